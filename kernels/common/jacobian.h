@@ -1,0 +1,58 @@
+// Jacobian functionals at one voxel.
+#pragma once
+#include "maths.h"
+
+constexpr float SMALLEST_VOLUME = 1e-6f;  // stands for the determinant where a warp folds
+
+// The voxels a stencil reads along one axis, and one over the distance between them.
+struct Span {
+    int low, here, high;
+    float scale;
+
+    VW_INLINE Span(int low_, int here_, int high_, float scale_)
+        : low(low_), here(here_), high(high_), scale(scale_) {}
+    VW_INLINE Span(int index, int size)
+        : low(index > 0 ? index - 1 : 0),
+          here(index),
+          high(index + 1 < size ? index + 1 : index),
+          scale(high - low == 2 ? 0.5f : 1.0f) {}
+};
+
+struct Functionals {
+    float value[4];  // bulk, shear, vorticity, log-Jacobian
+    float folded;
+};
+
+template <bool CENTRAL>
+VW_INLINE Functionals functionals(const JacobianParams& p, const float* __restrict__ field, Span x, Span y,
+                                  Span z) {
+    const Shape& s = p.out.shape;
+    float slope[3][3], j[3][3];
+    VW_UNROLL
+    for (int c = 0; c < 3; ++c) {
+        const float* d = field + c * s.voxels();
+        if (CENTRAL) {
+            slope[c][0] = x.scale * (d[s.at(x.high, y.here, z.here)] - d[s.at(x.low, y.here, z.here)]);
+            slope[c][1] = y.scale * (d[s.at(x.here, y.high, z.here)] - d[s.at(x.here, y.low, z.here)]);
+            slope[c][2] = z.scale * (d[s.at(x.here, y.here, z.high)] - d[s.at(x.here, y.here, z.low)]);
+        } else {
+            const float first = d[s.at(x.here, y.here, z.here)], last = d[s.at(x.high, y.high, z.high)];
+            slope[c][0] =
+                0.5f * ((d[s.at(x.high, y.here, z.here)] - first) + (last - d[s.at(x.here, y.high, z.high)]));
+            slope[c][1] =
+                0.5f * ((d[s.at(x.here, y.high, z.here)] - first) + (last - d[s.at(x.high, y.here, z.high)]));
+            slope[c][2] =
+                0.5f * ((d[s.at(x.here, y.here, z.high)] - first) + (last - d[s.at(x.high, y.high, z.here)]));
+        }
+    }
+    jacobian_matrix(slope, p.to_voxel, j);
+    const float det = determinant(j), root = inverse_cube_root(clamp(fabsf(det), SMALLEST_VOLUME, 1e30f));
+    float squares = 0.0f;
+    VW_UNROLL
+    for (int row = 0; row < 3; ++row)
+        squares += j[row][0] * j[row][0] + j[row][1] * j[row][1] + j[row][2] * j[row][2];
+    const float xy = j[0][1] - j[1][0], xz = j[0][2] - j[2][0], yz = j[1][2] - j[2][1];
+    return {{det - 1.0f, clamp(squares * root * root - 3.0f, 0.0f, 1e30f),
+             (xy * xy + xz * xz + yz * yz) * root * root, logarithm(clamp(det, SMALLEST_VOLUME, 1e30f))},
+            det > 0.0f ? 0.0f : 1.0f};
+}

@@ -1,0 +1,217 @@
+// The Python boundary. Types, contiguity and sizes are checked here, so the loops need not.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+
+#include <cstring>
+#include <initializer_list>
+#include <stdexcept>
+
+#include "../common/smoothness.h"
+#include "kernels.h"
+
+namespace nb = nanobind;
+
+namespace {
+
+template <class T>
+using Array = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
+using In = Array<const float>;
+using Out = Array<float>;
+using Ints = Array<const int>;
+using Block = Array<const unsigned char>;
+
+constexpr int LONGEST_AXIS = 1 << 24;  // float32 counts exactly up to here
+
+void require(bool condition, const char* message) {
+    if (!condition) throw std::invalid_argument(message);
+}
+
+template <class Params>
+Params unpack(const Block& block) {
+    Params params;
+    require(block.size() == sizeof params, "the parameter block has the wrong size");
+    std::memcpy(&params, block.data(), sizeof params);
+    return params;
+}
+
+template <class T>
+T* shaped(const Array<T>& array, std::initializer_list<Index> shape) {
+    require(array.ndim() == shape.size(), "an array has the wrong number of axes");
+    size_t axis = 0;
+    for (Index size : shape) require(Index(array.shape(axis++)) == size, "an array has the wrong shape");
+    return array.data();
+}
+
+template <class T>
+T* volumes_of(const Array<T>& array, Index count, const Shape& shape) {
+    for (int size : shape.n) require(size > 0 && size <= LONGEST_AXIS, "an axis is empty or too long");
+    return shaped(array, {count, shape.n[2], shape.n[1], shape.n[0]});
+}
+
+const float* offsets_of(const In& offsets, const Output& out) {
+    return offsets.is_valid() ? volumes_of(offsets, 3, out.shape) : nullptr;
+}
+
+Index strips_of(const Output& out) {
+    require(out.strip_rows > 0 && out.strip_rows <= LONGEST_AXIS, "strips have no rows");
+    return out.strips();
+}
+
+Tasks tasks_within(Index first, Index end, Index count) {
+    require(0 <= first && first <= end && end <= count, "the tasks lie outside the work");
+    return {first, end};
+}
+
+template <class Params>
+Params unpack_weighted(const Block& block) {
+    const auto p = unpack<Params>(block);
+    const int taps = p.weights.taps;
+    require(taps == 2 || taps == 4 || taps == 6 || taps == 10, "no kernel has that many taps");
+    return p;
+}
+
+BoxParams unpack_box(const Block& block) {
+    const auto p = unpack<BoxParams>(block);
+    require(p.box.n[0] % 8 == 0, "the box is not padded along x");
+    for (int axis = 0; axis < 3; ++axis) {
+        require(p.reach[axis] >= 0 && p.reach[axis] <= p.box.n[axis], "the reach exceeds the box");
+        require(p.reference[axis] >= 0 && p.reference[axis] < p.box.n[axis],
+                "the reference lies outside the box");
+    }
+    return p;
+}
+
+const Offset* offsets_within(const Ints& table, const BoxParams& p, int lowest_z) {
+    const auto* offsets = reinterpret_cast<const Offset*>(shaped(table, {p.entries, 3}));
+    for (int n = 0; n < p.entries; ++n) {
+        const Offset& o = offsets[n];
+        require(o.x >= -p.reach[0] && o.x <= p.reach[0] && o.y >= -p.reach[1] && o.y <= p.reach[1] &&
+                    o.z >= lowest_z && o.z <= p.reach[2],
+                "an offset exceeds the reach");
+    }
+    return offsets;
+}
+
+// Every argument has been checked by the time this runs.
+template <class Kernel, class... Arguments>
+void without_gil(Kernel kernel, const Arguments&... arguments) {
+    nb::gil_scoped_release released;
+    kernel(arguments...);
+}
+
+void bind_warps(nb::module_& m) {
+    const auto exact = nb::arg().noconvert();
+    const auto optional = nb::arg().noconvert().none();
+    m.def(
+        "sample_image",
+        [](Block block, In source, In frames, In offsets, Out out, Index first, Index end) {
+            const auto p = unpack_weighted<ImageParams>(block);
+            float* result = volumes_of(out, p.volumes, p.out.shape);
+            without_gil(sample_image, p, volumes_of(source, p.volumes, p.source),
+                        shaped(frames, {p.volumes, sizeof(Frame) / sizeof(float)}),
+                        offsets_of(offsets, p.out), result,
+                        tasks_within(first, end, strips_of(p.out) * p.volumes));
+        },
+        exact, exact, exact, optional, exact, exact, exact);
+    m.def(
+        "sample_warp",
+        [](Block block, In field, In offsets, Out out, Index first, Index end) {
+            const auto p = unpack_weighted<WarpParams>(block);
+            float* result = volumes_of(out, 3, p.out.shape);
+            without_gil(sample_warp, p, volumes_of(field, 3, p.field), offsets_of(offsets, p.out), result,
+                        tasks_within(first, end, strips_of(p.out)));
+        },
+        exact, exact, optional, exact, exact, exact);
+    m.def(
+        "invert_warp",
+        [](Block block, In field, In offsets, Out out, Out tallies, Index first, Index end) {
+            const auto p = unpack_weighted<WarpParams>(block);
+            float* result = volumes_of(out, 3, p.out.shape);
+            without_gil(invert_warp, p, volumes_of(field, 3, p.field), offsets_of(offsets, p.out), result,
+                        shaped(tallies, {strips_of(p.out), 3}), tasks_within(first, end, strips_of(p.out)));
+        },
+        exact, exact, optional, exact, exact, exact, exact);
+    m.def(
+        "refine_root",
+        [](Block block, In root, In square, Out out, Out tallies, Index first, Index end) {
+            const auto p = unpack_weighted<WarpParams>(block);
+            float* result = volumes_of(out, 3, p.out.shape);
+            require(std::memcmp(&p.field, &p.out.shape, sizeof(Shape)) == 0,
+                    "a root lies on its square's grid");
+            without_gil(refine_root, p, volumes_of(root, 3, p.field), volumes_of(square, 3, p.field), result,
+                        shaped(tallies, {strips_of(p.out), 3}), tasks_within(first, end, strips_of(p.out)));
+        },
+        exact, exact, exact, exact, exact, exact, exact);
+    m.def(
+        "jacobian",
+        [](Block block, In field, Out out, Out folds, Index first, Index end) {
+            const auto p = unpack<JacobianParams>(block);
+            int channels = 0;
+            for (int slot : p.slot) channels += slot >= 0;
+            for (int slot : p.slot) require(slot < channels, "a functional has no output channel");
+            float* result = volumes_of(out, channels, p.out.shape);
+            without_gil(jacobian, p, volumes_of(field, 3, p.out.shape), result,
+                        shaped(folds, {strips_of(p.out), 1}), tasks_within(first, end, strips_of(p.out)));
+        },
+        exact, exact, exact, exact, exact, exact);
+}
+
+void bind_smoothness(nb::module_& m) {
+    const auto exact = nb::arg().noconvert();
+    m.def(
+        "diffuse",
+        [](Block block, In volumes, In conductance, Out out, Index first, Index end) {
+            const auto p = unpack_box(block);
+            without_gil(diffuse, p, volumes_of(volumes, p.volumes, p.box), volumes_of(conductance, 3, p.box),
+                        volumes_of(out, p.volumes, p.box), tasks_within(first, end, p.box.n[2]));
+        },
+        exact, exact, exact, exact, exact, exact);
+    m.def(
+        "difference_moments",
+        [](Block block, In volumes, In mask, Out out, Index first, Index end) {
+            const auto p = unpack_box(block);
+            require(p.box.n[1] >= 2, "the box is not padded along y");
+            without_gil(difference_moments, p, volumes_of(volumes, p.volumes, p.box),
+                        volumes_of(mask, 1, p.box), shaped(out, {p.volumes, p.box.n[2], MOMENTS, 8}),
+                        tasks_within(first, end, p.box.n[2]));
+        },
+        exact, exact, exact, exact, exact, exact);
+    m.def(
+        "local_smoothness",
+        [](Block block, In volumes, In mask, In wanted, Ints columns, Out totals, Index first, Index end) {
+            const auto p = unpack_box(block);
+            without_gil(local_smoothness, p, volumes_of(volumes, p.volumes, p.box),
+                        volumes_of(mask, 1, p.box), volumes_of(wanted, 1, p.box),
+                        offsets_within(columns, p, 0), volumes_of(totals, 6, p.box),
+                        tasks_within(first, end, p.box.n[2]));
+        },
+        exact, exact, exact, exact, exact, exact, exact, exact);
+    m.def(
+        "autocorrelation",
+        [](Block block, In volumes, In mask, In means, Ints offsets, Out out, Index first, Index end) {
+            const auto p = unpack_box(block);
+            without_gil(autocorrelation, p, volumes_of(volumes, p.volumes, p.box), volumes_of(mask, 1, p.box),
+                        shaped(means, {p.volumes}), offsets_within(offsets, p, -p.reach[2]),
+                        shaped(out, {p.volumes, p.entries, 1}), tasks_within(first, end, p.volumes));
+        },
+        exact, exact, exact, exact, exact, exact, exact, exact);
+}
+
+bool runs_avx2() {
+#ifdef __x86_64__
+    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#else
+    return false;
+#endif
+}
+
+}  // namespace
+
+// The extra level expands MODULE_NAME before nanobind pastes it into symbols.
+#define DEFINE_MODULE(name) NB_MODULE(name, m)
+
+DEFINE_MODULE(MODULE_NAME) {
+    bind_warps(m);
+    bind_smoothness(m);
+    m.def("runs_avx2", runs_avx2);
+}

@@ -1,0 +1,49 @@
+#include "../common/jacobian.h"
+
+#include "kernels.h"
+
+namespace {
+
+constexpr int RUN = 256;
+
+template <bool CENTRAL>
+int row_of_functionals(const JacobianParams p, const float* __restrict__ field, float* __restrict__ out,
+                       Span y, Span z) {
+    const Shape& shape = p.out.shape;
+    const int nx = shape.n[0];
+    int folds = 0;
+    for (int first = 0; first < nx; first += RUN) {
+        const int end = clamp(first + RUN, 0, nx);
+        float value[4][RUN];
+        const auto visit = [&](Span x) __attribute__((always_inline)) {
+            const Functionals f = functionals<CENTRAL>(p, field, x, y, z);
+            VW_UNROLL
+            for (int kind = 0; kind < 4; ++kind) value[kind][x.here - first] = f.value[kind];
+            folds += int(f.folded);
+        };
+        // The two ends of the row go apart, which leaves a loop that vectorises.
+        if (first == 0) visit(Span(0, nx));
+        for (int x = clamp(first, 1, nx); x < clamp(end, 0, nx - 1); ++x) visit(Span(x - 1, x, x + 1, 0.5f));
+        if (end == nx && nx > 1) visit(Span(nx - 1, nx));
+        for (int kind = 0; kind < 4; ++kind) {
+            if (p.slot[kind] < 0) continue;
+            float* row = out + p.slot[kind] * shape.voxels() + shape.at(first, y.here, z.here);
+            __builtin_memcpy(row, value[kind], sizeof(float) * (end - first));
+        }
+    }
+    return folds;
+}
+
+}  // namespace
+
+void jacobian(const JacobianParams& p, const float* field, float* out, float* folds, Tasks tasks) {
+    const auto row = p.central ? row_of_functionals<true> : row_of_functionals<false>;
+    for (Index number = tasks.first; number < tasks.end; ++number) {
+        const Strip strip(p.out, number);
+        Index folded = 0;
+        for (int y = strip.first_row; y < strip.end_row; ++y) {
+            folded += row(p, field, out, Span(y, p.out.shape.n[1]), Span(strip.z, p.out.shape.n[2]));
+        }
+        folds[number] = float(folded);
+    }
+}

@@ -1,0 +1,28 @@
+// The CPU kernels. Each does the tasks in [first, end), and no task depends on another, so
+// results are the same however they are shared among threads.
+#pragma once
+#include "../common/params.h"
+
+struct Tasks {
+    Index first, end;
+};
+
+// A task is a strip (of one volume, for images). Offsets may be null.
+void sample_image(const ImageParams&, const float* source, const float* frames, const float* offsets,
+                  float* out, Tasks);
+void sample_warp(const WarpParams&, const float* field, const float* offsets, float* out, Tasks);
+void invert_warp(const WarpParams&, const float* field, const float* offsets, float* out, float* tallies,
+                 Tasks);
+void refine_root(const WarpParams&, const float* root, const float* square, float* out, float* tallies,
+                 Tasks);
+void jacobian(const JacobianParams&, const float* field, float* out, float* folds, Tasks);
+
+// A task is a plane, of every volume.
+void diffuse(const BoxParams&, const float* volumes, const float* conductance, float* out, Tasks);
+void difference_moments(const BoxParams&, const float* volumes, const float* mask, float* out, Tasks);
+void local_smoothness(const BoxParams&, const float* volumes, const float* mask, const float* wanted,
+                      const Offset* neighbourhood, float* totals, Tasks);
+
+// A task is a volume.
+void autocorrelation(const BoxParams&, const float* volumes, const float* mask, const float* means,
+                     const Offset* offsets, float* out, Tasks);

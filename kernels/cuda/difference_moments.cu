@@ -1,0 +1,20 @@
+// Each thread sums one column of one plane. The partial sums are added in a fixed order later.
+#include "../common/smoothness.h"
+#include "launch.h"
+
+VW_KERNEL difference_moments(const BoxParams p, const float* __restrict__ volumes,
+                             const float* __restrict__ mask, float* __restrict__ out) {
+    const Thread t = this_thread(p.box.n[0], p.box.n[2]);
+    if (t.x >= p.box.n[0] || t.y >= p.box.n[2]) return;
+    const int z = int(t.y);
+    const float* volume = volumes + t.z * p.box.voxels();
+    const float origin = volume[p.box.at(p.reference[0], p.reference[1], p.reference[2])];
+    Moments<float> moments = {};
+    for (int y = 0; y < p.box.n[1]; ++y) {
+        const Index voxel = p.box.at(t.x, y, z);
+        if (is_interior(p.box, y, z)) moments.add_about(origin, p.box, volume + voxel, mask + voxel);
+    }
+    VW_UNROLL
+    for (int m = 0; m < MOMENTS; ++m)
+        out[((t.z * p.box.n[2] + z) * MOMENTS + m) * p.box.n[0] + t.x] = moments.sum[m];
+}

@@ -1,0 +1,25 @@
+// Each thread walks one column of a strip, and counts its own folds.
+#include "../common/jacobian.h"
+#include "launch.h"
+
+VW_KERNEL jacobian(const JacobianParams p, const float* __restrict__ field, float* __restrict__ out,
+                   float* __restrict__ folds) {
+    const Shape& shape = p.out.shape;
+    const Thread t = this_thread(shape.n[0], p.out.strips());
+    if (t.x >= shape.n[0] || t.y >= p.out.strips()) return;
+    const Strip strip(p.out, t.y);
+    const Span x(t.x, shape.n[0]), z(strip.z, shape.n[2]);
+    float folded = 0.0f;
+    for (int row = strip.first_row; row < strip.end_row; ++row) {
+        const Span y(row, shape.n[1]);
+        const Functionals f =
+            p.central ? functionals<true>(p, field, x, y, z) : functionals<false>(p, field, x, y, z);
+        VW_UNROLL
+        for (int kind = 0; kind < 4; ++kind) {
+            if (p.slot[kind] >= 0)
+                out[p.slot[kind] * shape.voxels() + shape.at(t.x, row, strip.z)] = f.value[kind];
+        }
+        folded += f.folded;
+    }
+    folds[t.y * shape.n[0] + t.x] = folded;
+}

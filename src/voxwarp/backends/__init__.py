@@ -1,0 +1,1 @@
+"""The Backend protocol, its three implementations, and the choice among them."""

@@ -1,0 +1,80 @@
+"""The smoothness primitives in NumPy. A box's padding makes rolling an axis the same as shifting it."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from voxwarp.backends.protocol import COUNT, LEVEL, PAIRS, SPREAD, STEP_SQUARES, STEPS
+from voxwarp.grid import Shape
+from voxwarp.volume import Array
+
+X_Y_Z = (-1, -2, -3)
+FWHM_PER_SIGMA = 2.35482
+
+
+def widths_from_moments(moments: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Classic FWHM in voxels (axis, ...) from moments (MOMENTS, ...); 0 where there is no estimate."""
+    count, pairs, steps = moments[COUNT], moments[PAIRS:STEPS], moments[STEPS:STEP_SQUARES]
+    with np.errstate(all="ignore"):
+        variance = (moments[SPREAD] - moments[LEVEL] ** 2 / count) / (count - 1)
+        loss = (moments[STEP_SQUARES:] - steps**2 / pairs) / (pairs - 1) / (2 * variance)
+        valid = (count >= 6) & (pairs >= 6) & (variance > 0) & (loss > 0) & (loss < 1)
+        return np.where(valid, FWHM_PER_SIGMA * np.sqrt(-0.25 / np.log1p(-loss)), 0)
+
+
+def _terms(volume: Array, mask: Array, origin: float) -> NDArray[np.float64]:
+    """What each voxel adds to the moments, (MOMENTS, z, y, x)."""
+    value = (volume.astype(float) - origin) * mask
+    pairs = [mask * np.roll(mask, -1, axis) for axis in X_Y_Z]
+    steps = [pair * (np.roll(value, -1, axis) - value) for pair, axis in zip(pairs, X_Y_Z, strict=True)]
+    return np.stack([mask, value, value**2, *pairs, *steps, *(step**2 for step in steps)])
+
+
+def diffuse(volumes: Array, conductance: Array, out: Array) -> None:
+    for volume, result in zip(volumes, out, strict=True):
+        before = volume.astype(float)
+        after = before.copy()
+        for link, axis in zip(conductance, X_Y_Z, strict=True):
+            inflow = link * (np.roll(before, -1, axis) - before)
+            after += inflow - np.roll(inflow, 1, axis)
+        result[...] = after
+
+
+def difference_moments(volumes: Array, mask: Array, reference: Shape) -> NDArray[np.float64]:
+    return np.array(
+        [_terms(volume, mask[0], volume[reference[::-1]]).sum(axis=(1, 2, 3)) for volume in volumes]
+    )
+
+
+def local_smoothness(volumes: Array, mask: Array, wanted: Array, columns: NDArray[np.int32]) -> Array:
+    rx, ry, rz = np.abs(columns).max(axis=0).tolist()
+    z, y, x = np.nonzero(wanted[0])
+    total, found = np.zeros((2, 3, len(x)))
+    for volume in volumes:
+        terms = np.moveaxis(_terms(volume, mask[0], volume[mask[0] > 0].mean()), 0, -1)
+        padded = np.ascontiguousarray(np.pad(terms, [(rz, rz), (ry, ry), (rx, rx), (0, 0)]))
+        depth, row = len(terms), padded.shape[2]
+        centres = (z * padded.shape[1] + y + ry) * row + x + rx
+        column, moments = padded[rz : rz + depth].copy(), np.zeros((len(x), terms.shape[-1]))
+        for height in range(rz + 1):
+            for start in (rz - height, rz + height) if height else ():
+                column += padded[start : start + depth]
+            for dx, dy, _ in columns[columns[:, 2] == height].tolist():
+                moments += column.reshape(-1, terms.shape[-1]).take(centres + dy * row + dx, axis=0)
+        widths = widths_from_moments(moments.T)
+        total += widths
+        found += widths > 0
+    out = np.zeros((3, *mask.shape[1:]), np.float32)
+    out[:, z, y, x] = total / np.maximum(found, 1)
+    return out
+
+
+def autocorrelation(
+    volumes: Array, mask: Array, means: NDArray[np.float64], offsets: NDArray[np.int32]
+) -> NDArray[np.float64]:
+    """By the correlation theorem, on a box padded so that no offset wraps round."""
+    size = (np.array(mask.shape[1:]) + np.abs(offsets).max(axis=0)[::-1]).tolist()
+    sums = []
+    for volume, mean in zip(volumes, means, strict=True):
+        power = np.abs(np.fft.rfftn((volume.astype(float) - mean) * mask[0], size, (0, 1, 2))) ** 2
+        sums.append(np.fft.irfftn(power, size, (0, 1, 2))[tuple(offsets.T[::-1])])
+    return np.array(sums)

@@ -1,0 +1,164 @@
+"""One table of cases that holds a backend to the NumPy one. The tests, `doctor` and `auto` all use it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from voxwarp.backends.protocol import FUNCTIONALS, Backend, Mix, Points
+from voxwarp.backends.reference import NumpyBackend
+from voxwarp.grid import Grid, Shape
+from voxwarp.volume import Array, Header, Volume, to_host
+
+# Wider than a CUDA block and longer than its strips; a second grid is shorter than every kernel.
+SHAPES: dict[str, Shape] = {"": (37, 18, 11), " on a thin grid": (3, 70, 1)}
+TURNED = np.array([[0, -1.1, 0.1, 9], [0.9, 0.1, 0, -4], [0, 0.1, 1.3, 2], [0, 0, 0, 1]])
+# Chosen so that no point lies within rounding of a face, or of midway between two voxels.
+TILT = np.array(
+    [[1, 0.02, -0.03, 0.3737], [-0.02, 0.98, 0.004, -0.6137], [0.003, 0, 1.02, 0.1137], [0, 0, 0, 1]]
+)
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    run: Callable[[Backend], list[Any]]
+    tolerance: float = 2e-5  # of the largest expected value
+    quick: bool = True
+
+    def error(self, backend: Backend) -> float:
+        """The largest difference from NumPy, as a share of the tolerance."""
+        shares = []
+        for found, expected in zip(self.run(backend), self.run(NumpyBackend(1)), strict=True):
+            scale = self.tolerance * max(np.abs(expected).max(), 1e-3)
+            shares.append(np.abs(to_host(found) - expected).max() / scale)
+        return float(np.nan_to_num(np.max(shares), nan=np.inf))
+
+
+def _noise(count: int, shape: Shape) -> Array:
+    return np.random.default_rng(1).standard_normal((count, *shape[::-1]), np.float32)
+
+
+def _waves(shape: Shape) -> Array:
+    z, y, x = np.indices(shape[::-1])
+    return np.array([np.sin(0.2 * x + 0.15 * y + c) * np.cos(0.25 * z - c) for c in range(3)], np.float32)
+
+
+def _setting(backend: Backend, shape: Shape) -> tuple[Any, Points, Mix]:
+    grid = Grid(shape, TURNED)
+    points = Points.of(grid, backend.to_device(0.7 * _waves(shape)[::-1])).through(TILT)
+    return grid.to_voxel, points, Mix(TILT, TURNED, TILT - np.eye(4))
+
+
+def _sample_image(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
+    to_voxel, points, _ = _setting(backend, shape)
+    volumes, matrices = backend.to_device(_noise(2, shape) + 1), np.stack([to_voxel, TILT @ to_voxel])
+    aligned = Points(shape, TURNED)
+    return [backend.sample_image(volumes, where, matrices, kernel) for where in (points, aligned)]
+
+
+def _sample_warp(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
+    to_voxel, points, mix = _setting(backend, shape)
+    field = backend.to_device(_noise(3, shape))
+    variants = ((points, False), (points, True), (Points(shape, TURNED), False))
+    return [
+        backend.sample_warp(field, to_voxel, where, kernel, mix, vanishes) for where, vanishes in variants
+    ]
+
+
+def _invert_warp(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
+    to_voxel, points, mix = _setting(backend, shape)
+    out, residual = backend.invert_warp(backend.to_device(_waves(shape)), to_voxel, points, kernel, mix, 1e-5)
+    return [out, residual.misses, float(residual.worst < 1e-4)]
+
+
+def _refine_root(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
+    root, square = backend.to_device(_waves(shape) / 2), backend.to_device(_waves(shape))
+    out, residual = backend.refine_root(root, square, Grid(shape, TURNED).to_voxel, kernel, 0.0)
+    return [out, 1 + residual.rms, 1 + residual.worst, residual.misses]
+
+
+def _jacobian(shape: Shape, central: bool, backend: Backend) -> list[Any]:
+    to_voxel = Grid(shape, TURNED).to_voxel
+    out, _ = backend.jacobian(backend.to_device(_waves(shape)), to_voxel, FUNCTIONALS, central)
+    return [out, backend.jacobian(backend.to_device(_noise(3, shape)), to_voxel, (), central)[1]]
+
+
+def _box(backend: Backend, level: float = 0.0) -> tuple[Array, Array]:
+    """Smooth noise and a ragged mask, in a padded box."""
+    shape = (40, 11, 9)
+    volumes, mask = _noise(3, shape), np.zeros((1, *shape[::-1]), np.float32)
+    mask[0, 1:-1, 1:-1, :-1] = volumes[0, 1:-1, 1:-1, :-1] > -1
+    mask[0, 4, 5, 6] = 1
+    for axis in (1, 2, 3):
+        volumes = volumes + np.roll(volumes, 1, axis)
+    return backend.to_device((volumes + np.float32(level)) * mask), backend.to_device(mask)
+
+
+def _diffuse(backend: Backend) -> list[Any]:
+    volumes, mask = _box(backend)
+    inside = to_host(mask)[0]
+    links = [inside * np.roll(inside, -1, axis) for axis in (2, 1, 0)] * np.abs(_noise(3, (40, 11, 9))) / 30
+    out = backend.xp.empty_like(volumes)
+    backend.diffuse(volumes, backend.to_device(links), out)
+    return [out]
+
+
+def _difference_moments(backend: Backend) -> list[Any]:
+    return [backend.difference_moments(*_box(backend, level=1e4), (6, 5, 4))]
+
+
+def _local_smoothness(level: float, backend: Backend) -> list[Any]:
+    volumes, mask = _box(backend, level)
+    columns = [(dx, dy, 3 - abs(dx) - abs(dy) // 2) for dx in range(-2, 3) for dy in range(-3, 4)]
+    return [backend.local_smoothness(volumes, mask, mask, np.array(columns, np.int32))]
+
+
+def _autocorrelation(backend: Backend) -> list[Any]:
+    offsets = np.random.default_rng(2).integers(-9, 10, (21, 3), np.int32)
+    return [backend.autocorrelation(*_box(backend, level=50), np.array([50, 49.5, 50.25]), offsets)]
+
+
+def _stream(backend: Backend) -> list[Any]:
+    series = Volume(Header("check", Grid(SHAPES[""], TURNED), 5), _noise(5, SHAPES[""]))
+    return [np.concatenate(list(backend.stream(series, lambda batch, _: batch * 2, 1)))]
+
+
+def cases() -> Iterator[Case]:
+    for where, shape in SHAPES.items():
+        for kernel in ("NN", "linear", "cubic", "quintic", "wsinc5"):
+            quick = not where and kernel in ("NN", "wsinc5")
+            yield Case(f"sample_image {kernel}{where}", partial(_sample_image, shape, kernel), quick=quick)
+        for kernel in ("linear", "cubic", "quintic", "wsinc5-warp"):
+            quick = not where and kernel == "quintic"
+            for name, run in (
+                ("sample_warp", _sample_warp),
+                ("invert_warp", _invert_warp),
+                ("refine_root", _refine_root),
+            ):
+                yield Case(f"{name} {kernel}{where}", partial(run, shape, kernel), quick=quick)
+        for stencil in ("afni", "central"):
+            yield Case(
+                f"jacobian {stencil}{where}", partial(_jacobian, shape, stencil == "central"), quick=not where
+            )
+    yield Case("diffuse", _diffuse)
+    yield Case("difference_moments", _difference_moments)
+    yield Case("local_smoothness", partial(_local_smoothness, 0.0))
+    yield Case("local_smoothness under a large mean", partial(_local_smoothness, 1e4), 1e-3)
+    yield Case("autocorrelation", _autocorrelation)
+    yield Case("stream", _stream)
+
+
+def failures(backend: Backend, quick: bool = False) -> list[str]:
+    """A line for each case that the backend gets wrong or cannot run."""
+    found = []
+    for case in cases():
+        if case.quick or not quick:
+            try:
+                if (error := case.error(backend)) > 1:
+                    found.append(f"{case.name}: off by {error:.3g} times the tolerance")
+            except Exception as problem:  # a kernel that does not compile or launch is a finding
+                found.append(f"{case.name}: {type(problem).__name__}: {str(problem).strip()[:300]}")
+    return found

@@ -1,0 +1,133 @@
+"""Voxel grids. World coordinates are DICOM mm throughout: +x left, +y back, +z up."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from voxwarp.errors import VoxwarpError
+from voxwarp.limits import MAX_AXIS, MAX_MILLIMETRES
+
+Matrix: TypeAlias = NDArray[np.float64]  # 4x4, or a stack of them
+Shape: TypeAlias = tuple[int, int, int]  # x, y, z
+
+RAS_TO_DICOM = np.diag([-1.0, -1.0, 1.0, 1.0])
+SAME_PLACE = 0.01  # voxels; headers hold only six or seven digits
+
+
+def is_invertible(matrix: Matrix) -> bool:
+    """Whether a matrix, or each of a stack, is finite, of sane size and far from singular."""
+    if not (np.abs(matrix) < MAX_MILLIMETRES).all():
+        return False
+    stretch = np.linalg.svd(matrix[..., :3, :3], compute_uv=False)
+    return bool((stretch[..., -1] > np.maximum(1e-6 * stretch[..., 0], 1e-9)).all())
+
+
+def translation(offset: Any) -> Matrix:
+    matrix = np.eye(4)
+    matrix[:3, 3] = offset
+    return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    shape: Shape
+    affine: Matrix  # voxel index to DICOM mm
+    space: str = "ORIG"
+
+    @staticmethod
+    def checked(shape: Sequence[float], affine: Matrix, space: str, name: str) -> "Grid":
+        if not all(1 <= size <= MAX_AXIS for size in shape):
+            sizes = " x ".join(f"{size:.0f}" for size in shape)
+            raise VoxwarpError(f"{name}: a grid of {sizes} voxels; each axis must have 1 to {MAX_AXIS}")
+        if not is_invertible(affine):
+            raise VoxwarpError(f"{name}: the voxel-to-world affine is singular or not finite")
+        return Grid((int(shape[0]), int(shape[1]), int(shape[2])), affine, space)
+
+    @property
+    def voxels(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def spacing(self) -> NDArray[np.float64]:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def to_voxel(self) -> Matrix:
+        return np.asarray(np.linalg.inv(self.affine), np.float64)
+
+    @property
+    def world_axes(self) -> tuple[int, ...]:
+        """The coordinate axis nearest to each voxel axis."""
+        cosines = np.abs(self.affine[:3, :3]) / self.spacing
+        return max(itertools.permutations(range(3)), key=lambda axes: cosines[axes, range(3)].sum())
+
+    @property
+    def is_oblique(self) -> bool:
+        return not self.matches(self.snapped())
+
+    def snapped(self) -> "Grid":
+        """AFNI's view: each axis turned onto the nearest coordinate axis, about voxel (0, 0, 0)."""
+        affine, nearest = translation(self.affine[:3, 3]), (self.world_axes, range(3))
+        affine[:3, :3] = 0
+        affine[nearest] = np.copysign(self.spacing, self.affine[nearest])
+        return replace(self, affine=affine)
+
+    def corners_in(self, other: "Grid") -> NDArray[np.float64]:
+        """The eight corner voxels as indices of `other`. An axis of one voxel counts as two."""
+        corners = np.array([(*c, 1) for c in itertools.product(*((0, max(n - 1, 1)) for n in self.shape))])
+        return (corners @ (other.to_voxel @ self.affine).T)[:, :3]
+
+    def matches(self, other: "Grid", within: float = SAME_PLACE) -> bool:
+        if self.shape != other.shape:
+            return False
+        return bool(np.abs(self.corners_in(other) - self.corners_in(self)).max() <= within)
+
+    def turned_like(self, other: "Grid") -> "Grid":
+        """The same voxels, with the axes in the order and direction of `other`."""
+        order = [self.world_axes.index(axis) for axis in other.world_axes]
+        affine = self.affine[:, [*order, 3]]
+        nx, ny, nz = (self.shape[axis] for axis in order)
+        for axis, size in enumerate((nx, ny, nz)):
+            if affine[:3, axis] @ other.affine[:3, axis] < 0:
+                affine[:, 3] += affine[:, axis] * (size - 1)
+                affine[:, axis] *= -1
+        return Grid((nx, ny, nz), affine, self.space)
+
+    def turn(self, array: Any, like: "Grid") -> Any:
+        """View an array (..., z, y, x) on this grid as one on `self.turned_like(like)`."""
+        order = [self.world_axes.index(axis) for axis in like.world_axes][::-1]
+        steps = [
+            1 if self.affine[:3, own] @ like.affine[:3, 2 - n] > 0 else -1 for n, own in enumerate(order)
+        ]
+        lead = array.ndim - 3
+        array = array.transpose(*range(lead), *(lead + 2 - axis for axis in order))
+        return array[..., :: steps[0], :: steps[1], :: steps[2]]
+
+    def padded(self, before: Any, after: Any, name: str) -> "Grid":
+        shape = np.array(self.shape, float) + before + after
+        return Grid.checked(shape.tolist(), self.affine @ translation(-before), self.space, name)
+
+    def resampled(self, size: float) -> "Grid":
+        """Cubic voxels of `size` mm over the same field of view, about the same centre."""
+        if not 1e-6 < size < MAX_MILLIMETRES:
+            raise VoxwarpError(f"dxyz {size:g}: the voxel size must be a positive number of mm")
+        old, step = np.array(self.shape), size / self.spacing
+        new = np.floor(old / step + 0.499)
+        affine = self.affine @ translation((old - 1) / 2 - step * (new - 1) / 2) @ np.diag([*step, 1])
+        return Grid.checked(new.tolist(), affine, self.space, f"dxyz {size:g}")
+
+    @property
+    def orientation(self) -> str:
+        """AFNI's code, which names the side each axis starts from."""
+        sides = ("RL", "AP", "IS")
+        return "".join(sides[w][int(self.affine[w, n] < 0)] for n, w in enumerate(self.world_axes))
+
+    def __str__(self) -> str:
+        size, spacing = "x".join(map(str, self.shape)), "x".join(f"{s:.4g}" for s in self.spacing)
+        origin = ", ".join(f"{value + 0:.5g}" for value in self.affine[:3, 3])
+        return f"{size} voxels of {spacing} mm, {self.orientation}, from ({origin})"

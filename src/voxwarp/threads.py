@@ -1,0 +1,76 @@
+"""Sharing work among threads. The work itself releases the GIL."""
+
+import functools
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+from voxwarp.errors import VoxwarpError
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+MAX_THREADS = 1024
+
+
+def thread_count(requested: int | None = None) -> int:
+    """The number asked for, or else the CPUs this process may run on, capped by OMP_NUM_THREADS."""
+    if requested is not None:
+        if not 1 <= requested <= MAX_THREADS:
+            raise VoxwarpError(f"threads must be between 1 and {MAX_THREADS}, not {requested}")
+        return requested
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    setting = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    return min(allowed, int(setting)) if setting.isdecimal() and int(setting) > 0 else allowed
+
+
+@functools.cache
+def _helpers(count: int, _process: int) -> ThreadPoolExecutor:
+    """Keyed by process, because a forked child inherits the pool without its threads."""
+    return ThreadPoolExecutor(count, thread_name_prefix="voxwarp")
+
+
+def share(work: Callable[[int, int], object], tasks: int, threads: int, longest: int = 1) -> None:
+    """Call work(first, end) over range(tasks), in pieces short enough for Ctrl-C to be answered."""
+    piece = max(1, min(longest, tasks // (8 * threads)))
+    starts = iter(range(0, tasks, piece))
+
+    def take_pieces() -> None:
+        try:
+            for first in starts:
+                work(first, min(first + piece, tasks))
+        finally:
+            deque(starts, maxlen=0)  # after a failure, leave the others nothing
+
+    helpers = [_helpers(threads - 1, os.getpid()).submit(take_pieces) for _ in range(min(threads, tasks) - 1)]
+    try:
+        take_pieces()
+    finally:
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+
+
+def map_ahead(function: Callable[[T], U], items: Iterable[T], threads: int = 1) -> Iterator[U]:
+    """Like map, but on other threads, while the caller's thread produces the next items."""
+    pending: deque[Future[U]] = deque()
+    pool = ThreadPoolExecutor(threads)
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            while len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C must not wait for a long read
+
+
+def read_ahead(items: Iterator[T]) -> Iterator[T]:
+    """Produce the next item on another thread while the caller uses this one."""
+    for item in map_ahead(lambda _: next(items, None), iter(int, 1)):
+        if item is None:
+            return
+        yield item
