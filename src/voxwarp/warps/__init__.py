@@ -1,0 +1,1 @@
+"""Warps: algebra, chains, resampling, Jacobians, group adjustment and the calculator."""

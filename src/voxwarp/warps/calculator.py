@@ -1,0 +1,150 @@
+"""The stack calculator. It checks a whole expression before any work, and is handed its files."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from voxwarp.backends.protocol import Backend
+from voxwarp.errors import VoxwarpError, log
+from voxwarp.grid import Grid
+from voxwarp.limits import MAX_MILLIMETRES, require_memory
+from voxwarp.volume import Header, Series
+from voxwarp.warps.chain import Chain, MatrixStep, WarpStep
+from voxwarp.warps.grammar import Operation
+from voxwarp.warps.polynomial import polynomial_field
+from voxwarp.warps.resample import Resampler, Route, output_grid
+from voxwarp.warps.warp import Convention, Warp, as_volume, warp_header
+
+# How many warps an operator needs on the stack, and how many more it leaves there.
+STACK_EFFECTS = {
+    "readnwarp": (0, 1),
+    "identwarp": (0, 1),
+    **dict.fromkeys(("readpoly", "read4x4", "dup", "sqrtpair"), (1, 1)),
+    **dict.fromkeys(("write", "apply", "invert", "sqrt", "invsqrt", "sqr", "scale"), (1, 0)),
+    **dict.fromkeys(("compose", "sum"), (2, -1)),
+    "pop": (1, -1),
+    "swap": (2, 0),
+}
+
+
+class Files(Protocol):
+    """A name that was planned can be described at once, and read after it is written."""
+
+    def describe(self, name: str, header_only: bool = False) -> Header: ...
+    def describe_warp(self, name: str) -> tuple[Grid, Convention]: ...
+    def plan(self, name: str, header: Header) -> None: ...
+    def series(self, name: str) -> Series: ...
+    def warp(self, name: str) -> Warp: ...
+    def matrix(self, name: str) -> MatrixStep: ...
+    def parameters(self, name: str) -> NDArray[np.float64]: ...
+    def write(self, name: str, series: Series) -> None: ...
+
+
+def check(operations: Sequence[Operation], files: Files) -> tuple[Grid, Convention]:
+    """Refuse whatever would fail, plan the outputs, and return the grid that all the warps share."""
+    depth = 0
+    shared: tuple[Grid, Convention] | None = None
+    for operation in operations:
+        needed, change = STACK_EFFECTS[operation.name]
+        needed = int(max(operation.numbers)) + 1 if operation.name == "swap" else needed
+        if depth < needed:
+            raise VoxwarpError(f"{operation.word}: needs {needed} on the stack, which holds {depth}")
+        depth += change
+        name = operation.files[0] if operation.files else ""
+        if operation.name in ("readnwarp", "identwarp"):
+            if operation.name == "readnwarp":
+                grid, convention = files.describe_warp(name)
+            else:
+                convention = shared[1] if shared else Convention()
+                grid = convention.view(files.describe(name, header_only=True).grid)
+            shared = shared or (grid, convention)
+            if not grid.turned_like(shared[0]).matches(shared[0]):
+                raise VoxwarpError(f"{name}: its grid ({grid}) is not that of the first warp ({shared[0]})")
+        assert shared
+        if operation.name == "readpoly":
+            files.parameters(name)
+        elif operation.name == "read4x4":
+            files.matrix(name)
+        elif operation.name == "write":
+            files.plan(name, warp_header(name, *shared))
+        elif operation.name == "apply":
+            source = files.describe(name)
+            grid = replace(shared[1].view(source.grid), space=shared[0].space)
+            files.plan(operation.files[1], replace(source, grid=grid))
+    assert shared
+    require_memory(3 * shared[0].voxels, f"a warp of {shared[0]}")
+    return shared
+
+
+def evaluate(
+    operations: Sequence[Operation], files: Files, backend: Backend, interp: str | None, ainterp: str | None
+) -> list[Warp]:
+    """Check and run an expression. Returns the stack, with its top last."""
+    grid, convention = check(operations, files)
+    interp = interp or convention.kernel or "quintic"
+    stack: list[Warp] = []
+
+    def on_grid(field: object, name: str, history: str = "") -> Warp:
+        return Warp(grid, backend.to_device(field), backend, name, convention, history)
+
+    def read(name: str) -> Warp:
+        warp = files.warp(name)
+        return on_grid(warp.grid.turn(warp.field, grid), warp.name, warp.history)
+
+    def weighted_sum(weights: Sequence[float]) -> Warp:
+        top = stack.pop()
+        field = top.field * np.float32(weights[0])
+        for weight in weights[1:]:
+            field += stack.pop().field * np.float32(weight)
+        if max(float(field.max()), -float(field.min())) >= MAX_MILLIMETRES:
+            raise VoxwarpError(f"scaling {top.name} gives displacements beyond {MAX_MILLIMETRES:g} mm")
+        return replace(top, field=field)
+
+    def apply(source: Series, prefix: str) -> None:
+        chain = Chain((WarpStep(stack[-1]),), backend)
+        route = Route(chain, output_grid(chain, source.header, None), interp)
+        files.write(prefix, Resampler(route, source, ainterp).stream())
+
+    for operation in operations:
+        log.debug(f"{operation.word}, with {len(stack)} on the stack")
+        name = operation.files[0] if operation.files else ""
+        match operation.name:
+            case "readnwarp":
+                stack.append(read(name))
+            case "identwarp":
+                stack.append(on_grid(backend.xp.zeros((3, *grid.shape[::-1]), np.float32), "the identity"))
+            case "readpoly":
+                stack.append(on_grid(polynomial_field(files.parameters(name), grid), name))
+            case "read4x4":
+                step = replace(files.matrix(name), convention=convention)
+                stack.append(on_grid(Chain((step,), backend).as_warp(grid).field, name))
+            case "write":
+                files.write(name, as_volume(stack[-1]))
+            case "apply":
+                apply(files.series(name), operation.files[1])
+            case "dup":
+                stack.append(stack[-1])
+            case "pop":
+                stack.pop()
+            case "swap":
+                a, b = (-1 - int(depth) for depth in operation.numbers)
+                stack[a], stack[b] = stack[b], stack[a]
+            case "compose":
+                stack.append(stack.pop().then(stack.pop(), interp))
+            case "sqr":
+                stack[-1] = stack[-1].then(stack[-1], interp)
+            case "invert":
+                stack[-1] = stack[-1].invert(interp)
+            case "sqrt":
+                stack[-1] = stack[-1].sqrt(interp)
+            case "invsqrt":
+                stack.append(stack.pop().sqrt(interp).invert(interp))
+            case "sqrtpair":
+                stack[-1] = stack[-1].sqrt(interp)
+                stack.insert(-1, stack[-1].invert(interp))
+            case "scale" | "sum":
+                stack.append(weighted_sum(operation.numbers))
+    return stack
