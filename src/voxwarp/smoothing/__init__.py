@@ -1,0 +1,1 @@
+"""Smoothness: estimators, the blur schedule, detrending and masks."""

@@ -1,0 +1,76 @@
+"""Taking the slow and the steady out of each voxel's time series, which leaves its noise."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from voxwarp.smoothing.region import Table
+from voxwarp.volume import Array
+
+VOLUMES_PER_ORDER = 30
+CHUNK_VALUES = 1 << 17
+
+
+class Trend:
+    """A least-squares fit of a quadratic, and of `order` sines and cosines, to every voxel."""
+
+    def __init__(self, table: Table, order: int) -> None:
+        count = len(table)
+        time = np.arange(count) / count
+        waves = [wave(2 * np.pi * k * time) for k in range(1, order + 1) for wave in (np.sin, np.cos)]
+        self.basis = np.linalg.qr(np.array([time**0, time, time**2, *waves]).T)[0]
+        self.weights = np.empty((self.basis.shape[1], table.shape[1]))
+        self.deviation = np.empty(table.shape[1])  # of the residuals; 0 for a constant series
+        for part in self._chunks():
+            series = table[:, part].astype(float)
+            self.weights[:, part] = self.basis.T @ series
+            series -= self.basis @ self.weights[:, part]
+            self.deviation[part] = np.sqrt(np.einsum("tv,tv->v", series, series) / (count - 1))
+        self.deviation[self.deviation <= 1e-12 * np.abs(self.weights[0])] = 0
+
+    def _chunks(self) -> list[slice]:
+        width = max(1, CHUNK_VALUES // len(self.basis))
+        return [slice(first, first + width) for first in range(0, self.weights.shape[1], width)]
+
+    def add(self, table: Table, sign: int, volumes: Sequence[int] | slice = slice(None)) -> Table:
+        """Add or subtract the fit in place, in a table that holds the given volumes."""
+        for part in self._chunks():
+            table[:, part] += sign * self.basis[volumes] @ self.weights[:, part]
+        return table
+
+    def standardised(self, table: Table, volumes: Sequence[int]) -> Table:
+        """A copy of some volumes without the trend, scaled to unit variance."""
+        residuals = self.add(table[volumes], -1, volumes)
+        residuals *= reciprocal(self.deviation.astype(np.float32))
+        return residuals
+
+
+def reciprocal(values: Array, xp: Any = np) -> Array:
+    """One over each value, and 0 for 0."""
+    return (values > 0) / xp.maximum(values, np.float32(1e-37))
+
+
+def median(values: Array, xp: Any = np) -> Array:
+    """Along the first axis. Sorting is several times as fast as numpy.median."""
+    ordered = xp.sort(values, axis=0)
+    return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) * np.float32(0.5)
+
+
+def median_and_mad(values: Array, xp: Any = np) -> tuple[Array, Array]:
+    centre = median(values, xp)
+    return centre, median(xp.abs(values - centre), xp)
+
+
+def table_median_and_mad(table: Table) -> NDArray[np.float32]:
+    """(2, voxel), a few voxels at a time so that no copy of the table is made."""
+    width = max(1, CHUNK_VALUES // len(table))
+    return np.hstack(
+        [median_and_mad(table[:, first : first + width]) for first in range(0, table.shape[1], width)]
+    )
+
+
+def uniformised(values: Array, xp: Any = np) -> Array:
+    centre, spread = median_and_mad(values, xp)
+    return (values - centre) * reciprocal(spread, xp)
