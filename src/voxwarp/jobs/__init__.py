@@ -1,0 +1,1 @@
+"""Whole jobs that join files to algorithms. The command line and the Python API both call them."""
