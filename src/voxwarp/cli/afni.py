@@ -118,9 +118,8 @@ def translate(name: str, program: Program, words: Sequence[str]) -> list[str]:
     if "-skip_afnirc" not in words:
         _read_afnirc()
     if "-echo_edu" in words:
-        print(
-            f"\n+++ Command Echo:\n   {shlex.join([name, *(word for word in words if word != '-echo_edu')])}\n"
-        )
+        echo = shlex.join([name, *(word for word in words if word != "-echo_edu")])
+        print(f"\n+++ Command Echo:\n   {echo}\n")
     while rest:
         word = rest.popleft()
         if setting := re.fullmatch(r"-D(\w+)=(.*)", word):

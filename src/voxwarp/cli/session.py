@@ -140,5 +140,6 @@ def warn_of_wsinc5_settings() -> None:
         value = os.environ.get(f"AFNI_WSINC5_{name}", "").strip()
         if value and changed(value.upper()):
             warn(
-                f"AFNI_WSINC5_{name}={value} is ignored: wsinc5 results will be those of AFNI's default kernel"
+                f"AFNI_WSINC5_{name}={value} is ignored: "
+                "wsinc5 results will be those of AFNI's default kernel"
             )

@@ -70,10 +70,12 @@ def inspect(
     ranges = ", ".join(f"{axis} {moves[axis][0]:.3g} to {moves[axis][1]:.3g}" for axis in "xyz")
     print(f"grid:             {warp.grid}, in {warp.grid.space} space")
     print(
-        f"displacement:     {ranges} (DICOM mm); length {moves['mean']:.3g} on average, {moves['max']:.3g} at most"
+        f"displacement:     {ranges} (DICOM mm); length {moves['mean']:.3g} on average, "
+        f"{moves['max']:.3g} at most"
     )
     print(f"Jacobian:         {found['jacobian']['min']:.3g} to {found['jacobian']['max']:.3g}")
     print(f"folded voxels:    {found['folded_voxels']} of {warp.grid.voxels}")
     print(
-        f"inverse residual: {inverse['rms']:.2g} mm rms, {inverse['max']:.2g} mm at worst, missed at {inverse['missed_voxels']} voxels"
+        f"inverse residual: {inverse['rms']:.2g} mm rms, {inverse['max']:.2g} mm at worst, "
+        f"missed at {inverse['missed_voxels']} voxels"
     )

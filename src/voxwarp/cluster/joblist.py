@@ -1,5 +1,6 @@
 """A file of jobs, and the record of those that have finished."""
 
+import io
 import json
 import os
 import re
@@ -12,6 +13,7 @@ from voxwarp.errors import VoxwarpError, log, warn
 from voxwarp.io.text import read_lines
 
 RECORD_VERSION = 1
+_COMMENT = re.compile(r"\s*#")
 
 
 @dataclass(frozen=True)
@@ -33,13 +35,12 @@ def _joined_lines(lines: list[str]) -> Iterator[tuple[int, str]]:
 
 
 def _words(text: str) -> list[str]:
-    """Quotes group words as in a shell, and a word that starts with # begins a comment. Nothing is expanded."""
-    lexer, words = shlex.shlex(text.strip(",;\t "), posix=True), []
+    """Quotes group words as in a shell, and a word that starts with # begins a comment."""
+    text = text.strip(",;\t ")
+    stream, words = io.StringIO(text), []
+    lexer = shlex.shlex(stream, posix=True)
     lexer.whitespace_split, lexer.commenters = True, ""
-    while (
-        not re.match(r"\s*#", text.strip(",;\t ")[lexer.instream.tell() :])
-        and (word := lexer.get_token()) is not None
-    ):  # type: ignore[attr-defined]
+    while not _COMMENT.match(text, stream.tell()) and (word := lexer.get_token()) is not None:
         words.append(word)
     # A spreadsheet puts quotes round the whole line.
     return _words(words[0]) if len(words) == 1 and text.startswith('"') and " " in words[0] else words
@@ -94,5 +95,6 @@ class Record:
                 file.write(f"\n{json.dumps(entry)}")
         except OSError as error:
             warn(
-                f"{self._path}: cannot be written ({error.strerror}), so finished jobs cannot be skipped later"
+                f"{self._path}: cannot be written ({error.strerror}), "
+                "so finished jobs cannot be skipped later"
             )

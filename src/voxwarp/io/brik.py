@@ -22,7 +22,7 @@ from voxwarp.io.names import VIEWS, view_of
 from voxwarp.limits import MAX_VOLUMES
 from voxwarp.volume import Header
 
-TYPES = {0: "uint8", 1: "int16", 2: "int32", 3: "float32", 4: "float64", 5: "complex64"}
+TYPES = {0: "u1", 1: "i2", 2: "i4", 3: "f4", 4: "f8", 5: "c8"}
 ORIENTATIONS = "RLPAIS"  # the side an axis starts from, by its code
 MILLISECONDS = 77001
 
@@ -59,7 +59,7 @@ def decode(raw: bytes, name: str) -> tuple[Header, Layout]:
     if not set(codes) <= set(TYPES):
         raise VoxwarpError(f"{name}: holds colours or an unknown type of value")
     order = ">" if text_of(attributes, "BYTEORDER_STRING") == "MSB_FIRST" else "<"
-    stored = {code: np.dtype(TYPES[int(code)]).newbyteorder(order) for code in set(codes)}  # type: ignore[call-overload]
+    stored = {code: np.dtype(order + TYPES[int(code)]) for code in set(codes)}
     dtypes = [stored[code] for code in codes + codes[-1:] * (count - len(codes))]
     factors = numbers_of(attributes, "BRICK_FLOAT_FACS")[:count]
     if "BRICK_FLOAT_FACS" in attributes and not factors:
@@ -79,7 +79,7 @@ def encode(header: Header, ranges: list[float]) -> bytes:
     snapped = header.grid.snapped()
     axes, notes = snapped.world_axes, notes_of(header)
     functional = bool(header.statistics) and "TAXIS_NUMS" not in notes
-    code = next(code for code, dtype in TYPES.items() if dtype == header.dtype)
+    code = next(code for code, dtype in TYPES.items() if np.dtype(dtype) == header.dtype)
     attributes: Attributes = {
         "TYPESTRING": "3DIM_HEAD_FUNC" if functional else "3DIM_HEAD_ANAT",
         "IDCODE_STRING": f"VXW_{os.urandom(11).hex()}",

@@ -77,7 +77,7 @@ class Dataset:
             buffer, start = buffer[count:], start + count
 
     def _read_piece(self, file: IO[bytes], index: int, start: int, volume: NDArray[Any], first: int) -> int:
-        """Read part of stored volume `index`, which starts at byte `start`. Returns the count of zeroed values."""
+        """Read part of stored volume `index`, which starts at byte `start`. Counts the values zeroed."""
         dtype, slope, intercept = self.layout.dtypes[index], self.layout.slopes[index], self.layout.intercept
         values = volume[first : first + PIECE_VOXELS]
         raw = values if dtype == values.dtype else np.empty(len(values), dtype)

@@ -169,7 +169,8 @@ def encode_matrices(matrices: Matrix, path: Path) -> bytes:
     kind, rows = "AffineTransform_double_3_3", [[*m[:3, :3].ravel(), *m[:3, 3]] for m in matrices]
     if path.suffix.lower() != ".mat":
         entries = (
-            f"#Transform {n}\nTransform: {kind}\nParameters: {' '.join(f'{v:.17g}' for v in row)}\nFixedParameters: 0 0 0\n"
+            f"#Transform {n}\nTransform: {kind}\nParameters: "
+            f"{' '.join(f'{v:.17g}' for v in row)}\nFixedParameters: 0 0 0\n"
             for n, row in enumerate(rows)
         )
         return f"{TEXT_MAGIC} V1.0\n{''.join(entries)}".encode()

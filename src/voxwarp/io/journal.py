@@ -126,7 +126,8 @@ def recover(path: Path) -> None:
             continue
         except OSError as error:
             raise VoxwarpError(
-                f"{path}: an earlier run was cut off while replacing it, and that cannot be undone: {error.strerror}"
+                f"{path}: an earlier run was cut off while replacing it, and that cannot be undone: "
+                f"{error.strerror}"
             ) from None
 
 
@@ -142,7 +143,8 @@ def _keep_backup(target: Path, backup: Path, leave: bool) -> None:
     with contextlib.suppress(FileNotFoundError):
         if leave:
             with contextlib.suppress(OSError):  # not every file system has hard links
-                return os.link(target, backup)
+                os.link(target, backup)
+                return
         target.rename(backup)
 
 

@@ -54,14 +54,11 @@ def candidates(name: str) -> list[DatasetFiles]:
     if _SINGLE.search(name):
         return [DatasetFiles(Path(name + end), Path(name + end)) for end in ("", ".gz")]
     if pair := _PAIR.search(name):
-        stem, headers, data = (
-            name[: pair.start()],
-            ("hdr", "hdr.gz", "HDR", "HDR.GZ"),
-            ("img", "img.gz", "IMG", "IMG.GZ"),
-        )
+        stem, headers = name[: pair.start()], ["hdr", "hdr.gz", "HDR", "HDR.GZ"]
+        data = ["img", "img.gz", "IMG", "IMG.GZ"]
     elif (brik := _BRIK.search(name)) and brik[0]:
-        stem, headers = name[: brik.start()] + (brik[1] or ""), ("HEAD", "head")
-        data = ("BRIK", "BRIK.gz", "BRIK.bz2", "BRIK.GZ", "brik", "brik.gz")
+        stem, headers = name[: brik.start()] + (brik[1] or ""), ["HEAD", "head"]
+        data = ["BRIK", "BRIK.gz", "BRIK.bz2", "BRIK.GZ", "brik", "brik.gz"]
     else:
         return []
     return [DatasetFiles(Path(f"{stem}.{h}"), Path(f"{stem}.{d}")) for h in headers for d in data]

@@ -101,7 +101,8 @@ def _grid(fields: Any, shape: list[int], name: str) -> Grid:
     forms = [form for form in forms if form[1] > 0]
     if not forms:
         warn(
-            f"{name}: has neither sform nor qform; as in AFNI, its axes are taken to run from left, back and bottom"
+            f"{name}: has neither sform nor qform; as in AFNI, its axes are taken to run from left, "
+            "back and bottom"
         )
         forms = [("", 0, np.diag([*_voxel_sizes(fields), 1]))]
     unit = _MILLIMETRES.get(int(fields["xyzt_units"]) & 7, 1.0)

@@ -110,7 +110,8 @@ class Outputs:
         for target in self._staged:
             if target in self._protected:
                 try:
-                    return os.link(self._temporary(target), target)  # unlike a rename, it never replaces
+                    os.link(self._temporary(target), target)  # unlike a rename, it never replaces
+                    return
                 except OSError:
                     if os.path.lexists(target):
                         raise VoxwarpError(f"{target}: another job wrote it meanwhile") from None

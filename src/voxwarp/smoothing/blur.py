@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -61,7 +62,8 @@ class Settings:
         for option, void, reason in rules:
             if void and getattr(settings, option):
                 warn(f"{option.replace('detrend_input', 'detin')} does nothing {reason}, as in AFNI")
-                settings = replace(settings, **{option: False})
+                dropped: dict[str, Any] = {option: False}
+                settings = replace(settings, **dropped)
         if self.acf and self.nbhd and self.nbhd.upper() != "NULL":
             warn("nbhd does nothing with the ACF, which has no local estimate")
         if series.header.grid.shape[2] == 1 and not self.planar:
@@ -99,9 +101,10 @@ class Blur:
             keep &= deviation >= 0.05 * np.median(deviation[keep])
         if not keep.all():
             region = region.narrowed(keep, f"{name}, without the voxels that do not vary in time,")
-            tell = warn if table.any(axis=0)[~keep].any() else log.info
+            tell = warn if table[:, ~keep].any() else log.info
             tell(
-                f"{name}: {(~keep).sum()} voxels hardly vary in time; as in AFNI, they leave the mask and become 0"
+                f"{name}: {(~keep).sum()} voxels hardly vary in time; as in AFNI, "
+                "they leave the mask and become 0"
             )
             table, noise = table.compress(keep, axis=1), noise.compress(keep, axis=1)
         require_memory(2 * len(noise) * math.prod(region.shape), f"the blurmaster {name}")
@@ -203,7 +206,8 @@ class Blur:
         else:
             cause = "one step overshot; lower the rate" if reason == REACHED else reason
             warn(
-                f"{name} missed the goal of {schedule.goal:g} mm: {reached} after {steps} steps; stopped because {cause}"
+                f"{name} missed the goal of {schedule.goal:g} mm: {reached} after {steps} steps; "
+                f"stopped because {cause}"
             )
 
     def result(self) -> Stream:

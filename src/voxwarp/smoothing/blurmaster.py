@@ -22,7 +22,7 @@ def noise_of(
     table: Table, name: str, wanted: int, detrend: bool, unif: bool
 ) -> tuple[Table, NDArray[np.bool_]]:
     """A copy of the chosen volumes without their steady part, and which voxels vary at all."""
-    filled = table.any(axis=1)
+    filled = np.asarray(table.any(axis=1))
     if not filled.any():
         raise VoxwarpError(f"{name}: is all zero inside the mask")
     if len(table) == 1:

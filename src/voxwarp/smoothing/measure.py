@@ -60,7 +60,8 @@ class Noise:
             centre, spread = trends.table_median_and_mad(table[:, :: max(1, region.count // 4096)])
             if (np.abs(centre) > 6.66 * spread).mean() > 1 / 16:
                 warn(
-                    f"{name}: voxels have large means, so this measures anatomy rather than noise; use --detrend"
+                    f"{name}: voxels have large means, so this measures anatomy rather than noise; "
+                    "use --detrend"
                 )
 
     def _order(self, detrend: bool | int, centring: bool) -> int:
@@ -125,7 +126,8 @@ class Noise:
         fit = Autocorrelation(region, radius).fit(self._batches())
         if fit is None:
             raise VoxwarpError(
-                f"{name}: its ACF does not fall to a half within {radius:.3g} mm; detrend, or give a larger radius"
+                f"{name}: its ACF does not fall to a half within {radius:.3g} mm; detrend, "
+                "or give a larger radius"
             )
         x, y, z = axes.tolist()
         curve = np.stack([fit.radii, fit.measured, fit.model], axis=1)

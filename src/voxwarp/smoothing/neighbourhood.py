@@ -14,7 +14,9 @@ FEWEST_VOXELS = 19
 
 def sphere(radius: float, spacing: NDArray[np.float64], reach: NDArray[np.int64]) -> NDArray[np.int32]:
     """Offsets (n, 3) within `radius` mm and `reach` voxels, nearest first."""
-    offsets = (np.indices(2 * reach[::-1] + 1, np.int32).reshape(3, -1)[::-1].T - reach).astype(np.int32)
+    offsets = (np.indices((2 * reach[::-1] + 1).tolist(), np.int32).reshape(3, -1)[::-1].T - reach).astype(
+        np.int32
+    )
     # Single precision, as in AFNI, decides the voxels that lie exactly on the surface.
     squares = ((offsets.astype(np.float32) * spacing.astype(np.float32)) ** 2).sum(axis=1)
     inside = squares <= np.float32(radius) ** 2

@@ -1,4 +1,4 @@
-"""AFNI's blur schedule: how fast each axis blurs at each step, and where. Arrays run over the axes blurred."""
+"""AFNI's blur schedule: how fast each axis blurs at each step, and where. Arrays run over the axes."""
 
 import math
 from dataclasses import dataclass, field

@@ -12,17 +12,17 @@ from voxwarp.errors import VoxwarpError
 from voxwarp.grid import Grid, Matrix
 from voxwarp.limits import MAX_MILLIMETRES, MAX_POINTS, require_memory
 from voxwarp.volume import Array, to_host
-from voxwarp.warps.warp import Convention, Warp, inverse_moves, kernel_for, moves
+from voxwarp.warps.warp import AFNI_CONVENTION, Convention, Warp, inverse_moves, kernel_for, moves
 
 
 @dataclass(frozen=True, eq=False)
 class MatrixStep:
     name: str
     matrices: Matrix  # (1, 4, 4), or one for each volume of a series
-    convention: Convention = Convention()
+    convention: Convention = AFNI_CONVENTION
 
     def inverse(self) -> "MatrixStep":
-        return replace(self, matrices=np.linalg.inv(self.matrices))
+        return replace(self, matrices=np.asarray(np.linalg.inv(self.matrices), float))
 
     def sqrt(self) -> "MatrixStep":
         from scipy.linalg import sqrtm

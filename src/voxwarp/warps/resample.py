@@ -58,7 +58,10 @@ def check_matrix_counts(chain: Chain, header: Header, lenient: bool) -> None:
     """AFNI ignores spare matrices and repeats the last; `lenient` does that too, with a warning."""
     for step in chain.varying:
         if len(step.matrices) != header.count:
-            problem = f"{step.name} holds {len(step.matrices)} matrices, but {header.name} has {header.count} volumes"
+            problem = (
+                f"{step.name} holds {len(step.matrices)} matrices, "
+                f"but {header.name} has {header.count} volumes"
+            )
             if not lenient:
                 raise VoxwarpError(problem)
             spare = len(step.matrices) > header.count
@@ -75,7 +78,8 @@ def _report_obliquity(chain: Chain, source: Header, output: Grid) -> None:
     ]
     if notes and len({step.convention.true_coordinates for step in chain.steps}) > 1:
         warn(
-            f"{'; '.join(notes)}; the dataset where the two kinds of transform meet is taken not to be oblique"
+            f"{'; '.join(notes)}; the dataset where the two kinds of transform meet is taken not to "
+            "be oblique"
         )
     elif notes:
         log.info(f"{'; '.join(notes)} (--coordinates overrides this)")

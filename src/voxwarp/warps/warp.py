@@ -43,6 +43,9 @@ class Convention:
         return grid if self.true_coordinates else grid.snapped()
 
 
+AFNI_CONVENTION = Convention()
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Warp:
     """A displacement d in DICOM mm at each voxel. It pulls: out(x) = source(x + d(x)).
@@ -54,7 +57,7 @@ class Warp:
     field: Array  # (3, z, y, x)
     backend: Backend
     name: str
-    convention: Convention = Convention()
+    convention: Convention = AFNI_CONVENTION
     history: str = ""
 
     @property
