@@ -1,0 +1,30 @@
+# Each target first makes .venv and installs what it needs.
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard kernels/common/* kernels/cpu/*)
+
+.PHONY: demo test lint bench
+
+demo: .venv/has-plot
+	"$(BIN)/python" -m bench.phantom demo
+	cd demo && "$(BIN)/voxwarp" calc --overwrite --verbose '&readnwarp(anat_WARP.nii) &dup &invert &write(inv.nii.gz) &compose &write(residual.nii.gz) &pop &readnwarp(anat_WARP.nii) &apply(anat.nii,warped.nii.gz)'
+	cd demo && "$(BIN)/voxwarp" funcs --overwrite anat_WARP.nii --all -o jacobian.nii.gz
+	cd demo && "$(BIN)/voxwarp" inspect --overwrite anat_WARP.nii --plot warp.png --underlay template.nii
+	@echo "The results are in demo/. Look at demo/warp.png."
+
+test: .venv/has-test
+	"$(BIN)/pytest" -q -n auto
+
+lint: .venv/has-test
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy" src
+
+bench: .venv/has-test
+	"$(BIN)/python" -m bench $(ARGS)
+
+# The stem names the extra to install.
+.venv/has-%: $(BUILD_INPUTS)
+	test -x "$(BIN)/pip" || $(PYTHON) -m venv .venv
+	"$(BIN)/pip" install --quiet --editable '.[$*]'
+	touch $@
