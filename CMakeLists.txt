@@ -9,7 +9,7 @@ file(GLOB sources CONFIGURE_DEPENDS kernels/cpu/*.cpp)
 
 # One module for each instruction set, so that no AVX2 code can be linked into the baseline.
 function(add_kernels name)
-  nanobind_add_module(${name} NOMINSIZE NB_DOMAIN ${name} ${sources})
+  nanobind_add_module(${name} NOSTRIP NOMINSIZE NB_DOMAIN ${name} ${sources})
   target_compile_definitions(${name} PRIVATE MODULE_NAME=${name})
   target_compile_options(${name} PRIVATE
     -O3 -fno-math-errno -fno-trapping-math -ffp-contract=fast -Wall -Wno-psabi ${ARGN})
@@ -19,4 +19,5 @@ endfunction()
 add_kernels(_baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_kernels(_avx2 -mavx2 -mfma)
+  add_kernels(_avx512 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw)
 endif()

@@ -27,4 +27,5 @@ bench: .venv/has-test
 .venv/has-%: $(BUILD_INPUTS)
 	test -x "$(BIN)/pip" || $(PYTHON) -m venv .venv
 	"$(BIN)/pip" install --quiet --editable '.[$*]'
+	"$(BIN)/python" -m compileall -q src
 	touch $@

@@ -28,11 +28,13 @@ struct Shape {
 struct Matrix {
     float m[3][4];
 
-    VW_INLINE float linear(int row, float x, float y, float z) const {
-        return m[row][0] * x + (m[row][1] * y + m[row][2] * z);
+    template <class Lanes>
+    VW_INLINE Lanes linear(int row, const Lanes (&v)[3]) const {
+        return m[row][0] * v[0] + (m[row][1] * v[1] + m[row][2] * v[2]);
     }
-    VW_INLINE float affine(int row, float x, float y, float z) const {
-        return m[row][0] * x + (m[row][1] * y + m[row][2] * z + m[row][3]);
+    template <class Lanes>
+    VW_INLINE Lanes affine(int row, const Lanes (&v)[3]) const {
+        return m[row][0] * v[0] + (m[row][1] * v[1] + (m[row][2] * v[2] + m[row][3]));
     }
 };
 
@@ -53,13 +55,14 @@ struct Frame {
     float lowest, highest;
 };
 
-// Work is cut into strips: up to strip_rows consecutive rows of one plane.
+// Work is cut into strips of whole rows. They are numbered through the planes first, so that one
+// strip finds most of its taps in cache from the last.
 struct Output {
     Shape shape;
-    int strip_rows;
+    int strip_rows, strip_planes;
 
-    VW_INLINE int strips_per_plane() const { return (shape.n[1] + strip_rows - 1) / strip_rows; }
-    VW_INLINE Index strips() const { return Index(strips_per_plane()) * shape.n[2]; }
+    VW_INLINE int slabs() const { return (shape.n[2] + strip_planes - 1) / strip_planes; }
+    VW_INLINE Index strips() const { return Index((shape.n[1] + strip_rows - 1) / strip_rows) * slabs(); }
 };
 
 struct ImageParams {
@@ -88,7 +91,7 @@ struct JacobianParams {
     int slot[4];  // output channel of bulk, shear, vorticity and log-Jacobian; -1 for none
 };
 
-// Smoothness kernels work on padded boxes: nx is a multiple of 8, and the last column, the
+// Smoothness kernels work on padded boxes: nx is a multiple of 16, and the last column, the
 // first and last rows and the first and last planes lie outside the mask.
 struct BoxParams {
     Shape box;
@@ -103,12 +106,13 @@ struct Offset {
 };
 
 struct Strip {
-    int z, first_row, end_row;
+    int first_plane, end_plane, first_row, end_row;
 
     VW_INLINE Strip(const Output& out, Index number) {
-        z = int(number / out.strips_per_plane());
-        first_row = int(number % out.strips_per_plane()) * out.strip_rows;
-        end_row = first_row + out.strip_rows;
+        first_plane = int(number % out.slabs()) * out.strip_planes;
+        first_row = int(number / out.slabs()) * out.strip_rows;
+        end_plane = first_plane + out.strip_planes, end_row = first_row + out.strip_rows;
+        if (end_plane > out.shape.n[2]) end_plane = out.shape.n[2];
         if (end_row > out.shape.n[1]) end_row = out.shape.n[1];
     }
 };

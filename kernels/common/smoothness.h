@@ -1,19 +1,21 @@
-// Per-voxel diffusion and smoothness. Lanes is float on a GPU and a run of voxels along x on a
-// CPU; load(pointer) reads one. Masks are 0 or 1, and multiply instead of branching.
+// Per-voxel diffusion and smoothness. Masks are 0 or 1, and multiply instead of branching.
 #pragma once
 #include "maths.h"
-
-template <class Lanes>
-VW_INLINE Lanes load(const float* from);
-
-template <>
-VW_INLINE float load<float>(const float* from) {
-    return *from;
-}
 
 VW_INLINE bool is_interior(const Shape& box, int y, int z) {
     return y > 0 && y < box.n[1] - 1 && z > 0 && z < box.n[2] - 1;
 }
+
+// A voxel's value, and those of the next voxels along x, y and z.
+template <class Lanes>
+struct Corner {
+    Lanes here, next[3];
+
+    static VW_INLINE Corner at(const Shape& box, const float* u) {
+        return {load<Lanes>(u),
+                {load<Lanes>(u + 1), load<Lanes>(u + box.n[0]), load<Lanes>(u + box.plane())}};
+    }
+};
 
 // conductance[axis] joins each voxel to the next one along that axis.
 template <class Lanes>
@@ -30,72 +32,63 @@ VW_INLINE Lanes diffused(const Shape& box, const float* u, const float* conducta
     return here + inflow;
 }
 
-// Sums over a set of voxels. Values are summed about a nearby level, never about zero, since
-// float32 would lose a small variance under a large mean.
-constexpr int COUNT = 0, LEVEL = 1, SPREAD = 2;  // then three for each axis
-constexpr int PAIRS = 3, STEPS = 6, STEP_SQUARES = 9, MOMENTS = 12;
-
-template <class Lanes>
+// Sums over a set of voxels, and over their steps to the next along each axis. Values are summed
+// about a nearby level, never about zero: float32 would lose a small variance under a large mean.
+template <class Lanes, class Count = Lanes>
 struct Moments {
-    Lanes sum[MOMENTS];
+    Count count, pairs[3];
+    Lanes level, spread, steps[3], step_squares[3];
 
-    VW_INLINE void add_differences(const Shape& box, const float* u, const float* mask) {
-        const Index stride[3] = {1, box.n[0], box.plane()};
+    // `level` and `spread` sum the values and their squares about `origin`.
+    VW_INLINE void add_about(float origin, const Corner<Lanes>& u, const Corner<Count>& mask) {
+        const Lanes value = mask.here * (u.here - origin);
+        count += mask.here, level += value, spread += value * value;
+        add_steps(u, mask);
+    }
+
+    // Welford's update: `level` is the mean, and `spread` sums the squares about it.
+    VW_INLINE void add_centred(const Corner<Lanes>& u, const Corner<Count>& mask) {
+        const Lanes gap = mask.here * (u.here - level);
+        level += gap * (1.0f / (count + 1.0f));
+        count += mask.here, spread += gap * (u.here - level);
+        add_steps(u, mask);
+    }
+
+    VW_INLINE void add_steps(const Corner<Lanes>& u, const Corner<Count>& mask) {
         VW_UNROLL
         for (int axis = 0; axis < 3; ++axis) {
-            const Lanes pair = load<Lanes>(mask) * load<Lanes>(mask + stride[axis]);
-            const Lanes step = pair * (load<Lanes>(u + stride[axis]) - load<Lanes>(u));
-            sum[PAIRS + axis] += pair, sum[STEPS + axis] += step, sum[STEP_SQUARES + axis] += step * step;
+            const Count pair = mask.here * mask.next[axis];
+            const Lanes step = pair * (u.next[axis] - u.here);
+            pairs[axis] += pair, steps[axis] += step, step_squares[axis] += step * step;
         }
     }
 
-    // LEVEL and SPREAD sum the values and their squares about `origin`.
-    VW_INLINE void add_about(float origin, const Shape& box, const float* u, const float* mask) {
-        const Lanes value = load<Lanes>(mask) * (load<Lanes>(u) - origin);
-        sum[COUNT] += load<Lanes>(mask), sum[LEVEL] += value, sum[SPREAD] += value * value;
-        add_differences(box, u, mask);
-    }
-
-    // Welford's update: LEVEL is the mean and SPREAD the squares about it.
-    VW_INLINE void add_centred(const Shape& box, const float* u, const float* mask) {
-        const Lanes inside = load<Lanes>(mask), value = load<Lanes>(u), gap = inside * (value - sum[LEVEL]);
-        sum[LEVEL] += gap / (sum[COUNT] + 1.0f);
-        sum[COUNT] += inside;
-        sum[SPREAD] += gap * (value - sum[LEVEL]);
-        add_differences(box, u, mask);
-    }
-
-    // Adds moments made by add_centred, stored `stride` apart, to sums about `origin`.
-    VW_INLINE void merge_about(Lanes origin, const float* part, Index stride) {
-        const Lanes count = load<Lanes>(part + COUNT * stride),
-                    gap = load<Lanes>(part + LEVEL * stride) - origin;
-        sum[COUNT] += count;
-        sum[LEVEL] += count * gap;
-        sum[SPREAD] += count * gap * gap + load<Lanes>(part + SPREAD * stride);
+    // Adds a part made by add_centred to sums about `origin`.
+    VW_INLINE void merge_about(Lanes origin, const Moments& part) {
+        const Lanes gap = part.level - origin, total_gap = part.count * gap;
+        count += part.count, level += total_gap, spread += total_gap * gap + part.spread;
         VW_UNROLL
-        for (int m = PAIRS; m < MOMENTS; ++m) sum[m] += load<Lanes>(part + m * stride);
+        for (int axis = 0; axis < 3; ++axis) {
+            pairs[axis] += part.pairs[axis], steps[axis] += part.steps[axis];
+            step_squares[axis] += part.step_squares[axis];
+        }
+    }
+
+    // The classic FWHM in voxels, or 0 where there is no estimate.
+    VW_INLINE Lanes width(int axis) const {
+        if (count < 6.0f || pairs[axis] < 6.0f) return Lanes{};
+        const Lanes squares = spread - level * level * (1.0f / count);
+        const Lanes rises = step_squares[axis] - steps[axis] * steps[axis] * (1.0f / pairs[axis]);
+        const Lanes loss = 0.5f * (count - 1.0f) / (pairs[axis] - 1.0f) * rises / squares;
+        const Lanes decay = loss < 1e-3f ? loss + 0.5f * loss * loss : -logarithm(1.0f - loss);
+        return (squares > 0.0f) & (loss > 0.0f) & (loss < 1.0f) ? 1.17741f / root_of(decay) : 0.0f;
+    }
+
+    // Member number m, where Count is Lanes.
+    VW_INLINE Lanes& operator[](int m) {
+        if (m < 4) return m ? pairs[m - 1] : count;
+        return m < 6 ? (m == 4 ? level : spread) : m < 9 ? steps[m - 6] : step_squares[m - 9];
     }
 };
 
-// A neighbourhood is a set of columns along z. This extends one column from half-height
-// `height` - 1 to `height`, so every height costs two more voxels and none is subtracted.
-template <class Lanes>
-VW_INLINE void grow_column(Moments<Lanes>& column, const Shape& box, const float* volume, const float* mask,
-                           int x, int y, int z, int height) {
-    VW_NO_UNROLL
-    for (int end = z - height; end <= z + height; end += height ? 2 * height : 1) {
-        if (is_interior(box, y, end))
-            column.add_centred(box, volume + box.at(x, y, end), mask + box.at(x, y, end));
-    }
-}
-
-// The classic FWHM in voxels from sums about any level, or 0 where there is no estimate.
-VW_INLINE float classic_width(float count, float level, float spread, float pairs, float steps,
-                              float step_squares) {
-    const float variance = (spread - level * level / count) / (count - 1.0f);
-    const float step_variance = (step_squares - steps * steps / pairs) / (pairs - 1.0f);
-    const float loss = 0.5f * step_variance / variance, correlation = 1.0f - loss;
-    const bool valid = (count >= 6.0f) & (pairs >= 6.0f) & (variance > 0.0f) & (loss > 0.0f) & (loss < 1.0f);
-    const float decay = loss < 1e-3f ? loss + 0.5f * loss * loss : -logarithm(correlation);
-    return valid ? 1.17741f / sqrtf(decay) : 0.0f;
-}
+constexpr int MOMENTS = 12;

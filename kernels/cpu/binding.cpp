@@ -2,6 +2,10 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 
+#ifdef __x86_64__
+#include <xmmintrin.h>
+#endif
+
 #include <cstring>
 #include <initializer_list>
 #include <stdexcept>
@@ -53,7 +57,8 @@ const float* offsets_of(const In& offsets, const Output& out) {
 }
 
 Index strips_of(const Output& out) {
-    require(out.strip_rows > 0 && out.strip_rows <= LONGEST_AXIS, "strips have no rows");
+    for (int size : {out.strip_rows, out.strip_planes})
+        require(size > 0 && size <= LONGEST_AXIS, "strips are empty");
     return out.strips();
 }
 
@@ -72,9 +77,9 @@ Params unpack_weighted(const Block& block) {
 
 BoxParams unpack_box(const Block& block) {
     const auto p = unpack<BoxParams>(block);
-    require(p.box.n[0] % 8 == 0, "the box is not padded along x");
+    require(p.box.n[0] % 16 == 0, "the box is not padded along x");
     for (int axis = 0; axis < 3; ++axis) {
-        require(p.reach[axis] >= 0 && p.reach[axis] <= p.box.n[axis], "the reach exceeds the box");
+        require(p.reach[axis] >= 0 && p.reach[axis] <= LONGEST_REACH, "the reach is too long");
         require(p.reference[axis] >= 0 && p.reference[axis] < p.box.n[axis],
                 "the reference lies outside the box");
     }
@@ -92,10 +97,23 @@ const Offset* offsets_within(const Ints& table, const BoxParams& p, int lowest_z
     return offsets;
 }
 
+// Intel's CPUs take a hundred cycles over a denormal, and the far field of a warp is full of
+// them. They count as zero here, as they do on a GPU.
+struct NoDenormals {
+#ifdef __x86_64__
+    static constexpr unsigned FLUSH_RESULTS = 0x8000, FLUSH_INPUTS = 0x40;
+    const unsigned saved = _mm_getcsr();
+
+    NoDenormals() { _mm_setcsr(saved | FLUSH_RESULTS | FLUSH_INPUTS); }
+    ~NoDenormals() { _mm_setcsr(saved); }
+#endif
+};
+
 // Every argument has been checked by the time this runs.
 template <class Kernel, class... Arguments>
 void without_gil(Kernel kernel, const Arguments&... arguments) {
     nb::gil_scoped_release released;
+    [[maybe_unused]] const NoDenormals flushing;
     kernel(arguments...);
 }
 
@@ -160,19 +178,19 @@ void bind_smoothness(nb::module_& m) {
     const auto exact = nb::arg().noconvert();
     m.def(
         "diffuse",
-        [](Block block, In volumes, In conductance, Out out, Index first, Index end) {
+        [](Block block, In volumes, In mask, In conductance, Out out, Index first, Index end) {
             const auto p = unpack_box(block);
-            without_gil(diffuse, p, volumes_of(volumes, p.volumes, p.box), volumes_of(conductance, 3, p.box),
-                        volumes_of(out, p.volumes, p.box), tasks_within(first, end, p.box.n[2]));
+            without_gil(diffuse, p, volumes_of(volumes, p.volumes, p.box), volumes_of(mask, 1, p.box),
+                        volumes_of(conductance, 3, p.box), volumes_of(out, p.volumes, p.box),
+                        tasks_within(first, end, p.box.n[2]));
         },
-        exact, exact, exact, exact, exact, exact);
+        exact, exact, exact, exact, exact, exact, exact);
     m.def(
         "difference_moments",
         [](Block block, In volumes, In mask, Out out, Index first, Index end) {
             const auto p = unpack_box(block);
-            require(p.box.n[1] >= 2, "the box is not padded along y");
             without_gil(difference_moments, p, volumes_of(volumes, p.volumes, p.box),
-                        volumes_of(mask, 1, p.box), shaped(out, {p.volumes, p.box.n[2], MOMENTS, 8}),
+                        volumes_of(mask, 1, p.box), shaped(out, {p.volumes, p.box.n[2], MOMENTS, 1}),
                         tasks_within(first, end, p.box.n[2]));
         },
         exact, exact, exact, exact, exact, exact);
@@ -197,11 +215,15 @@ void bind_smoothness(nb::module_& m) {
         exact, exact, exact, exact, exact, exact, exact, exact);
 }
 
-bool runs_avx2() {
+// How many of the builds past the baseline this CPU can run: AVX2, then AVX-512.
+int vector_level() {
 #ifdef __x86_64__
-    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
+    const bool wide = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+                      __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw");
+    return wide ? 2 : 1;
 #else
-    return false;
+    return 0;
 #endif
 }
 
@@ -213,5 +235,5 @@ bool runs_avx2() {
 DEFINE_MODULE(MODULE_NAME) {
     bind_warps(m);
     bind_smoothness(m);
-    m.def("runs_avx2", runs_avx2);
+    m.def("vector_level", vector_level);
 }

@@ -41,8 +41,9 @@ void jacobian(const JacobianParams& p, const float* field, float* out, float* fo
     for (Index number = tasks.first; number < tasks.end; ++number) {
         const Strip strip(p.out, number);
         Index folded = 0;
-        for (int y = strip.first_row; y < strip.end_row; ++y) {
-            folded += row(p, field, out, Span(y, p.out.shape.n[1]), Span(strip.z, p.out.shape.n[2]));
+        for (int z = strip.first_plane; z < strip.end_plane; ++z) {
+            for (int y = strip.first_row; y < strip.end_row; ++y)
+                folded += row(p, field, out, Span(y, p.out.shape.n[1]), Span(z, p.out.shape.n[2]));
         }
         folds[number] = float(folded);
     }

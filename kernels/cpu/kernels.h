@@ -3,6 +3,8 @@
 #pragma once
 #include "../common/params.h"
 
+constexpr int LONGEST_REACH = 128;  // voxels, in a neighbourhood or an autocorrelation
+
 struct Tasks {
     Index first, end;
 };
@@ -18,7 +20,8 @@ void refine_root(const WarpParams&, const float* root, const float* square, floa
 void jacobian(const JacobianParams&, const float* field, float* out, float* folds, Tasks);
 
 // A task is a plane, of every volume.
-void diffuse(const BoxParams&, const float* volumes, const float* conductance, float* out, Tasks);
+void diffuse(const BoxParams&, const float* volumes, const float* mask, const float* conductance, float* out,
+             Tasks);
 void difference_moments(const BoxParams&, const float* volumes, const float* mask, float* out, Tasks);
 void local_smoothness(const BoxParams&, const float* volumes, const float* mask, const float* wanted,
                       const Offset* neighbourhood, float* totals, Tasks);

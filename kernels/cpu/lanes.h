@@ -1,28 +1,76 @@
-// Portable vectors. GCC and Clang turn them into SSE, AVX2 or NEON, as the build's flags allow.
+// Vectors as wide as the build allows. GCC and Clang turn them into SSE, NEON, AVX2 or AVX-512.
 #pragma once
-#include "../common/params.h"
+#include <utility>
 
-typedef float Vec4 __attribute__((vector_size(16)));
-typedef float Vec8 __attribute__((vector_size(32)));
+#include "../common/maths.h"
 
-template <class Vec>
-VW_INLINE Vec read_lanes(const float* from) {
+#if defined(__AVX512F__)
+#include <immintrin.h>
+constexpr int LANES = 16;
+#elif defined(__AVX2__)
+#include <immintrin.h>
+constexpr int LANES = 8;
+#else
+constexpr int LANES = 4;
+#endif
+
+typedef float Vec __attribute__((vector_size(4 * LANES)));
+typedef int Flags __attribute__((vector_size(4 * LANES)));  // all ones, or zero
+
+template <class Function>
+VW_INLINE Vec each_lane(Function function) {
+    Vec lanes;
+    VW_UNROLL
+    for (int lane = 0; lane < LANES; ++lane) lanes[lane] = function(lane);
+    return lanes;
+}
+
+template <>
+VW_INLINE Vec floor_of(Vec v) {
+    return each_lane([&](int lane) { return floorf(v[lane]); });
+}
+
+template <>
+VW_INLINE Vec root_of(Vec v) {
+    return each_lane([&](int lane) { return sqrtf(v[lane]); });
+}
+
+template <>
+VW_INLINE Vec load<Vec>(const float* from) {
     Vec lanes;
     __builtin_memcpy(&lanes, from, sizeof lanes);
     return lanes;
 }
 
-template <class Vec>
-VW_INLINE void write_lanes(float* to, Vec lanes) {
-    __builtin_memcpy(to, &lanes, sizeof lanes);
+VW_INLINE void store(float* to, Vec lanes) { __builtin_memcpy(to, &lanes, sizeof lanes); }
+
+template <int APART, int... LANE>
+VW_INLINE Vec swapped(Vec v, std::integer_sequence<int, LANE...>) {
+    return Vec{v[LANE ^ APART]...};
 }
 
-VW_INLINE Vec4 halved(Vec4 v) { return v; }
-VW_INLINE Vec4 halved(Vec8 v) { return Vec4{v[0], v[1], v[2], v[3]} + Vec4{v[4], v[5], v[6], v[7]}; }
+template <int APART = LANES / 2, class Combine>
+VW_INLINE float reduce(Vec v, Combine combine) {
+    v = combine(v, swapped<APART>(v, std::make_integer_sequence<int, LANES>()));
+    if constexpr (APART > 1) return reduce<APART / 2>(v, combine);
+    return v[0];
+}
 
-template <class Vec>
-VW_INLINE float total(Vec lanes) {
-    Vec4 v = halved(lanes);
-    v += Vec4{v[2], v[3], v[2], v[3]};
-    return v[0] + v[1];
+VW_INLINE float total(Vec v) {
+    return reduce(v, [](Vec a, Vec b) { return a + b; });
+}
+
+VW_INLINE float greatest(Vec v) {
+    return reduce(v, [](Vec a, Vec b) { return a > b ? a : b; });
+}
+
+template <>
+VW_INLINE bool any(Flags flags) {
+#if defined(__AVX512F__)
+    return _mm512_movepi32_mask(__m512i(flags));
+#elif defined(__AVX2__)
+    return _mm256_movemask_ps(__m256(flags));
+#else
+    return flags[0] | flags[1] | flags[2] | flags[3];
+#endif
 }

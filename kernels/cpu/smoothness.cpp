@@ -1,3 +1,4 @@
+// Kernels over a whole box, with a run of voxels along x in the lanes.
 #include "../common/smoothness.h"
 
 #include <algorithm>
@@ -6,90 +7,28 @@
 #include "kernels.h"
 #include "lanes.h"
 
-template <>
-VW_INLINE Vec8 load<Vec8>(const float* from) {
-    return read_lanes<Vec8>(from);
-}
-
 namespace {
 
-constexpr int LANES = 8;
-
-VW_INLINE bool any(const float* flags) { return total(load<Vec8>(flags)) != 0.0f; }
-
-// Column moments for the rows that one output row's neighbourhoods touch, kept in a ring.
-class ColumnRing {
-  public:
-    explicit ColumnRing(const BoxParams& p)
-        : p_(p),
-          margin_((p.reach[0] + LANES - 1) / LANES * LANES),
-          stride(p.box.n[0] + 2 * margin_),
-          sums_(size_t(2 * p.reach[1] + 1) * (p.reach[2] + 1) * MOMENTS * stride + LANES) {}
-
-    // Where x = 0 of row y lies, at one half-height. The margins along x stay zero.
-    float* row(int y, int height) {
-        const Index slot = (y + p_.reach[1]) % (2 * p_.reach[1] + 1);
-        const size_t misaligned = reinterpret_cast<size_t>(sums_.data()) / sizeof(float) % LANES;
-        return sums_.data() + (LANES - misaligned) + (slot * (p_.reach[2] + 1) + height) * MOMENTS * stride +
-               margin_;
+// The first voxel of each run in a plane that touches the mask.
+std::vector<Index> masked_runs(const Shape& box, const float* mask, int z) {
+    std::vector<Index> runs;
+    if (!is_interior(box, 1, z)) return runs;
+    for (Index voxel = box.at(0, 1, z); voxel < box.at(0, box.n[1] - 1, z); voxel += LANES) {
+        if (any(load<Vec>(mask + voxel) != 0.0f)) runs.push_back(voxel);
     }
-
-    void fill(const float* volume, const float* mask, int y, int z) {
-        float* const lowest = row(y, 0);
-        for (int x = 0; x < p_.box.n[0]; x += LANES) {
-            Moments<Vec8> column = {};
-            for (int height = 0; height <= p_.reach[2]; ++height) {
-                grow_column(column, p_.box, volume, mask, x, y, z, height);
-                VW_UNROLL
-                for (int m = 0; m < MOMENTS; ++m)
-                    write_lanes(lowest + (height * MOMENTS + m) * stride + x, column.sum[m]);
-            }
-        }
-    }
-
-  private:
-    const BoxParams p_;
-    const int margin_;
-
-  public:
-    const Index stride;
-
-  private:
-    std::vector<float> sums_;
-};
-
-void add_widths(const Moments<Vec8>& moments, const float* wanted, float* __restrict__ totals, Index voxels) {
-    float m[MOMENTS][LANES];
-    __builtin_memcpy(m, &moments, sizeof m);
-    for (int axis = 0; axis < 3; ++axis) {
-        float width[LANES], found[LANES];
-        VW_NO_UNROLL
-        for (int i = 0; i < LANES; ++i) {
-            width[i] = classic_width(m[COUNT][i], m[LEVEL][i], m[SPREAD][i], m[PAIRS + axis][i],
-                                     m[STEPS + axis][i], m[STEP_SQUARES + axis][i]);
-            found[i] = width[i] > 0.0f ? 1.0f : 0.0f;
-        }
-        float *widths = totals + axis * voxels, *counts = totals + (3 + axis) * voxels;
-        write_lanes(widths, load<Vec8>(widths) + load<Vec8>(width) * load<Vec8>(wanted));
-        write_lanes(counts, load<Vec8>(counts) + load<Vec8>(found) * load<Vec8>(wanted));
-    }
+    return runs;
 }
 
 }  // namespace
 
-void diffuse(const BoxParams& p, const float* volumes, const float* conductance, float* out, Tasks tasks) {
+void diffuse(const BoxParams& p, const float* volumes, const float* mask, const float* conductance,
+             float* out, Tasks tasks) {
     const Shape box = p.box;
-    for (Index volume = 0; volume < p.volumes; ++volume) {
-        for (int z = int(tasks.first); z < tasks.end; ++z) {
-            for (int y = 0; y < box.n[1]; ++y) {
-                const bool interior = is_interior(box, y, z);
-                for (Index voxel = box.at(0, y, z); voxel < box.at(box.n[0], y, z); voxel += LANES) {
-                    const Index element = volume * box.voxels() + voxel;
-                    write_lanes(
-                        out + element,
-                        interior ? diffused<Vec8>(box, volumes + element, conductance + voxel) : Vec8{});
-                }
-            }
+    for (int z = int(tasks.first); z < tasks.end; ++z) {
+        const std::vector<Index> runs = masked_runs(box, mask, z);
+        for (Index first = 0; first < p.volumes * box.voxels(); first += box.voxels()) {
+            for (Index voxel : runs)
+                store(out + first + voxel, diffused<Vec>(box, volumes + first + voxel, conductance + voxel));
         }
     }
 }
@@ -97,52 +36,17 @@ void diffuse(const BoxParams& p, const float* volumes, const float* conductance,
 void difference_moments(const BoxParams& p, const float* volumes, const float* mask, float* out,
                         Tasks tasks) {
     const Shape box = p.box;
-    for (Index number = 0; number < p.volumes; ++number) {
-        const float* volume = volumes + number * box.voxels();
-        const float origin = volume[box.at(p.reference[0], p.reference[1], p.reference[2])];
-        for (int z = int(tasks.first); z < tasks.end; ++z) {
-            Moments<Vec8> moments = {};
-            if (is_interior(box, 1, z)) {
-                for (Index voxel = box.at(0, 1, z); voxel < box.at(0, box.n[1] - 1, z); voxel += LANES) {
-                    moments.add_about(origin, box, volume + voxel, mask + voxel);
-                }
-            }
-            __builtin_memcpy(out + (number * box.n[2] + z) * MOMENTS * LANES, &moments, sizeof moments);
-        }
-    }
-}
-
-void local_smoothness(const BoxParams& p, const float* volumes, const float* mask, const float* wanted,
-                      const Offset* neighbourhood, float* totals, Tasks tasks) {
-    const Shape box = p.box;
-    ColumnRing ring(p);
-    std::vector<const float*> columns(p.entries);
     for (int z = int(tasks.first); z < tasks.end; ++z) {
+        const std::vector<Index> runs = masked_runs(box, mask, z);
         for (Index number = 0; number < p.volumes; ++number) {
             const float* volume = volumes + number * box.voxels();
-            int next_row = -p.reach[1];
-            for (int y = 0; y < box.n[1]; ++y) {
-                bool prepared = false;
-                for (int x = 0; x < box.n[0]; x += LANES) {
-                    const Index voxel = box.at(x, y, z);
-                    if (!any(wanted + voxel)) continue;
-                    if (!prepared) {
-                        for (next_row = std::max(next_row, y - p.reach[1]); next_row <= y + p.reach[1];
-                             ++next_row) {
-                            ring.fill(volume, mask, next_row, z);
-                        }
-                        for (int n = 0; n < p.entries; ++n) {
-                            columns[n] =
-                                ring.row(y + neighbourhood[n].y, neighbourhood[n].z) + neighbourhood[n].x;
-                        }
-                        prepared = true;
-                    }
-                    Moments<Vec8> moments = {};
-                    const Vec8 origin = load<Vec8>(volume + voxel);
-                    for (const float* column : columns) moments.merge_about(origin, column + x, ring.stride);
-                    add_widths(moments, wanted + voxel, totals + voxel, box.voxels());
-                }
-            }
+            const float origin = volume[box.at(p.reference[0], p.reference[1], p.reference[2])];
+            Moments<Vec> moments = {};
+            for (Index voxel : runs)
+                moments.add_about(origin, Corner<Vec>::at(box, volume + voxel),
+                                  Corner<Vec>::at(box, mask + voxel));
+            VW_UNROLL
+            for (int m = 0; m < MOMENTS; ++m) out[(number * box.n[2] + z) * MOMENTS + m] = total(moments[m]);
         }
     }
 }
@@ -166,9 +70,9 @@ void autocorrelation(const BoxParams& p, const float* volumes, const float* mask
             for (int y = 0; y < box.n[1]; ++y) {
                 for (int x = 0; x < box.n[0]; x += LANES) {
                     const Index voxel = box.at(x, y, z);
-                    if (!any(mask + voxel)) continue;
-                    const Vec8 value = load<Vec8>(volumes + number * box.voxels() + voxel) - means[number];
-                    write_lanes(centred + padded.at(x, y, z), value * load<Vec8>(mask + voxel));
+                    if (!any(load<Vec>(mask + voxel) != 0.0f)) continue;
+                    const Vec value = load<Vec>(volumes + number * box.voxels() + voxel) - means[number];
+                    store(centred + padded.at(x, y, z), value * load<Vec>(mask + voxel));
                     occupied.push_back(centred + padded.at(x, y, z));
                 }
             }
@@ -182,11 +86,11 @@ void autocorrelation(const BoxParams& p, const float* volumes, const float* mask
                     const Offset& offset = offsets[std::min(first + n, p.entries - 1)];
                     jump[n] = padded.at(offset.x, offset.y, offset.z);
                 }
-                Vec8 products[GROUP] = {};
+                Vec products[GROUP] = {};
                 for (size_t run = z ? plane_end[z - 1] : 0; run < plane_end[z]; ++run) {
-                    const Vec8 here = load<Vec8>(occupied[run]);
+                    const Vec here = load<Vec>(occupied[run]);
                     VW_UNROLL
-                    for (int n = 0; n < GROUP; ++n) products[n] += here * load<Vec8>(occupied[run] + jump[n]);
+                    for (int n = 0; n < GROUP; ++n) products[n] += here * load<Vec>(occupied[run] + jump[n]);
                 }
                 VW_UNROLL
                 for (int n = 0; n < GROUP; ++n) {

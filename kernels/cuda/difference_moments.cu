@@ -12,9 +12,11 @@ VW_KERNEL difference_moments(const BoxParams p, const float* __restrict__ volume
     Moments<float> moments = {};
     for (int y = 0; y < p.box.n[1]; ++y) {
         const Index voxel = p.box.at(t.x, y, z);
-        if (is_interior(p.box, y, z)) moments.add_about(origin, p.box, volume + voxel, mask + voxel);
+        if (is_interior(p.box, y, z) && mask[voxel] != 0.0f)
+            moments.add_about(origin, Corner<float>::at(p.box, volume + voxel),
+                              Corner<float>::at(p.box, mask + voxel));
     }
     VW_UNROLL
     for (int m = 0; m < MOMENTS; ++m)
-        out[((t.z * p.box.n[2] + z) * MOMENTS + m) * p.box.n[0] + t.x] = moments.sum[m];
+        out[((t.z * p.box.n[2] + z) * MOMENTS + m) * p.box.n[0] + t.x] = moments[m];
 }

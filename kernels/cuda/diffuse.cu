@@ -2,12 +2,12 @@
 #include "../common/smoothness.h"
 #include "launch.h"
 
-VW_KERNEL diffuse(const BoxParams p, const float* __restrict__ volumes, const float* __restrict__ conductance,
-                  float* __restrict__ out) {
+VW_KERNEL diffuse(const BoxParams p, const float* __restrict__ volumes, const float* __restrict__ mask,
+                  const float* __restrict__ conductance, float* __restrict__ out) {
     const Thread t = this_thread(p.box.n[0], p.box.n[1]);
     if (t.x >= p.box.n[0] || t.y >= p.box.n[1]) return;
     const int y = int(t.y), z = int(t.z % p.box.n[2]);
     const Index voxel = p.box.at(t.x, y, z), element = t.z / p.box.n[2] * p.box.voxels() + voxel;
-    out[element] =
-        is_interior(p.box, y, z) ? diffused<float>(p.box, volumes + element, conductance + voxel) : 0.0f;
+    if (is_interior(p.box, y, z) && mask[voxel] != 0.0f)
+        out[element] = diffused<float>(p.box, volumes + element, conductance + voxel);
 }

@@ -8,7 +8,7 @@ VW_KERNEL jacobian(const JacobianParams p, const float* __restrict__ field, floa
     const Thread t = this_thread(shape.n[0], p.out.strips());
     if (t.x >= shape.n[0] || t.y >= p.out.strips()) return;
     const Strip strip(p.out, t.y);
-    const Span x(t.x, shape.n[0]), z(strip.z, shape.n[2]);
+    const Span x(t.x, shape.n[0]), z(strip.first_plane, shape.n[2]);
     float folded = 0.0f;
     for (int row = strip.first_row; row < strip.end_row; ++row) {
         const Span y(row, shape.n[1]);
@@ -17,7 +17,7 @@ VW_KERNEL jacobian(const JacobianParams p, const float* __restrict__ field, floa
         VW_UNROLL
         for (int kind = 0; kind < 4; ++kind) {
             if (p.slot[kind] >= 0)
-                out[p.slot[kind] * shape.voxels() + shape.at(t.x, row, strip.z)] = f.value[kind];
+                out[p.slot[kind] * shape.voxels() + shape.at(t.x, row, strip.first_plane)] = f.value[kind];
         }
         folded += f.folded;
     }

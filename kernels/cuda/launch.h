@@ -17,8 +17,3 @@ VW_INLINE Thread this_thread(int nx, Index ny) {
     return {int(blockIdx.x % across * blockDim.x + threadIdx.x),
             Index(tile_row % down) * blockDim.y + threadIdx.y, Index(tile_row / down)};
 }
-
-VW_INLINE void read_vector(const float* __restrict__ field, const Shape& shape, Index voxel, float (&v)[3]) {
-    VW_UNROLL
-    for (int c = 0; c < 3; ++c) v[c] = field ? field[c * shape.voxels() + voxel] : 0.0f;
-}

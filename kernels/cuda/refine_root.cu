@@ -1,6 +1,6 @@
 // Each thread walks one column of a strip, and writes its own tally.
-#include "../common/warp.h"
-#include "launch.h"
+#include "../common/sampling.h"
+#include "voxel.h"
 
 VW_KERNEL refine_root(const WarpParams p, const float* __restrict__ root, const float* __restrict__ square,
                       float* __restrict__ out, float* __restrict__ tallies) {
@@ -8,19 +8,8 @@ VW_KERNEL refine_root(const WarpParams p, const float* __restrict__ root, const 
     const Thread t = this_thread(shape.n[0], p.out.strips());
     if (t.x >= shape.n[0] || t.y >= p.out.strips()) return;
     const Strip strip(p.out, t.y);
-    Tally tally = {};
-    for (int y = strip.first_row; y < strip.end_row; ++y) {
-        const Index voxel = shape.at(t.x, y, strip.z);
-        float q[3], error[3];
-        read_vector(root, shape, voxel, q);
-        const Position at(p.placement, t.x, y, strip.z, q);
-        const Sample<3> moved = sample_at<KERNEL_TAPS, 3, false, Edge::hold>(root, shape, p.weights, at);
-        VW_UNROLL
-        for (int c = 0; c < 3; ++c) {
-            error[c] = root_error(square[c * shape.voxels() + voxel], q[c], moved.value[c]);
-            out[c * shape.voxels() + voxel] = improved_root(q[c], error[c]);
-        }
-        tally.add(length(error), p.tolerance);
-    }
-    reinterpret_cast<Tally*>(tallies)[t.y * shape.n[0] + t.x] = tally;
+    Tally<float> tally = {};
+    for (int y = strip.first_row; y < strip.end_row; ++y)
+        refine_root_at<KERNEL_TAPS>(Voxel(shape, t.x, y, strip.first_plane), p, root, square, out, tally);
+    reinterpret_cast<Tally<float>*>(tallies)[t.y * shape.n[0] + t.x] = tally;
 }

@@ -32,9 +32,14 @@ def _helpers(count: int, _process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, thread_name_prefix="voxwarp")
 
 
-def share(work: Callable[[int, int], object], tasks: int, threads: int, longest: int = 1) -> None:
-    """Call work(first, end) over range(tasks), in pieces short enough for Ctrl-C to be answered."""
-    piece = max(1, min(longest, tasks // (8 * threads)))
+def share(
+    work: Callable[[int, int], object], tasks: int, threads: int, longest: int = 1, turns: int = 8
+) -> None:
+    """Call work(first, end) over range(tasks), in pieces short enough for Ctrl-C to be answered.
+
+    Each thread gets at least about `turns` pieces, so that none waits long for the others.
+    """
+    piece = max(1, min(longest, -(-tasks // (turns * threads))))
     starts = iter(range(0, tasks, piece))
 
     def take_pieces() -> None:

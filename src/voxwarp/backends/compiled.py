@@ -19,12 +19,8 @@ def shape_of(array: Array) -> Shape:
     return array.shape[3], array.shape[2], array.shape[1]
 
 
-def strip_count(shape: Sequence[int], strip_rows: int) -> int:
-    return -(-int(shape[1]) // int(strip_rows)) * int(shape[2])
-
-
 class CompiledBackend(ABC):
-    strip_rows: int
+    strip: tuple[int, int]  # the rows and planes in one task
 
     @property
     @abstractmethod
@@ -38,14 +34,17 @@ class CompiledBackend(ABC):
         """Run a kernel over all its work."""
 
     @abstractmethod
-    def _partial_sums(self, nx: int, cpu_lanes: int = 1) -> int:
+    def _partial_sums(self, nx: int) -> int:
         """How many partial sums a kernel leaves for each task."""
+
+    def _strips(self, shape: Sequence[int]) -> int:
+        return -(-shape[1] // self.strip[0]) * -(-shape[2] // self.strip[1])
 
     def _empty(self, channels: int, shape: Shape) -> Array:
         return self.xp.empty((channels, *shape[::-1]), np.float32)
 
     def _tallies(self, shape: Shape, width: int) -> Array:
-        rows = strip_count(shape, self.strip_rows) * self._partial_sums(shape[0])
+        rows = self._strips(shape) * self._partial_sums(shape[0])
         return self.xp.empty((rows, width), np.float32)
 
     def _run_tallied(self, kernel: str, block: NDArray[Any], *inputs: Array | None) -> tuple[Array, Residual]:
@@ -65,7 +64,7 @@ class CompiledBackend(ABC):
             more.update(gain=mix.gain[:3], carry=mix.carry[:3], base=mix.base[:3])
         return params.pack(
             params.WARP,
-            out=(points.shape, self.strip_rows),
+            out=(points.shape, *self.strip),
             field=shape_of(field),
             placement=(anchor[:3], shift[:3]),
             to_voxel=to_voxel[:3],
@@ -84,7 +83,7 @@ class CompiledBackend(ABC):
             frames[:, -2], frames[:, -1] = volumes.min(axis=(1, 2, 3)), volumes.max(axis=(1, 2, 3))
         block = params.pack(
             params.IMAGE,
-            out=(points.shape, self.strip_rows),
+            out=(points.shape, *self.strip),
             source=shape_of(volumes),
             volumes=count,
             weights=params.weights_of(kernel),
@@ -120,7 +119,7 @@ class CompiledBackend(ABC):
         shape = shape_of(field)
         slots = [names.index(name) if name in names else -1 for name in FUNCTIONALS]
         block = params.pack(
-            params.JACOBIAN, out=(shape, self.strip_rows), to_voxel=to_voxel[:3], central=central, slot=slots
+            params.JACOBIAN, out=(shape, *self.strip), to_voxel=to_voxel[:3], central=central, slot=slots
         )
         out, folds = self._empty(len(names), shape), self._tallies(shape, 1)
         self._run("jacobian", block, field, out, folds)
@@ -133,22 +132,20 @@ class CompiledBackend(ABC):
             more.update(entries=len(offsets), reach=np.abs(offsets).max(axis=0))
         return params.pack(params.BOX, box=shape_of(volumes), volumes=len(volumes), **more)
 
-    def diffuse(self, volumes: Array, conductance: Array, out: Array) -> None:
-        self._run("diffuse", self._box_block(volumes), volumes, conductance, out)
+    def diffuse(self, volumes: Array, mask: Array, conductance: Array, out: Array) -> None:
+        self._run("diffuse", self._box_block(volumes), volumes, mask, conductance, out)
 
     def difference_moments(self, volumes: Array, mask: Array, reference: Shape) -> NDArray[np.float64]:
         nx, _, nz = shape_of(volumes)
-        parts = self.xp.empty((len(volumes), nz, MOMENTS, self._partial_sums(nx, 8)), np.float32)
+        parts = self.xp.empty((len(volumes), nz, MOMENTS, self._partial_sums(nx)), np.float32)
         self._run("difference_moments", self._box_block(volumes, reference=reference), volumes, mask, parts)
         return to_host(parts.sum(axis=(1, 3), dtype=np.float64))
 
     def local_smoothness(
-        self, volumes: Array, mask: Array, wanted: Array, columns: NDArray[np.int32]
-    ) -> Array:
-        totals = self.xp.zeros((6, *volumes.shape[1:]), np.float32)
+        self, volumes: Array, mask: Array, wanted: Array, columns: NDArray[np.int32], totals: Array
+    ) -> None:
         block = self._box_block(volumes, columns)
         self._run("local_smoothness", block, volumes, mask, wanted, self.to_device(columns), totals)
-        return totals[:3] / self.xp.maximum(totals[3:], np.float32(1))
 
     def autocorrelation(
         self, volumes: Array, mask: Array, means: NDArray[np.float64], offsets: NDArray[np.int32]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.backends import cuda_source
-from voxwarp.backends.compiled import CompiledBackend, strip_count
+from voxwarp.backends.compiled import CompiledBackend
 from voxwarp.backends.cuda_stream import stream_series
 from voxwarp.backends.protocol import MOMENTS, Work
 from voxwarp.volume import Array, Series
@@ -17,7 +17,8 @@ COLUMN_BYTES = 256 << 20  # scratch for local smoothness
 
 
 class CudaBackend(CompiledBackend):
-    strip_rows = 16  # short strips keep a GPU full, and 13 of 16 rows still get a good prediction
+    # A thread walks one plane. Short strips keep a GPU full, and 13 of 16 rows get a good prediction.
+    strip = (16, 1)
 
     def __init__(self, cupy: Any, index: int, threads: int) -> None:
         self.name, self.threads = f"cuda:{index}", threads
@@ -40,7 +41,7 @@ class CudaBackend(CompiledBackend):
     def stream(self, series: Series, work: Work, voxels_out: int) -> Iterator[NDArray[Any]]:
         return stream_series(self.xp, series, work, voxels_out)
 
-    def _partial_sums(self, nx: int, cpu_lanes: int = 1) -> int:
+    def _partial_sums(self, nx: int) -> int:
         return nx
 
     def _launch(
@@ -63,7 +64,7 @@ class CudaBackend(CompiledBackend):
         nx, ny, nz = (members["out"]["shape"] if "out" in names else members["box"]).tolist()
         volumes = int(members["volumes"]) if "volumes" in names else 1
         if kernel in ("invert_warp", "refine_root", "jacobian"):
-            extent = (nx, strip_count((nx, ny, nz), self.strip_rows), 1)
+            extent = (nx, self._strips((nx, ny, nz)), 1)
         elif kernel == "difference_moments":
             extent = (nx, nz, volumes)
         elif kernel == "autocorrelation":

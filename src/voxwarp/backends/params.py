@@ -11,7 +11,7 @@ _TRIPLE, _MATRIX = (np.int32, 3), (np.float32, (3, 4))
 
 WEIGHTS = np.dtype([("taps", np.int32), ("coefficient", np.float32, (MAX_TERMS, MAX_TAPS))])
 PLACEMENT = np.dtype([("anchor", _MATRIX), ("shift", _MATRIX)])
-OUTPUT = np.dtype([("shape", _TRIPLE), ("strip_rows", np.int32)])
+OUTPUT = np.dtype([("shape", _TRIPLE), ("strip_rows", np.int32), ("strip_planes", np.int32)])
 FRAME = np.dtype([("placement", PLACEMENT), ("lowest", np.float32), ("highest", np.float32)])
 IMAGE = np.dtype([("out", OUTPUT), ("source", _TRIPLE), ("volumes", np.int32), ("weights", WEIGHTS)])
 WARP = np.dtype(

@@ -16,9 +16,9 @@ from voxwarp.volume import Array, Series
 Work: TypeAlias = Callable[[Array, int], Array]  # a batch of volumes, and the number of its first
 
 FUNCTIONALS = ("bulk", "shear", "vorticity", "log_jacobian")
-# Columns of difference_moments: the count, sum and sum of squares of the values, then those of
-# the differences along x, y and z.
-COUNT, LEVEL, SPREAD, PAIRS, STEPS, STEP_SQUARES, MOMENTS = 0, 1, 2, 3, 6, 9, 12
+# Columns of difference_moments: counts of voxels and of pairs, the sum and sum of squares of the
+# values, then those of the differences. Pairs and differences run over x, y and z.
+COUNT, PAIRS, LEVEL, SPREAD, STEPS, STEP_SQUARES, MOMENTS = 0, 1, 4, 5, 6, 9, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,16 +114,19 @@ class Backend(Protocol):
 
     # The rest take padded boxes, as smoothing.region makes them. Masks are (1, z, y, x), 0 or 1.
 
-    def diffuse(self, volumes: Array, conductance: Array, out: Array) -> None:
-        """One Euler step. conductance[axis] joins each voxel to the next along x, y or z."""
+    def diffuse(self, volumes: Array, mask: Array, conductance: Array, out: Array) -> None:
+        """One Euler step, into an `out` that is zero outside the mask, as `volumes` is.
+
+        conductance[axis] joins each voxel to the next along x, y or z.
+        """
 
     def difference_moments(self, volumes: Array, mask: Array, reference: Shape) -> NDArray[np.float64]:
         """(volume, MOMENTS) on the host. Values are taken about that at voxel `reference`."""
 
     def local_smoothness(
-        self, volumes: Array, mask: Array, wanted: Array, columns: NDArray[np.int32]
-    ) -> Array:
-        """Classic FWHM in voxels along x, y and z, averaged over the volumes; 0 where there is none.
+        self, volumes: Array, mask: Array, wanted: Array, columns: NDArray[np.int32], totals: Array
+    ) -> None:
+        """Add the classic widths in voxels along x, y and z to totals[:3]; count them in totals[3:].
 
         Each row (dx, dy, h) of `columns` adds the offsets (dx, dy, -h..h) to the neighbourhood.
         """

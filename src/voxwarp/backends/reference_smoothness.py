@@ -13,7 +13,7 @@ FWHM_PER_SIGMA = 2.35482
 
 def widths_from_moments(moments: NDArray[np.float64]) -> NDArray[np.float64]:
     """Classic FWHM in voxels (axis, ...) from moments (MOMENTS, ...); 0 where there is no estimate."""
-    count, pairs, steps = moments[COUNT], moments[PAIRS:STEPS], moments[STEPS:STEP_SQUARES]
+    count, pairs, steps = moments[COUNT], moments[PAIRS:LEVEL], moments[STEPS:STEP_SQUARES]
     with np.errstate(all="ignore"):
         variance = (moments[SPREAD] - moments[LEVEL] ** 2 / count) / (count - 1)
         loss = (moments[STEP_SQUARES:] - steps**2 / pairs) / (pairs - 1) / (2 * variance)
@@ -26,17 +26,17 @@ def _terms(volume: Array, mask: Array, origin: float) -> NDArray[np.float64]:
     value = (volume.astype(float) - origin) * mask
     pairs = [mask * np.roll(mask, -1, axis) for axis in X_Y_Z]
     steps = [pair * (np.roll(value, -1, axis) - value) for pair, axis in zip(pairs, X_Y_Z, strict=True)]
-    return np.stack([mask, value, value**2, *pairs, *steps, *(step**2 for step in steps)])
+    return np.stack([mask, *pairs, value, value**2, *steps, *(step**2 for step in steps)])
 
 
-def diffuse(volumes: Array, conductance: Array, out: Array) -> None:
+def diffuse(volumes: Array, mask: Array, conductance: Array, out: Array) -> None:
     for volume, result in zip(volumes, out, strict=True):
         before = volume.astype(float)
         after = before.copy()
         for link, axis in zip(conductance, X_Y_Z, strict=True):
             inflow = link * (np.roll(before, -1, axis) - before)
             after += inflow - np.roll(inflow, 1, axis)
-        result[...] = after
+        result[...] = after * mask[0]
 
 
 def difference_moments(volumes: Array, mask: Array, reference: Shape) -> NDArray[np.float64]:
@@ -45,10 +45,11 @@ def difference_moments(volumes: Array, mask: Array, reference: Shape) -> NDArray
     )
 
 
-def local_smoothness(volumes: Array, mask: Array, wanted: Array, columns: NDArray[np.int32]) -> Array:
+def local_smoothness(
+    volumes: Array, mask: Array, wanted: Array, columns: NDArray[np.int32], totals: Array
+) -> None:
     rx, ry, rz = np.abs(columns).max(axis=0).tolist()
     z, y, x = np.nonzero(wanted[0])
-    total, found = np.zeros((2, 3, len(x)))
     for volume in volumes:
         terms = np.moveaxis(_terms(volume, mask[0], volume[mask[0] > 0].mean()), 0, -1)
         padded = np.ascontiguousarray(np.pad(terms, [(rz, rz), (ry, ry), (rx, rx), (0, 0)]))
@@ -61,11 +62,7 @@ def local_smoothness(volumes: Array, mask: Array, wanted: Array, columns: NDArra
             for dx, dy, _ in columns[columns[:, 2] == height].tolist():
                 moments += column.reshape(-1, terms.shape[-1]).take(centres + dy * row + dx, axis=0)
         widths = widths_from_moments(moments.T)
-        total += widths
-        found += widths > 0
-    out = np.zeros((3, *mask.shape[1:]), np.float32)
-    out[:, z, y, x] = total / np.maximum(found, 1)
-    return out
+        totals[:, z, y, x] += np.concatenate([widths, widths > 0])
 
 
 def autocorrelation(

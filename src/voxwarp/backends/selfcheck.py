@@ -88,7 +88,7 @@ def _jacobian(shape: Shape, central: bool, backend: Backend) -> list[Any]:
 
 def _box(backend: Backend, level: float = 0.0) -> tuple[Array, Array]:
     """Smooth noise and a ragged mask, in a padded box."""
-    shape = (40, 11, 9)
+    shape = (48, 11, 9)
     volumes, mask = _noise(3, shape), np.zeros((1, *shape[::-1]), np.float32)
     mask[0, 1:-1, 1:-1, :-1] = volumes[0, 1:-1, 1:-1, :-1] > -1
     mask[0, 4, 5, 6] = 1
@@ -100,9 +100,9 @@ def _box(backend: Backend, level: float = 0.0) -> tuple[Array, Array]:
 def _diffuse(backend: Backend) -> list[Any]:
     volumes, mask = _box(backend)
     inside = to_host(mask)[0]
-    links = [inside * np.roll(inside, -1, axis) for axis in (2, 1, 0)] * np.abs(_noise(3, (40, 11, 9))) / 30
-    out = backend.xp.empty_like(volumes)
-    backend.diffuse(volumes, backend.to_device(links), out)
+    links = [inside * np.roll(inside, -1, axis) for axis in (2, 1, 0)] * np.abs(_noise(3, (48, 11, 9))) / 30
+    out = backend.xp.zeros_like(volumes)
+    backend.diffuse(volumes, mask, backend.to_device(links), out)
     return [out]
 
 
@@ -113,7 +113,9 @@ def _difference_moments(backend: Backend) -> list[Any]:
 def _local_smoothness(level: float, backend: Backend) -> list[Any]:
     volumes, mask = _box(backend, level)
     columns = [(dx, dy, 3 - abs(dx) - abs(dy) // 2) for dx in range(-2, 3) for dy in range(-3, 4)]
-    return [backend.local_smoothness(volumes, mask, mask, np.array(columns, np.int32))]
+    totals = backend.xp.zeros((6, *mask.shape[1:]), np.float32)
+    backend.local_smoothness(volumes, mask, mask, np.array(columns, np.int32), totals)
+    return [totals]
 
 
 def _autocorrelation(backend: Backend) -> list[Any]:

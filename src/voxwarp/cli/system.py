@@ -31,12 +31,9 @@ def _examine(name: str, threads: int | None) -> bool | None:
         print("numpy: usable; it is slow, and defines the right answers")
         return True
     if backend.name == "cpu":
-        from voxwarp.backends.cpu import kernel_modules
+        from voxwarp.backends.cpu import runnable_builds
 
-        details, marker = (
-            f"{kernel_modules()[0].__name__.rpartition('_')[2]} kernels, {backend.threads} threads",
-            None,
-        )
+        details, marker = f"{runnable_builds()[-1]} kernels, {backend.threads} threads", None
     else:
         index = int(backend.name.partition(":")[2])
         details, marker = cuda_probe.gpu_name(backend.xp, index), cuda_probe.trust_marker(backend.xp, index)

@@ -140,9 +140,9 @@ class Blur:
         """Send the input through the pending steps, a few volumes at a time."""
 
         def through_steps(volumes: Array, _first: int) -> Array:
-            spare = self._backend.xp.empty_like(volumes)
+            spare = self._backend.xp.zeros_like(volumes)
             for conductance in self._pending:
-                self._backend.diffuse(volumes, conductance, spare)
+                self._backend.diffuse(volumes, self._region.mask, conductance, spare)
                 volumes, spare = spare, volumes
             return volumes
 
@@ -158,7 +158,7 @@ class Blur:
 
     def run(self, watch: Watcher | None = None) -> None:
         schedule, region, xp = self.schedule, self._region, self._backend.xp
-        axes, wanted, spare = range(len(schedule.spacing)), region.mask, xp.empty_like(self._master)
+        axes, wanted, spare = range(len(schedule.spacing)), region.mask, xp.zeros_like(self._master)
         if watch and self._columns is None:
             warn("bsave does nothing without a neighbourhood, as in AFNI")
         while not (reason := schedule.observe(self._measure())):
@@ -169,7 +169,7 @@ class Blur:
             progress(f"FWHM {now:.2f} of {schedule.goal:g} mm", (now - start) / (schedule.target - start))
             rates, shares = schedule.axis_rates(), [region.mask[0] for _ in axes]
             if self._columns is not None:
-                widths = local_widths(self._master, region, self._columns, wanted)
+                widths = local_widths([self._master], region, self._columns, wanted)
                 if watch:
                     watch(
                         len(schedule.history),
@@ -182,7 +182,7 @@ class Blur:
                     reason = ALL_FROZEN
                     break
             self._pending.append(self._conductance(rates, shares))
-            self._backend.diffuse(self._master, self._pending[-1], spare)
+            self._backend.diffuse(self._master, region.mask, self._pending[-1], spare)
             self._master, spare = spare, self._master
             if len(self._pending) * self._pending[0].nbytes > PENDING_BYTES:
                 self._catch_up()

@@ -1,5 +1,7 @@
 """Smoothness from differences between neighbours. Widths are FWHM in mm, and 0 where there is none."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,10 +17,15 @@ def classic_widths(volumes: Array, region: Region) -> NDArray[np.float64]:
     return widths_from_moments(moments.T).T * region.like.grid.spacing
 
 
-def local_widths(volumes: Array, region: Region, columns: NDArray[np.int32], wanted: Array) -> Array:
+def local_widths(
+    batches: Iterable[Array], region: Region, columns: NDArray[np.int32], wanted: Array
+) -> Array:
     """(axis, z, y, x) in the box: the classic width about each wanted voxel, averaged over the volumes."""
-    backend = region.backend
-    widths = backend.local_smoothness(volumes, region.mask, wanted, within_box(columns, region.shape))
+    backend, columns = region.backend, within_box(columns, region.shape)
+    totals = backend.xp.zeros((6, *region.shape[::-1]), np.float32)
+    for volumes in batches:
+        backend.local_smoothness(volumes, region.mask, wanted, columns, totals)
+    widths = totals[:3] / backend.xp.maximum(totals[3:], np.float32(1))
     for axis, spacing in enumerate(region.like.grid.spacing):
         widths[axis] *= np.float32(spacing)
     return widths

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -81,8 +80,8 @@ class Noise:
         volumes = (self.region.volumes(row[None]) for row in self.table)
         return Stream(self.header, volumes)
 
-    def _batches(self, size: int | None = None) -> Iterator[Array]:
-        size = size or Boxes(self.region, self.table).header.batch_size
+    def _batches(self) -> Iterator[Array]:
+        size = Boxes(self.region, self.table).header.batch_size
         for first in range(0, len(self.table), size):
             rows: Table = (self.table[first : first + size] - self._centre) * self._scale
             yield self.region.backend.to_device(self.region.boxes(rows))
@@ -92,12 +91,7 @@ class Noise:
         columns = parse_neighbourhood(nbhd, grid.spacing, planar=grid.shape[2] == 1)
         if columns is None:
             raise VoxwarpError("a local smoothness map needs a neighbourhood, not NULL")
-        total: Any = 0
-        found: Any = 0
-        for volume in self._batches(1):
-            widths = local_widths(volume, region, columns, region.mask)
-            total, found = total + widths, found + (widths > 0).astype(np.float32)
-        maps = region.volumes(region.table(total / region.backend.xp.maximum(found, np.float32(1))))
+        maps = region.volumes(region.table(local_widths(self._batches(), region, columns, region.mask)))
         header = Header(
             self.header.name, grid, 3, labels=("FWHMx", "FWHMy", "FWHMz"), history=self.header.history
         )

@@ -51,7 +51,7 @@ class Region:
             raise VoxwarpError(f"{name}: leaves {self.count} voxels to work on; {FEWEST_VOXELS} are needed")
         z, y, x = (index - index.min() for index in np.nonzero(mask))
         # The kernels need zeros around y and z, and after x up to a whole number of vectors.
-        self.shape: Shape = ((int(x.max()) + 9) // 8 * 8, int(y.max()) + 3, int(z.max()) + 3)
+        self.shape: Shape = ((int(x.max()) + 17) // 16 * 16, int(y.max()) + 3, int(z.max()) + 3)
         self._in_box = np.ravel_multi_index((z + 1, y + 1, x), self.shape[::-1])
         self.reference: Shape = (
             int(x[self.count // 2]),

@@ -22,6 +22,7 @@ INVERSE_TOLERANCE = 1e-4
 ROOT_GAIN = 1e-3  # a root is finished when a step improves its rms residual by less
 ROOT_MISS = 0.2
 MAX_ROOT_STEPS = 60
+ROUGH_ROOT_STEPS = ("linear", *["cubic"] * 4)  # while the residual is large, cheap kernels gain as much
 
 
 def kernel_named(name: str) -> str:
@@ -159,12 +160,17 @@ def inverse_moves(warp: Warp, points: Points, mix: Mix, kernel: str) -> Array:
 def _root(warp: Warp, kernel: str) -> Array:
     """Steps of q += (a - q∘q) / 2 from a / 2. They can diverge on a fold, so the best is kept."""
 
-    def refine(root: Array) -> tuple[Array, Residual]:
+    def refine(root: Array, kernel: str = kernel) -> tuple[Array, Residual]:
         return warp.backend.refine_root(
             root, warp.field, warp.grid.to_voxel, kernel, ROOT_MISS * _scale(warp)
         )
 
-    best = warp.backend.xp.multiply(warp.field, np.float32(0.5))
+    best, before = warp.field * np.float32(0.5), np.inf
+    for rough in ROUGH_ROOT_STEPS if kernel != "linear" else ():
+        trial, residual = refine(best, rough)
+        if before - residual.rms < ROOT_GAIN * _scale(warp):
+            break
+        best, before = trial, residual.rms
     trial, residual = refine(best)
     for _ in range(MAX_ROOT_STEPS):
         following, reached = refine(trial)

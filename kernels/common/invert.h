@@ -1,0 +1,92 @@
+// Inverting a warp at each point alone, by damped Newton steps.
+#pragma once
+#include "sampling.h"
+
+constexpr int MAX_ROUNDS = 48;
+constexpr int ROUGH_ROUNDS = 4;  // these keep a first, trilinear Jacobian, which costs little
+constexpr float MISS_FACTOR = 10.0f;
+
+// The last solutions down one column of a strip, which predict the next.
+template <class Lanes>
+struct Trail {
+    Lanes past[3][3], known;
+
+    VW_INLINE Lanes predict(int c) const {
+        const Lanes last = past[0][c], step = last - past[1][c];
+        return known > 2.0f   ? 3.0f * step + past[2][c]
+               : known > 1.0f ? last + step
+               : known > 0.0f ? last
+                              : 0.0f;
+    }
+
+    template <class Flags>
+    VW_INLINE void add(const Lanes (&solution)[3], Flags trusted) {
+        VW_UNROLL
+        for (int c = 0; c < 3; ++c)
+            past[2][c] = past[1][c], past[1][c] = past[0][c], past[0][c] = solution[c];
+        known = trusted ? known + 1.0f : 0.0f;
+    }
+};
+
+template <int TAPS, class Place, class Flags, class Lanes>
+VW_INLINE void inverse_jacobian(const Place& place, const WarpParams& p, const float* field,
+                                const Weights& table, const Position<Lanes>& at, Flags wanted,
+                                Lanes (&inverse)[3][3]) {
+    Lanes along[3][3], slope[3][3], j[3][3];
+    place.template slopes<TAPS>(field, p.field, table, at, wanted, along);
+    VW_UNROLL
+    for (int k = 0; k < 9; ++k)  // beyond its faces a warp holds its edge value
+        slope[k / 3][k % 3] = at.within(p.field, k % 3, 0.0f) ? along[k % 3][k / 3] : 0.0f;
+    jacobian_matrix(slope, p.to_voxel, j);
+    const Lanes det = determinant(j), scale = 1.0f / det;
+    VW_UNROLL
+    for (int k = 0; k < 9; ++k)  // on a fold, take a fixed-point step instead
+        inverse[k / 3][k % 3] =
+            magnitude(det) > 1e-4f ? cofactor(j, k % 3, k / 3) * scale : float(k % 4 == 0);
+}
+
+// Finds the move s for which s + warp(target + s) = 0.
+template <int TAPS, class Place, class Lanes>
+VW_INLINE void invert_warp_at(const Place& place, const WarpParams& p, const float* field,
+                              const float* offsets, float* out, Trail<Lanes>& trail, Tally<Lanes>& tally) {
+    constexpr Weights LINEAR = {2, {{1.0f, 0.0f}, {-1.0f, 1.0f}}};
+    Lanes d[3], trial[3], best[3] = {}, error[3] = {}, inverse[3][3] = {};
+    Lanes residual = 1e30f - Lanes{}, damping = 1.0f - Lanes{}, limit = {};
+    read_vectors(place, offsets, p.out.shape, d);
+    const Position target(p.placement, place.voxel, d);
+    VW_UNROLL
+    for (int c = 0; c < 3; ++c) trial[c] = trail.predict(c);
+    auto open = place.real;
+    for (int round = 0; round < MAX_ROUNDS; ++round) {
+        Position at = target;
+        Lanes miss[3];
+        VW_UNROLL
+        for (int axis = 0; axis < 3; ++axis) at.shift[axis] += p.to_voxel.linear(axis, trial);
+        place.template sample<TAPS>(field, p.field, p.weights, at, Edge::hold, open, miss);
+        VW_UNROLL
+        for (int c = 0; c < 3; ++c) miss[c] += trial[c];
+
+        // Keep the trial if it is the best yet, else shorten the step.
+        const Lanes size = length(miss);
+        const auto better = open & (size < residual);
+        residual = better ? size : residual;
+        damping = better ? clamp(2.0f * damping, 0.0f, 1.0f) : 0.4f * damping;
+        VW_UNROLL
+        for (int c = 0; c < 3; ++c)
+            best[c] = better ? trial[c] : best[c], error[c] = better ? miss[c] : error[c];
+        limit = p.tolerance + 7e-7f * length(best);  // single precision cannot hold large moves closer
+        open &= residual > limit;
+        if (!any(open)) break;
+
+        if (round == 0) inverse_jacobian<2>(place, p, field, LINEAR, at, open, inverse);
+        if (round >= ROUGH_ROUNDS) inverse_jacobian<TAPS>(place, p, field, p.weights, at, open, inverse);
+        VW_UNROLL
+        for (int c = 0; c < 3; ++c) {
+            trial[c] = best[c] - damping * (inverse[c][0] * error[0] + inverse[c][1] * error[1] +
+                                            inverse[c][2] * error[2]);
+        }
+    }
+    trail.add(best, residual <= MISS_FACTOR * limit);
+    tally.add(place.real, residual, MISS_FACTOR * limit);
+    write_mixed(place, p, best, d, out);
+}

@@ -1,0 +1,90 @@
+// The CPU's Place: a tile of output voxels, one in each lane.
+#pragma once
+#include "window.h"
+
+struct Tile {
+    typedef Vec Lanes;
+
+    Vec voxel[3];
+    Flags real;  // a tile may hang over the end of a row or a strip
+
+    VW_INLINE Tile(const Shape& shape, int x, int y, int z, int end_plane)
+        : first_(shape.at(x, y, z)),
+          stride_(shape.plane()),
+          width_(std::min(TILE_WIDTH, shape.n[0] - x)),
+          depth_(std::min(TILE_DEPTH, end_plane - z)) {
+        voxel[0] = float(x) + tile_columns(), voxel[1] = float(y) - Vec{}, voxel[2] = float(z) + planes();
+        real = (tile_columns() < float(width_)) & (planes() < float(depth_));
+    }
+
+    VW_INLINE Vec read(const float* volume) const {
+        const float* from = volume + first_;
+        if (width_ * depth_ < LANES) return read_some(from);
+        Vec lanes = load_for_each_plane(from);
+        VW_UNROLL
+        for (int plane = 1; plane < TILE_DEPTH; ++plane)
+            lanes = planes() == float(plane) ? load_for_each_plane(from + plane * stride_) : lanes;
+        return lanes;
+    }
+
+    VW_INLINE void write(float* volume, Vec lanes) const {
+        float* to = volume + first_;
+        if (width_ * depth_ < LANES) return write_some(to, lanes);
+        VW_UNROLL
+        for (int plane = 0; plane < TILE_DEPTH; ++plane) {
+            __builtin_memcpy(to + plane * stride_,
+                             reinterpret_cast<const float*>(&lanes) + plane * TILE_WIDTH,
+                             sizeof(float) * TILE_WIDTH);
+        }
+    }
+
+    template <int TAPS, int CHANNELS>
+    static void sample(const float* data, const Shape& shape, const Weights& table, const Position<Vec>& at,
+                       Edge edge, Flags wanted, Vec (&values)[CHANNELS]) {
+        if (any(wanted))
+            return Window<TAPS>(shape, table, at, edge, wanted, false).read(data, VALUES, values);
+        for (Vec& value : values) value = Vec{};
+    }
+
+    // Some lane must be wanted.
+    template <int TAPS>
+    static void slopes(const float* field, const Shape& shape, const Weights& table, const Position<Vec>& at,
+                       Flags wanted, Vec (&along)[3][3]) {
+        Window<TAPS> window(shape, table, at, Edge::hold, wanted, true);
+        for (int axis = 0; axis < 3; ++axis) window.read(field, axis, along[axis]);
+    }
+
+  private:
+    static VW_INLINE Vec planes() {
+        return each_lane([](int lane) { return float(lane / TILE_WIDTH); });
+    }
+
+    Vec read_some(const float* from) const {
+        Vec lanes = {};
+        for (int lane = 0; lane < LANES; ++lane) {
+            if (real[lane]) lanes[lane] = from[lane / TILE_WIDTH * stride_ + lane % TILE_WIDTH];
+        }
+        return lanes;
+    }
+
+    void write_some(float* to, Vec lanes) const {
+        for (int lane = 0; lane < LANES; ++lane) {
+            if (real[lane]) to[lane / TILE_WIDTH * stride_ + lane % TILE_WIDTH] = lanes[lane];
+        }
+    }
+
+    const Index first_, stride_;
+    const int width_, depth_;
+};
+
+// Calls body(tile, its place along the row, whether the row is the strip's first).
+template <class Body>
+VW_INLINE void for_each_tile(const Output& out, Index strip_number, Body body) {
+    const Strip strip(out, strip_number);
+    for (int z = strip.first_plane; z < strip.end_plane; z += TILE_DEPTH) {
+        for (int y = strip.first_row; y < strip.end_row; ++y) {
+            for (int x = 0; x < out.shape.n[0]; x += TILE_WIDTH)
+                body(Tile(out.shape, x, y, z, strip.end_plane), x / TILE_WIDTH, y == strip.first_row);
+        }
+    }
+}

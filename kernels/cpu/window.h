@@ -1,0 +1,185 @@
+// Interpolating a whole tile of points at once, one in each lane.
+//
+// Neighbouring points sample neighbouring voxels, so one plain load gives a tap to every lane.
+// The tile reads a window just large enough for all its points' taps, and each lane has zero
+// weight where its own do not reach. Nothing is gathered, and nothing is summed across lanes.
+#pragma once
+#include <algorithm>
+#include <array>
+
+#include "../common/interpolate.h"
+#include "lanes.h"
+
+// A tile is four voxels along x, in each of a few planes. The planes share every load, and a
+// compact tile keeps the window small however the two grids are turned.
+constexpr int TILE_WIDTH = 4, TILE_DEPTH = LANES / TILE_WIDTH;
+constexpr int LONGEST_WINDOW = 32;
+constexpr int WIDEST_PASS = 14;  // sums that fit in the registers
+
+VW_INLINE Vec tile_columns() {
+    return each_lane([](int lane) { return float(lane % TILE_WIDTH); });
+}
+
+VW_INLINE Vec load_for_each_plane(const float* from) {
+#ifdef __AVX512F__
+    return _mm512_maskz_broadcast_f32x4(0xffff, _mm_loadu_ps(from));
+#elif defined(__AVX2__)
+    return _mm256_broadcast_ps(reinterpret_cast<const __m128*>(from));
+#else
+    return load<Vec>(from);
+#endif
+}
+
+// One axis of a window. Along x, each lane's window starts at `first` plus its own column.
+struct Reach {
+    int first, length;
+    Index jump[LONGEST_WINDOW];  // to each row or plane, with the edges repeated
+    Vec weight[LONGEST_WINDOW];
+};
+
+// Adds WIDTH columns of a window to each channel's sum.
+template <int WIDTH>
+void add_columns(const float* data, Index voxels, int channels, const Vec* across, const Reach& y,
+                 const Reach& z, Vec* sums) {
+    for (int c = 0; c < channels; ++c, data += voxels) {
+        Vec column[WIDTH];
+        VW_UNROLL
+        for (int i = 0; i < WIDTH; ++i) column[i] = Vec{};
+        for (int k = 0; k < z.length; ++k) {
+            for (int j = 0; j < y.length; ++j) {
+                const float* row = data + z.jump[k] + y.jump[j];
+                const Vec weight = z.weight[k] * y.weight[j];
+                VW_UNROLL
+                for (int i = 0; i < WIDTH; ++i) column[i] += weight * load_for_each_plane(row + i);
+            }
+        }
+        Vec sum = sums[c];
+        VW_UNROLL
+        for (int i = 0; i < WIDTH; ++i) sum += across[i] * column[i];
+        sums[c] = sum;
+    }
+}
+
+template <int... N>
+constexpr auto passes_by_width(std::integer_sequence<int, N...>) {
+    return std::array{add_columns<N + 1>...};
+}
+
+template <int TAPS>
+class Window {
+  public:
+    // With `slopes`, an axis keeps all its taps even where every point lies on a voxel.
+    VW_INLINE Window(const Shape& shape, const Weights& table, const Position<Vec>& at, Edge edge,
+                     Flags wanted, bool slopes)
+        : shape_(shape), table_(table), wanted_(wanted) {
+        VW_UNROLL
+        for (int axis = 0; axis < 3; ++axis) {
+            spot_[axis] = at.spot(shape, axis, edge);
+            const Vec cell = axis ? spot_[axis].cell : spot_[axis].cell - tile_columns();
+            const float low = -greatest(wanted ? -cell : -1e9f), high = greatest(wanted ? cell : -1e9f);
+            const bool between = slopes || any(wanted & (spot_[axis].fraction != 0.0f));
+            lag_[axis] = wanted ? cell - low : -1.0f;
+            taps_[axis] = between ? TAPS : 1;
+            reach_[axis].first = int(low) - (between ? TAPS / 2 - 1 : 0);
+            reach_[axis].length = int(high - low) + taps_[axis];
+        }
+        tiled_ = is_compact() && find_rows();
+        for (int axis = 0; tiled_ && axis < 3; ++axis) set_weights(axis, false);
+    }
+
+    // Each channel's values, or its slopes along axis `slope`.
+    template <int CHANNELS>
+    VW_INLINE void read(const float* data, int slope, Vec (&sums)[CHANNELS]) {
+        static constexpr auto PASSES = passes_by_width(std::make_integer_sequence<int, WIDEST_PASS>());
+        for (Vec& sum : sums) sum = Vec{};
+        if (!tiled_) return one_by_one(data, slope, sums);
+        if (slope != VALUES) set_weights(slope, true);
+        const Reach& x = reach_[0];
+        for (int done = 0, width; done < x.length; done += width) {
+            width = x.length - done <= WIDEST_PASS ? x.length - done : WIDEST_PASS - 5;
+            PASSES[width - 1](data + x.first + done, shape_.voxels(), CHANNELS, x.weight + done, reach_[1],
+                              reach_[2], sums);
+        }
+        if (slope == 0 || slope == 1) set_weights(slope, false);
+    }
+
+  private:
+    VW_INLINE bool is_compact() const {
+        const int x = reach_[0].length, y = reach_[1].length, z = reach_[2].length;
+        return std::max({x, y, z}) <= LONGEST_WINDOW && x * y * z <= 2 * LANES * (TAPS * TAPS * TAPS + 24);
+    }
+
+    // Loads may run past the ends of a row, with no weight, but never out of the volume.
+    VW_INLINE bool find_rows() {
+        VW_UNROLL
+        for (int axis = 1; axis < 3; ++axis) {
+            Reach& reach = reach_[axis];
+            const Index stride = axis == 1 ? shape_.n[0] : shape_.plane();
+            VW_NO_UNROLL
+            for (int n = 0; n < reach.length; ++n)
+                reach.jump[n] = stride * clamp(reach.first + n, 0, shape_.n[axis] - 1);
+        }
+        const auto& [x, y, z] = reach_;
+        const Index last_row = y.jump[y.length - 1] + z.jump[z.length - 1];
+        return x.first + y.jump[0] + z.jump[0] >= 0 &&
+               last_row + x.first + x.length - 1 + TILE_WIDTH <= shape_.voxels();
+    }
+
+    void set_weights(int axis, bool slope) {
+        Reach& reach = reach_[axis];
+        const Vec lag = lag_[axis];
+        if (taps_[axis] == 1) {
+            for (int n = 0; n < reach.length; ++n) reach.weight[n] = lag == float(n) ? 1.0f : Vec{};
+            return;
+        }
+        Vec weight[TAPS];
+        if (slope)
+            weigh(table_, spot_[axis].fraction, true, weight);
+        else
+            weigh(table_, spot_[axis].fraction, false, weight);
+        VW_UNROLL
+        for (int tap = 0; tap < TAPS; ++tap) reach.weight[tap] = lag == 0.0f ? weight[tap] : 0.0f;
+        for (int shift = 1; shift + TAPS <= reach.length; ++shift) {
+            Vec* shifted = reach.weight + shift;
+            shifted[TAPS - 1] = Vec{};
+            VW_UNROLL
+            for (int tap = 0; tap < TAPS; ++tap)
+                shifted[tap] = lag == float(shift) ? weight[tap] : shifted[tap];
+        }
+        if (axis == 0 && reach.first < 0) fold(0, 1, 0);
+        if (axis == 0 && reach.first + reach.length + TILE_WIDTH - 1 > shape_.n[0])
+            fold(reach.length - 1, -1, shape_.n[0] - 1);
+    }
+
+    // Walking inwards along x, moves the weight of taps beyond a face onto its voxel.
+    VW_INLINE void fold(int n, int step, int face) {
+        Reach& x = reach_[0];
+        for (Vec carried = {}; n >= 0 && n < x.length; n += step) {
+            const Flags beyond = (tile_columns() + float(x.first + n - face)) * float(step) < 0.0f;
+            const Vec sum = x.weight[n] + carried;
+            x.weight[n] = beyond ? 0.0f : sum, carried = beyond ? sum : 0.0f;
+        }
+    }
+
+    // For points that lie far apart, or in the first and last corners of the volume.
+    template <int CHANNELS>
+    __attribute__((noinline)) void one_by_one(const float* data, int slope, Vec (&sums)[CHANNELS]) const {
+        for (int lane = 0; lane < LANES; ++lane) {
+            Spot<float> spot[3];
+            float sum[CHANNELS];
+            for (int axis = 0; axis < 3; ++axis)
+                spot[axis] = {spot_[axis].cell[lane], spot_[axis].fraction[lane]};
+            interpolate<TAPS>(data, shape_, table_, spot, slope, wanted_[lane], sum);
+            for (int c = 0; c < CHANNELS; ++c) sums[c][lane] = sum[c];
+        }
+    }
+
+    const Shape shape_;
+    const Weights& table_;
+    const Flags wanted_;
+    Spot<Vec> spot_[3];
+    Vec lag_[3];  // how far into the window each lane's taps start; -1 for no taps
+    Reach reach_[3];
+    int taps_[3];
+    bool tiled_;
+};
