@@ -21,6 +21,12 @@ def select(device: str | None = None, threads: int | None = None) -> Backend:
     return _backend("cuda:0" if name == "cuda" else name, thread_count(threads))
 
 
+def forget() -> None:
+    """Look at the devices afresh next time."""
+    _backend.cache_clear()
+    _automatic_choice.cache_clear()
+
+
 @functools.cache
 def _backend(name: str, threads: int) -> Backend:
     if name == "auto":

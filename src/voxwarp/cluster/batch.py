@@ -15,26 +15,33 @@ from voxwarp.errors import VoxwarpError
 from voxwarp.threads import MAX_THREADS, thread_count
 
 
+def gpu_of_this_worker(gpus: Sequence[str]) -> str:
+    """A local cluster numbers its workers, and a restarted one keeps its number."""
+    from distributed import get_worker
+
+    return gpus[int(str(get_worker().name)) % len(gpus)]
+
+
 def run_job(
-    arguments: Sequence[str], folder: str, settings: dict[str, str], gpus: Sequence[str]
+    arguments: Sequence[str], receipt: Path, folder: str, settings: dict[str, str], gpus: Sequence[str]
 ) -> tuple[int, str, list[str]]:
     """On a worker. Returns the job's status, what it printed, and the files it wrote."""
-    environment = os.environ | settings
-    if gpus:  # a local cluster numbers its workers, and a restarted one keeps its number
-        from distributed import get_worker
-
-        environment["CUDA_VISIBLE_DEVICES"] = gpus[int(str(get_worker().name)) % len(gpus)]
-    with tempfile.TemporaryFile("w+") as written, tempfile.TemporaryFile("w+", errors="replace") as printed:
-        command = [sys.executable, "-P", "-m", "voxwarp.cluster.job", str(written.fileno()), *arguments]
-        streams = {"stdin": subprocess.PIPE, "stdout": printed.fileno(), "stderr": printed.fileno()}
+    environment = os.environ | settings | ({"CUDA_VISIBLE_DEVICES": gpu_of_this_worker(gpus)} if gpus else {})
+    command = [sys.executable, "-P", "-m", "voxwarp.cluster.job", str(receipt), *arguments]
+    with tempfile.TemporaryFile("w+", errors="replace") as printed:
         with subprocess.Popen(
-            command, cwd=folder, env=environment, pass_fds=[written.fileno()], **streams
-        ) as process:  # type: ignore[call-overload]
+            command, cwd=folder, env=environment, stdin=subprocess.PIPE, stdout=printed, stderr=printed
+        ) as process:
             status = process.wait()
-        written.seek(0)
         printed.seek(0)
-        killed = f"killed by signal {-status}" if status < 0 else ""
-        return status, printed.read() + killed, json.loads(written.read() or "[]")
+        report = printed.read() + (f"killed by signal {-status}" if status < 0 else "")
+    return status, report, [] if status else json.loads(receipt.read_text())
+
+
+def _receipt_folder(jobs_file: Path) -> tempfile.TemporaryDirectory[str]:
+    """Where every worker can see it, if any such place can be written."""
+    shared = (folder.absolute() for folder in (jobs_file.parent, Path()) if os.access(folder, os.W_OK))
+    return tempfile.TemporaryDirectory(prefix=".voxwarp-", dir=next(shared, None), ignore_cleanup_errors=True)
 
 
 def _local_gpus(device: str) -> list[str]:
@@ -73,11 +80,13 @@ def run_batch(
         settings["OMP_NUM_THREADS"] = str(thread_count(threads or max(1, thread_count() // workers)))
     else:
         settings["OMP_NUM_THREADS"] = ""  # Dask sets it to 1; a job should use its worker's CPUs
-    with connect(scheduler, workers) as client:
+    with _receipt_folder(jobs_file) as receipts, connect(scheduler, workers) as client:
         from distributed import as_completed
 
         running = {
-            client.submit(run_job, job.arguments, os.getcwd(), settings, gpus, pure=False): job
+            client.submit(
+                run_job, job.arguments, Path(receipts, str(job.line)), os.getcwd(), settings, gpus, pure=False
+            ): job
             for job in todo
         }
         for future in as_completed(list(running), loop=client.loop):

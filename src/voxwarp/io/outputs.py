@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import threading
 import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -16,6 +17,7 @@ from voxwarp.io import journal
 from voxwarp.threads import map_ahead
 
 committed: list[Path] = []  # every file this process has finished, for batch jobs to report
+committing = threading.Lock()
 
 
 def _machine() -> str:
@@ -125,9 +127,9 @@ class Outputs:
     ) -> None:
         try:
             if kind is None:
-                with _writing(next(iter(self._staged), "")):
+                with committing, _writing(next(iter(self._staged), "")):
                     self._commit()
-                committed.extend(target for target, staged in self._staged.items() if staged)
+                    committed.extend(target for target, staged in self._staged.items() if staged)
         finally:
             for target in self._staged:
                 with contextlib.suppress(OSError):

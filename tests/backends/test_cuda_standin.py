@@ -1,0 +1,106 @@
+"""The stand-in must catch what a GPU would punish, or the tests that use it prove nothing."""
+
+import numpy as np
+import pytest
+from compiling import run_sanitized
+
+from voxwarp.backends import cuda, cuda_source, selfcheck
+from voxwarp.backends.select import select
+
+FILL = 'extern "C" __global__ void fill(int count, float* out) { out[threadIdx.x] = count; }'
+
+
+def plant(old, new, source=cuda_source.source):
+    return lambda kernel: source(kernel).replace(old, new)
+
+
+def run_case(name):
+    return next(case for case in selfcheck.cases() if case.name == name).run(select())[0].get()
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda gpu: (4, gpu.zeros(4, np.float32)), "takes int32, and was given int64"),
+        (lambda gpu: (np.int32(4), gpu.zeros(4, np.float64)), r"takes float32\*, and was given float64\*"),
+        (lambda gpu: (np.int32(4), np.zeros(4, np.float32)), "host array"),
+        (lambda gpu: (np.int32(4), gpu.zeros(8, np.float32)[::2]), "not contiguous"),
+    ],
+)
+def test_wrong_arguments_are_refused(gpu, mistake, message):
+    with pytest.raises(TypeError, match=message):
+        gpu.RawKernel(FILL, "fill")((1,), (4, 1), mistake(gpu))
+
+
+@pytest.mark.parametrize(("grid", "block"), [((2**31,), (4, 1)), ((1,), (64, 32)), ((0,), (4, 1))])
+def test_impossible_launches_are_refused(gpu, grid, block):
+    with pytest.raises(ValueError, match="launch"):
+        gpu.RawKernel(FILL, "fill")(grid, block, (np.int32(4), gpu.zeros(4, np.float32)))
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda array: array + np.ones(3),
+        lambda array: np.ones(3) * array,
+        lambda array: array.__setitem__(..., np.ones(3)),
+        np.asarray,
+        np.sqrt,
+        lambda array: array.gpu.sqrt(np.ones(3)),
+        lambda array: array.gpu.vectorise(array),
+        lambda array: array.gpu.sort(array, order="x"),  # NumPy takes this, and CuPy does not
+    ],
+)
+def test_host_and_device_do_not_mix(gpu, mistake):
+    with pytest.raises((TypeError, AttributeError)):
+        mistake(gpu.ones(3))
+
+
+def test_a_planted_wrong_type_is_caught(gpu, monkeypatch):
+    launch = cuda.CudaBackend._launch
+
+    def with_python_ints(self, *arguments):
+        launch(self, *(int(value) if isinstance(value, np.int32) else value for value in arguments))
+
+    monkeypatch.setattr(cuda.CudaBackend, "_launch", with_python_ints)
+    with pytest.raises(TypeError, match="was given int64"):
+        run_case("local_smoothness")
+
+
+def test_results_do_not_depend_on_the_order_of_threads(gpu):
+    for case in selfcheck.cases():
+        results = []
+        for gpu.reversed in (False, True):
+            results.append(
+                [np.asarray(getattr(part, "values", part)).tobytes() for part in case.run(select())]
+            )
+        assert results[0] == results[1], case.name
+
+
+def test_a_planted_race_is_caught(gpu, monkeypatch):
+    monkeypatch.setattr(cuda_source, "source", plant("out[element] = ", "out[element] = out[element - 1] + "))
+    forwards = run_case("diffuse")
+    gpu.reversed = True
+    assert not np.array_equal(forwards, run_case("diffuse"))
+
+
+def test_a_planted_read_out_of_bounds_is_caught(gpu):
+    script = """
+from standin.gpu import Gpu
+from voxwarp.backends import cuda, cuda_source, selfcheck
+source = cuda_source.source
+cuda_source.source = lambda name: source(name).replace("k, 0, shape.n[2] - 1)", "k, 0, shape.n[2])")
+case = next(case for case in selfcheck.cases() if case.name == "sample_warp linear")
+case.run(cuda.CudaBackend(Gpu(), 0, 1))
+"""
+    assert "heap-buffer-overflow" in run_sanitized("-c", script).stderr
+
+
+def test_the_table_and_every_command_pass_under_the_sanitizers_in_reverse(gpu):
+    tests = [
+        "tests/backends/test_table.py",
+        "tests/backends/test_bounds.py",
+        "tests/cli/test_every_command.py",
+    ]
+    done = run_sanitized("-m", "pytest", "-q", "--capture=sys", "-k", "standin", *tests, STANDIN_REVERSED="1")
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]

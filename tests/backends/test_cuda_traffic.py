@@ -1,0 +1,83 @@
+"""What crosses between host and GPU, and what happens when the GPU is full."""
+
+import numpy as np
+from fields import AFFINE, MATRIX, SHAPE, close, noise, read, write, write_matrices, write_warp
+
+import voxwarp
+
+VOLUME_BYTES = 4 * int(np.prod(SHAPE))
+SCALARS = 1024  # bytes
+
+
+def series_job(volumes=24):
+    write("bold.nii", noise(1, SHAPE, volumes))
+    write_matrices("motion.1D", [np.linalg.matrix_power(MATRIX, n % 3) for n in range(volumes)])
+    return f"apply bold.nii -w {write_warp()} -w motion.1D --overwrite -o"
+
+
+def test_an_expression_moves_each_warp_once_and_only_scalars_between(gpu, cli):
+    cli(f"calc '&readnwarp({write_warp()}) &dup &sqrt &sqr &invert &compose &write(out.nii)'")
+    assert [size for size in gpu.uploads if size > SCALARS] == [3 * VOLUME_BYTES]
+    assert [size for size in gpu.downloads if size > SCALARS] == [3 * VOLUME_BYTES]
+    assert gpu.counts["waits"] <= gpu.counts["launches"] + 1
+
+
+def test_blurring_brings_back_only_scalars_at_each_step(gpu, cli):
+    write("noise.nii", noise(0.5, volumes=4))
+    large, waits = {}, {}
+    for steps in (2, 6):
+        gpu.uploads.clear(), gpu.downloads.clear(), gpu.counts.clear()
+        cli(f"blur noise.nii --fwhm 30 --max-steps {steps} -o {steps}.nii", warns="missed the goal")
+        large[steps] = [size for size in gpu.uploads + gpu.downloads if size > SCALARS]
+        waits[steps] = gpu.counts["waits"]
+    assert large[2] == large[6]
+    assert waits[6] - waits[2] == 2 * 4  # the global moments, and whether any voxel is still rough
+
+
+def test_a_series_moves_in_batches_sized_from_free_memory(gpu, cli):
+    job, waits = series_job(), {}
+    for batch in (4, 2):
+        gpu.uploads.clear(), gpu.counts.clear()
+        gpu.reported_free = 16 * batch * VOLUME_BYTES
+        cli(f"{job} out.nii")
+        assert [size // VOLUME_BYTES for size in gpu.uploads if size > SCALARS] == [3] + [batch] * (
+            24 // batch
+        )
+        waits[batch] = gpu.counts["waits"]
+    assert waits[2] - waits[4] == 6  # one for each batch
+
+
+def test_a_batch_is_launched_before_the_last_is_waited_for(gpu):
+    from voxwarp.backends.select import select
+
+    series, launched = voxwarp.load((noise(1, SHAPE, 4), AFFINE), device="cpu"), []
+    gpu.reported_free = 16 * VOLUME_BYTES
+    batches = select().stream(
+        series, lambda volumes, first: launched.append(first) or volumes, VOLUME_BYTES // 4
+    )
+    next(batches)
+    assert launched == [0, 1]
+
+
+def test_running_out_of_memory_halves_the_batch(gpu, cli):
+    job = series_job()
+    cli(f"{job} expected.nii --device cpu")
+    gpu.capacity, gpu.reported_free = 16 * VOLUME_BYTES, 1 << 30
+    cli(f"{job} out.nii")
+    assert gpu.counts["refusals"] >= 2
+    close(read("out.nii"), read("expected.nii"), 1e-4)
+
+
+def test_no_room_for_one_volume_is_a_clear_message(gpu, cli):
+    job = series_job()
+    gpu.capacity = int(7.5 * VOLUME_BYTES)
+    cli(f"{job} out.nii", fails="bold.nii: not even one volume fits")
+    gpu.capacity = VOLUME_BYTES
+    cli(f"{job} out.nii", fails="out of memory")
+
+
+def test_results_stay_on_the_device_until_asked_for(gpu):
+    result = voxwarp.apply(write_warp(), (gpu.asarray(noise(1, SHAPE, 2)), AFFINE))
+    assert isinstance(result.data, type(gpu.ones(1)))
+    assert max(gpu.downloads) < VOLUME_BYTES
+    assert isinstance(result.numpy(), np.ndarray)

@@ -1,0 +1,98 @@
+"""Choosing a device, and what doctor says about each."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from fields import write_warp
+
+from voxwarp import VoxwarpWarning
+from voxwarp.backends import cpu, cuda_probe, cuda_source
+from voxwarp.backends.select import forget, select
+from voxwarp.threads import thread_count
+
+
+def raising(error):
+    def call(*_):
+        raise error
+
+    return call
+
+
+@pytest.fixture
+def auto():
+    os.environ.update(VOXWARP_DEVICE="auto", XDG_CACHE_HOME=os.getcwd())
+
+
+def test_the_default_threads_follow_affinity_and_omp(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 2, 4, 6}, raising=False)
+    for setting, expected in (("", 4), ("3", 3), ("2,1", 2), ("64", 4), ("many", 4)):
+        os.environ["OMP_NUM_THREADS"] = setting
+        assert (thread_count(), thread_count(7)) == (expected, 7)
+
+
+@pytest.mark.parametrize("option", ["--device tpu", "--threads 0"])
+def test_a_wrong_choice_is_refused(cli, option):
+    cli(f"funcs {write_warp()} -o out.nii {option}", fails=option.split()[1])
+
+
+def test_without_compiled_kernels_auto_says_so_once(auto, cli, monkeypatch):
+    monkeypatch.setattr(cuda_probe, "driver_version", lambda: 0)
+    monkeypatch.setattr(cpu, "_kernels", raising(ImportError()))
+    cli(f"funcs {write_warp()} -o first.nii", warns="install a C++ compiler")
+    cli("funcs warp.nii -o second.nii")
+    cli("funcs warp.nii -o third.nii --device cpu", fails="not compiled")
+
+
+@pytest.mark.parametrize(
+    ("target", "member", "value", "said"),
+    [
+        ("probe", "driver_version", lambda: 0, "no NVIDIA driver"),
+        ("probe", "driver_version", lambda: 11080, "install driver 525"),
+        ("probe", "import_cupy", raising(ModuleNotFoundError(name="cupy")), "pip install '.[cuda12]'"),
+        ("runtime", "runtimeGetVersion", lambda: 13000, "pip uninstall cupy-cuda13x"),
+        ("runtime", "getDeviceCount", raising(RuntimeError("cudaErrorNoDevice")), "CUDA_VISIBLE_DEVICES"),
+        ("nvrtc", "getSupportedArchs", raising(RuntimeError("libnvrtc.so.12")), "NVRTC does not load"),
+        ("nvrtc", "getSupportedArchs", lambda: (89, 90), "no longer compiles for this GPU"),
+    ],
+)
+def test_an_unusable_gpu_is_explained(gpu, cli, monkeypatch, target, member, value, said):
+    monkeypatch.setattr(cuda_probe if target == "probe" else getattr(gpu.cuda, target), member, value)
+    assert cli(f"funcs {write_warp()} -o out.nii --device cuda", fails=said).err.count("\n") == 1
+    assert said in cli("doctor").out
+
+
+def test_doctor_holds_each_device_to_numpy(gpu, cli):
+    lines = cli("doctor").out.splitlines()
+    assert [line.split(": ")[0] for line in lines if ": usable" in line] == ["cuda:0", "cpu", "numpy"]
+    cli(f"funcs {write_warp()} -o out.nii --device cuda:3", fails="there is no GPU 3")
+
+
+def test_auto_checks_a_gpu_once(gpu, auto):
+    assert select().name == "cuda:0" and gpu.counts["launches"] > 0
+    forget(), gpu.counts.clear()
+    assert select().name == "cuda:0" and gpu.counts["launches"] == 0
+    gpu.cuda.runtime.getDeviceProperties = lambda _: {"name": b"Another"}
+    forget()
+    assert select().name == "cuda:0" and gpu.counts["launches"] > 0
+
+
+def test_auto_does_not_trust_a_gpu_that_is_wrong(gpu, auto, cli, monkeypatch):
+    source = cuda_source.source
+    wrong = source("diffuse").replace("here + inflow", "here - inflow")
+    monkeypatch.setattr(cuda_source, "source", lambda name: wrong if name == "diffuse" else source(name))
+    with pytest.warns(VoxwarpWarning, match="failed its check .diffuse"):
+        assert select().name == "cpu"
+    assert "FAILED diffuse" in cli("doctor --device cuda", fails=True).out
+
+
+def test_cupy_loads_when_the_home_cannot_be_written():
+    pytest.importorskip("cupy")
+    Path("file").touch()  # no folder can be made under it, even by root
+    script = "from voxwarp.backends.cuda_probe import *; import_cupy(); print(os.environ['CUPY_CACHE_DIR'])"
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("CUPY")}
+    environment |= {"HOME": os.path.abspath("file/home"), "TMPDIR": os.getcwd()}
+    cache = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True).strip()
+    assert Path(cache).parents[1] == Path.cwd()

@@ -1,0 +1,84 @@
+"""Every backend against NumPy, and the kernels against their definitions."""
+
+import numpy as np
+import pytest
+from fields import close
+
+from voxwarp.backends import selfcheck
+from voxwarp.backends.cpu import CpuBackend, runnable_builds
+from voxwarp.backends.protocol import Mix, Points
+from voxwarp.backends.reference import NumpyBackend
+from voxwarp.backends.weights import TAPS, polynomials, weights
+from voxwarp.volume import to_host
+
+CASES = {case.name: case for case in selfcheck.cases()}
+
+
+def test_the_table_holds(backend):
+    assert selfcheck.failures(backend) == []
+
+
+@pytest.mark.parametrize("build", runnable_builds()[:-1])
+def test_the_table_holds_on_narrower_vectors(build):
+    assert selfcheck.failures(CpuBackend(2, build)) == []
+
+
+def test_the_table_notices_a_wrong_kernel():
+    class Wrong(CpuBackend):
+        def sample_warp(self, *arguments):
+            out = super().sample_warp(*arguments)
+            out[2, -1, -1, -1] += 0.01
+            return out
+
+    assert {line.split()[0] for line in selfcheck.failures(Wrong(1))} == {"sample_warp"}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_results_do_not_depend_on_threads(name):
+    for one, many in zip(CASES[name].run(CpuBackend(1)), CASES[name].run(CpuBackend(5)), strict=True):
+        np.testing.assert_array_equal(one, many)
+
+
+@pytest.mark.parametrize("kernel", TAPS)
+def test_polynomials_match_the_definitions(kernel):
+    fraction = np.linspace(0, 0.499, 200)
+    found = np.polynomial.polynomial.polyval(fraction, polynomials(kernel)).T[:, : TAPS[kernel]]
+    close(found, weights(kernel, fraction), 2e-6)
+
+
+@pytest.mark.parametrize(("kernel", "degree"), [("linear", 1), ("cubic", 3), ("quintic", 5)])
+def test_lagrange_kernels_are_exact_for_polynomials(backend, kernel, degree):
+    def polynomial(x, y, z):
+        return (x / 9) ** degree - (y / 7) ** degree * (z / 8) ** degree
+
+    z, y, x = np.indices((11, 10, 13))
+    field = backend.to_device(np.array([polynomial(x, y, z)] * 3, np.float32))
+    base = np.array([[0.7, 0, 0.1, 3.3], [0, 0.6, 0, 2.4], [0.1, 0, 0.5, 3.7], [0, 0, 0, 1]])
+    out = backend.sample_warp(field, np.eye(4), Points((7, 5, 6), base), kernel, Mix.displacement())
+    z, y, x = np.indices((6, 5, 7))
+    close(to_host(out)[0], polynomial(0.7 * x + 0.1 * z + 3.3, 0.6 * y + 2.4, 0.1 * x + 0.5 * z + 3.7), 3e-6)
+
+
+@pytest.mark.parametrize("build", runnable_builds())
+@pytest.mark.parametrize("seed", range(25))
+def test_tiles_are_right_for_any_pair_of_grids(build, seed):
+    """Flipped, turned, coarser and finer grids, over every face, with jitter that widens the windows."""
+    rng = np.random.default_rng(seed)
+    source, shape = rng.integers(1, 40, 3), tuple(rng.integers(1, 14, 3).tolist())
+    base = np.eye(4)
+    base[:3, :3] = rng.permutation(np.eye(3)) * rng.choice([-3, -1, 0.3, 1, 2, 9], 3)
+    base[:3, :3] += rng.normal(0, 0.1, (3, 3)) * (seed % 3 > 0)
+    base[:3, 3] = (source / 2 - base[:3, :3] @ shape / 2).round() + rng.uniform(0.1, 0.4, 3) * (
+        rng.random(3) < 0.7
+    )
+    jitter = rng.normal(0, rng.choice([0.2, 2]), (3, *shape[::-1])).astype(np.float32) if seed % 3 else None
+    points, data = Points(shape, base, jitter), rng.standard_normal((3, *source[::-1]), np.float32)
+    for kernel in TAPS:
+        found, expected = (
+            [
+                backend.sample_image(data, points, np.stack([np.eye(4)] * 3), kernel),
+                backend.sample_warp(data, np.eye(4), points, kernel, Mix.displacement()),
+            ]
+            for backend in (CpuBackend(1, build), NumpyBackend(1))
+        )
+        close(found, expected, 1e-4)

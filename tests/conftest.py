@@ -1,0 +1,79 @@
+import os
+import shlex
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from voxwarp.backends import cuda_probe, select
+from voxwarp.cli.main import run
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+DEVICES = ["cpu", "numpy", "standin", *["cuda"] * bool(cuda_probe.gpu_count())]
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, tmp_path_factory, monkeypatch):
+    """Each test has a folder of its own, and none of the user's settings."""
+    monkeypatch.chdir(tmp_path)
+    before = dict(os.environ)
+    for name in before:
+        if name.startswith(("AFNI_", "VOXWARP_", "OMP_", "XDG_")):
+            del os.environ[name]
+    home = tmp_path_factory.getbasetemp() / "home"
+    home.mkdir(exist_ok=True)
+    os.environ.update(VOXWARP_DEVICE="cpu", HOME=str(home), NIPYPE_NO_ET="1")
+    select.forget()
+    yield
+    os.environ.clear()
+    os.environ.update(before)
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """The stand-in for CuPy, behind the real cuda backend."""
+    pytest.importorskip("cupy")
+    from standin.gpu import Gpu
+
+    standin = Gpu()
+    monkeypatch.setattr(cuda_probe, "driver_version", lambda: 12090)
+    monkeypatch.setattr(cuda_probe, "import_cupy", lambda: standin)
+    os.environ["VOXWARP_DEVICE"] = "cuda"
+    return standin
+
+
+@pytest.fixture(params=DEVICES)
+def backend(request):
+    """Runs a test on every backend, which it also makes the default."""
+    if request.param == "standin":
+        request.getfixturevalue("gpu")
+    else:
+        os.environ["VOXWARP_DEVICE"] = request.param
+    return select.select()
+
+
+@pytest.fixture
+def cli(capfd):
+    """Runs a command line that must succeed, and warn only as `warns` says, or be refused as `fails` says."""
+
+    def run_line(line, warns=None, fails=None):
+        before = {entry.path for entry in os.scandir()}
+        status = run(shlex.split(line) if isinstance(line, str) else line)
+        out, err = capfd.readouterr()
+        if fails:
+            assert status and (fails is True or fails in err) and err.count("error:") <= 1, err
+            assert before == {entry.path for entry in os.scandir()}
+        else:
+            assert status == 0, err
+            assert (warns in err and "warning" in err) if warns else "warning" not in err, err
+        return SimpleNamespace(out=out, err=err)
+
+    return run_line

@@ -1,0 +1,56 @@
+// What the kernels use of CUDA. They have no barriers, shared memory, shuffles or atomics, so a
+// launch is a loop over threads, and a kernel that gains one will not compile here.
+#include <math.h>
+#include <string.h>
+
+#include <string>
+#include <type_traits>
+#include <utility>
+
+#define __CUDACC__
+#define __device__
+#define __global__
+#define __forceinline__ inline
+#define __launch_bounds__(...)
+
+static struct {
+    unsigned x, y, z;
+} threadIdx, blockIdx, blockDim;
+
+template <class T>
+std::string type_name() {
+    if constexpr (std::is_pointer_v<T>) return type_name<std::remove_cv_t<std::remove_pointer_t<T>>>() + "*";
+    if constexpr (std::is_class_v<T>) return "struct" + std::to_string(sizeof(T));
+    if constexpr (std::is_arithmetic_v<T>)
+        return (std::is_integral_v<T> ? "int" : "float") + std::to_string(8 * sizeof(T));
+}
+
+template <class... Parameters>
+const char* signature_of(void (*)(Parameters...)) {
+    static const std::string text = ((type_name<Parameters>() + " ") + ...);
+    return text.c_str();
+}
+
+template <class... Parameters, size_t... N>
+void call(void (*kernel)(Parameters...), void** arguments, std::index_sequence<N...>) {
+    kernel(*static_cast<Parameters*>(arguments[N])...);
+}
+
+template <class... Parameters>
+void run_grid(void (*kernel)(Parameters...), void** arguments, long blocks, unsigned nx, unsigned ny,
+              bool reversed) {
+    const long threads = blocks * nx * ny;
+    blockDim = {nx, ny, 1};
+    for (long turn = 0; turn < threads; ++turn) {
+        const long n = reversed ? threads - 1 - turn : turn;
+        threadIdx = {unsigned(n % nx), unsigned(n / nx % ny), 0};
+        blockIdx = {unsigned(n / nx / ny), 0, 0};
+        call(kernel, arguments, std::index_sequence_for<Parameters...>());
+    }
+}
+
+#define EXPORT(kernel)                                                                             \
+    extern "C" const char* signature() { return signature_of(kernel); }                            \
+    extern "C" void launch(void** arguments, long blocks, unsigned nx, unsigned ny, bool reversed) { \
+        run_grid(kernel, arguments, blocks, nx, ny, reversed);                                     \
+    }
