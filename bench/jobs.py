@@ -1,0 +1,105 @@
+"""Whole commands, from start-up to the closed file, beside AFNI."""
+
+import argparse
+import gzip
+import os
+import shlex
+import shutil
+import statistics
+
+import nibabel
+import numpy as np
+
+import voxwarp
+from bench.inputs import SUBJECTS
+from bench.timing import cost_of, heading, row, voxwarp_command
+
+BLUR = "3dBlurToFWHM -quiet -input errts.nii -mask mask_3mm.nii"
+JOBS = {
+    "apply-anat": "3dNwarpApply -nwarp 'WARP.nii anat.aff12.1D' -source anat.nii -master mni_1mm.nii",
+    "apply-bold": "3dNwarpApply -nwarp 'WARP.nii anat.aff12.1D motion.aff12.1D' -source bold.nii "
+    "-master mni_2mm.nii",
+    "compose": "3dNwarpCat -interp wsinc5 -warp1 WARP.nii -warp2 WARP.nii",
+    "invert": "3dNwarpCat -warp1 INV(WARP.nii)",
+    "sqrt": "3dNwarpCat -warp1 SQRT(WARP.nii)",
+    "funcs": "3dNwarpFuncs -nwarp WARP.nii -all",
+    "adjust": f"3dNwarpAdjust -nwarp {' '.join(SUBJECTS)} -source{' mni_2mm.nii' * len(SUBJECTS)}",
+    "blur": f"{BLUR} -FWHM 8",
+    "blur-acf": f"{BLUR} -FWHM 10 -acf",
+}
+GZIPPED = ("apply-bold", "invert")
+
+
+def words_of(name: str) -> list[str]:
+    line = f"{JOBS[name.removesuffix('.gz')]} -prefix out.nii"
+    for file in ("WARP.nii", "bold.nii", "out.nii") if name.endswith(".gz") else ():
+        line = line.replace(file, f"{file}.gz")
+        if file != "out.nii" and not os.path.exists(f"{file}.gz"):
+            with open(file, "rb") as plain, gzip.open(f"{file}.gz", "wb", compresslevel=6) as packed:
+                shutil.copyfileobj(plain, packed)
+    return shlex.split(line)
+
+
+def afni_program(name: str, options: argparse.Namespace) -> str | None:
+    found = None if options.no_afni else shutil.which(name, path=options.afni)
+    if found:
+        with open(found, "rb") as file:
+            found = None if b"voxwarp" in file.read(200) else found  # one of our own shims
+    if options.afni and not (found or options.no_afni):
+        raise SystemExit(f"{options.afni}: has no {name} of AFNI's")
+    return found
+
+
+def residual(name: str, output: str) -> str:
+    """How far a result is from its definition, over every voxel, by quintic interpolation on the CPU."""
+    result, warp = (voxwarp.load_warp(file, device="cpu") for file in (output, "WARP.nii"))
+    error = result.then(result).numpy() - warp.numpy() if name == "sqrt" else result.then(warp).numpy()
+    sizes = np.linalg.norm(error, axis=-1)
+    return f"{np.sqrt(np.mean(sizes**2, dtype=float)):.2g} mm rms, {sizes.max():.2g} worst"
+
+
+def outcome(name: str, output: str) -> str | np.ndarray:
+    if name.startswith(("invert", "sqrt")):
+        return residual(name, output)
+    return np.asarray(nibabel.load(output, mmap=False).dataobj, np.float32).ravel("F")
+
+
+def error_text(ours: str | np.ndarray, theirs: str | np.ndarray | None) -> str:
+    if isinstance(ours, str):
+        return f"residual {ours}" + (f" (AFNI {theirs})" if theirs else "")
+    if theirs is None:
+        return "nothing to compare with"
+    difference = np.sqrt(np.mean((ours - theirs) ** 2, dtype=float))
+    return f"{difference / theirs.std(dtype=float):.1e} of AFNI's spread"
+
+
+def report(options: argparse.Namespace) -> None:
+    heading("Job", "voxwarp", "AFNI", "Ratio", "Peak", "AFNI peak", "Error")
+    ratios = {}
+    for name in [*JOBS, *(f"{name}.gz" for name in GZIPPED)]:
+        if not name.startswith(tuple(options.only)):
+            continue
+        words = words_of(name)
+        command = voxwarp_command(options.backend.name, options.threads, words)
+        cost_of(command, 1)  # fills the file cache, and on a GPU the kernel cache
+        ours, found = cost_of(command, options.repeats), outcome(name, words[-1])
+        seconds, peak = f"{ours.seconds:.2f} s", f"{ours.megabytes:.0f} MB"
+        if program := afni_program(words[0], options):
+            theirs = cost_of([program, *words[1:]], options.afni_repeats)
+            ratios[name], error = theirs.seconds / ours.seconds, error_text(found, outcome(name, words[-1]))
+            row(
+                name,
+                seconds,
+                f"{theirs.seconds:.1f} s",
+                f"{ratios[name]:.1f}x",
+                peak,
+                f"{theirs.megabytes:.0f} MB",
+                error,
+            )
+        else:
+            row(name, seconds, "-", "-", peak, "-", error_text(found, None))
+    if plain := [ratios[name] for name in JOBS if name in ratios]:
+        print(
+            f"\nGeometric mean of the {len(plain)} jobs without gzip: "
+            f"{statistics.geometric_mean(plain):.1f}x."
+        )

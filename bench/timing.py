@@ -1,0 +1,57 @@
+"""Timing whole processes, and printing tables."""
+
+import shutil
+import statistics
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from bench.inputs import SUBJECTS
+
+# A child's peak memory starts from its parent's, so a small process launches it.
+LAUNCHER = """
+import os, sys, time
+start = time.perf_counter()
+child = os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ, file_actions=[(os.POSIX_SPAWN_DUP2, 2, 1)])
+_, status, usage = os.wait4(child, 0)
+print(status, time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+"""
+
+
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float
+
+
+def voxwarp_command(device: str, threads: int, words: Sequence[str]) -> list[str]:
+    return [sys.executable, "-m", "voxwarp", *words, "--device", device, "--threads", str(threads)]
+
+
+def cost_of(command: Sequence[str], repeats: int) -> Cost:
+    """The median time and the greatest memory. Outputs are named out*, and the last run's are left."""
+    runs = []
+    for _ in range(repeats):
+        for old in Path().glob("out*"):
+            shutil.rmtree(old) if old.is_dir() else old.unlink()
+        for name in set(SUBJECTS) & set(command):  # 3dNwarpAdjust overwrites them
+            shutil.copyfile(f"group/{name}", name)
+        done = subprocess.run(
+            [sys.executable, "-S", "-c", LAUNCHER, *command], capture_output=True, text=True
+        )
+        status, seconds, peak = map(float, done.stdout.split() or (1, 0, 0))
+        if status:
+            raise SystemExit(f"{' '.join(command)} failed:\n{done.stderr[-2000:]}")
+        runs.append(Cost(seconds, peak / 1e6))
+    return Cost(statistics.median(run.seconds for run in runs), max(run.megabytes for run in runs))
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def heading(*titles: str) -> None:
+    print()
+    row(*titles)
+    row(*["---"] * len(titles))
