@@ -57,6 +57,12 @@ def test_each_volume_has_its_own_matrix(backend, cli, monkeypatch, motion_first)
     assert nibabel.load("out.nii.gz").header.get_zooms()[3] == 2.5
 
 
+def test_nearest_neighbour_applies_to_the_warp_too_as_in_afni():
+    steps = voxwarp.load_warp((np.where(AT[..., :1] > 0, [0, 8.0, 0], 0), AFFINE))
+    out = voxwarp.apply(steps, (AT[..., 1], AFFINE), dxyz=0.5, interp="NN", ainterp="linear").numpy()
+    assert set(np.round(out[:, 40, 40] - out[-1, 40, 40], 3)) == {0, 8}
+
+
 def test_the_identity_copies_exactly(backend):
     data = noise(0, SHAPE, 2).astype(np.float32)
     np.testing.assert_array_equal(voxwarp.apply(np.eye(4), (data, AFFINE)).numpy(), data)

@@ -4,13 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from voxwarp.backends.protocol import Points
+from voxwarp.backends.protocol import Mix, Points
 from voxwarp.errors import VoxwarpError, log, progress, warn
 from voxwarp.grid import Grid, Matrix
 from voxwarp.limits import require_memory
 from voxwarp.volume import Array, Header, Series, Stream, Volume, to_host
-from voxwarp.warps.chain import Chain
-from voxwarp.warps.warp import kernel_named
+from voxwarp.warps.chain import Chain, WarpStep
+from voxwarp.warps.warp import kernel_named, moves
+
+
+def _landing_points(chain: Chain, grid: Grid, interp: str | None) -> Points:
+    """As in AFNI, a leading warp of its own is put on the output grid as an image would be, NN included."""
+    points, (first, rest) = Points.of(grid), chain.split(1)
+    for step in first.steps:
+        if isinstance(step, WarpStep) and not (step.inverted or step.convention.kernel):
+            offsets = moves(step.warp, points, Mix.displacement(), kernel_named(interp or "wsinc5"))
+            return rest.follow(Points.of(grid, offsets), interp)
+    return chain.follow(points, interp)
 
 
 class Route:
@@ -23,7 +33,7 @@ class Route:
         first_varying = chain.steps.index(chain.varying[0]) if chain.varying else len(chain.steps)
         fixed, varying = chain.split(first_varying)
         self._per_volume, self._trailing = varying.split_trailing_matrices()
-        self._points = fixed.follow(Points.of(self.grid), interp)
+        self._points = _landing_points(fixed, self.grid, interp)
         self._stretch = self._volume_change(self._points) if modulate and not self._per_volume.steps else None
 
     def _volume_change(self, points: Points) -> Array:
