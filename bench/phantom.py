@@ -46,7 +46,8 @@ def head(at: np.ndarray) -> np.ndarray:
     x, y, z = at
     radius = _radius(at, (0, 0, 0), BRAIN)
     folds = 0.09 * np.sin(x / 4 + np.sin(y / 9)) * np.sin(y / 5) * np.cos(z / 4.5 + np.sin(x / 8))
-    value = 110 + 70 * np.clip((0.78 + folds - radius) * 25, 0, 1)
+    texture = 6 * np.sin(x / 2.5 + y / 3.5 - z / 3)
+    value = 110 + texture + 70 * np.clip((0.78 + folds - radius) * 25, 0, 1)
     for side in (-11, 11):
         value -= 140 * np.clip((1 - _radius(at, (side, 4, 4), (8, 30, 13))) * 6, 0, 1)
     value += 70 * np.clip((1 - _radius(at, (40, 0, 0), (7, 7, 7))) * 4, 0, 1)

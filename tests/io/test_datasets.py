@@ -174,6 +174,17 @@ def test_nan_in_a_warp_names_its_voxel(cli):
     cli(f"funcs {write('w.nii', field)} -o out.nii", fails="w.nii: the displacement at voxel (3, 4, 5)")
 
 
+@pytest.mark.parametrize(
+    ("member", "value"), [("intent_code", 1 << 30), ("toffset", 1e300), ("intent_p1", 1e300)]
+)
+def test_nifti2_notes_too_large_for_nifti1_are_dropped(member, value):
+    made = nibabel.Nifti2Image(DATA[..., 0], AFFINE)
+    made.header["intent_code"], made.header[member] = 3, value
+    made.to_filename("x.nii")
+    voxwarp.save(voxwarp.load("x.nii"), "y.nii")
+    assert nibabel.load("y.nii").header[member] == 0
+
+
 def test_a_damaged_file_is_refused(cli):
     raw = bytearray(Path(write_warp("w.nii.gz")).read_bytes())
     raw[-6] ^= 1  # in the checksum

@@ -37,6 +37,8 @@ def test_a_matrix_reads_the_same_however_it_was_saved(rows, separator, ending, t
         ("1 2 3\n4 five 6\n", "line 2: 'five'"),
         ("l 2 3\n4 5 6\n", "line 1: 'l'"),
         ("1,,3\n", "line 1"),
+        ("1,2,3\n#VALUE!,5,6\n", "line 2: holds the spreadsheet error"),
+        ("Z (mm),Y (mm),X (mm)\n1,2,3\n", "line 1: the columns are titled z, y, x"),
         ("1 nan 3\n", "line 1: 'nan'"),
         ("# nothing\n", "holds no numbers"),
         ("\0\1\2\0\0", "not a text file"),

@@ -154,7 +154,9 @@ def with_notes(header: Header, attributes: Attributes) -> Header:
     labels = text_of(attributes, "BRICK_LABS")
     items = labels.split("~")[: header.count] if labels else []
     slice_times = numbers_of(attributes, "TAXIS_OFFSETS")
-    statistics = {n: kind for n, kind in _statistics(attributes).items() if n < header.count}
+    statistics = {
+        n: kind for n, kind in _statistics(attributes).items() if n < header.count and kind[0] < 1000
+    }
     return replace(
         header,
         grid=replace(header.grid, space=text_of(attributes, "TEMPLATE_SPACE") or header.grid.space),

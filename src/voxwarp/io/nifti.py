@@ -161,8 +161,9 @@ def decode(file: IO[bytes], name: str, single: bool) -> tuple[Header, Layout]:
     if slope == 0 or not math.isfinite(slope):
         slope, intercept = 1.0, 0.0
     seconds, intent = _SECONDS.get(int(fields["xyzt_units"]) & 56, 1.0), int(fields["intent_code"])
-    tr, start_time = np.nan_to_num([fields["pixdim"][4], fields["toffset"]], posinf=0, neginf=0).tolist()
-    statistic = (intent, tuple(fields["intent_p"][: PARAMETER_COUNTS.get(intent, 0)].tolist()))
+    numbers = [fields["pixdim"][4], fields["toffset"], *fields["intent_p"][: PARAMETER_COUNTS.get(intent, 0)]]
+    tr, start_time, *parameters = (float(number) if abs(number) < 1e38 else 0.0 for number in numbers)
+    statistic = (intent, tuple(parameters))
     header = Header(
         name,
         _grid(fields, dims[:3], name),
@@ -171,7 +172,7 @@ def decode(file: IO[bytes], name: str, single: bool) -> tuple[Header, Layout]:
         tr=tr * seconds if dims[3] > 1 else None,
         start_time=start_time * seconds,
         statistics=dict.fromkeys(range(count), statistic) if intent in PARAMETER_COUNTS else {},
-        intent=0 if intent in PARAMETER_COUNTS else intent,
+        intent=intent if 1000 <= intent < 1 << 15 else 0,
         description=fields["descrip"].decode("latin-1"),
     )
     attributes = _afni_attributes(

@@ -22,6 +22,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eEdD][-+]?\d++)?", re.ASCII)
+_SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NAME\?|(?:VALUE|REF|DIV/0|NUM|NULL)!)")  # not a comment
 _SELECTORS = re.compile(r"(?:\[([^][]*)\])?(?:\{([^{}]*)\})?('?)$")
 
 
@@ -63,12 +64,23 @@ def _is_title(line: str) -> bool:
     return bool(words) and not numeric[0] and 2 * sum(numeric) <= len(words)
 
 
+def _check_title(line: str, place: str) -> None:
+    names = re.findall(r"(?<![a-z])[xyz](?![a-z])", line.lower())
+    if sorted(names) == ["x", "y", "z"] != names:
+        raise VoxwarpError(f"{place}: the columns are titled {', '.join(names)}; they must run x, y, z")
+
+
 def parse_rows(lines: Iterable[str], name: str) -> list[tuple[int, list[float]]]:
     """Each row of numbers, with the number of its line."""
     rows: list[tuple[int, list[float]]] = []
     for number, text in enumerate(lines, 1):
         line, place = text.partition("#")[0], f"{name}, line {number}"
-        if not re.search(r"[^\s,;\"]", line) or (not rows and _is_title(line)):
+        if error := _SPREADSHEET_ERROR.match(text, len(line)):
+            raise VoxwarpError(f"{place}: holds the spreadsheet error {error[0]}")
+        if not rows and _is_title(line):
+            _check_title(line, place)
+            continue
+        if not re.search(r"[^\s,;\"]", line):
             continue
         fields = _fields(line, place)
         for field in fields:

@@ -1,0 +1,53 @@
+"""The examples in the manual and in every --help run on the demo's files. Blocks marked `text` do not."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from bench.phantom import write_demo
+from voxwarp.cli.afni_table import PROGRAMS
+from voxwarp.cli.app import app
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+COMMANDS = [entry.callback.__name__ for entry in app.registered_commands]
+
+
+@pytest.fixture(scope="module")
+def demo_files(tmp_path_factory):
+    write_demo(folder := tmp_path_factory.mktemp("demo"))
+    return folder
+
+
+@pytest.fixture
+def run_lines(demo_files, cli):
+    shutil.copytree(demo_files, ".", dirs_exist_ok=True)
+
+    def run(text):
+        for line in text.replace("\\\n", "").strip().splitlines():
+            program, *words = shlex.split(line, comments=True)
+            assert program == "voxwarp"
+            cli(words)
+
+    return run
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manuals_examples_run_and_its_links_lead_somewhere(page, run_lines):
+    names = {}
+    for language, block in re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(), re.M | re.S):
+        run_lines(block) if language == "sh" else exec(block, names)
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = (page.parent / target if target else page).read_text(errors="replace")
+        assert not anchor or anchor in [
+            title.lower().replace(" ", "-") for title in re.findall(r"^#+ (.*)", linked, re.M)
+        ]
+
+
+@pytest.mark.parametrize("command", ["", *COMMANDS, *PROGRAMS])
+def test_every_help_has_an_example_that_runs(command, cli, run_lines):
+    run_lines(re.search(r"Example:\n(.*?)\n\n", cli(f"{command} --help").out, re.S)[1])
+    assert command in (ROOT / "docs/commands.md").read_text()
