@@ -3,7 +3,6 @@
 import ctypes
 import hashlib
 import os
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -41,10 +40,7 @@ def cache_folder() -> Path | None:
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "voxwarp"
     if home.is_absolute() and _usable_folder(home):
         return home
-    try:
-        scratch = Path(tempfile.gettempdir()) / f"voxwarp-{os.getuid()}"
-    except OSError:
-        return None
+    scratch = Path(os.environ.get("TMPDIR") or "/tmp") / f"voxwarp-{os.getuid()}"
     return scratch if _usable_folder(scratch) else None
 
 
@@ -82,13 +78,13 @@ def usable_cupy(index: int) -> Any:
         cause = "CuPy is not installed" if absent else f"CuPy does not load ({_first_line(error)})"
         raise CudaUnusable(cause, install) from None
     runtime = cupy.cuda.runtime
-    built_for = runtime.runtimeGetVersion() // 1000
-    if built_for > driver // 1000:
-        raise CudaUnusable(
-            f"CuPy is built for CUDA {built_for}, and the driver runs only CUDA {driver // 1000}",
-            f"run pip uninstall cupy-cuda{built_for}x, then {install}",
-        )
     try:
+        built_for = runtime.runtimeGetVersion() // 1000
+        if built_for > driver // 1000:
+            raise CudaUnusable(
+                f"CuPy is built for CUDA {built_for}, and the driver runs only CUDA {driver // 1000}",
+                f"run pip uninstall cupy-cuda{built_for}x, then {install}",
+            )
         count = runtime.getDeviceCount()
     except runtime.CUDARuntimeError as error:
         raise CudaUnusable(_first_line(error), "check nvidia-smi and CUDA_VISIBLE_DEVICES") from None

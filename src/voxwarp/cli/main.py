@@ -84,7 +84,7 @@ def leave(status: int) -> NoReturn:
         console.say(f"error: standard output: {error.strerror}")
         status = status or 1
     sys.stderr.flush()
-    if "distributed" in sys.modules:  # Dask tidies up at exit
+    if sys.modules.keys() & {"distributed", "matplotlib"}:  # these tidy up at exit
         sys.exit(status)
     os._exit(status)
 
