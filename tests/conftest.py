@@ -17,7 +17,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
-DEVICES = ["cpu", "numpy", "standin", *["cuda"] * bool(cuda_probe.gpu_count())]
+COMPILED = ["cpu", "standin", *["cuda"] * bool(cuda_probe.gpu_count())]
 
 
 @pytest.fixture(autouse=True)
@@ -50,14 +50,17 @@ def gpu(monkeypatch):
     return standin
 
 
-@pytest.fixture(params=DEVICES)
-def backend(request):
-    """Runs a test on every backend, which it also makes the default."""
+def use_device(request):
     if request.param == "standin":
         request.getfixturevalue("gpu")
     else:
         os.environ["VOXWARP_DEVICE"] = request.param
     return select.select()
+
+
+# Each runs a test on several backends, and makes each the default in turn.
+backend = pytest.fixture(use_device, name="backend", params=[*COMPILED, "numpy"])
+compiled = pytest.fixture(use_device, name="compiled", params=COMPILED)
 
 
 @pytest.fixture

@@ -81,7 +81,7 @@ struct Moments {
         const Lanes rises = step_squares[axis] - steps[axis] * steps[axis] * (1.0f / pairs[axis]);
         const Lanes loss = 0.5f * (count - 1.0f) / (pairs[axis] - 1.0f) * rises / squares;
         const Lanes decay = loss < 1e-3f ? loss + 0.5f * loss * loss : -logarithm(1.0f - loss);
-        return (squares > 0.0f) & (loss > 0.0f) & (loss < 1.0f) ? 1.17741f / root_of(decay) : 0.0f;
+        return ((squares > 0.0f) & (loss > 0.0f) & (loss < 1.0f)) ? 1.17741f / root_of(decay) : 0.0f;
     }
 
     // Member number m, where Count is Lanes.

@@ -49,9 +49,14 @@ VW_INLINE Vec swapped(Vec v, std::integer_sequence<int, LANE...>) {
     return Vec{v[LANE ^ APART]...};
 }
 
+template <int APART>
+VW_INLINE Vec swapped(Vec v) {
+    return swapped<APART>(v, std::make_integer_sequence<int, LANES>());
+}
+
 template <int APART = LANES / 2, class Combine>
 VW_INLINE float reduce(Vec v, Combine combine) {
-    v = combine(v, swapped<APART>(v, std::make_integer_sequence<int, LANES>()));
+    v = combine(v, swapped<APART>(v));
     if constexpr (APART > 1) return reduce<APART / 2>(v, combine);
     return v[0];
 }

@@ -71,10 +71,12 @@ class Window {
     // With `slopes`, an axis keeps all its taps even where every point lies on a voxel.
     VW_INLINE Window(const Shape& shape, const Weights& table, const Position<Vec>& at, Edge edge,
                      Flags wanted, bool slopes)
-        : shape_(shape), table_(table), wanted_(wanted) {
+        : shape_(shape), table_(table), backwards_(at.anchor[0][0] > at.anchor[0][TILE_WIDTH - 1]) {
+        wanted_ = wanted = Flags(ordered(Vec(wanted)));
         VW_UNROLL
         for (int axis = 0; axis < 3; ++axis) {
-            spot_[axis] = at.spot(shape, axis, edge);
+            const Spot<Vec> spot = at.spot(shape, axis, edge);
+            spot_[axis] = {ordered(spot.cell), ordered(spot.fraction)};
             const Vec cell = axis ? spot_[axis].cell : spot_[axis].cell - tile_columns();
             const float low = -greatest(wanted ? -cell : -1e9f), high = greatest(wanted ? cell : -1e9f);
             const bool between = slopes || any(wanted & (spot_[axis].fraction != 0.0f));
@@ -90,9 +92,18 @@ class Window {
     // Each channel's values, or its slopes along axis `slope`.
     template <int CHANNELS>
     VW_INLINE void read(const float* data, int slope, Vec (&sums)[CHANNELS]) {
-        static constexpr auto PASSES = passes_by_width(std::make_integer_sequence<int, WIDEST_PASS>());
         for (Vec& sum : sums) sum = Vec{};
-        if (!tiled_) return one_by_one(data, slope, sums);
+        tiled_ ? all_at_once(data, slope, sums) : one_by_one(data, slope, sums);
+        for (Vec& sum : sums) sum = ordered(sum);
+    }
+
+  private:
+    // Where the two grids run opposite ways along x, lanes are put in the source's order.
+    VW_INLINE Vec ordered(Vec v) const { return backwards_ ? swapped<TILE_WIDTH - 1>(v) : v; }
+
+    template <int CHANNELS>
+    VW_INLINE void all_at_once(const float* data, int slope, Vec (&sums)[CHANNELS]) {
+        static constexpr auto PASSES = passes_by_width(std::make_integer_sequence<int, WIDEST_PASS>());
         if (slope != VALUES) set_weights(slope, true);
         const Reach& x = reach_[0];
         for (int done = 0, width; done < x.length; done += width) {
@@ -103,7 +114,6 @@ class Window {
         if (slope == 0 || slope == 1) set_weights(slope, false);
     }
 
-  private:
     VW_INLINE bool is_compact() const {
         const int x = reach_[0].length, y = reach_[1].length, z = reach_[2].length;
         return std::max({x, y, z}) <= LONGEST_WINDOW && x * y * z <= 2 * LANES * (TAPS * TAPS * TAPS + 24);
@@ -176,7 +186,8 @@ class Window {
 
     const Shape shape_;
     const Weights& table_;
-    const Flags wanted_;
+    const bool backwards_;
+    Flags wanted_;
     Spot<Vec> spot_[3];
     Vec lag_[3];  // how far into the window each lane's taps start; -1 for no taps
     Reach reach_[3];

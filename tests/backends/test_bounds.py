@@ -20,24 +20,22 @@ WILD = np.array([np.nan, np.inf, -np.inf, 1e30, -1e30, 2**31, -(2**31), 1e9, 3e7
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (2, 3, 1), (5, 4, 7), (19, 13, 12)])
-def test_wild_coordinates_read_only_the_volume(backend, shape):
-    if backend.name == "numpy":
-        pytest.skip("NumPy checks its own indices")
+def test_wild_coordinates_read_only_the_volume(compiled, shape):
     rng = np.random.default_rng(0)
     scattered = rng.choice(WILD, (3, *shape[::-1]))
-    ones = backend.to_device(np.ones_like(scattered))
+    ones = compiled.to_device(np.ones_like(scattered))
     only_the_move = Mix(np.eye(4), np.zeros((4, 4)), np.zeros((4, 4)))
     for offsets in (scattered, *(np.full_like(scattered, value) for value in WILD)):
-        wild = backend.to_device(offsets)
+        wild = compiled.to_device(offsets)
         points = Points(shape, np.eye(4), wild)
         for kernel in TAPS:
-            image = to_host(backend.sample_image(ones, points, np.stack([np.eye(4)] * 3), kernel))
+            image = to_host(compiled.sample_image(ones, points, np.stack([np.eye(4)] * 3), kernel))
             assert np.isin(image.round(4), (0, 1)).all()
-            moves = to_host(backend.sample_warp(ones, np.eye(4), points, kernel, only_the_move))
+            moves = to_host(compiled.sample_warp(ones, np.eye(4), points, kernel, only_the_move))
             close(moves[:, np.isfinite(offsets).all(axis=0)], 1, 1e-5)
-        backend.invert_warp(wild, np.eye(4), points, "quintic", only_the_move, 1e-4)
-        backend.refine_root(wild, ones, np.eye(4), "quintic", 0.1)
-        backend.jacobian(wild, np.eye(4), ("bulk", "log_jacobian"), True)
+        compiled.invert_warp(wild, np.eye(4), points, "quintic", only_the_move, 1e-4)
+        compiled.refine_root(wild, ones, np.eye(4), "quintic", 0.1)
+        compiled.jacobian(wild, np.eye(4), ("bulk", "log_jacobian"), True)
 
 
 def jacobian_call():
@@ -70,24 +68,22 @@ def test_the_binding_checks_its_arguments(position, spoil):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs memory that is only reserved")
-def test_indices_hold_past_two_to_the_31(backend):
-    if backend.name == "numpy":
-        pytest.skip("it would copy the whole field")
+def test_indices_hold_past_two_to_the_31(compiled):
     shape, no_reserve = (3, 1100, 1400, 1400), 0x4000
     memory = mmap.mmap(-1, 4 * int(np.prod(shape)), mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | no_reserve)
     field = np.frombuffer(memory, np.float32).reshape(shape)
     assert field[0].size > 2**31
     z, y, x = np.indices((12, 12, 12))
     field[:, -12:, -12:, -12:] = x, y, z
-    if backend.xp.__version__ == "stand-in":
+    if compiled.xp.__version__ == "stand-in":
         from standin.array import DeviceArray
 
-        field = DeviceArray(backend.xp, field)
-    elif backend.name != "cpu":
+        field = DeviceArray(compiled.xp, field)
+    elif compiled.name != "cpu":
         pytest.skip("a real GPU would need 26 GB")
     base = np.eye(4)
     base[:3, 3] = np.array(shape[:0:-1]) - 12 + 3.25
-    out = backend.sample_warp(field, np.eye(4), Points((4, 4, 4), base), "quintic", Mix.displacement())
+    out = compiled.sample_warp(field, np.eye(4), Points((4, 4, 4), base), "quintic", Mix.displacement())
     close(to_host(out), np.indices((4, 4, 4))[::-1] + 3.25, 1e-5)
 
 

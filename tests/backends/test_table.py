@@ -14,8 +14,8 @@ from voxwarp.volume import to_host
 CASES = {case.name: case for case in selfcheck.cases()}
 
 
-def test_the_table_holds(backend):
-    assert selfcheck.failures(backend) == []
+def test_the_table_holds(compiled):
+    assert selfcheck.failures(compiled) == []
 
 
 @pytest.mark.parametrize("build", runnable_builds()[:-1])

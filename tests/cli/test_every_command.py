@@ -42,9 +42,7 @@ COMMANDS = [
 
 
 @pytest.mark.parametrize("line", COMMANDS)
-def test_command(backend, cli, line):
-    if backend.name == "numpy":
-        pytest.skip("it is the one compared with")
+def test_command(compiled, cli, line):
     write_warp(), write_pattern(), write_matrices(), write_group(2)
     write_matrices("motion.1D", [np.eye(4), MATRIX])
     write("series.nii", noise(1, SHAPE, 2))

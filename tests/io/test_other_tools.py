@@ -109,6 +109,16 @@ def test_itk_fields_and_composites(reference):
     close(by_voxwarp("field.nii.gz a.mat"), by_itk(both), 1e-3)
 
 
+@pytest.mark.parametrize(
+    ("start", "patch"), [(0, b"\1"), (0, bytes(20)), (4, b"\xff\xff\xff\x7f"), (16, b"\xff\xff\xff\x7f")]
+)
+def test_a_damaged_mat_file_is_refused(cli, start, patch):
+    sitk.WriteTransform(itk_affine(), "a.mat")
+    with open("a.mat", "r+b") as file:
+        file.seek(start), file.write(patch)
+    cli("cat a.mat -o out.1D", fails="a.mat: is not a readable ITK transform")
+
+
 def converted(cli, name, to, output):
     cli(f"convert {name} --to {to} --source source.nii --reference reference.nii -o {output}")
     return output

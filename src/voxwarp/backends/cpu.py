@@ -13,7 +13,8 @@ from voxwarp.backends.host import HostMemory
 from voxwarp.threads import share
 from voxwarp.volume import Array
 
-PIECE_VOXELS = 1 << 22  # a piece of work this size returns in a fraction of a second
+# Pieces of work this size return in a fraction of a second, so that Ctrl-C is answered.
+PIECE_POINTS, PIECE_TERMS = 1 << 18, 1 << 27
 
 
 def _kernels(build: str) -> ModuleType:
@@ -39,16 +40,15 @@ class CpuBackend(HostMemory, CompiledBackend):
 
     def _run(self, kernel: str, block: NDArray[Any], *arrays: Array | None) -> None:
         members, names = block[0], block.dtype.names or ()
-        volumes = int(members["volumes"]) if "volumes" in names else 1
+        volumes, turns = int(members["volumes"]) if "volumes" in names else 1, 8
         if "out" in names:
             shape = members["out"]["shape"].tolist()
-            tasks, task_voxels = self._strips(shape) * volumes, shape[0] * math.prod(self.strip)
+            tasks, longest = self._strips(shape) * volumes, PIECE_POINTS // (shape[0] * math.prod(self.strip))
         elif kernel == "autocorrelation":
-            tasks, task_voxels = volumes, PIECE_VOXELS
+            tasks, longest = volumes, 1
         else:
             nx, ny, tasks = members["box"].tolist()
-            task_voxels = nx * ny * max(volumes, 16)
+            longest = PIECE_TERMS // (nx * ny * max(volumes, 16) * max(int(members["entries"]), 1))
+            turns = 2 if kernel == "local_smoothness" else turns  # each of its pieces reads a halo of planes
         function, raw = getattr(self.kernels, kernel), block.view(np.uint8)
-        turns = 2 if kernel == "local_smoothness" else 8  # each of its pieces reads a halo of planes
-        longest = PIECE_VOXELS // task_voxels
         share(lambda *piece: function(raw, *arrays, *piece), tasks, self.threads, longest, turns)

@@ -14,7 +14,7 @@ from voxwarp.grid import Grid, Matrix, translation
 from voxwarp.io.compression import reading
 from voxwarp.io.matrices import as_matrices
 from voxwarp.io.text import parse_rows, read_lines
-from voxwarp.limits import require_memory
+from voxwarp.limits import MAX_TEXT_BYTES, require_memory
 from voxwarp.volume import Header, Volume
 
 HDF5_MAGIC = b"\x89HDF"
@@ -67,9 +67,15 @@ def _text_records(name: str) -> list[_Record]:
 def _matlab_records(name: str) -> list[_Record]:
     from scipy.io import loadmat
 
-    variables = loadmat(name, appendmat=False)
-    fixed = variables.get("fixed", np.zeros(3)).ravel()
-    return [_Record(key, value.ravel(), fixed) for key, value in variables.items() if "Transform" in key]
+    # From memory, so that a size which the file only claims is never allocated.
+    with open(name, "rb") as file, np.errstate(all="ignore"):
+        variables = loadmat(io.BytesIO(file.read(MAX_TEXT_BYTES)))
+    fixed = np.asarray(variables.get("fixed", np.zeros(3)), float).ravel()
+    return [
+        _Record(key, np.asarray(value, float).ravel(), fixed)
+        for key, value in variables.items()
+        if "Transform" in key
+    ]
 
 
 def _hdf5_records(name: str) -> list[_Record]:
@@ -146,7 +152,9 @@ def read_transforms(name: str) -> list[Matrix | Volume]:
         records = (
             _hdf5_records(name) if hdf5 else _matlab_records(name) if is_binary(name) else _text_records(name)
         )
-    except (OSError, ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
+    except (VoxwarpError, MemoryError):
+        raise
+    except Exception as error:  # SciPy and h5py raise many kinds for a damaged file
         raise VoxwarpError(f"{name}: is not a readable ITK transform ({error})") from None
     parts: list[Matrix | Volume] = []
     for record in records:
