@@ -39,6 +39,17 @@ def seconds(run: Callable[[], Any], backend: Backend) -> float:
     return time.perf_counter() - start
 
 
+def thread_gain(kernel: Kernel, backend: Backend, repeats: int) -> float:
+    """Timed in pairs, so that a machine whose speed drifts still gives a fair ratio."""
+    threads, ratios = backend.threads, []
+    for _ in range(repeats):
+        backend.threads = 1
+        alone = seconds(kernel.run, backend)
+        backend.threads = threads
+        ratios.append(alone / seconds(kernel.run, backend))
+    return statistics.median(ratios)
+
+
 def machine_limits(backend: Backend) -> tuple[float, float]:
     """Multiply-adds a second in a matrix product, and bytes a second read and written by a copy."""
     square, (source, copy) = np.ones((3000, 3000), np.float32), np.ones((2, 64, 1 << 21), np.float32)
@@ -114,15 +125,24 @@ def report(options: argparse.Namespace) -> None:
         arithmetic, bandwidth = machine_limits(backend)
         print(f"\nMeasured limits: {arithmetic / 1e9:.0f} G multiply-adds/s, {bandwidth / 1e9:.0f} GB/s.")
     checks = {case.name: case for case in selfcheck.cases()}
-    heading("Kernel", "Million points/s", "First call", "Later calls", "Share of the nearer limit", "Error")
+    heading(
+        "Kernel",
+        "Million points/s",
+        "First call",
+        "Later calls",
+        "Over one thread",
+        "Share of the nearer limit",
+        "Error",
+    )
     for name, kernel in (warp_kernels(backend) | smoothness_kernels(backend)).items():
         if not name.startswith(tuple(options.only)):
             continue
         first = seconds(kernel.run, backend)  # on a GPU this includes compiling
         later = statistics.median(seconds(kernel.run, backend) for _ in range(options.repeats))
         rate = rates[name] = kernel.points / later
-        nearness = "-"
+        nearness = gain = "-"
         if on_host:
+            gain = f"{thread_gain(kernel, backend, options.repeats):.2f}x"
             shares = (
                 (rate * kernel.operations / arithmetic, "arithmetic"),
                 (rate * kernel.traffic / bandwidth, "memory"),

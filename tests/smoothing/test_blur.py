@@ -59,6 +59,13 @@ def test_one_volume_with_a_large_mean_blurs_like_one_without():
     close(blurred(data + 3000, 5) - 3000, blurred(data, 5), 5e-3)
 
 
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_the_datas_units_do_not_matter(scale):
+    data = noise(0.6, volumes=3)
+    close(blurred(data * scale, 5) / scale, blurred(data, 5), 1e-4)
+    close(voxwarp.fwhm((data * scale, CUBES)).classic, widths(data), 0.05)
+
+
 def test_one_slice_and_planar_blurring():
     close(widths(blurred(noise([0.6, 0.6, 0], (60, 60, 1)), 6)), 6, 0.6)
     data = noise(0.6)

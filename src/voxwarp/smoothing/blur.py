@@ -12,7 +12,14 @@ from voxwarp.errors import VoxwarpError, log, progress, warn
 from voxwarp.limits import require_memory
 from voxwarp.smoothing.acf import Autocorrelation
 from voxwarp.smoothing.blurmaster import noise_of
-from voxwarp.smoothing.detrend import VOLUMES_PER_ORDER, Trend, reciprocal, table_median_and_mad, uniformised
+from voxwarp.smoothing.detrend import (
+    VOLUMES_PER_ORDER,
+    Trend,
+    reciprocal,
+    table_median_and_mad,
+    uniformised,
+    unit_scale,
+)
 from voxwarp.smoothing.estimators import average, classic_widths, local_widths
 from voxwarp.smoothing.neighbourhood import parse_neighbourhood, voxel_count
 from voxwarp.smoothing.region import Boxes, Region, Table
@@ -107,6 +114,7 @@ class Blur:
                 "they leave the mask and become 0"
             )
             table, noise = table.compress(keep, axis=1), noise.compress(keep, axis=1)
+        noise *= unit_scale(noise)
         require_memory(2 * len(noise) * math.prod(region.shape), f"the blurmaster {name}")
         self._region, self._table, self._master = region, table, self._backend.to_device(region.boxes(noise))
         self._trend = Trend(table, order) if settings.detrend_input else None

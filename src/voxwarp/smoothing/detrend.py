@@ -52,6 +52,12 @@ def reciprocal(values: Array, xp: Any = np) -> Array:
     return (values > 0) / xp.maximum(values, np.float32(1e-37))
 
 
+def unit_scale(table: Table) -> np.float32:
+    """A power of two that brings the values near 1, so that their squares fit in float32."""
+    _, exponent = np.frexp(max(table.max(), -table.min()))
+    return np.float32(2.0 ** -np.clip(exponent, -120, 120))
+
+
 def median(values: Array, xp: Any = np) -> Array:
     """Along the first axis. Sorting is several times as fast as numpy.median."""
     ordered = xp.sort(values, axis=0)

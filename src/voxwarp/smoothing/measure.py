@@ -50,7 +50,7 @@ class Noise:
         if self.order:
             self.table = trends.Trend(table, self.order).standardised(table, range(len(table)))
         asked = len(table) > 3 and (demed or unif or detrend is not False)
-        self._centre, self._scale = np.float32(0), np.float32(1)
+        self._centre, self._scale = np.float32(0), trends.unit_scale(self.table)
         if asked:
             self._centre, spread = trends.table_median_and_mad(self.table)
             if unif or self.order or detrend is True:
