@@ -154,6 +154,7 @@ def report(options: argparse.Namespace) -> None:
             f"{rate / 1e6:.1f}",
             f"{first * 1e3:.0f} ms",
             f"{later * 1e3:.1f} ms",
+            gain,
             nearness,
             f"{error:.0e}",
         )

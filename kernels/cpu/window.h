@@ -14,7 +14,7 @@
 // compact tile keeps the window small however the two grids are turned.
 constexpr int TILE_WIDTH = 4, TILE_DEPTH = LANES / TILE_WIDTH;
 constexpr int LONGEST_WINDOW = 32;
-constexpr int WIDEST_PASS = 14;  // sums that fit in the registers
+constexpr int WIDEST_PASS = LANES == 16 ? 16 : 12;  // sums that fit in the registers
 
 VW_INLINE Vec tile_columns() {
     return each_lane([](int lane) { return float(lane % TILE_WIDTH); });
@@ -37,6 +37,26 @@ struct Reach {
     Vec weight[LONGEST_WINDOW];
 };
 
+// What the load between two others would give. Loads limit the speed, and shuffles do not.
+template <int... LANE>
+VW_INLINE Vec between(Vec before, Vec after, std::integer_sequence<int, LANE...>) {
+    return Vec{(LANE % TILE_WIDTH < 2 ? before : after)[LANE - LANE % TILE_WIDTH + 1 + LANE % 2]...};
+}
+
+template <int WIDTH>
+VW_INLINE void add_row(Vec (&column)[WIDTH], Vec weight, const float* row) {
+    Vec before = load_for_each_plane(row);
+    column[0] += weight * before;
+    VW_UNROLL
+    for (int i = 2; i < WIDTH; i += 2) {
+        const Vec after = load_for_each_plane(row + i);
+        column[i - 1] += weight * between(before, after, std::make_integer_sequence<int, LANES>());
+        column[i] += weight * after;
+        before = after;
+    }
+    if (WIDTH % 2 == 0) column[WIDTH - 1] += weight * load_for_each_plane(row + WIDTH - 1);
+}
+
 // Adds WIDTH columns of a window to each channel's sum.
 template <int WIDTH>
 void add_columns(const float* data, Index voxels, int channels, const Vec* across, const Reach& y,
@@ -49,8 +69,7 @@ void add_columns(const float* data, Index voxels, int channels, const Vec* acros
             for (int j = 0; j < y.length; ++j) {
                 const float* row = data + z.jump[k] + y.jump[j];
                 const Vec weight = z.weight[k] * y.weight[j];
-                VW_UNROLL
-                for (int i = 0; i < WIDTH; ++i) column[i] += weight * load_for_each_plane(row + i);
+                add_row(column, weight, row);
             }
         }
         Vec sum = sums[c];
@@ -107,7 +126,7 @@ class Window {
         if (slope != VALUES) set_weights(slope, true);
         const Reach& x = reach_[0];
         for (int done = 0, width; done < x.length; done += width) {
-            width = x.length - done <= WIDEST_PASS ? x.length - done : WIDEST_PASS - 5;
+            width = x.length - done <= WIDEST_PASS ? x.length - done : WIDEST_PASS / 2 + 1;
             PASSES[width - 1](data + x.first + done, shape_.voxels(), CHANNELS, x.weight + done, reach_[1],
                               reach_[2], sums);
         }

@@ -18,6 +18,7 @@ from voxwarp.threads import map_ahead
 
 committed: list[Path] = []  # every file this process has finished, for batch jobs to report
 committing = threading.Lock()
+inputs: set[Path] = set()  # the real paths of the datasets this process has opened
 
 
 def _machine() -> str:
@@ -101,11 +102,14 @@ class Outputs:
             self._temporary(target).unlink(missing_ok=True)  # from a worker that was lost
             with open(self._temporary(target), "xb", opener=partial(os.open, mode=mode)) as file:
                 deque(map_ahead(file.write, pieces), maxlen=0)  # the next piece is computed meanwhile
-                if target.exists():  # what it replaces must survive a power cut
-                    file.flush()
-                    os.fsync(file.fileno())
+                if target in inputs and hasattr(os, "posix_fadvise"):  # start it on its way to the disk
+                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def _commit(self) -> None:
+        # What replaces an input could not be made again, so it must survive a power cut.
+        for staged in filter(None, (self._staged[target] for target in inputs & self._staged.keys())):
+            with staged.open("rb") as file:
+                os.fsync(file.fileno())
         if len(self._staged) > 1:
             journal.replace_all(self._staged, self.token, self._protected)
             return
