@@ -4,7 +4,7 @@ import argparse
 import statistics
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -100,7 +100,7 @@ def smoothness_kernels(backend: Backend) -> dict[str, Kernel]:
     series = voxwarp.load("errts.nii[0..31]", device="numpy")
     region = region_of(series, voxwarp.load("mask_3mm.nii", device="numpy"), False, backend)
     volumes, mask, xp = backend.to_device(region.boxes(region.read(series))), region.mask, backend.xp
-    links, spare, totals = xp.concatenate([mask] * 3), xp.zeros_like(volumes), xp.concatenate([mask] * 6)
+    links, totals = xp.zeros((3, *mask.shape[1:]), np.float32), xp.concatenate([mask] * 6)
     columns, offsets = parse_neighbourhood(None, np.ones(3), False), sphere(4, np.ones(3), np.full(3, 4))
 
     def kernel(operations: int, floats: int, primitive: Callable[..., Any], *arguments: Any) -> Kernel:
@@ -108,8 +108,9 @@ def smoothness_kernels(backend: Backend) -> dict[str, Kernel]:
             lambda: primitive(volumes, mask, *arguments), len(volumes) * region.count, operations, 4 * floats
         )
 
+    ten_steps = kernel(12, 2, backend.diffuse, [links] * 10)
     return {
-        "diffuse": kernel(12, 2, backend.diffuse, links, spare),
+        "diffuse": replace(ten_steps, points=10 * ten_steps.points),
         "difference_moments": kernel(16, 1, backend.difference_moments, region.reference),
         "local_smoothness": kernel(
             10 * len(columns) + 9 * 16, 1, backend.local_smoothness, mask, columns, totals

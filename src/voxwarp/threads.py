@@ -39,7 +39,7 @@ def share(
 
     Each thread gets at least about `turns` pieces, so that none waits long for the others.
     """
-    piece = max(1, min(longest, -(-tasks // (turns * threads))))
+    piece = max(1, min(longest, -(-tasks // (turns * threads)) if threads > 1 else tasks))
     starts = iter(range(0, tasks, piece))
 
     def take_pieces() -> None:

@@ -132,8 +132,13 @@ class CompiledBackend(ABC):
             more.update(entries=len(offsets), reach=np.abs(offsets).max(axis=0))
         return params.pack(params.BOX, box=shape_of(volumes), volumes=len(volumes), **more)
 
-    def diffuse(self, volumes: Array, mask: Array, conductance: Array, out: Array) -> None:
-        self._run("diffuse", self._box_block(volumes), volumes, mask, conductance, out)
+    def diffuse(self, volumes: Array, mask: Array, steps: Sequence[Array]) -> None:
+        block, now, spare = self._box_block(volumes), volumes, self.xp.zeros_like(volumes)
+        for conductance in steps:
+            self._run("diffuse", block, now, mask, conductance, spare)
+            now, spare = spare, now
+        if now is not volumes:
+            volumes[...] = now
 
     def difference_moments(self, volumes: Array, mask: Array, reference: Shape) -> NDArray[np.float64]:
         nx, _, nz = shape_of(volumes)

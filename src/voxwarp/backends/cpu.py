@@ -2,6 +2,7 @@
 
 import importlib
 import math
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
@@ -15,6 +16,7 @@ from voxwarp.volume import Array
 
 # Pieces of work this size return in a fraction of a second, so that Ctrl-C is answered.
 PIECE_POINTS, PIECE_TERMS = 1 << 18, 1 << 27
+CACHED_VOXELS = 1 << 19
 
 
 def _kernels(build: str) -> ModuleType:
@@ -34,6 +36,16 @@ class CpuBackend(HostMemory, CompiledBackend):
         super().__init__(threads)
         self.build = build or runnable_builds()[-1]
         self.kernels = _kernels(self.build)
+
+    def diffuse(self, volumes: Array, mask: Array, steps: Sequence[Array]) -> None:
+        """One step is too short to share, so each thread takes its own volumes through them all."""
+        across = self.threads if len(volumes) >= self.threads else 1
+        within = CpuBackend(self.threads // across, self.build)
+
+        def take_through(first: int, end: int) -> None:
+            CompiledBackend.diffuse(within, volumes[first:end], mask, steps)
+
+        share(take_through, len(volumes), across, CACHED_VOXELS // mask.size, turns=1)
 
     def _partial_sums(self, nx: int) -> int:
         return 1

@@ -114,11 +114,8 @@ class Backend(Protocol):
 
     # The rest take padded boxes, as smoothing.region makes them. Masks are (1, z, y, x), 0 or 1.
 
-    def diffuse(self, volumes: Array, mask: Array, conductance: Array, out: Array) -> None:
-        """One Euler step, into an `out` that is zero outside the mask, as `volumes` is.
-
-        conductance[axis] joins each voxel to the next along x, y or z.
-        """
+    def diffuse(self, volumes: Array, mask: Array, steps: Sequence[Array]) -> None:
+        """Euler steps, in place. In each, conductance [axis] joins a voxel to the next along that axis."""
 
     def difference_moments(self, volumes: Array, mask: Array, reference: Shape) -> NDArray[np.float64]:
         """(volume, MOMENTS) on the host. Values are taken about that at voxel `reference`."""

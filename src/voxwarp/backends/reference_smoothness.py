@@ -1,5 +1,8 @@
 """The smoothness primitives in NumPy. A box's padding makes rolling an axis the same as shifting it."""
 
+import itertools
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -29,14 +32,14 @@ def _terms(volume: Array, mask: Array, origin: float) -> NDArray[np.float64]:
     return np.stack([mask, *pairs, value, value**2, *steps, *(step**2 for step in steps)])
 
 
-def diffuse(volumes: Array, mask: Array, conductance: Array, out: Array) -> None:
-    for volume, result in zip(volumes, out, strict=True):
+def diffuse(volumes: Array, mask: Array, steps: Sequence[Array]) -> None:
+    for volume, conductance in itertools.product(volumes, steps):
         before = volume.astype(float)
         after = before.copy()
         for link, axis in zip(conductance, X_Y_Z, strict=True):
             inflow = link * (np.roll(before, -1, axis) - before)
             after += inflow - np.roll(inflow, 1, axis)
-        result[...] = after * mask[0]
+        volume[...] = after * mask[0]
 
 
 def difference_moments(volumes: Array, mask: Array, reference: Shape) -> NDArray[np.float64]:

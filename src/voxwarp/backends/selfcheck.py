@@ -101,9 +101,8 @@ def _diffuse(backend: Backend) -> list[Any]:
     volumes, mask = _box(backend)
     inside = to_host(mask)[0]
     links = [inside * np.roll(inside, -1, axis) for axis in (2, 1, 0)] * np.abs(_noise(3, (48, 11, 9))) / 30
-    out = backend.xp.zeros_like(volumes)
-    backend.diffuse(volumes, mask, backend.to_device(links), out)
-    return [out]
+    backend.diffuse(volumes, mask, [backend.to_device(links / n) for n in (1, 2, 3)])
+    return [volumes]
 
 
 def _difference_moments(backend: Backend) -> list[Any]:

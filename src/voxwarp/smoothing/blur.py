@@ -148,25 +148,19 @@ class Blur:
         """Send the input through the pending steps, a few volumes at a time."""
 
         def through_steps(volumes: Array, _first: int) -> Array:
-            spare = self._backend.xp.zeros_like(volumes)
-            for conductance in self._pending:
-                self._backend.diffuse(volumes, self._region.mask, conductance, spare)
-                volumes, spare = spare, volumes
+            self._backend.diffuse(volumes, self._region.mask, self._pending)
             return volumes
 
-        first = 0
+        first, series = 0, Boxes(self._region, self._table)
         if self._pending:
-            # Claiming a larger output keeps a batch and its spare inside a CPU's cache.
-            for boxes in self._backend.stream(
-                Boxes(self._region, self._table), through_steps, 4 * self._pending[0][0].size
-            ):
+            for boxes in self._backend.stream(series, through_steps, series.header.grid.voxels):
                 self._table[first : first + len(boxes)] = self._region.table(boxes)
                 first += len(boxes)
         self._pending.clear()
 
     def run(self, watch: Watcher | None = None) -> None:
         schedule, region, xp = self.schedule, self._region, self._backend.xp
-        axes, wanted, spare = range(len(schedule.spacing)), region.mask, xp.zeros_like(self._master)
+        axes, wanted = range(len(schedule.spacing)), region.mask
         if watch and self._columns is None:
             warn("bsave does nothing without a neighbourhood, as in AFNI")
         while not (reason := schedule.observe(self._measure())):
@@ -190,11 +184,10 @@ class Blur:
                     reason = ALL_FROZEN
                     break
             self._pending.append(self._conductance(rates, shares))
-            self._backend.diffuse(self._master, region.mask, self._pending[-1], spare)
-            self._master, spare = spare, self._master
+            self._backend.diffuse(self._master, region.mask, self._pending[-1:])
             if len(self._pending) * self._pending[0].nbytes > PENDING_BYTES:
                 self._catch_up()
-        self._master = spare = None
+        self._master = None
         self._catch_up()
         self._report(reason)
 
