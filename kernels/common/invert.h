@@ -6,25 +6,27 @@ constexpr int MAX_ROUNDS = 48;
 constexpr int ROUGH_ROUNDS = 4;  // these keep a first, trilinear Jacobian, which costs little
 constexpr float MISS_FACTOR = 10.0f;
 
-// The last solutions down one column of a strip, which predict the next.
+// The last solution down one column of a strip, and its backward differences, which predict the next.
 template <class Lanes>
 struct Trail {
-    Lanes past[3][3], known;
+    static constexpr int LENGTH = 4;
+    Lanes difference[LENGTH][3], known;
 
     VW_INLINE Lanes predict(int c) const {
-        const Lanes last = past[0][c], step = last - past[1][c];
-        return known > 2.0f   ? 3.0f * step + past[2][c]
-               : known > 1.0f ? last + step
-               : known > 0.0f ? last
-                              : 0.0f;
+        Lanes next = {};
+        VW_UNROLL
+        for (int order = 0; order < LENGTH; ++order)
+            next += known > float(order) ? difference[order][c] : 0.0f;
+        return next;
     }
 
-    template <class Flags>
-    VW_INLINE void add(const Lanes (&solution)[3], Flags trusted) {
+    VW_INLINE void add(int c, Lanes value) {
         VW_UNROLL
-        for (int c = 0; c < 3; ++c)
-            past[2][c] = past[1][c], past[1][c] = past[0][c], past[0][c] = solution[c];
-        known = trusted ? known + 1.0f : 0.0f;
+        for (int order = 0; order < LENGTH; ++order) {
+            const Lanes before = difference[order][c];
+            difference[order][c] = value;
+            value -= before;
+        }
     }
 };
 
@@ -32,7 +34,7 @@ template <int TAPS, class Place, class Flags, class Lanes>
 VW_INLINE void inverse_jacobian(const Place& place, const WarpParams& p, const float* field,
                                 const Weights& table, const Position<Lanes>& at, Flags wanted,
                                 Lanes (&inverse)[3][3]) {
-    Lanes along[3][3], slope[3][3], j[3][3];
+    Lanes along[3][3] = {}, slope[3][3], j[3][3];
     place.template slopes<TAPS>(field, p.field, table, at, wanted, along);
     VW_UNROLL
     for (int k = 0; k < 9; ++k)  // beyond its faces a warp holds its edge value
@@ -86,7 +88,9 @@ VW_INLINE void invert_warp_at(const Place& place, const WarpParams& p, const flo
                                             inverse[c][2] * error[2]);
         }
     }
-    trail.add(best, residual <= MISS_FACTOR * limit);
+    VW_UNROLL
+    for (int c = 0; c < 3; ++c) trail.add(c, best[c] - error[c]);  // nearer still than the best
+    trail.known = residual <= MISS_FACTOR * limit ? trail.known + 1.0f : 0.0f;
     tally.add(place.real, residual, MISS_FACTOR * limit);
     write_mixed(place, p, best, d, out);
 }

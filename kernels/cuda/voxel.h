@@ -28,8 +28,11 @@ struct Voxel {
     template <int TAPS>
     static VW_INLINE void slopes(const float* field, const Shape& shape, const Weights& table,
                                  const Position<float>& at, bool wanted, float (&along)[3][3]) {
-        VW_UNROLL
-        for (int axis = 0; axis < 3; ++axis)
-            sample<TAPS>(field, shape, table, at, Edge::hold, wanted, along[axis], axis);
+        VW_NO_UNROLL  // unrolled, it would hold three sets of weights in registers
+        for (int axis = 0; axis < 3; ++axis) {
+            VW_UNROLL
+            for (int c = 0; c < 3; ++c) along[0][c] = along[1][c], along[1][c] = along[2][c];
+            sample<TAPS>(field, shape, table, at, Edge::hold, wanted, along[2], axis);
+        }
     }
 };

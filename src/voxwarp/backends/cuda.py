@@ -17,7 +17,7 @@ COLUMN_BYTES = 256 << 20  # scratch for local smoothness
 
 
 class CudaBackend(CompiledBackend):
-    # A thread walks one plane. Short strips keep a GPU full, and 13 of 16 rows get a good prediction.
+    # A thread walks one plane. Short strips keep a GPU full, and 12 of 16 rows get a good prediction.
     strip = (16, 1)
 
     def __init__(self, cupy: Any, index: int, threads: int) -> None:
