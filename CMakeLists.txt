@@ -7,9 +7,9 @@ find_package(nanobind CONFIG REQUIRED)
 
 file(GLOB sources CONFIGURE_DEPENDS kernels/cpu/*.cpp)
 
-# One module for each instruction set, so that no AVX2 code can be linked into the baseline.
+# One module for each instruction set, so that no wider code can be linked into the baseline.
 function(add_kernels name)
-  nanobind_add_module(${name} NOSTRIP NOMINSIZE NB_DOMAIN ${name} ${sources})
+  nanobind_add_module(${name} NOMINSIZE NB_DOMAIN ${name} ${sources})
   target_compile_definitions(${name} PRIVATE MODULE_NAME=${name})
   target_compile_options(${name} PRIVATE
     -O3 -fno-math-errno -fno-trapping-math -ffp-contract=fast -Wall -Wno-psabi ${ARGN})
