@@ -19,7 +19,7 @@ void refine_root(const WarpParams&, const float* root, const float* square, floa
                  Tasks);
 void jacobian(const JacobianParams&, const float* field, float* out, float* folds, Tasks);
 
-// A task is a plane, of every volume.
+// A task is a plane, of every volume. diffuse leaves `out` as it was far from the mask.
 void diffuse(const BoxParams&, const float* volumes, const float* mask, const float* conductance, float* out,
              Tasks);
 void difference_moments(const BoxParams&, const float* volumes, const float* mask, float* out, Tasks);

@@ -66,11 +66,8 @@ void add_columns(const float* data, Index voxels, int channels, const Vec* acros
         VW_UNROLL
         for (int i = 0; i < WIDTH; ++i) column[i] = Vec{};
         for (int k = 0; k < z.length; ++k) {
-            for (int j = 0; j < y.length; ++j) {
-                const float* row = data + z.jump[k] + y.jump[j];
-                const Vec weight = z.weight[k] * y.weight[j];
-                add_row(column, weight, row);
-            }
+            for (int j = 0; j < y.length; ++j)
+                add_row(column, z.weight[k] * y.weight[j], data + z.jump[k] + y.jump[j]);
         }
         Vec sum = sums[c];
         VW_UNROLL
@@ -98,10 +95,10 @@ class Window {
             spot_[axis] = {ordered(spot.cell), ordered(spot.fraction)};
             const Vec cell = axis ? spot_[axis].cell : spot_[axis].cell - tile_columns();
             const float low = -greatest(wanted ? -cell : -1e9f), high = greatest(wanted ? cell : -1e9f);
-            const bool between = slopes || any(wanted & (spot_[axis].fraction != 0.0f));
+            const bool off_voxel = slopes || any(wanted & (spot_[axis].fraction != 0.0f));
             lag_[axis] = wanted ? cell - low : -1.0f;
-            taps_[axis] = between ? TAPS : 1;
-            reach_[axis].first = int(low) - (between ? TAPS / 2 - 1 : 0);
+            taps_[axis] = off_voxel ? TAPS : 1;
+            reach_[axis].first = int(low) - (off_voxel ? TAPS / 2 - 1 : 0);
             reach_[axis].length = int(high - low) + taps_[axis];
         }
         tiled_ = is_compact() && find_rows();
@@ -162,10 +159,9 @@ class Window {
             return;
         }
         Vec weight[TAPS];
-        if (slope)
-            weigh(table_, spot_[axis].fraction, true, weight);
-        else
-            weigh(table_, spot_[axis].fraction, false, weight);
+        const Vec fraction = spot_[axis].fraction;
+        // With a constant, the common case compiles without the derivatives.
+        slope ? weigh(table_, fraction, true, weight) : weigh(table_, fraction, false, weight);
         VW_UNROLL
         for (int tap = 0; tap < TAPS; ++tap) reach.weight[tap] = lag == 0.0f ? weight[tap] : 0.0f;
         for (int shift = 1; shift + TAPS <= reach.length; ++shift) {

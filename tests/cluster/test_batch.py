@@ -76,7 +76,7 @@ def test_a_batch_survives_losing_a_worker(cli, cluster):
     write_group(1)
     Path("jobs.txt").write_text("".join(f"cat INV(s0.nii) -o {n}.nii\n" for n in range(6)))
     killed = kill_a_worker_when(
-        cluster, lambda pid: os.path.exists("0.nii") and psutil.Process(pid).children()
+        cluster, lambda pid: any(Path().glob("?.nii")) and psutil.Process(pid).children()
     )
     assert "6 ok" in cli(f"batch jobs.txt --scheduler {cluster.scheduler.address}").out
     assert killed and all(np.array_equal(read(f"{n}.nii"), read("0.nii")) for n in range(6))
