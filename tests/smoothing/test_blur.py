@@ -141,6 +141,12 @@ def test_it_says_what_it_reached_and_can_show_each_step(cli):
     assert Path("p.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_saved_blurmaster_is_in_the_datas_units(cli):
+    data = 300 * noise(0.7, volumes=1)[..., 0]
+    cli(f"blur {write('noise.nii', data, CUBES)} --fwhm 5 -o out.nii --save-steps s.nii")
+    close(read("s_0001_bm.nii"), data, 1e-3)
+
+
 @pytest.mark.parametrize(
     ("options", "said"),
     [

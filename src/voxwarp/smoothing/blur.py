@@ -114,7 +114,8 @@ class Blur:
                 "they leave the mask and become 0"
             )
             table, noise = table.compress(keep, axis=1), noise.compress(keep, axis=1)
-        noise *= unit_scale(noise)
+        self._unit = unit_scale(noise)
+        noise *= self._unit
         require_memory(2 * len(noise) * math.prod(region.shape), f"the blurmaster {name}")
         self._region, self._table, self._master = region, table, self._backend.to_device(region.boxes(noise))
         self._trend = Trend(table, order) if settings.detrend_input else None
@@ -132,7 +133,7 @@ class Blur:
             fit = self._acf.fit([uniformised(self._master, xp) if uniform else self._master])
             return np.full(axes, fit.fwhm if fit else 6 * self.schedule.target)  # at least twice the radius
         if self.settings.unif and len(self._master) > 2:
-            self._master = uniformised(self._master, xp)
+            self._master, self._unit = uniformised(self._master, xp), np.float32(1)
         return average(classic_widths(self._master, self._region))[:axes]
 
     def _conductance(self, rates: NDArray[np.float64], shares: list[Array]) -> Array:
@@ -175,7 +176,9 @@ class Blur:
                 if watch:
                     watch(
                         len(schedule.history),
-                        region.volumes(region.table(xp.concatenate([self._master[:1], widths[: len(axes)]]))),
+                        region.volumes(
+                            region.table(xp.concatenate([self._master[:1] / self._unit, widths[: len(axes)]]))
+                        ),
                     )
                 shares = [schedule.local_share(widths[axis], axis, self.settings.temper, xp) for axis in axes]
                 # A voxel that stops along every axis is never estimated again.
