@@ -6,6 +6,7 @@ import os
 import shlex
 import shutil
 import statistics
+from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 import voxwarp
 from bench.inputs import SUBJECTS
 from bench.timing import cost_of, heading, row, voxwarp_command
+from voxwarp.cli.system import is_shim
 
 BLUR = "3dBlurToFWHM -quiet -input errts.nii -mask mask_3mm.nii"
 JOBS = {
@@ -42,9 +44,8 @@ def words_of(name: str) -> list[str]:
 
 def afni_program(name: str, options: argparse.Namespace) -> str | None:
     found = None if options.no_afni else shutil.which(name, path=options.afni)
-    if found:
-        with open(found, "rb") as file:
-            found = None if b"voxwarp" in file.read(200) else found  # one of our own shims
+    if found and is_shim(Path(found)):
+        found = None
     if options.afni and not (found or options.no_afni):
         raise SystemExit(f"{options.afni}: has no {name} of AFNI's")
     return found

@@ -1,6 +1,6 @@
 // Sampling images and warps, written once for both kinds of device.
 //
-// A Place is one output voxel on a GPU (cuda/launch.h) and a tile of them on a CPU (cpu/tile.h).
+// A Place is one output voxel on a GPU (cuda/voxel.h) and a tile of them on a CPU (cpu/tile.h).
 // It has their indices `voxel`, flags for those that are `real`, and read(), write() and sample().
 #pragma once
 #include "interpolate.h"

@@ -3,6 +3,7 @@
 import gzip
 import os
 import shutil
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -260,8 +261,7 @@ def test_a_mutated_header_is_read_or_refused(ending, edits):
     for position, patch in edits:
         raw[position : position + len(patch)] = patch
     Path(f"x{ending}").write_bytes(raw)
-    with pytest.warns():
-        voxwarp.errors.warn("")
+    with warnings.catch_warnings(action="ignore"):
         try:
             assert np.isfinite(loaded(f"x{ending}")).all()
         except voxwarp.VoxwarpError as error:

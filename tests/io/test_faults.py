@@ -9,6 +9,7 @@ import stat
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -26,8 +27,7 @@ VOXWARP = [sys.executable, "-m", "voxwarp"]
 def factor_in(name):
     """How many times FIELD a file holds, or None if it is absent."""
     try:
-        with pytest.warns():
-            voxwarp.errors.warn("")
+        with warnings.catch_warnings(action="ignore"):
             field = voxwarp.load_warp(name).numpy()
     except voxwarp.VoxwarpError as error:
         assert "no such file" in str(error)

@@ -1,4 +1,5 @@
 import os
+import warnings
 from pathlib import Path
 
 import nibabel
@@ -79,12 +80,11 @@ def test_a_kill_at_any_step_leaves_the_group_whole(cli):
     for step in range(100):
         write_group(2)
         killed = run_with_fault("adjust s0.nii s1.nii --in-place", "SIGKILL", step)
-        with pytest.warns() as caught:  # reading any member first settles the whole group
-            voxwarp.load_warp(names[step % 2])
-            voxwarp.errors.warn("")
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            voxwarp.load_warp(names[step % 2])  # reading any member first settles the whole group
         now = [read(name) for name in names]
-        assert np.array_equal(now, old) or (np.array_equal(now, new) and len(caught) == 1)
-        outcomes.add((np.array_equal(now, new), len(caught) > 1))
+        assert np.array_equal(now, old) or (np.array_equal(now, new) and not caught)
+        outcomes.add((np.array_equal(now, new), bool(caught)))
         if not killed:
             break
     assert outcomes == {(False, False), (False, True), (True, False)}

@@ -12,7 +12,7 @@ from standin.kernel import RawKernel
 
 # Those that need none of CUDA's optional libraries, such as cuBLAS.
 FUNCTIONS = (
-    "abs ascontiguousarray clip concatenate isfinite maximum multiply ones quantile rint roll sort sqrt "
+    "abs ascontiguousarray clip concatenate isfinite maximum ones quantile rint roll sort sqrt "
     "zeros zeros_like"
 )
 

@@ -67,7 +67,7 @@ def doctor(device: Device = None, threads: Threads = None) -> None:
         raise typer.Exit(1)
 
 
-def _is_shim(path: Path) -> bool:
+def is_shim(path: Path) -> bool:
     with path.open("rb") as file:
         return file.read(len(SHIM_START)) == SHIM_START.encode()
 
@@ -82,7 +82,7 @@ def shims(folder: Annotated[Path, argument("DIR", "Where to write them; put it f
     with Outputs(overwrite=True) as outputs:
         outputs.make_folder(folder)
         for name in PROGRAMS:
-            if os.path.exists(folder / name) and not _is_shim(folder / name):
+            if os.path.exists(folder / name) and not is_shim(folder / name):
                 raise VoxwarpError(
                     f"{folder / name}: exists and is not a shim, so it may be AFNI's own; use another folder"
                 )

@@ -20,10 +20,10 @@ from voxwarp.limits import MAX_STEPS, require_memory
 from voxwarp.volume import Array, Header, Series, to_host, whole
 from voxwarp.warps.chain import Chain, MatrixStep, Step, WarpStep
 from voxwarp.warps.grammar import FORMATS, Link, parse_chain
-from voxwarp.warps.warp import LABELS, VECTOR_INTENT, Convention, Warp
+from voxwarp.warps.warp import AFNI_CONVENTION, LABELS, VECTOR_INTENT, Convention, Warp
 
 CONVENTIONS = {
-    "afni": Convention(),
+    "afni": AFNI_CONVENTION,
     "itk": Convention(True, "linear", True),
     "fsl": Convention(True, "linear"),
 }

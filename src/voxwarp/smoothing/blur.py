@@ -108,7 +108,7 @@ class Blur:
             keep &= deviation >= 0.05 * np.median(deviation[keep])
         if not keep.all():
             region = region.narrowed(keep, f"{name}, without the voxels that do not vary in time,")
-            tell = warn if table[:, ~keep].any() else log.info
+            tell = warn if np.asarray(table.any(axis=0))[~keep].any() else log.info
             tell(
                 f"{name}: {(~keep).sum()} voxels hardly vary in time; as in AFNI, "
                 "they leave the mask and become 0"

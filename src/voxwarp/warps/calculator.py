@@ -16,7 +16,7 @@ from voxwarp.warps.chain import Chain, MatrixStep, WarpStep
 from voxwarp.warps.grammar import Operation
 from voxwarp.warps.polynomial import polynomial_field
 from voxwarp.warps.resample import Resampler, Route, output_grid
-from voxwarp.warps.warp import Convention, Warp, as_volume, warp_header
+from voxwarp.warps.warp import AFNI_CONVENTION, Convention, Warp, as_volume, warp_header
 
 # How many warps an operator needs on the stack, and how many more it leaves there.
 STACK_EFFECTS = {
@@ -58,7 +58,7 @@ def check(operations: Sequence[Operation], files: Files) -> tuple[Grid, Conventi
             if operation.name == "readnwarp":
                 grid, convention = files.describe_warp(name)
             else:
-                convention = shared[1] if shared else Convention()
+                convention = shared[1] if shared else AFNI_CONVENTION
                 grid = convention.view(files.describe(name, header_only=True).grid)
             shared = shared or (grid, convention)
             if not grid.turned_like(shared[0]).matches(shared[0]):

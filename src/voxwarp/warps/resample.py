@@ -15,12 +15,11 @@ from voxwarp.warps.warp import kernel_named, moves
 
 def _landing_points(chain: Chain, grid: Grid, interp: str | None) -> Points:
     """As in AFNI, a leading warp of its own is put on the output grid as an image would be, NN included."""
-    points, (first, rest) = Points.of(grid), chain.split(1)
-    for step in first.steps:
-        if isinstance(step, WarpStep) and not (step.inverted or step.convention.kernel):
-            offsets = moves(step.warp, points, Mix.displacement(), kernel_named(interp or "wsinc5"))
-            return rest.follow(Points.of(grid, offsets), interp)
-    return chain.follow(points, interp)
+    first = chain.steps[0] if chain.steps else None
+    if not isinstance(first, WarpStep) or first.inverted or first.convention.kernel:
+        return chain.follow(Points.of(grid), interp)
+    offsets = moves(first.warp, Points.of(grid), Mix.displacement(), kernel_named(interp or "wsinc5"))
+    return chain.split(1)[1].follow(Points.of(grid, offsets), interp)
 
 
 class Route:
