@@ -20,7 +20,7 @@ from voxwarp.inputs import (
     raw_series,
     series_of,
 )
-from voxwarp.io.outputs import Outputs
+from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.io.transforms import TransformReader
 from voxwarp.io.writer import claim_dataset, write_dataset
 from voxwarp.jobs.adjust import adjust_files
@@ -68,7 +68,7 @@ def load_warp(warp: ChainLike, *, device: str | None = None, threads: int | None
 
 def save(result: Volume | Warp | Chain, path: PathLike, *, overwrite: bool = False) -> None:
     """Write NIfTI, or HEAD/BRIK for a name with no extension. A chain of matrices is written as text."""
-    with Outputs(overwrite, "voxwarp.save", thread_count()) as outputs:
+    with Outputs(overwrite=overwrite, command="voxwarp.save", threads=thread_count()) as outputs:
         if isinstance(result, Chain) and not result.warps:
             write_matrix(result, os.fspath(path), outputs)
         else:
@@ -146,7 +146,9 @@ def calc(
 ) -> Warp | None:
     """Run a calculator expression. Returns the warp left on top of the stack, if any."""
     backend = backend_for(device, threads)
-    with Outputs(overwrite, f"voxwarp.calc({expression!r})", backend.threads) as outputs:
+    with Outputs(
+        overwrite=overwrite, command=f"voxwarp.calc({expression!r})", threads=backend.threads
+    ) as outputs:
         stack, _ = calculate(expression, TransformReader(backend), outputs, interp, ainterp)
     return stack[-1] if stack else None
 
@@ -170,7 +172,7 @@ def adjust(
         raise VoxwarpError("give either out_dir or in_place=True")
     names, source_names = ([os.fspath(path) for path in group] for group in (warps, sources))
     folder, prefix = None if out_dir is None else Path(out_dir), None if mean is None else os.fspath(mean)
-    with Outputs(overwrite, "voxwarp.adjust", thread_count(threads)) as outputs:
+    with Outputs(overwrite=overwrite, command="voxwarp.adjust", threads=thread_count(threads)) as outputs:
         return adjust_files(names, source_names, folder, prefix, outputs, device, threads)
 
 

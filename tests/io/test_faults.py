@@ -18,7 +18,7 @@ from faults import run_with_fault
 from fields import close, places, read, waves, write_warp
 
 import voxwarp
-from voxwarp.io.outputs import Outputs
+from voxwarp.io.atomic.outputs import Outputs
 
 FIELD = waves(places())
 VOXWARP = [sys.executable, "-m", "voxwarp"]

@@ -20,18 +20,12 @@ class _Signalled(BaseException):
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
-def _on_signal(number: int, _frame: object) -> None:
-    for other in _SIGNALS:
-        signal.signal(other, signal.SIG_IGN)  # a second one must not cut the cleaning short
-    raise _Signalled(number)
-
-
-def _dispatch(arguments: list[str]) -> None:
+def _dispatch(arguments: list[str], watch) -> None:
     from voxwarp.cli.app import app
     from voxwarp.cli.session import Invocation
 
     spelt_as_afni = bool(arguments) and arguments[0] in PROGRAMS
-    invocation = Invocation(shlex.join(["voxwarp", *arguments]), spelt_as_afni)
+    invocation = Invocation(shlex.join(["voxwarp", *arguments]), spelt_as_afni, watch)
     if spelt_as_afni:
         if afni.asks_for_help(arguments[1:]):
             print(afni.help_text(arguments[0], PROGRAMS[arguments[0]]))
@@ -40,11 +34,11 @@ def _dispatch(arguments: list[str]) -> None:
     app(arguments, prog_name="voxwarp", obj=invocation)
 
 
-def run(arguments: Sequence[str]) -> int:
+def run(arguments: Sequence[str], watch=lambda _: None) -> int:
     """Run one command line in this process, and return its exit status."""
     with console.attached():
         try:
-            _dispatch(list(arguments))
+            _dispatch(list(arguments), watch)
         except SystemExit as ending:
             return ending.code if isinstance(ending.code, int) else int(ending.code is not None)
         except VoxwarpError as error:
@@ -62,7 +56,19 @@ def run(arguments: Sequence[str]) -> int:
     return 1
 
 
-def run_until_signalled(arguments: Sequence[str]) -> int:
+def run_until_signalled(arguments: Sequence[str], before_commit=None) -> int:
+    watched = []
+
+    def watch(outputs):
+        outputs.before_commit = before_commit
+        watched.append(outputs)
+
+    def _on_signal(number: int, _frame: object) -> None:
+        for other in _SIGNALS:
+            signal.signal(other, signal.SIG_IGN)  # a second one must not cut the cleaning short
+        if not any(outputs.committed for outputs in watched):
+            raise _Signalled(number)
+
     # BLAS threads would only spin beside voxwarp's own, and collecting garbage slows imports.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)
@@ -70,7 +76,7 @@ def run_until_signalled(arguments: Sequence[str]) -> int:
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
             signal.signal(number, _on_signal)
     try:
-        return run(arguments)
+        return run(arguments, watch)
     except _Signalled as stop:
         console.say(f"stopped by {signal.Signals(stop.args[0]).name}")
         return 128 + int(stop.args[0])

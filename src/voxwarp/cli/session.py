@@ -15,7 +15,7 @@ from voxwarp.cli import console
 from voxwarp.errors import warn
 from voxwarp.grid import Grid
 from voxwarp.io.dataset import Dataset, open_dataset
-from voxwarp.io.outputs import Outputs
+from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.io.transforms import TransformReader
 from voxwarp.threads import thread_count
 from voxwarp.warps.chain import Chain
@@ -68,6 +68,7 @@ _FLAGS = ("overwrite", "verbose", "quiet")
 class Invocation:
     command: str
     afni: bool  # where the two differ, behave as AFNI's program does
+    watch: Callable[[Outputs], None]
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,9 @@ class Session:
         return select(self.device, self.threads)
 
     def open(self, name: str) -> Dataset:
-        return open_dataset(name, self.outputs.threads)
+        dataset = open_dataset(name, self.outputs.threads)
+        self.outputs.note_input(dataset.files.data)
+        return dataset
 
     def grid(self, name: str) -> Grid:
         return open_dataset(name, header_only=True).header.grid
@@ -110,8 +113,11 @@ def computing(chains: bool = False) -> Callable[[Callable[..., None]], Callable[
             common = {name: given.pop(name) for name in added}
             console.set_verbosity(common.pop("verbose"), common.pop("quiet"))
             with Outputs(
-                common.pop("overwrite"), context.obj.command, thread_count(common["threads"])
+                overwrite=common.pop("overwrite"),
+                command=context.obj.command,
+                threads=thread_count(common["threads"]),
             ) as outputs:
+                context.obj.watch(outputs)
                 command(Session(context.obj.afni, outputs, **common), **given)
 
         keyword = functools.partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)

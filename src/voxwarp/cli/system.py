@@ -13,7 +13,7 @@ from voxwarp.backends.select import select
 from voxwarp.cli.afni_table import PROGRAMS
 from voxwarp.cli.session import Device, Threads, argument, option
 from voxwarp.errors import VoxwarpError, log
-from voxwarp.io.outputs import Outputs
+from voxwarp.io.atomic.outputs import Outputs
 
 SHIM_START = "#!/bin/sh\n# Written by voxwarp shims.\n"
 
@@ -132,7 +132,14 @@ def batch(
     } - {"batch"}
     counts = {"ok": 0, "skipped": 0, "failed": 0}
     for job, state, report in run_batch(
-        read_jobs(jobs, commands), jobs, scheduler, workers, skip_finished, device, threads
+        read_jobs(jobs, commands),
+        jobs,
+        [sys.executable, "-P", "-m", "voxwarp.cli.batch_job"],
+        scheduler=scheduler,
+        workers=workers,
+        skip_finished=skip_finished,
+        device=device,
+        threads=threads,
     ):
         counts[state] += 1
         print(f"{state:<7} line {job.line}: {shlex.join(job.arguments)}")

@@ -1,17 +1,20 @@
 """Running a list of jobs on a cluster, each in a process of its own."""
 
+import contextlib
 import json
 import os
 import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from voxwarp.backends.cuda_probe import gpu_count
 from voxwarp.cluster.client import connect, lost_errors
-from voxwarp.cluster.joblist import Job, Record
-from voxwarp.errors import VoxwarpError
+from voxwarp.cluster.job import Order
+from voxwarp.cluster.joblist import Job
+from voxwarp.cluster.record import Entry, Record, is_finished
+from voxwarp.errors import VoxwarpError, warn
+from voxwarp.io.atomic.hidden import new_token
 from voxwarp.threads import MAX_THREADS, thread_count
 
 
@@ -23,25 +26,56 @@ def gpu_of_this_worker(gpus: Sequence[str]) -> str:
 
 
 def run_job(
-    arguments: Sequence[str], receipt: Path, folder: str, settings: dict[str, str], gpus: Sequence[str]
-) -> tuple[int, str, list[str]]:
-    """On a worker. Returns the job's status, what it printed, and the files it wrote."""
+    launcher: Sequence[str], order: Order, folder: str, settings: dict[str, str], gpus: Sequence[str]
+) -> tuple[int, str, Entry | None]:
+    """On a worker. Returns the job's status, what it printed, and any entry left for the batch to add."""
     environment = os.environ | settings | ({"CUDA_VISIBLE_DEVICES": gpu_of_this_worker(gpus)} if gpus else {})
-    command = [sys.executable, "-P", "-m", "voxwarp.cluster.job", str(receipt), *arguments]
-    with tempfile.TemporaryFile("w+", errors="replace") as printed:
+    with tempfile.TemporaryFile("w+", errors="replace") as printed, tempfile.TemporaryFile("w+") as reply:
         with subprocess.Popen(
-            command, cwd=folder, env=environment, stdin=subprocess.PIPE, stdout=printed, stderr=printed
+            [*launcher, order.as_text(), str(reply.fileno())],
+            cwd=folder,
+            env=environment,
+            stdin=subprocess.PIPE,
+            stdout=printed,
+            stderr=printed,
+            pass_fds=[reply.fileno()],
         ) as process:
             status = process.wait()
         printed.seek(0)
+        reply.seek(0)
         report = printed.read() + (f"killed by signal {-status}" if status < 0 else "")
-    return status, report, [] if status else json.loads(receipt.read_text())
+        return status, report, None if status else json.load(reply)
 
 
-def _receipt_folder(jobs_file: Path) -> tempfile.TemporaryDirectory[str]:
-    """Where every worker can see it, if any such place can be written."""
-    shared = (folder.absolute() for folder in (jobs_file.parent, Path()) if os.access(folder, os.W_OK))
-    return tempfile.TemporaryDirectory(prefix=".voxwarp-", dir=next(shared, None), ignore_cleanup_errors=True)
+@contextlib.contextmanager
+def _writable_record(path: Path) -> Iterator[Path]:
+    """`path`, or else a record that lasts for this run, where every worker can see it if possible."""
+    try:
+        path.open("ab").close()
+    except OSError as error:
+        warn(f"{path}: cannot be written ({error.strerror}), so finished jobs cannot be skipped later")
+        shared = os.getcwd() if os.access(".", os.W_OK) else None
+        with tempfile.TemporaryDirectory(
+            prefix=".voxwarp-", dir=shared, ignore_cleanup_errors=True
+        ) as folder:
+            yield Path(folder, path.name)
+    else:
+        yield path.absolute()
+
+
+def _latest_entries(path: Path) -> dict[tuple[str, ...], Entry]:
+    if not path.exists():
+        return {}
+    with path.open("rb") as file:
+        return {entry["arguments"]: entry for entry in Record(file).entries()}
+
+
+def _verdict(job: Job, latest: Entry | None) -> tuple[str, str] | None:
+    """The state and report of a job that is not to be started."""
+    try:
+        return ("failed", job.problem) if job.problem else ("skipped", "") if is_finished(latest) else None
+    except VoxwarpError as error:
+        return "failed", str(error)
 
 
 def _local_gpus(device: str) -> list[str]:
@@ -53,21 +87,25 @@ def _local_gpus(device: str) -> list[str]:
 def run_batch(
     jobs: Sequence[Job],
     jobs_file: Path,
+    launcher: Sequence[str],
+    *,
     scheduler: str | None,
     workers: int | None,
     skip_finished: bool,
     device: str | None,
     threads: int | None,
 ) -> Iterator[tuple[Job, str, str]]:
-    """Yield each job as it ends, with "ok", "skipped" or "failed", and what it printed."""
+    """Yield each job as it ends, with "ok", "skipped" or "failed", and what it printed.
+
+    `launcher` starts a process that takes an order and a descriptor to reply on, and calls `job.run_once`.
+    """
     if workers is not None and (scheduler or not 1 <= workers <= MAX_THREADS):
         raise VoxwarpError(f"--workers must be between 1 and {MAX_THREADS}, and is only for a local cluster")
-    record, todo = Record(jobs_file), []
+    record_path, todo = Path(f"{jobs_file}.done"), []
+    latest = _latest_entries(record_path) if skip_finished else {}
     for job in jobs:
-        if job.problem:
-            yield job, "failed", job.problem
-        elif skip_finished and record.is_finished(job):
-            yield job, "skipped", ""
+        if verdict := _verdict(job, latest.get(job.arguments)):
+            yield job, *verdict
         else:
             todo.append(job)
     if not todo:
@@ -80,22 +118,21 @@ def run_batch(
         settings["OMP_NUM_THREADS"] = str(thread_count(threads or max(1, thread_count() // workers)))
     else:
         settings["OMP_NUM_THREADS"] = ""  # Dask sets it to 1; a job should use its worker's CPUs
-    with _receipt_folder(jobs_file) as receipts, connect(scheduler, workers) as client:
+    with _writable_record(record_path) as record, connect(scheduler, workers) as client:
         from distributed import as_completed
 
-        running = {
-            client.submit(
-                run_job, job.arguments, Path(receipts, str(job.line)), os.getcwd(), settings, gpus, pure=False
-            ): job
-            for job in todo
-        }
+        running, token = {}, new_token()
+        for job in todo:
+            order = Order(job.arguments, str(record), f"{token}:{job.line}", skip_finished)
+            running[client.submit(run_job, launcher, order, os.getcwd(), settings, gpus, pure=False)] = job
         for future in as_completed(list(running), loop=client.loop):
             job = running.pop(future)
             try:
-                status, report, outputs = future.result()
+                status, report, entry = future.result()
             except lost_errors() as error:
-                status, report, outputs = 1, f"the cluster could not run it: {error}", []
+                status, report, entry = 1, f"the cluster could not run it: {error}", None
             future.release()  # or a lost worker's finished jobs would be run again
-            if status == 0:
-                record.add(job, outputs)
             yield job, "failed" if status else "ok", report
+            if entry:
+                with record.open("ab") as file:
+                    Record(file).add(entry)

@@ -1,41 +1,62 @@
-"""One job of a batch: python -m voxwarp.cluster.job RECEIPT ARGUMENTS...
-
-The scheduler starts a job again if its worker dies, yet a job must take effect only once. So it
-stops when its worker's pipe closes, unless it has committed; and once finished it lists its
-outputs in RECEIPT, where a second copy finds them and does nothing.
-"""
+"""One job of a batch, in a process of its own, taking effect once however often it is started."""
 
 import contextlib
-import fcntl
 import json
 import os
 import signal
-import sys
 import threading
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
 
-from voxwarp.cli.main import leave, run_until_signalled
-from voxwarp.io import outputs
+from voxwarp.cluster import record
+from voxwarp.io.atomic.outputs import Outputs
+
+# Runs a command line and returns its status. It calls its second argument just before it commits.
+Runner = Callable[[Sequence[str], Callable[[Outputs], None]], int]
 
 
-def _stop_with_worker(lifeline: int) -> None:
-    os.read(lifeline, 1)
-    outputs.committing.acquire()
-    if not outputs.committed:
+@dataclass(frozen=True)
+class Order:
+    arguments: Sequence[str]
+    record: str  # the path of JOBS.done
+    attempt: str  # names this line of this run of the batch
+    skip_finished: bool
+
+    def as_text(self) -> str:
+        return json.dumps(asdict(self))
+
+
+def stop_with_worker() -> None:
+    """Standard input is a pipe from the worker, so it closes when the worker dies."""
+
+    def watch(lifeline: int) -> None:
+        os.read(lifeline, 1)
         os.kill(os.getpid(), signal.SIGTERM)
 
-
-def main() -> None:
-    threading.Thread(target=_stop_with_worker, args=(os.dup(0),), daemon=True).start()
+    threading.Thread(target=watch, args=(os.dup(0),), daemon=True).start()
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.makedirs(os.path.dirname(sys.argv[1]), exist_ok=True)
-    with open(sys.argv[1], "a") as receipt:
-        with contextlib.suppress(OSError):  # not every file system has locks
-            fcntl.flock(receipt, fcntl.LOCK_EX)
-        status = 0
-        if not os.fstat(receipt.fileno()).st_size and not (status := run_until_signalled(sys.argv[2:])):
-            json.dump(list(map(str, outputs.committed)), receipt)
-    leave(status)
 
 
-if __name__ == "__main__":
-    main()
+def run_once(order: Order, run: Runner) -> tuple[int, record.Entry | None]:
+    """Returns the status and, for a job that only prints, the entry to add once its words have been shown."""
+    with open(order.record, "a+b") as file, (done := record.Record(file)).reserving(order.arguments):
+        earlier = done.entries(order.arguments)
+        # The scheduler starts a job again when its worker dies, and a job can outlive its batch.
+        mine = [entry for entry in earlier if entry["attempt"] == order.attempt]
+        if mine and not record.changed(mine[-1]["written"]):
+            return 0, None
+        if order.skip_finished and earlier and record.is_finished(earlier[-1]):
+            return 0, None
+        entry: record.Entry = {}
+
+        def announce(outputs: Outputs) -> None:
+            entry.update(record.entry_for(order.arguments, order.attempt, outputs))
+            if entry["written"]:
+                done.add(entry, durable=bool(entry["in_place"]))
+
+        status = run(order.arguments, announce)
+        if status or not entry or not entry["written"]:
+            return status, None if status else entry or record.entry_for(order.arguments, "", Outputs())
+        with contextlib.suppress(OSError):
+            done.add(record.with_change_times(entry))
+        return 0, None

@@ -1,19 +1,18 @@
-"""A file of jobs, and the record of those that have finished."""
+"""A file of jobs, read as a shell would read it but with nothing expanded."""
 
 import io
-import json
-import os
 import re
 import shlex
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from voxwarp.errors import VoxwarpError, log, warn
+from voxwarp.errors import VoxwarpError, log
 from voxwarp.io.text import read_lines
 
-RECORD_VERSION = 1
 _COMMENT = re.compile(r"\s*#")
+# Escaped characters and quoted text, then the start of a comment or a closing backslash.
+_PIECE = re.compile(r"""\\.|'[^']*(?:'|(?=\\$))|"(?:\\.|[^"\\])*"?|(?<!\S)#.*|\\$""")
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,7 @@ def _joined_lines(lines: list[str]) -> Iterator[tuple[int, str]]:
     start, text = 1, ""
     for number, line in enumerate([*lines, ""], 1):
         text += line.strip().replace("\xa0", " ")
-        if text.endswith("\\") and not text.startswith("#"):
+        if _PIECE.findall(text)[-1:] == ["\\"]:
             text = text[:-1] + " "
         else:
             yield start, text
@@ -64,37 +63,3 @@ def read_jobs(path: Path, commands: Collection[str]) -> list[Job]:
     if not jobs:
         raise VoxwarpError(f"{path}: holds no jobs")
     return jobs
-
-
-class Record:
-    """JOBS.done: a line of JSON for each finished job, with its folder, arguments and outputs."""
-
-    def __init__(self, jobs_file: Path) -> None:
-        self._path, self._folder = Path(f"{jobs_file}.done"), os.getcwd()
-        self._outputs: dict[tuple[str, ...], list[str]] = {}
-        for line in read_lines(str(self._path)) if self._path.exists() else ():
-            try:
-                entry = json.loads(line)
-                if entry["folder"] == self._folder:
-                    self._outputs[tuple(entry["arguments"])] = list(map(str, entry["outputs"]))
-            except (ValueError, KeyError, TypeError):
-                continue  # a line that a kill cut short; its job runs again
-
-    def is_finished(self, job: Job) -> bool:
-        return job.arguments in self._outputs and all(map(os.path.exists, self._outputs[job.arguments]))
-
-    def add(self, job: Job, outputs: list[str]) -> None:
-        entry = {
-            "version": RECORD_VERSION,
-            "folder": self._folder,
-            "arguments": job.arguments,
-            "outputs": outputs,
-        }
-        try:
-            with self._path.open("a") as file:
-                file.write(f"\n{json.dumps(entry)}")
-        except OSError as error:
-            warn(
-                f"{self._path}: cannot be written ({error.strerror}), "
-                "so finished jobs cannot be skipped later"
-            )

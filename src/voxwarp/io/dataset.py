@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.errors import VoxwarpError, warn
-from voxwarp.io import brik, journal, nifti, outputs
+from voxwarp.io import brik, nifti
+from voxwarp.io.atomic import recovery
 from voxwarp.io.compression import GREATEST_RATIO, PIECE_BYTES, compression_of, open_bytes, reading
 from voxwarp.io.layout import Layout
 from voxwarp.io.names import DatasetFiles, candidates, is_compressed_name, is_file, locate, parse_selector
@@ -133,7 +134,7 @@ def _find(name: str, current: Callable[[Path], Path]) -> tuple[DatasetFiles, str
         for header in {
             files.header for text in (name, name.rpartition("[")[0]) for files in candidates(text)
         }:
-            journal.recover(header)
+            recovery.settle(header)
     if found := locate(name, lambda path: is_file(current(path))):
         return found
     if is_file(Path(name)):
@@ -169,6 +170,5 @@ def open_dataset(
                 f"{name}: the file is cut short: its header claims {needed} bytes, and it has {held}"
             )
         require_memory(header.grid.voxels, name)
-    outputs.inputs.update(Path(os.path.realpath(file)) for file in (files.header, files.data))
     header, indices = select(header, selector)
     return Dataset(header, files, data_file, compression, layout, indices, threads)

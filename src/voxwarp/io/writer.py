@@ -16,7 +16,7 @@ from voxwarp.io import brik, nifti
 from voxwarp.io.attributes import one_line
 from voxwarp.io.compression import compressed
 from voxwarp.io.names import DatasetFiles, output_files
-from voxwarp.io.outputs import Outputs
+from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.volume import BATCH_BYTES, Header, Series, to_host
 
 

@@ -14,7 +14,7 @@ from voxwarp.errors import VoxwarpError, log, progress, warn
 from voxwarp.grid import Grid
 from voxwarp.io.dataset import Dataset
 from voxwarp.io.names import DatasetFiles
-from voxwarp.io.outputs import Outputs
+from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.io.transforms import TransformReader
 from voxwarp.io.writer import claim_dataset, claim_files, write_dataset
 from voxwarp.volume import Array, Header, Volume, to_host, whole

@@ -11,7 +11,7 @@ from voxwarp.grid import Grid
 from voxwarp.io.dataset import dataset_exists, select
 from voxwarp.io.matrices import read_parameters
 from voxwarp.io.names import DatasetFiles, is_file, locate
-from voxwarp.io.outputs import Outputs
+from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.io.transforms import TransformReader, names_dataset
 from voxwarp.io.writer import claim_dataset, write_dataset
 from voxwarp.volume import Header, Series

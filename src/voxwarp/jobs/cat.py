@@ -4,7 +4,7 @@ from pathlib import Path
 
 from voxwarp.errors import log
 from voxwarp.io.matrices import format_matrices
-from voxwarp.io.outputs import Outputs
+from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.warps.chain import Chain
 
 

@@ -10,7 +10,7 @@ from voxwarp.grid import Grid
 from voxwarp.io import fsl, itk
 from voxwarp.io.matrices import format_matrices
 from voxwarp.io.nifti import FNIRT_INTENT
-from voxwarp.io.outputs import Outputs
+from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.io.text import format_table
 from voxwarp.io.transforms import TransformReader, names_dataset
 from voxwarp.io.writer import claim_dataset, write_dataset

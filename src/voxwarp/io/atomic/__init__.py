@@ -1,0 +1,1 @@
+"""Writing that is all or nothing: staging, commit and recovery. docs/recovery.md gives the protocol."""

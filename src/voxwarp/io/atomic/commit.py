@@ -1,0 +1,141 @@
+"""Moving staged files onto their targets, so that all arrive or none."""
+
+import contextlib
+import errno
+import fcntl
+import os
+import signal
+import threading
+from collections.abc import Callable, Collection, Iterator, Mapping
+from pathlib import Path
+from typing import IO
+
+from voxwarp.io.atomic import hidden, journal, recovery
+from voxwarp.io.atomic.contents import fingerprints
+from voxwarp.io.atomic.survey import survey
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+@contextlib.contextmanager
+def signals_held() -> Iterator[None]:
+    """Deliver Ctrl-C, SIGTERM and SIGHUP only when the block has ended."""
+    arrived: list[int] = []
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    numbers = [n for n in STOP_SIGNALS if in_main_thread and signal.getsignal(n) is not None]
+    handlers = {n: signal.signal(n, lambda number, _: arrived.append(number)) for n in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for first in arrived[:1]:
+            signal.raise_signal(first)
+
+
+def _taken(target: Path) -> FileExistsError:
+    return FileExistsError(errno.EEXIST, "another job wrote it meanwhile", str(target))
+
+
+def replace_one(staged: Path, target: Path, must_be_new: bool, done: Callable[[], None]) -> None:
+    """One rename is atomic, so a single file needs no journal."""
+    with signals_held():
+        if must_be_new:
+            with contextlib.suppress(OSError):  # not every file system has hard links
+                os.link(staged, target)  # unlike a rename, it never replaces
+                done()
+                return
+            if os.path.lexists(target):
+                raise _taken(target)
+        staged.replace(target)
+        done()
+
+
+def _new_marker(target: Path, first_line: object, made: list[Path]) -> IO[str]:
+    """Create, lock and write the marker of `target`, once any other run's has gone."""
+    path = hidden.marker_of(target)
+    while True:
+        recovery.settle(target, writing=True)
+        with signals_held():
+            try:
+                file = path.open("x")
+            except FileExistsError:
+                continue
+            made.append(path)
+        with contextlib.suppress(OSError):
+            os.fchmod(file.fileno(), 0o644)  # whatever the umask, a colleague must be able to wait on it
+        with contextlib.suppress(OSError):
+            fcntl.flock(file, fcntl.LOCK_EX)
+        journal.append(file, first_line)
+        if journal.is_at(file, path):
+            return file
+        made.pop()  # a reader took it for a dead run's while it was still empty
+        file.close()
+
+
+def _keep_backup(target: Path, leave: bool) -> None:
+    """With `leave` the target stays, so that a glob finds the whole group even after a kill."""
+    if leave:
+        with contextlib.suppress(OSError):  # not every file system has hard links
+            os.link(target, hidden.backup_of(target))
+            return
+    target.rename(hidden.backup_of(target))
+
+
+def _swap(staged: Mapping[Path, Path | None]) -> None:
+    """Headers go first and come back last, so that none ever stands beside the wrong data."""
+    for target in filter(os.path.lexists, sorted(staged, key=hidden.is_header, reverse=True)):
+        _keep_backup(target, leave=staged[target] is not None and not hidden.is_header(target))
+    for target in sorted(staged, key=hidden.is_header):
+        if new := staged[target]:
+            new.replace(target)
+
+
+def _remove(paths: list[Path]) -> None:
+    """If one cannot go, the rest stay for the next run to clear, and the journal with them."""
+    with contextlib.suppress(OSError):
+        for path in paths:
+            path.unlink(missing_ok=True)
+
+
+def replace_all(
+    staged: Mapping[Path, Path | None],
+    *,
+    token: str,
+    must_be_new: Collection[Path],
+    durable: bool,
+    threads: int,
+    done: Callable[[], None],
+) -> None:
+    """Move each staged file onto its target, or remove the target for None.
+
+    `done` is called once that is past undoing. With `durable` the journal survives a power cut.
+    """
+    targets = sorted(staged)  # one order for every job, so that two cannot wait on each other
+    path, markers = hidden.marker_of(targets[0]), list[Path]()
+    head = {"version": journal.VERSION, "token": token}
+    with contextlib.ExitStack() as stack:
+        try:
+            names = [os.path.relpath(target, path.parent) for target in targets]
+            file = stack.enter_context(_new_marker(targets[0], head | {"files": names}, markers))
+            for target in targets[1:]:
+                _new_marker(target, head | {"journal": os.path.relpath(path, target.parent)}, markers).close()
+            for target in filter(os.path.lexists, must_be_new):
+                raise _taken(target)
+            contents = fingerprints((p for target in targets for p in (target, staged[target])), threads)
+            journal.append(file, list(zip(contents[::2], contents[1::2], strict=True)))
+            if durable:
+                os.fsync(file.fileno())
+            stack.enter_context(signals_held())
+        except BaseException:
+            _remove(markers[::-1])
+            raise
+        try:
+            _swap(staged)
+            journal.append(file, journal.FINISHED)
+        except OSError:
+            if not (found := survey(targets[0])).obstacles:
+                recovery.close(found)
+            raise
+        done()
+        _remove([*map(hidden.backup_of, targets), *markers[::-1]])

@@ -1,0 +1,163 @@
+"""A command's output files. They are written under hidden names, and appear together or not at all."""
+
+import contextlib
+import os
+import stat
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from pathlib import Path
+from types import TracebackType
+from typing import IO, Self
+
+from voxwarp.errors import VoxwarpError
+from voxwarp.io.atomic import commit, hidden, recovery
+from voxwarp.threads import map_ahead
+
+
+@contextlib.contextmanager
+def _writing(name: object) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise VoxwarpError(f"{name}: cannot be written: {error.strerror or error}") from None
+
+
+def _copy_permissions(original: os.stat_result, file: IO[bytes]) -> None:
+    for owner in (original.st_uid, -1):  # only root may give a file away, and only a member to a group
+        with contextlib.suppress(OSError):
+            os.fchown(file.fileno(), owner, original.st_gid)
+            break
+    with contextlib.suppress(OSError):  # not every file system has modes
+        os.fchmod(file.fileno(), stat.S_IMODE(original.st_mode))
+
+
+class Outputs:
+    """Use as a context: claim each name before the work, write it, and leave to commit them all."""
+
+    def __init__(
+        self, *, overwrite: bool = False, command: str = "", threads: int = 1, token: str = ""
+    ) -> None:
+        """`command` goes into each dataset's history. Processes that share a `token` stage for one commit."""
+        self.overwrite = overwrite or os.environ.get("AFNI_DECONFLICT", "").upper() == "OVERWRITE"
+        self.command, self.threads, self.token = command, threads, token or hidden.new_token()
+        self.staged: dict[Path, Path | None] = {}  # by the target's real path; None removes the target
+        self.inputs: dict[Path, os.stat_result] = {}  # what the command has read, as it found it
+        self.before_commit: Callable[[Outputs], None] | None = None
+        self.committed = False
+        self._must_be_new: set[Path] = set()
+        self._swept: set[Path] = set()
+        self._made: list[Path] = []
+
+    def note_input(self, path: str | Path) -> None:
+        with contextlib.suppress(OSError, ValueError):
+            self.inputs.setdefault(Path(os.path.realpath(path)), os.stat(path))
+
+    @property
+    def replaces_files(self) -> bool:
+        return any(map(os.path.exists, self.staged))
+
+    def make_folder(self, folder: Path) -> None:
+        """Make it if need be. It goes again if nothing is left in it."""
+        self._made[:0] = [level for level in (folder, *folder.parents) if not os.path.exists(level)]
+        with _writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+
+    def claim(self, path: Path, replace: bool = False, remove: bool = False) -> None:
+        """Reserve a name, to be written or, with `remove`, cleared. A link is written through."""
+        if "\0" in str(path):
+            raise VoxwarpError(f"{str(path)!r} is not a name for an output")
+        target = Path(os.path.realpath(path))
+        if target in self.staged:
+            raise VoxwarpError(f"{path}: would be written twice")
+        if os.path.exists(target) and not os.path.isfile(target):
+            raise VoxwarpError(f"{path}: exists, and is not an ordinary file")
+        recovery.settle(path, writing=True)
+        if os.path.exists(target) and not (self.overwrite or replace):
+            raise VoxwarpError(f"{path}: already exists; use `overwrite=True` to replace it")
+        if not os.path.isdir(target.parent):
+            raise VoxwarpError(f"{path}: cannot be written: its folder does not exist")
+        if not os.access(target.parent, os.W_OK | os.X_OK):
+            raise VoxwarpError(f"{path}: cannot be written: its folder is read-only")
+        if not hidden.may_replace(target):
+            raise VoxwarpError(f"{path}: cannot be replaced: it is another user's, in a sticky folder")
+        if target.parent not in self._swept:
+            self._swept.add(target.parent)
+            hidden.remove_abandoned(target.parent)
+        if not (self.overwrite or replace):
+            self._must_be_new.add(target)
+        self.staged[target] = None if remove else hidden.staged_of(target, self.token)
+
+    def release(self, path: Path) -> None:
+        """Give up a name that was claimed and not written."""
+        del self.staged[Path(os.path.realpath(path))]
+        self._must_be_new.discard(Path(os.path.realpath(path)))
+
+    def current(self, path: Path) -> Path:
+        """Where the newest contents of `path` are: its staged file once that is written."""
+        staged = self.staged.get(Path(os.path.realpath(path)))
+        return staged if staged and staged.exists() else path
+
+    @contextlib.contextmanager
+    def open(self, path: Path, mode: int = 0o666) -> Iterator[IO[bytes]]:
+        """The staged file of a claimed name. It has the permissions of the file it replaces, or `mode`."""
+        target = Path(os.path.realpath(path))
+        staged = hidden.staged_of(target, self.token)
+        with _writing(path):
+            staged.unlink(missing_ok=True)  # from a worker that was lost
+            original = target.stat() if os.path.exists(target) else None
+            with open(staged, "xb", opener=partial(os.open, mode=0o600 if original else mode)) as file:
+                if original:
+                    _copy_permissions(original, file)
+                yield file
+                if target in self.inputs and hasattr(os, "posix_fadvise"):  # start it on its way to the disk
+                    file.flush()
+                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+    def write(self, path: Path, pieces: Iterable[bytes | memoryview], mode: int = 0o666) -> None:
+        with self.open(path, mode) as file:
+            deque(map_ahead(file.write, pieces), maxlen=0)  # the next piece is computed meanwhile
+
+    def _mark_committed(self) -> None:
+        self.committed = True
+
+    def _commit(self) -> None:
+        # What replaces an input could not be made again, so it must survive a power cut.
+        irreplaceable = [staged for target, staged in self.staged.items() if staged and target in self.inputs]
+        for path in irreplaceable:
+            with path.open("rb") as file:
+                os.fsync(file.fileno())
+        if self.before_commit:
+            self.before_commit(self)
+        if len(self.staged) > 1:
+            commit.replace_all(
+                self.staged,
+                token=self.token,
+                must_be_new=self._must_be_new,
+                durable=bool(irreplaceable),
+                threads=self.threads,
+                done=self._mark_committed,
+            )
+            return
+        for target, staged in self.staged.items():
+            assert staged
+            recovery.settle(target, writing=True)
+            commit.replace_one(staged, target, target in self._must_be_new, self._mark_committed)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        try:
+            if kind is None:
+                with _writing(next(iter(self.staged), "")):
+                    self._commit()
+        finally:
+            for target in self.staged:
+                with contextlib.suppress(OSError):
+                    hidden.staged_of(target, self.token).unlink()
+            for folder in self._made:
+                with contextlib.suppress(OSError):
+                    folder.rmdir()
