@@ -19,6 +19,7 @@ lint: .venv/has-test
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy" src
+	"$(BIN)/lint-imports" --no-cache
 
 bench: .venv/has-test
 	"$(BIN)/python" -m bench $(ARGS)

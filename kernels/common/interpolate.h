@@ -7,7 +7,7 @@ constexpr int TERMS = TAPS < MAX_TERMS ? TAPS : MAX_TERMS;
 
 // A position along one axis. The two parts stay apart so that the fraction keeps its precision.
 template <class Lanes>
-struct Spot {
+struct AxisIndex {
     Lanes cell, fraction;
 };
 
@@ -25,17 +25,17 @@ struct Position {
             anchor[axis] = p.anchor.affine(axis, voxel), shift[axis] = p.shift.linear(axis, d);
     }
 
-    // Whether it lies between the first and last voxels of an axis, or up to `margin` beyond them.
+    // Whether it lies in [-margin, last voxel + margin) along an axis.
     VW_INLINE auto within(const Shape& shape, int axis, float margin) const {
         const Lanes along = anchor[axis] + shift[axis];
-        return (along >= -margin) & (along <= float(shape.n[axis] - 1) + margin);
+        return (along >= -margin) & (along < float(shape.n[axis] - 1) + margin);
     }
 
-    VW_INLINE auto inside(const Shape& shape) const {
-        return within(shape, 0, 0.499f) & within(shape, 1, 0.499f) & within(shape, 2, 0.499f);
+    VW_INLINE auto inside(const Shape& shape, float margin) const {
+        return within(shape, 0, margin) & within(shape, 1, margin) & within(shape, 2, margin);
     }
 
-    VW_INLINE Spot<Lanes> spot(const Shape& shape, int axis, Edge edge) const {
+    VW_INLINE AxisIndex<Lanes> index(const Shape& shape, int axis, Edge edge) const {
         const Lanes whole = floor_of(anchor[axis]), rest = (anchor[axis] - whole) + shift[axis];
         const Lanes carried = floor_of(rest), cell = whole + carried;
         const float last = float(shape.n[axis] - 1), beyond = edge == Edge::hold ? 0.0f : 1.0f;
@@ -74,39 +74,68 @@ VW_INLINE void rotate(float (&weight)[TAPS]) {
     weight[TAPS - 1] = first;
 }
 
+// Where every tap lies inside the volume, a row is one pointer and constant offsets.
+template <int TAPS, int CHANNELS>
+VW_INLINE void add_interior_taps(const float* __restrict__ data, const Shape& shape, const int (&first)[3],
+                                 float (&weight)[3][TAPS], float (&sum)[CHANNELS]) {
+    const float* row = data + shape.at(first[0], first[1], first[2]);
+    VW_NO_UNROLL
+    for (int k = 0; k < TAPS; ++k, rotate(weight[2]), row += shape.plane() - Index(TAPS) * shape.n[0]) {
+        VW_NO_UNROLL
+        for (int j = 0; j < TAPS; ++j, rotate(weight[1]), row += shape.n[0]) {
+            VW_UNROLL
+            for (int c = 0; c < CHANNELS; ++c) {
+                float value = 0.0f;
+                VW_UNROLL
+                for (int i = 0; i < TAPS; ++i) value += weight[0][i] * (row + c * shape.voxels())[i];
+                sum[c] += weight[2][0] * weight[1][0] * value;
+            }
+        }
+    }
+}
+
+// Near a face. Few points come here, so it spends instructions to spare the registers.
+template <int TAPS, int CHANNELS>
+VW_INLINE void add_clamped_taps(const float* __restrict__ data, const Shape& shape, const int (&first)[3],
+                                float (&weight)[3][TAPS], float (&sum)[CHANNELS]) {
+    VW_NO_UNROLL
+    for (int k = 0; k < TAPS; ++k, rotate(weight[2])) {
+        const int plane = clamp(first[2] + k, 0, shape.n[2] - 1);
+        VW_NO_UNROLL
+        for (int j = 0; j < TAPS; ++j, rotate(weight[1])) {
+            const float* row = data + shape.at(0, clamp(first[1] + j, 0, shape.n[1] - 1), plane);
+            float value[CHANNELS] = {};
+            VW_NO_UNROLL
+            for (int i = 0; i < TAPS; ++i, rotate(weight[0])) {
+                const float* tap = row + clamp(first[0] + i, 0, shape.n[0] - 1);
+                VW_UNROLL
+                for (int c = 0; c < CHANNELS; ++c) value[c] += weight[0][0] * tap[c * shape.voxels()];
+            }
+            VW_UNROLL
+            for (int c = 0; c < CHANNELS; ++c) sum[c] += weight[2][0] * weight[1][0] * value[c];
+        }
+    }
+}
+
 constexpr int VALUES = -1;  // in place of the axis along which slopes are wanted
 
 // Each channel's value at one point, or its slope per voxel along axis `slope`. 0 unless `wanted`.
 template <int TAPS, int CHANNELS>
 VW_INLINE void interpolate(const float* __restrict__ data, const Shape& shape, const Weights& table,
-                           const Spot<float> (&spot)[3], int slope, bool wanted, float (&sum)[CHANNELS]) {
+                           const AxisIndex<float> (&index)[3], int slope, bool wanted, float (&sum)[CHANNELS]) {
     constexpr int BEFORE = TAPS / 2 - 1;
-    const int x = int(spot[0].cell), y = int(spot[1].cell), z = int(spot[2].cell);
+    const int x = int(index[0].cell), y = int(index[1].cell), z = int(index[2].cell);
     const bool on_voxel =
-        slope == VALUES && spot[0].fraction + spot[1].fraction + spot[2].fraction == 0.0f && (x | y | z) >= 0;
+        slope == VALUES && table.interpolates && index[0].fraction + index[1].fraction + index[2].fraction == 0.0f && (x | y | z) >= 0;
     VW_UNROLL
     for (int c = 0; c < CHANNELS; ++c)
         sum[c] = wanted && on_voxel ? data[c * shape.voxels() + shape.at(x, y, z)] : 0.0f;
     if (on_voxel || !wanted) return;
     float weight[3][TAPS];
-    int column[TAPS];
     VW_UNROLL
-    for (int axis = 0; axis < 3; ++axis) weigh(table, spot[axis].fraction, axis == slope, weight[axis]);
-    VW_UNROLL
-    for (int i = 0; i < TAPS; ++i) column[i] = clamp(x - BEFORE + i, 0, shape.n[0] - 1);
-    VW_NO_UNROLL
-    for (int k = 0; k < TAPS; ++k, rotate(weight[2])) {
-        const int plane = clamp(z - BEFORE + k, 0, shape.n[2] - 1);
-        VW_NO_UNROLL
-        for (int j = 0; j < TAPS; ++j, rotate(weight[1])) {
-            const float* row = data + shape.at(0, clamp(y - BEFORE + j, 0, shape.n[1] - 1), plane);
-            VW_UNROLL
-            for (int c = 0; c < CHANNELS; ++c) {
-                float value = 0.0f;
-                VW_UNROLL
-                for (int i = 0; i < TAPS; ++i) value += weight[0][i] * (row + c * shape.voxels())[column[i]];
-                sum[c] += weight[2][0] * weight[1][0] * value;
-            }
-        }
-    }
+    for (int axis = 0; axis < 3; ++axis) weigh(table, index[axis].fraction, axis == slope, weight[axis]);
+    const int first[3] = {x - BEFORE, y - BEFORE, z - BEFORE};
+    const bool interior = (first[0] | first[1] | first[2]) >= 0 && first[0] + TAPS <= shape.n[0] &&
+                          first[1] + TAPS <= shape.n[1] && first[2] + TAPS <= shape.n[2];
+    interior ? add_interior_taps(data, shape, first, weight, sum) : add_clamped_taps(data, shape, first, weight, sum);
 }

@@ -8,7 +8,7 @@ constexpr float MISS_FACTOR = 10.0f;
 
 // The last solution down one column of a strip, and its backward differences, which predict the next.
 template <class Lanes>
-struct Trail {
+struct Predictor {
     static constexpr int LENGTH = 4;
     Lanes difference[LENGTH][3], known;
 
@@ -30,15 +30,15 @@ struct Trail {
     }
 };
 
-template <int TAPS, class Place, class Flags, class Lanes>
-VW_INLINE void inverse_jacobian(const Place& place, const WarpParams& p, const float* field,
+template <int TAPS, class Voxels, class Flags, class Lanes>
+VW_INLINE void inverse_jacobian(const Voxels& voxels, const WarpParams& p, const float* field,
                                 const Weights& table, const Position<Lanes>& at, Flags wanted,
                                 Lanes (&inverse)[3][3]) {
     Lanes along[3][3] = {}, slope[3][3], j[3][3];
-    place.template slopes<TAPS>(field, p.field, table, at, wanted, along);
+    voxels.template slopes<TAPS>(field, p.field, table, at, wanted, along);
     VW_UNROLL
     for (int k = 0; k < 9; ++k)  // beyond its faces a warp holds its edge value
-        slope[k / 3][k % 3] = at.within(p.field, k % 3, 0.0f) ? along[k % 3][k / 3] : 0.0f;
+        slope[k / 3][k % 3] = at.within(p.field, k % 3, 1e-4f) ? along[k % 3][k / 3] : 0.0f;
     jacobian_matrix(slope, p.to_voxel, j);
     const Lanes det = determinant(j), scale = 1.0f / det;
     VW_UNROLL
@@ -47,24 +47,24 @@ VW_INLINE void inverse_jacobian(const Place& place, const WarpParams& p, const f
             magnitude(det) > 1e-4f ? cofactor(j, k % 3, k / 3) * scale : float(k % 4 == 0);
 }
 
-// Finds the move s for which s + warp(target + s) = 0.
-template <int TAPS, class Place, class Lanes>
-VW_INLINE void invert_warp_at(const Place& place, const WarpParams& p, const float* field,
-                              const float* offsets, float* out, Trail<Lanes>& trail, Tally<Lanes>& tally) {
-    constexpr Weights LINEAR = {2, {{1.0f, 0.0f}, {-1.0f, 1.0f}}};
+// Finds the displacement s for which s + warp(target + s) = 0.
+template <int TAPS, class Voxels, class Lanes>
+VW_INLINE void invert_warp_at(const Voxels& voxels, const WarpParams& p, const float* field,
+                              const float* offsets, float* out, Predictor<Lanes>& predictor, Tally<Lanes>& tally) {
+    constexpr Weights LINEAR = {2, 1, {{1.0f, 0.0f}, {-1.0f, 1.0f}}};
     Lanes d[3], trial[3], best[3] = {}, error[3] = {}, inverse[3][3] = {};
     Lanes residual = 1e30f - Lanes{}, damping = 1.0f - Lanes{}, limit = {};
-    read_vectors(place, offsets, p.out.shape, d);
-    const Position target(p.placement, place.voxel, d);
+    read_vectors(voxels, offsets, p.out.shape, d);
+    const Position target(p.placement, voxels.index, d);
     VW_UNROLL
-    for (int c = 0; c < 3; ++c) trial[c] = trail.predict(c);
-    auto open = place.real;
+    for (int c = 0; c < 3; ++c) trial[c] = predictor.predict(c);
+    auto open = voxels.real;
     for (int round = 0; round < MAX_ROUNDS; ++round) {
         Position at = target;
         Lanes miss[3];
         VW_UNROLL
         for (int axis = 0; axis < 3; ++axis) at.shift[axis] += p.to_voxel.linear(axis, trial);
-        place.template sample<TAPS>(field, p.field, p.weights, at, Edge::hold, open, miss);
+        voxels.template sample<TAPS>(field, p.field, p.weights, at, Edge::hold, open, miss);
         VW_UNROLL
         for (int c = 0; c < 3; ++c) miss[c] += trial[c];
 
@@ -76,12 +76,12 @@ VW_INLINE void invert_warp_at(const Place& place, const WarpParams& p, const flo
         VW_UNROLL
         for (int c = 0; c < 3; ++c)
             best[c] = better ? trial[c] : best[c], error[c] = better ? miss[c] : error[c];
-        limit = p.tolerance + 7e-7f * length(best);  // single precision cannot hold large moves closer
+        limit = p.tolerance + 7e-7f * length(best);  // single precision cannot hold large displacements closer
         open &= residual > limit;
         if (!any(open)) break;
 
-        if (round == 0) inverse_jacobian<2>(place, p, field, LINEAR, at, open, inverse);
-        if (round >= ROUGH_ROUNDS) inverse_jacobian<TAPS>(place, p, field, p.weights, at, open, inverse);
+        if (round == 0) inverse_jacobian<2>(voxels, p, field, LINEAR, at, open, inverse);
+        if (round >= ROUGH_ROUNDS) inverse_jacobian<TAPS>(voxels, p, field, p.weights, at, open, inverse);
         VW_UNROLL
         for (int c = 0; c < 3; ++c) {
             trial[c] = best[c] - damping * (inverse[c][0] * error[0] + inverse[c][1] * error[1] +
@@ -89,8 +89,8 @@ VW_INLINE void invert_warp_at(const Place& place, const WarpParams& p, const flo
         }
     }
     VW_UNROLL
-    for (int c = 0; c < 3; ++c) trail.add(c, best[c] - error[c]);  // nearer still than the best
-    trail.known = residual <= MISS_FACTOR * limit ? trail.known + 1.0f : 0.0f;
-    tally.add(place.real, residual, MISS_FACTOR * limit);
-    write_mixed(place, p, best, d, out);
+    for (int c = 0; c < 3; ++c) predictor.add(c, best[c] - error[c]);  // nearer still than the best
+    predictor.known = residual <= MISS_FACTOR * limit ? predictor.known + 1.0f : 0.0f;
+    tally.add(voxels.real, residual, MISS_FACTOR * limit);
+    write_displacement(voxels, p, best, d, out);
 }

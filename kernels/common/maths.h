@@ -91,3 +91,10 @@ VW_INLINE void jacobian_matrix(const Lanes (&slope)[3][3], const Matrix& to_voxe
         }
     }
 }
+
+// `second` may be null.
+template <class Lanes>
+VW_INLINE Lanes weighted_sum_at(const SumParams& p, const float* first, const float* second, Index n) {
+    const Lanes part = p.first_weight * load<Lanes>(first + n);
+    return second ? part + p.second_weight * load<Lanes>(second + n) : part;
+}

@@ -16,6 +16,8 @@ typedef long long Index;
 
 constexpr int MAX_TAPS = 10;
 constexpr int MAX_TERMS = 7;
+constexpr int MAX_RADIUS = 20;  // of a filter along one axis
+constexpr int FUNCTIONALS = 5;  // bulk, shear, vorticity, log-Jacobian, and the size of the determinant
 
 struct Shape {
     int n[3];  // x, y, z
@@ -41,6 +43,7 @@ struct Matrix {
 // Each tap's weight as a polynomial in the fraction, on [0, 1/2]. The other half is its mirror.
 struct Weights {
     int taps;
+    int interpolates;  // a point on a voxel gets that voxel's value; not so for a B-spline's coefficients
     float coefficient[MAX_TERMS][MAX_TAPS];
 };
 
@@ -50,9 +53,10 @@ struct Placement {
 };
 
 // What differs between the volumes of a series.
-struct Frame {
+struct VolumeParams {
     Placement placement;
-    float lowest, highest;
+    float lowest, highest;  // results are clipped to these
+    float gain;             // and then multiplied by this
 };
 
 // Work is cut into strips of whole rows. They are numbered through the planes first, so that one
@@ -70,17 +74,23 @@ struct ImageParams {
     Shape source;
     int volumes;
     Weights weights;
+    float margin;        // voxels beyond the first and last that still count as inside the source
+    float fill;          // the result outside it
+    int shift_axis;      // the source's axis along which `shifts` move each point
+    float sigma[3];      // of a Gaussian kernel, in voxels
+    float cutoff;        // where that ends, in sigmas
+    int vote;            // it picks the heaviest label, and takes no mean
 };
 
-// The result at voxel v is gain * (what the warp gives) + carry * d + base * v.
+// The result at voxel v is of_displacement * (what the warp gives) + of_offset * offsets[v] + of_voxel * v.
 struct WarpParams {
     Output out;
     Shape field;
     Placement placement;
-    Matrix gain, carry, base;
+    Matrix of_displacement, of_offset, of_voxel;
     Matrix to_voxel;  // mm to the field's index
     Weights weights;
-    int vanishes;     // no displacement beyond the field's faces
+    float margin;     // voxels beyond the field's first and last where its displacement drops to zero
     float tolerance;  // mm
 };
 
@@ -88,7 +98,30 @@ struct JacobianParams {
     Output out;
     Matrix to_voxel;
     int central;
-    int slot[4];  // output channel of bulk, shear, vorticity and log-Jacobian; -1 for none
+    int slot[FUNCTIONALS];  // the output channel of each; -1 for none
+};
+
+// A symmetric filter along one axis. The result is `pad` voxels longer at each end of each axis.
+struct FilterParams {
+    Shape source;
+    int volumes;
+    int pad[3];
+    int mirror;  // beyond its faces the source is mirrored about its edge voxels, or else it is `fill`
+    float fill;
+    int axis, radius;
+    float weight[MAX_RADIUS + 1];  // from the centre outwards
+};
+
+// first_weight * first + second_weight * second, over whole fields.
+struct SumParams {
+    Output out;
+    float first_weight, second_weight;
+};
+
+// Partial sums (outer, count, inner) become (outer, groups, inner).
+struct TotalsParams {
+    int outer, count, inner, groups;
+    int greatest;  // the inner column that holds a maximum and not a sum; -1 for none
 };
 
 // Smoothness kernels work on padded boxes: nx is a multiple of 16, and the last column, the
@@ -99,6 +132,18 @@ struct BoxParams {
     int entries;       // neighbourhood columns, or autocorrelation offsets
     int reach[3];      // the largest offset along each axis
     int reference[3];  // a voxel inside the mask
+};
+
+// One axis of a blur's step. A voxel diffuses at `rate` while its local smoothness is under `start` mm,
+// slows to `floor` times that at `end`, and stops at `limit`.
+struct AxisRate {
+    float rate, start, end, floor, limit;
+    float spacing;  // mm
+};
+
+struct RateParams {
+    Shape box;
+    AxisRate axis[3];
 };
 
 struct Offset {

@@ -1,24 +1,26 @@
 // Sampling images and warps, written once for both kinds of device.
 //
-// A Place is one output voxel on a GPU (cuda/voxel.h) and a tile of them on a CPU (cpu/tile.h).
-// It has their indices `voxel`, flags for those that are `real`, and read(), write() and sample().
+// Voxels is one output voxel on a GPU (cuda/voxel.h) and a tile of them on a CPU (cpu/tile.h). It has
+// their `index`, flags for those that are `real`, and read(), write(), sample() and each_point().
 #pragma once
 #include "interpolate.h"
 
+constexpr float ENDLESS = 1e30f;  // a margin that holds every point
+
 // A null field is zero everywhere.
-template <class Place, class Lanes>
-VW_INLINE void read_vectors(const Place& place, const float* field, const Shape& shape, Lanes (&v)[3]) {
+template <class Voxels, class Lanes>
+VW_INLINE void read_vectors(const Voxels& voxels, const float* field, const Shape& shape, Lanes (&v)[3]) {
     VW_UNROLL
-    for (int c = 0; c < 3; ++c) v[c] = field ? place.read(field + c * shape.voxels()) : Lanes{};
+    for (int c = 0; c < 3; ++c) v[c] = field ? voxels.read(field + c * shape.voxels()) : Lanes{};
 }
 
-template <class Place, class Lanes>
-VW_INLINE void write_mixed(const Place& place, const WarpParams& p, const Lanes (&move)[3],
+template <class Voxels, class Lanes>
+VW_INLINE void write_displacement(const Voxels& voxels, const WarpParams& p, const Lanes (&displacement)[3],
                            const Lanes (&d)[3], float* out) {
     VW_UNROLL
     for (int c = 0; c < 3; ++c) {
-        place.write(out + c * p.out.shape.voxels(),
-                    p.gain.linear(c, move) + p.carry.linear(c, d) + p.base.affine(c, place.voxel));
+        voxels.write(out + c * p.out.shape.voxels(),
+                    p.of_displacement.linear(c, displacement) + p.of_offset.linear(c, d) + p.of_voxel.affine(c, voxels.index));
     }
 }
 
@@ -36,44 +38,70 @@ struct Tally {
     }
 };
 
-template <int TAPS, class Place>
-VW_INLINE void sample_image_at(const Place& place, const ImageParams& p, Index volume, const float* source,
-                               const float* frames, const float* offsets, float* out) {
-    const Frame& frame = reinterpret_cast<const Frame*>(frames)[volume];
-    typename Place::Lanes d[3], value[1];
-    read_vectors(place, offsets, p.out.shape, d);
-    const Position at(frame.placement, place.voxel, d);
-    const auto inside = place.real & at.inside(p.source);
-    place.template sample<TAPS>(source + volume * p.source.voxels(), p.source, p.weights, at, Edge::repeat,
-                                inside, value);
-    place.write(out + volume * p.out.shape.voxels(),
-                inside ? clamp(value[0], frame.lowest, frame.highest) : 0.0f);
+// The arrays of every kernel that resamples images. Offsets, shifts and scale may be null.
+struct ImageArrays {
+    const float* source;
+    const float* per_volume;  // VolumeParams
+    const float* offsets;     // mm
+    const float* shifts;      // voxels of the source, along one of its axes
+    const float* scale;
+    float* out;
+};
+
+// What those kernels share. sample(volume, position, inside) gives the values.
+template <class Voxels, class Sample>
+VW_INLINE void resample_at(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays, Index volume,
+                           Sample sample) {
+    typedef typename Voxels::Lanes Lanes;
+    const VolumeParams& own = reinterpret_cast<const VolumeParams*>(arrays.per_volume)[volume];
+    Lanes d[3];
+    read_vectors(voxels, arrays.offsets, p.out.shape, d);
+    Position at(own.placement, voxels.index, d);
+    if (arrays.shifts) {
+        const Lanes shift = voxels.read(arrays.shifts);
+        VW_UNROLL
+        for (int axis = 0; axis < 3; ++axis) at.shift[axis] += axis == p.shift_axis ? shift : Lanes{};
+    }
+    const auto inside = voxels.real & at.inside(p.source, p.margin);
+    Lanes value = sample(arrays.source + volume * p.source.voxels(), at, inside);
+    value = clamp(value, own.lowest, own.highest) * own.gain;
+    if (arrays.scale) value *= voxels.read(arrays.scale);
+    voxels.write(arrays.out + volume * p.out.shape.voxels(), inside ? value : p.fill);
 }
 
-template <int TAPS, class Place>
-VW_INLINE void sample_warp_at(const Place& place, const WarpParams& p, const float* field,
+template <int TAPS, class Voxels>
+VW_INLINE void sample_image_at(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays, Index volume) {
+    resample_at(voxels, p, arrays, volume, [&](const float* source, const auto& at, auto inside) {
+        typename Voxels::Lanes value[1];
+        voxels.template sample<TAPS>(source, p.source, p.weights, at, Edge::repeat, inside, value);
+        return value[0];
+    });
+}
+
+template <int TAPS, class Voxels>
+VW_INLINE void sample_warp_at(const Voxels& voxels, const WarpParams& p, const float* field,
                               const float* offsets, float* out) {
-    typename Place::Lanes d[3], move[3];
-    read_vectors(place, offsets, p.out.shape, d);
-    const Position at(p.placement, place.voxel, d);
-    const auto wanted = p.vanishes ? place.real & at.inside(p.field) : place.real;
-    place.template sample<TAPS>(field, p.field, p.weights, at, Edge::hold, wanted, move);
-    write_mixed(place, p, move, d, out);
+    typename Voxels::Lanes d[3], displacement[3];
+    read_vectors(voxels, offsets, p.out.shape, d);
+    const Position at(p.placement, voxels.index, d);
+    const auto wanted = p.margin < ENDLESS ? voxels.real & at.inside(p.field, p.margin) : voxels.real;
+    voxels.template sample<TAPS>(field, p.field, p.weights, at, Edge::hold, wanted, displacement);
+    write_displacement(voxels, p, displacement, d, out);
 }
 
 // One step of q += (a - q(q)) / 2 towards the root q of a.
-template <int TAPS, class Place, class Lanes>
-VW_INLINE void refine_root_at(const Place& place, const WarpParams& p, const float* root, const float* square,
+template <int TAPS, class Voxels, class Lanes>
+VW_INLINE void refine_root_at(const Voxels& voxels, const WarpParams& p, const float* root, const float* square,
                               float* out, Tally<Lanes>& tally) {
     Lanes q[3], moved[3], error[3];
-    read_vectors(place, root, p.field, q);
-    read_vectors(place, square, p.field, error);
-    const Position at(p.placement, place.voxel, q);
-    place.template sample<TAPS>(root, p.field, p.weights, at, Edge::hold, place.real, moved);
+    read_vectors(voxels, root, p.field, q);
+    read_vectors(voxels, square, p.field, error);
+    const Position at(p.placement, voxels.index, q);
+    voxels.template sample<TAPS>(root, p.field, p.weights, at, Edge::hold, voxels.real, moved);
     VW_UNROLL
     for (int c = 0; c < 3; ++c) {
         error[c] -= q[c] + moved[c];
-        place.write(out + c * p.field.voxels(), q[c] + 0.5f * error[c]);
+        voxels.write(out + c * p.field.voxels(), q[c] + 0.5f * error[c]);
     }
-    tally.add(place.real, length(error), p.tolerance);
+    tally.add(voxels.real, length(error), p.tolerance);
 }

@@ -92,3 +92,32 @@ struct Moments {
 };
 
 constexpr int MOMENTS = 12;
+
+// The part of its axis's rate that a voxel gets. `totals` are local_smoothness's; null stands for rough.
+template <class Lanes>
+VW_INLINE Lanes rate_fraction(const RateParams& p, int axis, const float* totals, Index voxel) {
+    if (!totals) return 1.0f - Lanes{};
+    const AxisRate& a = p.axis[axis];
+    const Lanes count = load<Lanes>(totals + (3 + axis) * p.box.voxels() + voxel);
+    const Lanes width = load<Lanes>(totals + axis * p.box.voxels() + voxel) / (count > 1.0f ? count : 1.0f) * a.spacing;
+    const Lanes ramp = clamp((a.end - width) / (a.end - a.start), 0.0f, 1.0f);
+    return ((width > 0.0f) & (width < a.limit)) ? a.floor + (1.0f - a.floor) * ramp : 0.0f;
+}
+
+// Between neighbours inside the mask the conductance is the sum of their rates. Returns 1 where the voxel
+// itself still diffuses along some axis.
+template <class Lanes>
+VW_INLINE Lanes conductance_at(const RateParams& p, const float* mask, const float* totals, Index voxel,
+                               Lanes (&conductance)[3]) {
+    const Index stride[3] = {1, p.box.n[0], p.box.plane()};
+    const Corner<Lanes> inside = Corner<Lanes>::at(p.box, mask + voxel);
+    Lanes own_rates = {};
+    VW_UNROLL
+    for (int axis = 0; axis < 3; ++axis) {
+        const Lanes own = rate_fraction<Lanes>(p, axis, totals, voxel);
+        conductance[axis] = p.axis[axis].rate * inside.here * inside.next[axis] *
+                            (own + rate_fraction<Lanes>(p, axis, totals, voxel + stride[axis]));
+        own_rates += p.axis[axis].rate * own;
+    }
+    return own_rates > 0.0f ? inside.here : 0.0f;
+}

@@ -10,6 +10,8 @@
 #include <initializer_list>
 #include <stdexcept>
 
+#include "../common/filter.h"
+#include "../common/sampling.h"
 #include "../common/smoothness.h"
 #include "kernels.h"
 
@@ -52,8 +54,8 @@ T* volumes_of(const Array<T>& array, Index count, const Shape& shape) {
     return shaped(array, {count, shape.n[2], shape.n[1], shape.n[0]});
 }
 
-const float* offsets_of(const In& offsets, const Output& out) {
-    return offsets.is_valid() ? volumes_of(offsets, 3, out.shape) : nullptr;
+const float* optional_volumes(const In& array, Index count, const Shape& shape) {
+    return array.is_valid() ? volumes_of(array, count, shape) : nullptr;
 }
 
 Index strips_of(const Output& out) {
@@ -117,26 +119,59 @@ void without_gil(Kernel kernel, const Arguments&... arguments) {
     kernel(arguments...);
 }
 
+void bind_images(nb::module_& m) {
+    const auto exact = nb::arg().noconvert();
+    const auto optional = nb::arg().noconvert().none();
+    const auto bind_resampler = [&](const char* name, void (*kernel)(const ImageParams&, const ImageArrays&, Tasks)) {
+        m.def(
+            name,
+            [kernel](Block block, In source, In per_volume, In offsets, In shifts, In scale, Out out, Index first, Index end) {
+                const auto p = unpack_weighted<ImageParams>(block);
+                const ImageArrays arrays = {volumes_of(source, p.volumes, p.source),
+                                            shaped(per_volume, {p.volumes, sizeof(VolumeParams) / sizeof(float)}),
+                                            optional_volumes(offsets, 3, p.out.shape),
+                                            optional_volumes(shifts, 1, p.out.shape),
+                                            optional_volumes(scale, 1, p.out.shape),
+                                            volumes_of(out, p.volumes, p.out.shape)};
+                without_gil(kernel, p, arrays, tasks_within(first, end, strips_of(p.out) * p.volumes));
+            },
+            exact, exact, exact, optional, optional, optional, exact, exact, exact);
+    };
+    bind_resampler("sample_image", sample_image);
+    bind_resampler("vote_labels", vote_labels);
+    bind_resampler("sample_gaussian", sample_gaussian);
+    m.def(
+        "filter_axis",
+        [](Block block, In source, Out out, Index first, Index end) {
+            const auto p = unpack<FilterParams>(block);
+            require(p.axis >= 0 && p.axis < 3 && p.radius >= 0 && p.radius <= MAX_RADIUS, "no such filter");
+            for (int pad : p.pad) require(pad >= 0 && pad <= LONGEST_REACH, "the padding is too wide");
+            require(p.axis == 0 || p.pad[0] == 0, "only a filter along x can pad along x");
+            const float* volumes = volumes_of(source, p.volumes, p.source);
+            without_gil(filter_axis, p, volumes, volumes_of(out, p.volumes, padded_shape(p)),
+                        tasks_within(first, end, Index(p.volumes) * padded_shape(p).n[2]));
+        },
+        exact, exact, exact, exact, exact);
+}
+
 void bind_warps(nb::module_& m) {
     const auto exact = nb::arg().noconvert();
     const auto optional = nb::arg().noconvert().none();
     m.def(
-        "sample_image",
-        [](Block block, In source, In frames, In offsets, Out out, Index first, Index end) {
-            const auto p = unpack_weighted<ImageParams>(block);
-            float* result = volumes_of(out, p.volumes, p.out.shape);
-            without_gil(sample_image, p, volumes_of(source, p.volumes, p.source),
-                        shaped(frames, {p.volumes, sizeof(Frame) / sizeof(float)}),
-                        offsets_of(offsets, p.out), result,
-                        tasks_within(first, end, strips_of(p.out) * p.volumes));
+        "weighted_sum",
+        [](Block block, In one, In other, Out out, Out largest, Index first, Index end) {
+            const auto p = unpack<SumParams>(block);
+            float* result = volumes_of(out, 1, p.out.shape);
+            without_gil(weighted_sum, p, volumes_of(one, 1, p.out.shape), optional_volumes(other, 1, p.out.shape), result,
+                        shaped(largest, {1, strips_of(p.out), 1}), tasks_within(first, end, strips_of(p.out)));
         },
-        exact, exact, exact, optional, exact, exact, exact);
+        exact, exact, optional, exact, exact, exact, exact);
     m.def(
         "sample_warp",
         [](Block block, In field, In offsets, Out out, Index first, Index end) {
             const auto p = unpack_weighted<WarpParams>(block);
             float* result = volumes_of(out, 3, p.out.shape);
-            without_gil(sample_warp, p, volumes_of(field, 3, p.field), offsets_of(offsets, p.out), result,
+            without_gil(sample_warp, p, volumes_of(field, 3, p.field), optional_volumes(offsets, 3, p.out.shape), result,
                         tasks_within(first, end, strips_of(p.out)));
         },
         exact, exact, optional, exact, exact, exact);
@@ -145,8 +180,8 @@ void bind_warps(nb::module_& m) {
         [](Block block, In field, In offsets, Out out, Out tallies, Index first, Index end) {
             const auto p = unpack_weighted<WarpParams>(block);
             float* result = volumes_of(out, 3, p.out.shape);
-            without_gil(invert_warp, p, volumes_of(field, 3, p.field), offsets_of(offsets, p.out), result,
-                        shaped(tallies, {strips_of(p.out), 3}), tasks_within(first, end, strips_of(p.out)));
+            without_gil(invert_warp, p, volumes_of(field, 3, p.field), optional_volumes(offsets, 3, p.out.shape), result,
+                        shaped(tallies, {1, strips_of(p.out), 3}), tasks_within(first, end, strips_of(p.out)));
         },
         exact, exact, optional, exact, exact, exact, exact);
     m.def(
@@ -157,7 +192,7 @@ void bind_warps(nb::module_& m) {
             require(std::memcmp(&p.field, &p.out.shape, sizeof(Shape)) == 0,
                     "a root lies on its square's grid");
             without_gil(refine_root, p, volumes_of(root, 3, p.field), volumes_of(square, 3, p.field), result,
-                        shaped(tallies, {strips_of(p.out), 3}), tasks_within(first, end, strips_of(p.out)));
+                        shaped(tallies, {1, strips_of(p.out), 3}), tasks_within(first, end, strips_of(p.out)));
         },
         exact, exact, exact, exact, exact, exact, exact);
     m.def(
@@ -169,7 +204,7 @@ void bind_warps(nb::module_& m) {
             for (int slot : p.slot) require(slot < channels, "a functional has no output channel");
             float* result = volumes_of(out, channels, p.out.shape);
             without_gil(jacobian, p, volumes_of(field, 3, p.out.shape), result,
-                        shaped(folds, {strips_of(p.out), 1}), tasks_within(first, end, strips_of(p.out)));
+                        shaped(folds, {1, strips_of(p.out), 1}), tasks_within(first, end, strips_of(p.out)));
         },
         exact, exact, exact, exact, exact, exact);
 }
@@ -190,7 +225,7 @@ void bind_smoothness(nb::module_& m) {
         [](Block block, In volumes, In mask, Out out, Index first, Index end) {
             const auto p = unpack_box(block);
             without_gil(difference_moments, p, volumes_of(volumes, p.volumes, p.box),
-                        volumes_of(mask, 1, p.box), shaped(out, {p.volumes, p.box.n[2], MOMENTS, 1}),
+                        volumes_of(mask, 1, p.box), shaped(out, {p.volumes, p.box.n[2], MOMENTS}),
                         tasks_within(first, end, p.box.n[2]));
         },
         exact, exact, exact, exact, exact, exact);
@@ -205,12 +240,22 @@ void bind_smoothness(nb::module_& m) {
         },
         exact, exact, exact, exact, exact, exact, exact, exact);
     m.def(
+        "conductance",
+        [](Block block, In mask, In totals, Out out, Out wanted, Out counts, Index first, Index end) {
+            const auto p = unpack<RateParams>(block);
+            require(p.box.n[0] % 16 == 0, "the box is not padded along x");
+            without_gil(conductance, p, volumes_of(mask, 1, p.box), optional_volumes(totals, 6, p.box),
+                        volumes_of(out, 3, p.box), volumes_of(wanted, 1, p.box),
+                        shaped(counts, {1, p.box.n[2], 1}), tasks_within(first, end, p.box.n[2]));
+        },
+        exact, exact, nb::arg().noconvert().none(), exact, exact, exact, exact, exact);
+    m.def(
         "autocorrelation",
         [](Block block, In volumes, In mask, In means, Ints offsets, Out out, Index first, Index end) {
             const auto p = unpack_box(block);
             without_gil(autocorrelation, p, volumes_of(volumes, p.volumes, p.box), volumes_of(mask, 1, p.box),
                         shaped(means, {p.volumes}), offsets_within(offsets, p, -p.reach[2]),
-                        shaped(out, {p.volumes, p.entries, 1}), tasks_within(first, end, p.volumes));
+                        shaped(out, {Index(p.volumes) * p.entries, 1, 1}), tasks_within(first, end, p.volumes));
         },
         exact, exact, exact, exact, exact, exact, exact, exact);
 }
@@ -233,6 +278,7 @@ int vector_level() {
 #define DEFINE_MODULE(name) NB_MODULE(name, m)
 
 DEFINE_MODULE(MODULE_NAME) {
+    bind_images(m);
     bind_warps(m);
     bind_smoothness(m);
     m.def("vector_level", vector_level);

@@ -14,18 +14,18 @@ int row_of_functionals(const JacobianParams p, const float* __restrict__ field, 
     int folds = 0;
     for (int first = 0; first < nx; first += RUN) {
         const int end = clamp(first + RUN, 0, nx);
-        float value[4][RUN];
+        float value[FUNCTIONALS][RUN];
         const auto visit = [&](Span x) __attribute__((always_inline)) {
             const Functionals f = functionals<CENTRAL>(p, field, x, y, z);
             VW_UNROLL
-            for (int kind = 0; kind < 4; ++kind) value[kind][x.here - first] = f.value[kind];
+            for (int kind = 0; kind < FUNCTIONALS; ++kind) value[kind][x.here - first] = f.value[kind];
             folds += int(f.folded);
         };
         // The two ends of the row go apart, which leaves a loop that vectorises.
         if (first == 0) visit(Span(0, nx));
         for (int x = clamp(first, 1, nx); x < clamp(end, 0, nx - 1); ++x) visit(Span(x - 1, x, x + 1, 0.5f));
         if (end == nx && nx > 1) visit(Span(nx - 1, nx));
-        for (int kind = 0; kind < 4; ++kind) {
+        for (int kind = 0; kind < FUNCTIONALS; ++kind) {
             if (p.slot[kind] < 0) continue;
             float* row = out + p.slot[kind] * shape.voxels() + shape.at(first, y.here, z.here);
             __builtin_memcpy(row, value[kind], sizeof(float) * (end - first));

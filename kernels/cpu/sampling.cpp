@@ -1,6 +1,8 @@
 #include <vector>
 
+#include "../common/gaussian.h"
 #include "../common/invert.h"
+#include "../common/labels.h"
 #include "kernels.h"
 #include "tile.h"
 
@@ -22,16 +24,27 @@ void record(const Tally<Vec>& tally, float* tallies, Index strip) {
                                                        total(tally.misses)};
 }
 
+template <class Body>
+void for_each_image_tile(const ImageParams& p, Index task, Body body) {
+    for_each_tile(p.out, task % p.out.strips(), [&](const Tile& tile, int, bool) { body(tile, task / p.out.strips()); });
+}
+
 }  // namespace
 
-void sample_image(const ImageParams& p, const float* source, const float* frames, const float* offsets,
-                  float* out, Tasks tasks) {
+void sample_image(const ImageParams& p, const ImageArrays& arrays, Tasks tasks) {
     for_each_task(tasks, p.weights, [&](Index task, auto taps) {
-        const Index volume = task / p.out.strips();
-        for_each_tile(p.out, task % p.out.strips(), [&](const Tile& tile, int, bool) {
-            sample_image_at<taps()>(tile, p, volume, source, frames, offsets, out);
-        });
+        for_each_image_tile(p, task, [&](const Tile& tile, Index volume) { sample_image_at<taps()>(tile, p, arrays, volume); });
     });
+}
+
+void vote_labels(const ImageParams& p, const ImageArrays& arrays, Tasks tasks) {
+    for (Index task = tasks.first; task < tasks.end; ++task)
+        for_each_image_tile(p, task, [&](const Tile& tile, Index volume) { vote_labels_at(tile, p, arrays, volume); });
+}
+
+void sample_gaussian(const ImageParams& p, const ImageArrays& arrays, Tasks tasks) {
+    for (Index task = tasks.first; task < tasks.end; ++task)
+        for_each_image_tile(p, task, [&](const Tile& tile, Index volume) { sample_gaussian_at(tile, p, arrays, volume); });
 }
 
 void sample_warp(const WarpParams& p, const float* field, const float* offsets, float* out, Tasks tasks) {
@@ -44,12 +57,12 @@ void sample_warp(const WarpParams& p, const float* field, const float* offsets, 
 
 void invert_warp(const WarpParams& p, const float* field, const float* offsets, float* out, float* tallies,
                  Tasks tasks) {
-    std::vector<Trail<Vec>> trails(p.out.shape.n[0] / TILE_WIDTH + 1);
+    std::vector<Predictor<Vec>> predictors(p.out.shape.n[0] / TILE_WIDTH + 1);
     for_each_task(tasks, p.weights, [&](Index strip, auto taps) {
         Tally<Vec> tally = {};
         for_each_tile(p.out, strip, [&](const Tile& tile, int column, bool first_row) {
-            if (first_row) trails[column].known = Vec{};
-            invert_warp_at<taps()>(tile, p, field, offsets, out, trails[column], tally);
+            if (first_row) predictors[column].known = Vec{};
+            invert_warp_at<taps()>(tile, p, field, offsets, out, predictors[column], tally);
         });
         record(tally, tallies, strip);
     });

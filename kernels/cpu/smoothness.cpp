@@ -51,6 +51,21 @@ void difference_moments(const BoxParams& p, const float* volumes, const float* m
     }
 }
 
+void conductance(const RateParams& p, const float* mask, const float* totals, float* out, float* wanted,
+                 float* counts, Tasks tasks) {
+    for (int z = int(tasks.first); z < tasks.end; ++z) {
+        Vec count = {};
+        for (Index voxel : masked_runs(p.box, mask, z)) {
+            Vec link[3];
+            const Vec moving = conductance_at(p, mask, totals, voxel, link);
+            for (int axis = 0; axis < 3; ++axis) store(out + axis * p.box.voxels() + voxel, link[axis]);
+            store(wanted + voxel, moving);
+            count += moving;
+        }
+        counts[z] = total(count);
+    }
+}
+
 void autocorrelation(const BoxParams& p, const float* volumes, const float* mask, const float* means,
                      const Offset* offsets, float* out, Tasks tasks) {
     constexpr int GROUP = 8;  // offsets that share each load of the first factor
@@ -64,6 +79,7 @@ void autocorrelation(const BoxParams& p, const float* volumes, const float* mask
     std::vector<const float*> occupied;
     std::vector<double> sums(p.entries);
     for (Index number = tasks.first; number < tasks.end; ++number) {
+        const float origin = volumes[number * box.voxels() + box.at(p.reference[0], p.reference[1], p.reference[2])];
         std::vector<size_t> plane_end;
         occupied.clear();
         for (int z = 0; z < box.n[2]; ++z) {
@@ -71,7 +87,7 @@ void autocorrelation(const BoxParams& p, const float* volumes, const float* mask
                 for (int x = 0; x < box.n[0]; x += LANES) {
                     const Index voxel = box.at(x, y, z);
                     if (!any(load<Vec>(mask + voxel) != 0.0f)) continue;
-                    const Vec value = load<Vec>(volumes + number * box.voxels() + voxel) - means[number];
+                    const Vec value = load<Vec>(volumes + number * box.voxels() + voxel) - origin - means[number];
                     store(centred + padded.at(x, y, z), value * load<Vec>(mask + voxel));
                     occupied.push_back(centred + padded.at(x, y, z));
                 }

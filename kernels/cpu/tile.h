@@ -1,11 +1,11 @@
-// The CPU's Place: a tile of output voxels, one in each lane.
+// What a CPU works on at once: a tile of output voxels, one in each lane.
 #pragma once
 #include "window.h"
 
 struct Tile {
     typedef Vec Lanes;
 
-    Vec voxel[3];
+    Vec index[3];  // x, y and z of each voxel
     Flags real;  // a tile may hang over the end of a row or a strip
 
     VW_INLINE Tile(const Shape& shape, int x, int y, int z, int end_plane)
@@ -13,7 +13,7 @@ struct Tile {
           stride_(shape.plane()),
           width_(std::min(TILE_WIDTH, shape.n[0] - x)),
           depth_(std::min(TILE_DEPTH, end_plane - z)) {
-        voxel[0] = float(x) + tile_columns(), voxel[1] = float(y) - Vec{}, voxel[2] = float(z) + planes();
+        index[0] = float(x) + tile_columns(), index[1] = float(y) - Vec{}, index[2] = float(z) + planes();
         real = (tile_columns() < float(width_)) & (planes() < float(depth_));
     }
 
@@ -44,6 +44,21 @@ struct Tile {
         if (any(wanted))
             return Window<TAPS>(shape, table, at, edge, wanted, false).read(data, VALUES, values);
         for (Vec& value : values) value = Vec{};
+    }
+
+    // function(indices along x, y and z) for each wanted point in turn, where lanes cannot share work.
+    template <class Function>
+    static VW_INLINE Vec each_point(const Shape& shape, const Position<Vec>& at, Flags wanted, Function function) {
+        const AxisIndex<Vec> x = at.index(shape, 0, Edge::repeat), y = at.index(shape, 1, Edge::repeat),
+                             z = at.index(shape, 2, Edge::repeat);
+        Vec values = {};
+        for (int lane = 0; lane < LANES; ++lane) {
+            const AxisIndex<float> point[3] = {{x.cell[lane], x.fraction[lane]},
+                                               {y.cell[lane], y.fraction[lane]},
+                                               {z.cell[lane], z.fraction[lane]}};
+            if (wanted[lane]) values[lane] = function(point);
+        }
+        return values;
     }
 
     // Some lane must be wanted.

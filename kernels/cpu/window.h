@@ -31,7 +31,7 @@ VW_INLINE Vec load_for_each_plane(const float* from) {
 }
 
 // One axis of a window. Along x, each lane's window starts at `first` plus its own column.
-struct Reach {
+struct WindowAxis {
     int first, length;
     Index jump[LONGEST_WINDOW];  // to each row or plane, with the edges repeated
     Vec weight[LONGEST_WINDOW];
@@ -59,8 +59,8 @@ VW_INLINE void add_row(Vec (&column)[WIDTH], Vec weight, const float* row) {
 
 // Adds WIDTH columns of a window to each channel's sum.
 template <int WIDTH>
-void add_columns(const float* data, Index voxels, int channels, const Vec* across, const Reach& y,
-                 const Reach& z, Vec* sums) {
+void add_columns(const float* data, Index voxels, int channels, const Vec* across, const WindowAxis& y,
+                 const WindowAxis& z, Vec* sums) {
     for (int c = 0; c < channels; ++c, data += voxels) {
         Vec column[WIDTH];
         VW_UNROLL
@@ -91,15 +91,15 @@ class Window {
         wanted_ = wanted = Flags(ordered(Vec(wanted)));
         VW_UNROLL
         for (int axis = 0; axis < 3; ++axis) {
-            const Spot<Vec> spot = at.spot(shape, axis, edge);
-            spot_[axis] = {ordered(spot.cell), ordered(spot.fraction)};
-            const Vec cell = axis ? spot_[axis].cell : spot_[axis].cell - tile_columns();
+            const AxisIndex<Vec> index = at.index(shape, axis, edge);
+            index_[axis] = {ordered(index.cell), ordered(index.fraction)};
+            const Vec cell = axis ? index_[axis].cell : index_[axis].cell - tile_columns();
             const float low = -greatest(wanted ? -cell : -1e9f), high = greatest(wanted ? cell : -1e9f);
-            const bool off_voxel = slopes || any(wanted & (spot_[axis].fraction != 0.0f));
+            const bool off_voxel = slopes || !table.interpolates || any(wanted & (index_[axis].fraction != 0.0f));
             lag_[axis] = wanted ? cell - low : -1.0f;
             taps_[axis] = off_voxel ? TAPS : 1;
-            reach_[axis].first = int(low) - (off_voxel ? TAPS / 2 - 1 : 0);
-            reach_[axis].length = int(high - low) + taps_[axis];
+            axes_[axis].first = int(low) - (off_voxel ? TAPS / 2 - 1 : 0);
+            axes_[axis].length = int(high - low) + taps_[axis];
         }
         tiled_ = is_compact() && find_rows();
         for (int axis = 0; tiled_ && axis < 3; ++axis) set_weights(axis, false);
@@ -121,17 +121,17 @@ class Window {
     VW_INLINE void all_at_once(const float* data, int slope, Vec (&sums)[CHANNELS]) {
         static constexpr auto PASSES = passes_by_width(std::make_integer_sequence<int, WIDEST_PASS>());
         if (slope != VALUES) set_weights(slope, true);
-        const Reach& x = reach_[0];
+        const WindowAxis& x = axes_[0];
         for (int done = 0, width; done < x.length; done += width) {
             width = x.length - done <= WIDEST_PASS ? x.length - done : WIDEST_PASS / 2 + 1;
-            PASSES[width - 1](data + x.first + done, shape_.voxels(), CHANNELS, x.weight + done, reach_[1],
-                              reach_[2], sums);
+            PASSES[width - 1](data + x.first + done, shape_.voxels(), CHANNELS, x.weight + done, axes_[1],
+                              axes_[2], sums);
         }
         if (slope == 0 || slope == 1) set_weights(slope, false);
     }
 
     VW_INLINE bool is_compact() const {
-        const int x = reach_[0].length, y = reach_[1].length, z = reach_[2].length;
+        const int x = axes_[0].length, y = axes_[1].length, z = axes_[2].length;
         return std::max({x, y, z}) <= LONGEST_WINDOW && x * y * z <= 2 * LANES * (TAPS * TAPS * TAPS + 24);
     }
 
@@ -139,46 +139,46 @@ class Window {
     VW_INLINE bool find_rows() {
         VW_UNROLL
         for (int axis = 1; axis < 3; ++axis) {
-            Reach& reach = reach_[axis];
+            WindowAxis& along = axes_[axis];
             const Index stride = axis == 1 ? shape_.n[0] : shape_.plane();
             VW_NO_UNROLL
-            for (int n = 0; n < reach.length; ++n)
-                reach.jump[n] = stride * clamp(reach.first + n, 0, shape_.n[axis] - 1);
+            for (int n = 0; n < along.length; ++n)
+                along.jump[n] = stride * clamp(along.first + n, 0, shape_.n[axis] - 1);
         }
-        const auto& [x, y, z] = reach_;
+        const auto& [x, y, z] = axes_;
         const Index last_row = y.jump[y.length - 1] + z.jump[z.length - 1];
         return x.first + y.jump[0] + z.jump[0] >= 0 &&
                last_row + x.first + x.length - 1 + TILE_WIDTH <= shape_.voxels();
     }
 
     void set_weights(int axis, bool slope) {
-        Reach& reach = reach_[axis];
+        WindowAxis& along = axes_[axis];
         const Vec lag = lag_[axis];
         if (taps_[axis] == 1) {
-            for (int n = 0; n < reach.length; ++n) reach.weight[n] = lag == float(n) ? 1.0f : Vec{};
+            for (int n = 0; n < along.length; ++n) along.weight[n] = lag == float(n) ? 1.0f : Vec{};
             return;
         }
         Vec weight[TAPS];
-        const Vec fraction = spot_[axis].fraction;
+        const Vec fraction = index_[axis].fraction;
         // With a constant, the common case compiles without the derivatives.
         slope ? weigh(table_, fraction, true, weight) : weigh(table_, fraction, false, weight);
         VW_UNROLL
-        for (int tap = 0; tap < TAPS; ++tap) reach.weight[tap] = lag == 0.0f ? weight[tap] : 0.0f;
-        for (int shift = 1; shift + TAPS <= reach.length; ++shift) {
-            Vec* shifted = reach.weight + shift;
+        for (int tap = 0; tap < TAPS; ++tap) along.weight[tap] = lag == 0.0f ? weight[tap] : 0.0f;
+        for (int shift = 1; shift + TAPS <= along.length; ++shift) {
+            Vec* shifted = along.weight + shift;
             shifted[TAPS - 1] = Vec{};
             VW_UNROLL
             for (int tap = 0; tap < TAPS; ++tap)
                 shifted[tap] = lag == float(shift) ? weight[tap] : shifted[tap];
         }
-        if (axis == 0 && reach.first < 0) fold(0, 1, 0);
-        if (axis == 0 && reach.first + reach.length + TILE_WIDTH - 1 > shape_.n[0])
-            fold(reach.length - 1, -1, shape_.n[0] - 1);
+        if (axis == 0 && along.first < 0) fold(0, 1, 0);
+        if (axis == 0 && along.first + along.length + TILE_WIDTH - 1 > shape_.n[0])
+            fold(along.length - 1, -1, shape_.n[0] - 1);
     }
 
     // Walking inwards along x, moves the weight of taps beyond a face onto its voxel.
     VW_INLINE void fold(int n, int step, int face) {
-        Reach& x = reach_[0];
+        WindowAxis& x = axes_[0];
         for (Vec carried = {}; n >= 0 && n < x.length; n += step) {
             const Flags beyond = (tile_columns() + float(x.first + n - face)) * float(step) < 0.0f;
             const Vec sum = x.weight[n] + carried;
@@ -190,11 +190,11 @@ class Window {
     template <int CHANNELS>
     __attribute__((noinline)) void one_by_one(const float* data, int slope, Vec (&sums)[CHANNELS]) const {
         for (int lane = 0; lane < LANES; ++lane) {
-            Spot<float> spot[3];
+            AxisIndex<float> index[3];
             float sum[CHANNELS];
             for (int axis = 0; axis < 3; ++axis)
-                spot[axis] = {spot_[axis].cell[lane], spot_[axis].fraction[lane]};
-            interpolate<TAPS>(data, shape_, table_, spot, slope, wanted_[lane], sum);
+                index[axis] = {index_[axis].cell[lane], index_[axis].fraction[lane]};
+            interpolate<TAPS>(data, shape_, table_, index, slope, wanted_[lane], sum);
             for (int c = 0; c < CHANNELS; ++c) sums[c][lane] = sum[c];
         }
     }
@@ -203,9 +203,9 @@ class Window {
     const Weights& table_;
     const bool backwards_;
     Flags wanted_;
-    Spot<Vec> spot_[3];
+    AxisIndex<Vec> index_[3];
     Vec lag_[3];  // how far into the window each lane's taps start; -1 for no taps
-    Reach reach_[3];
+    WindowAxis axes_[3];
     int taps_[3];
     bool tiled_;
 };

@@ -11,7 +11,7 @@ VW_KERNEL autocorrelation(const BoxParams p, const float* __restrict__ volumes,
     const Offset offset = reinterpret_cast<const Offset*>(offsets)[t.y];
     const Index jump = box.at(offset.x, offset.y, offset.z);
     const float* volume = volumes + t.z * box.voxels();
-    const float mean = means[t.z];
+    const float mean = volume[box.at(p.reference[0], p.reference[1], p.reference[2])] + means[t.z];
     const bool paired = t.x + offset.x >= 0 && t.x + offset.x < box.n[0];
     const int end_y = clamp(box.n[1] - offset.y, 0, box.n[1]),
               end_z = clamp(box.n[2] - offset.z, 0, box.n[2]);

@@ -18,5 +18,5 @@ VW_KERNEL difference_moments(const BoxParams p, const float* __restrict__ volume
     }
     VW_UNROLL
     for (int m = 0; m < MOMENTS; ++m)
-        out[((t.z * p.box.n[2] + z) * MOMENTS + m) * p.box.n[0] + t.x] = moments[m];
+        out[((t.z * p.box.n[2] + z) * p.box.n[0] + t.x) * MOMENTS + m] = moments[m];
 }

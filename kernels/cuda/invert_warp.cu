@@ -8,10 +8,10 @@ VW_KERNEL invert_warp(const WarpParams p, const float* __restrict__ field, const
     const Thread t = this_thread(shape.n[0], p.out.strips());
     if (t.x >= shape.n[0] || t.y >= p.out.strips()) return;
     const Strip strip(p.out, t.y);
-    Trail<float> trail = {};
+    Predictor<float> predictor = {};
     Tally<float> tally = {};
     for (int y = strip.first_row; y < strip.end_row; ++y)
-        invert_warp_at<KERNEL_TAPS>(Voxel(shape, t.x, y, strip.first_plane), p, field, offsets, out, trail,
+        invert_warp_at<KERNEL_TAPS>(Voxel(shape, t.x, y, strip.first_plane), p, field, offsets, out, predictor,
                                     tally);
     reinterpret_cast<Tally<float>*>(tallies)[t.y * shape.n[0] + t.x] = tally;
 }

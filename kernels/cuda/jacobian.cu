@@ -15,7 +15,7 @@ VW_KERNEL jacobian(const JacobianParams p, const float* __restrict__ field, floa
         const Functionals f =
             p.central ? functionals<true>(p, field, x, y, z) : functionals<false>(p, field, x, y, z);
         VW_UNROLL
-        for (int kind = 0; kind < 4; ++kind) {
+        for (int kind = 0; kind < FUNCTIONALS; ++kind) {
             if (p.slot[kind] >= 0)
                 out[p.slot[kind] * shape.voxels() + shape.at(t.x, row, strip.first_plane)] = f.value[kind];
         }

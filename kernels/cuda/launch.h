@@ -3,7 +3,7 @@
 #pragma once
 #include "../common/params.h"
 
-#define VW_KERNEL extern "C" __global__ __launch_bounds__(128, 1) void
+#define VW_KERNEL extern "C" __global__ __launch_bounds__(128) void
 
 struct Thread {
     int x;

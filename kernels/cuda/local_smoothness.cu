@@ -1,30 +1,35 @@
-// Second half of local smoothness: each thread merges its neighbourhood's columns, and adds the
-// three widths and whether they exist to its voxel's totals.
+// Each thread sums one voxel's neighbourhood in every volume, about that voxel's own value. Neighbouring
+// threads read nearly the same voxels, so this needs no scratch memory and only one launch.
 #include "../common/smoothness.h"
 #include "launch.h"
 
-VW_KERNEL local_smoothness(const BoxParams p, const int first_plane, const int planes,
-                           const float* __restrict__ volume, const float* __restrict__ wanted,
-                           const int* __restrict__ neighbourhood, const float* __restrict__ columns,
+VW_KERNEL local_smoothness(const BoxParams p, const float* __restrict__ volumes, const float* __restrict__ mask,
+                           const float* __restrict__ wanted, const int* __restrict__ neighbourhood,
                            float* __restrict__ totals) {
-    const Thread t = this_thread(p.box.n[0], p.box.n[1]);
-    if (t.x >= p.box.n[0] || t.y >= p.box.n[1]) return;
-    const Index stride = p.box.plane() * planes, voxel = p.box.at(t.x, int(t.y), first_plane + int(t.z));
+    const Shape& box = p.box;
+    const Thread t = this_thread(box.n[0], box.n[1]);
+    if (t.x >= box.n[0] || t.y >= box.n[1]) return;
+    const Index voxel = box.at(t.x, int(t.y), int(t.z));
     if (wanted[voxel] == 0.0f) return;
-    Moments<float> sum = {}, part;
-    for (int entry = 0; entry < p.entries; ++entry) {
-        const Offset column = reinterpret_cast<const Offset*>(neighbourhood)[entry];
-        const int x = t.x + column.x, y = int(t.y) + column.y;
-        if (x < 0 || x >= p.box.n[0] || y < 0 || y >= p.box.n[1]) continue;
+    for (int number = 0; number < p.volumes; ++number) {
+        const float* volume = volumes + number * box.voxels();
+        Moments<float> sum = {};
+        for (int entry = 0; entry < p.entries; ++entry) {
+            const Offset column = reinterpret_cast<const Offset*>(neighbourhood)[entry];
+            const int x = t.x + column.x, y = int(t.y) + column.y;
+            if (x < 0 || x >= box.n[0] || !is_interior(box, y, 1)) continue;
+            const int last = clamp(int(t.z) + column.z, 1, box.n[2] - 2);
+            for (int z = clamp(int(t.z) - column.z, 1, last); z <= last; ++z) {
+                const Index added = box.at(x, y, z);
+                if (mask[added] != 0.0f)
+                    sum.add_about(volume[voxel], Corner<float>::at(box, volume + added), Corner<float>::at(box, mask + added));
+            }
+        }
         VW_UNROLL
-        for (int m = 0; m < MOMENTS; ++m)
-            part[m] = columns[(column.z * MOMENTS + m) * stride + p.box.at(x, y, int(t.z))];
-        sum.merge_about(volume[voxel], part);
-    }
-    VW_UNROLL
-    for (int axis = 0; axis < 3; ++axis) {
-        const float width = sum.width(axis);
-        totals[axis * p.box.voxels() + voxel] += width;
-        totals[(3 + axis) * p.box.voxels() + voxel] += width > 0.0f ? 1.0f : 0.0f;
+        for (int axis = 0; axis < 3; ++axis) {
+            const float width = sum.width(axis);
+            totals[axis * box.voxels() + voxel] += width;
+            totals[(3 + axis) * box.voxels() + voxel] += width > 0.0f ? 1.0f : 0.0f;
+        }
     }
 }

@@ -1,4 +1,4 @@
-// The GPU's Place: one output voxel.
+// What a GPU thread works on: one output voxel.
 #pragma once
 #include "../common/interpolate.h"
 #include "launch.h"
@@ -7,22 +7,29 @@ struct Voxel {
     typedef float Lanes;
 
     const int real = 1;
-    const float voxel[3];
-    const Index index;
+    const float index[3];
+    const Index element;
 
     VW_INLINE Voxel(const Shape& shape, int x, int y, int z)
-        : voxel{float(x), float(y), float(z)}, index(shape.at(x, y, z)) {}
+        : index{float(x), float(y), float(z)}, element(shape.at(x, y, z)) {}
 
-    VW_INLINE float read(const float* volume) const { return volume[index]; }
-    VW_INLINE void write(float* volume, float value) const { volume[index] = value; }
+    VW_INLINE float read(const float* volume) const { return volume[element]; }
+    VW_INLINE void write(float* volume, float value) const { volume[element] = value; }
 
     template <int TAPS, int CHANNELS>
     static VW_INLINE void sample(const float* data, const Shape& shape, const Weights& table,
                                  const Position<float>& at, Edge edge, bool wanted, float (&values)[CHANNELS],
                                  int slope = VALUES) {
-        const Spot<float> spot[3] = {at.spot(shape, 0, edge), at.spot(shape, 1, edge),
-                                     at.spot(shape, 2, edge)};
-        interpolate<TAPS>(data, shape, table, spot, slope, wanted, values);
+        const AxisIndex<float> index[3] = {at.index(shape, 0, edge), at.index(shape, 1, edge),
+                                     at.index(shape, 2, edge)};
+        interpolate<TAPS>(data, shape, table, index, slope, wanted, values);
+    }
+
+    template <class Function>
+    static VW_INLINE float each_point(const Shape& shape, const Position<float>& at, bool wanted, Function function) {
+        const AxisIndex<float> point[3] = {at.index(shape, 0, Edge::repeat), at.index(shape, 1, Edge::repeat),
+                                           at.index(shape, 2, Edge::repeat)};
+        return wanted ? function(point) : 0.0f;
     }
 
     template <int TAPS>
@@ -36,3 +43,15 @@ struct Voxel {
         }
     }
 };
+
+// An entry point that resamples images with `body`, which is a function of common/ such as sample_image_at.
+#define VW_IMAGE_KERNEL(name, body)                                                                        \
+    VW_KERNEL name(const ImageParams p, const float* __restrict__ source, const float* __restrict__ per_volume, \
+                   const float* __restrict__ offsets, const float* __restrict__ shifts,                    \
+                   const float* __restrict__ scale, float* __restrict__ out) {                             \
+        const Shape& shape = p.out.shape;                                                                  \
+        const Thread t = this_thread(shape.n[0], shape.n[1]);                                              \
+        if (t.x >= shape.n[0] || t.y >= shape.n[1]) return;                                                \
+        const Voxel voxel(shape, t.x, int(t.y), int(t.z % shape.n[2]));                                    \
+        body(voxel, p, ImageArrays{source, per_volume, offsets, shifts, scale, out}, t.z / shape.n[2]);    \
+    }

@@ -1,4 +1,7 @@
-"""How the library speaks: errors, warnings, log notes and progress. Only the CLI prints."""
+"""How the library speaks: errors, warnings, log notes and progress. Only the CLI prints.
+
+A message names a setting as Python spells it, in backticks: `ainterp='NN'`. The CLI rewrites these as flags.
+"""
 
 import logging
 import warnings
@@ -19,12 +22,20 @@ def warn(message: str) -> None:
     warnings.warn(message, VoxwarpWarning, stacklevel=3)
 
 
-def progress(label: str, share: float) -> None:
-    """Report that `share`, from 0 to 1, of a long task is done."""
-    progress_log.debug(label, extra={"share": share})
+def progress(label: str, fraction: float) -> None:
+    """Report that `fraction`, from 0 to 1, of a long task is done."""
+    progress_log.debug(label, extra={"fraction": fraction})
 
 
 def missing_extra(purpose: str, extra: str) -> VoxwarpError:
     return VoxwarpError(
         f"{purpose} needs the '{extra}' extra: run pip install '.[{extra}]' in voxwarp's source"
     )
+
+
+def one_of(choices: tuple[str, ...], given: str, what: str) -> str:
+    """The choice that `given` spells, in any letter case."""
+    for choice in choices:
+        if choice.lower() == str(given).lower():
+            return choice
+    raise VoxwarpError(f"unknown {what} '{given}': choose from {', '.join(choices)}")

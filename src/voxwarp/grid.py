@@ -33,11 +33,31 @@ def translation(offset: Any) -> Matrix:
     return matrix
 
 
+def inverse(matrix: Matrix) -> Matrix:
+    return np.asarray(np.linalg.inv(matrix), np.float64)
+
+
+def transformed(matrix: Matrix, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Points (..., 3) sent through a matrix."""
+    return points @ matrix[:3, :3].T + matrix[:3, 3]
+
+
+@dataclass(frozen=True, eq=False)
+class OtherPlacements:
+    """Where a header leaves the tools to disagree on an image's place. Matrices are voxel to DICOM mm."""
+
+    afni: Matrix | None = None  # a HEAD file's ORIGIN and DELTA, where they are not its snapped affine
+    itk: Matrix | None = None
+    pixdim: NDArray[np.float64] | None = None  # NIfTI's voxel sizes in mm, which FSL goes by
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     shape: Shape
     affine: Matrix  # voxel index to DICOM mm
     space: str = "ORIG"
+    view: str | None = None  # AFNI's orig, acpc or tlrc, where that does not follow from the space
+    others: OtherPlacements = OtherPlacements()
 
     @staticmethod
     def checked(shape: Sequence[float], affine: Matrix, space: str, name: str) -> "Grid":
@@ -58,7 +78,7 @@ class Grid:
 
     @property
     def to_voxel(self) -> Matrix:
-        return np.asarray(np.linalg.inv(self.affine), np.float64)
+        return inverse(self.affine)
 
     @property
     def world_axes(self) -> tuple[int, ...]:
@@ -70,12 +90,21 @@ class Grid:
     def is_oblique(self) -> bool:
         return not self.matches(self.snapped())
 
+    def placed(self, affine: Matrix, shape: Shape | None = None) -> "Grid":
+        """Another grid in the same space."""
+        return Grid(shape or self.shape, affine, self.space, self.view)
+
+    def in_space(self, space: str, view: str | None = None) -> "Grid":
+        return replace(self, space=space, view=view)
+
     def snapped(self) -> "Grid":
         """AFNI's view: each axis turned onto the nearest coordinate axis, about voxel (0, 0, 0)."""
+        if self.others.afni is not None:
+            return self.placed(self.others.afni)
         affine, nearest = translation(self.affine[:3, 3]), (self.world_axes, range(3))
         affine[:3, :3] = 0
         affine[nearest] = np.copysign(self.spacing, self.affine[nearest])
-        return replace(self, affine=affine)
+        return self.placed(affine)
 
     def corners_in(self, other: "Grid") -> NDArray[np.float64]:
         """The eight corner voxels as indices of `other`. An axis of one voxel counts as two."""
@@ -96,7 +125,7 @@ class Grid:
             if affine[:3, axis] @ other.affine[:3, axis] < 0:
                 affine[:, 3] += affine[:, axis] * (size - 1)
                 affine[:, axis] *= -1
-        return Grid((nx, ny, nz), affine, self.space)
+        return self.placed(affine, (nx, ny, nz))
 
     def turn(self, array: Any, like: "Grid") -> Any:
         """View an array (..., z, y, x) on this grid as one on `self.turned_like(like)`."""
@@ -109,8 +138,26 @@ class Grid:
         return array[..., :: steps[0], :: steps[1], :: steps[2]]
 
     def padded(self, before: Any, after: Any, name: str) -> "Grid":
+        """With more voxels, or fewer, before and after each axis. `name` is for messages."""
         shape = np.array(self.shape, float) + before + after
-        return Grid.checked(shape.tolist(), self.affine @ translation(-before), self.space, name)
+        return replace(
+            Grid.checked(shape.tolist(), self.affine @ translation(-before), self.space, name), view=self.view
+        )
+
+    def thinned(self, most: int) -> "Grid":
+        """At most that many voxels along each axis, evenly over the same field of view."""
+        nx, ny, nz = (min(size, most) for size in self.shape)
+        step = np.divide(self.shape, (nx, ny, nz))
+        return self.placed(self.affine @ translation((step - 1) / 2) @ np.diag([*step, 1]), (nx, ny, nz))
+
+    def centres(self) -> NDArray[np.float64]:
+        """Of all voxels, (point, 3) in DICOM mm, with x running fastest."""
+        return transformed(self.affine, np.indices(self.shape[::-1], float).reshape(3, -1)[::-1].T)
+
+    def holds(self, points: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """Whether each point (point, 3) lies within the grid's faces."""
+        index = transformed(self.to_voxel, points)
+        return np.asarray(((index >= -0.5) & (index <= np.array(self.shape) - 0.5)).all(axis=1))
 
     def resampled(self, size: float) -> "Grid":
         """Cubic voxels of `size` mm over the same field of view, about the same centre."""
@@ -119,7 +166,7 @@ class Grid:
         old, step = np.array(self.shape), size / self.spacing
         new = np.floor(old / step + 0.499)
         affine = self.affine @ translation((old - 1) / 2 - step * (new - 1) / 2) @ np.diag([*step, 1])
-        return Grid.checked(new.tolist(), affine, self.space, f"dxyz {size:g}")
+        return replace(Grid.checked(new.tolist(), affine, self.space, f"dxyz {size:g}"), view=self.view)
 
     @property
     def orientation(self) -> str:

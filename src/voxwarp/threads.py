@@ -32,14 +32,19 @@ def _helpers(count: int, _process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, thread_name_prefix="voxwarp")
 
 
-def share(
-    work: Callable[[int, int], object], tasks: int, threads: int, longest: int = 1, turns: int = 8
+def run_in_pieces(
+    work: Callable[[int, int], object],
+    tasks: int,
+    threads: int,
+    *,
+    longest: int = 1,
+    pieces_per_thread: int = 8,
 ) -> None:
     """Call work(first, end) over range(tasks), in pieces short enough for Ctrl-C to be answered.
 
-    Each thread gets at least about `turns` pieces, so that none waits long for the others.
+    A piece has at most `longest` tasks. Each thread gets several, so that none waits long for the others.
     """
-    piece = max(1, min(longest, -(-tasks // (turns * threads)) if threads > 1 else tasks))
+    piece = max(1, min(longest, -(-tasks // (pieces_per_thread * threads)) if threads > 1 else tasks))
     starts = iter(range(0, tasks, piece))
 
     def take_pieces() -> None:

@@ -1,42 +1,45 @@
 """Images: what is known about one, and the ways its volumes can be held."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from voxwarp.grid import RAS_TO_DICOM, Grid, Matrix
+from voxwarp.arrays import Array, to_host
+from voxwarp.grid import Grid
 from voxwarp.limits import require_memory
 
-Array: TypeAlias = Any  # a NumPy or CuPy array
 Statistic: TypeAlias = tuple[int, tuple[float, ...]]  # NIfTI intent code, and its parameters
 
 BATCH_BYTES = 16 << 20
-
-
-def to_host(array: Array) -> NDArray[Any]:
-    return array.get() if hasattr(array, "get") else np.asarray(array)
+VECTOR_INTENTS = range(1004, 1011)  # NIfTI's codes for a matrix, tensor or vector at each voxel
+LARGEST_EXACT = 1 << 24  # float32 holds every whole number up to here
 
 
 @dataclass(frozen=True, eq=False)
 class Header:
     name: str
     grid: Grid
-    count: int = 1
-    dtype: str = "float32"  # or complex64; results may also be int16
-    tr: float | None = None  # seconds; None unless the volumes are a time series
+    count: int = 1  # of volumes
+    dtype: str = "float32"  # of the values as they are handed over; work is done in float32 or complex64
+    stored_dtype: str | None = None  # of the values in the file, unless they are scaled there
+    tr: float | None = None  # seconds; None unless the volumes are a time series, or lie on a fourth axis
     start_time: float = 0.0
     slice_times: tuple[float, ...] = ()
-    labels: tuple[str, ...] = ()
+    acquisition: Mapping[str, float] = field(default_factory=dict)  # NIfTI's dim_info and slice_* fields
+    labels: tuple[str, ...] = ()  # one for each volume
     statistics: Mapping[int, Statistic] = field(default_factory=dict)
     tables: Mapping[str, str] = field(default_factory=dict)  # AFNI's label tables, as text
     history: str = ""
-    intent: int = 0  # NIfTI's, where it marks a kind of warp
+    intent: int = 0  # NIfTI's, where it is not a statistic
+    intent_name: str = ""
+    intent_parameters: tuple[float, ...] = (0.0, 0.0, 0.0)
     description: str = ""
+    freesurfer_tags: bytes = b""  # NIfTI extension 14
 
     def selected(self, indices: Sequence[int]) -> "Header":
+        still_vectors = self.intent not in VECTOR_INTENTS or len(indices) in (3, self.count)
         return replace(
             self,
             count=len(indices),
@@ -44,7 +47,12 @@ class Header:
             statistics={
                 new: self.statistics[old] for new, old in enumerate(indices) if old in self.statistics
             },
+            intent=self.intent * still_vectors,
         )
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype.startswith("complex")
 
     @property
     def batch_size(self) -> int:
@@ -73,45 +81,38 @@ class Stream:
         return self.source
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Volume:
-    """An image in memory, on the device that made it. Get one from `load`, `apply` or `blur`."""
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """Volumes in memory, on the host or on a GPU."""
 
     header: Header
-    _stack: Array  # (volume, z, y, x)
-
-    @property
-    def data(self) -> Array:
-        """A view shaped (x, y, z) or (x, y, z, volume), still on its device."""
-        return self._stack[0].T if self.header.count == 1 else self._stack.T
-
-    @property
-    def affine(self) -> Matrix:
-        """Voxel index to RAS mm, as in nibabel."""
-        return RAS_TO_DICOM @ self.header.grid.affine
-
-    @property
-    def labels(self) -> tuple[str, ...]:
-        return self.header.labels
-
-    def numpy(self) -> NDArray[Any]:
-        """`data`, on the host."""
-        return to_host(self.data)
-
-    def to_nibabel(self) -> Any:
-        """The NIfTI image that `save` would write."""
-        from voxwarp.io.memory import as_nibabel
-
-        return as_nibabel(self)
+    array: Array  # (volume, z, y, x)
 
     def batches(self, size: int) -> Iterator[Array]:
-        return (self._stack[first : first + size] for first in range(0, self.header.count, size))
-
-    def __repr__(self) -> str:
-        return f"<Volume: {self.header.count} of {self.header.grid}>"
+        return (self.array[first : first + size] for first in range(0, self.header.count, size))
 
 
-def whole(series: Series) -> Array:
+@dataclass(frozen=True, eq=False)
+class Converted:
+    """Another series, with a function applied to each batch. `header` describes what comes out."""
+
+    header: Header
+    series: Series
+    convert: Callable[[Array], Array]
+
+    def batches(self, size: int) -> Iterator[Array]:
+        return map(self.convert, self.series.batches(size))
+
+
+def in_float32(series: Series) -> Series:
+    """The same series as float32, unless it is complex."""
+    if series.header.dtype in ("float32", "complex64"):
+        return series
+    header = replace(series.header, dtype="float32")
+    return Converted(header, series, lambda batch: to_host(batch).astype(np.float32))
+
+
+def read_all(series: Series) -> Array:
     """All of a series as one array (volume, z, y, x). A stream is gathered on the host."""
     header = series.header
     require_memory(header.count * header.grid.voxels, header.name)

@@ -1,4 +1,4 @@
-"""What the cpu and cuda backends share: packing parameters, allocating results, adding up tallies."""
+"""What the cpu and cuda backends share: packing parameters, allocating results, adding up partial sums."""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,15 +8,39 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.backends import params
-from voxwarp.backends.protocol import FUNCTIONALS, MOMENTS, Mix, Points, Residual
-from voxwarp.backends.weights import OVERSHOOTING
+from voxwarp.arrays import Array
+from voxwarp.backends import kernels, params
+from voxwarp.backends.kernels import Kernel
+from voxwarp.backends.protocol import (
+    ENDLESS,
+    FUNCTIONALS,
+    MOMENTS,
+    AxisRate,
+    FieldOutput,
+    ImageOptions,
+    Points,
+    Residual,
+)
+from voxwarp.backends.weights import MAX_RADIUS
 from voxwarp.grid import Matrix, Shape
-from voxwarp.volume import Array, to_host
+
+_UNWEIGHTED = {
+    "label": kernels.VOTE_LABELS,
+    "gaussian": kernels.SAMPLE_GAUSSIAN,
+    "multilabel": kernels.SAMPLE_GAUSSIAN,
+}
 
 
 def shape_of(array: Array) -> Shape:
     return array.shape[3], array.shape[2], array.shape[1]
+
+
+def add_partial_sums(partial: NDArray[np.float32], greatest: int | None) -> NDArray[np.float64]:
+    """(outer, count, inner) to (outer, inner). Column `greatest` takes the maximum instead."""
+    totals = partial.sum(axis=1, dtype=np.float64)
+    if greatest is not None:
+        totals[:, greatest] = partial[:, :, greatest].max(axis=1)
+    return totals
 
 
 class CompiledBackend(ABC):
@@ -30,132 +54,224 @@ class CompiledBackend(ABC):
     def to_device(self, array: Array) -> Array: ...
 
     @abstractmethod
-    def _run(self, kernel: str, block: NDArray[Any], *arrays: Array | None) -> None:
+    def launch(self, kernel: Kernel, block: NDArray[Any], *arrays: Array | None) -> None:
         """Run a kernel over all its work."""
 
     @abstractmethod
-    def _partial_sums(self, nx: int) -> int:
-        """How many partial sums a kernel leaves for each task."""
+    def _sums_per_task(self, nx: int) -> int:
+        """How many partial sums a kernel leaves for each strip or plane."""
 
-    def _strips(self, shape: Sequence[int]) -> int:
-        return -(-shape[1] // self.strip[0]) * -(-shape[2] // self.strip[1])
+    @abstractmethod
+    def _totals(self, partial: Array, greatest: int | None = None) -> NDArray[np.float64]:
+        """As `add_partial_sums`, from the device to the host."""
+
+    def _run(self, kernel: Kernel, /, *arrays: Array | None, **members: Any) -> None:
+        assert len(arrays) == len(kernel.arrays.split())
+        self.launch(kernel, params.pack(kernel.struct, **members), *arrays)
 
     def _empty(self, channels: int, shape: Shape) -> Array:
         return self.xp.empty((channels, *shape[::-1]), np.float32)
 
-    def _tallies(self, shape: Shape, width: int) -> Array:
-        rows = self._strips(shape) * self._partial_sums(shape[0])
-        return self.xp.empty((rows, width), np.float32)
+    def _partial(self, outer: int, tasks: int, nx: int, inner: int) -> Array:
+        return self.xp.empty((outer, tasks * self._sums_per_task(nx), inner), np.float32)
 
-    def _run_tallied(self, kernel: str, block: NDArray[Any], *inputs: Array | None) -> tuple[Array, Residual]:
-        nx, ny, nz = block["out"]["shape"][0].tolist()
-        out, tallies = self._empty(3, (nx, ny, nz)), self._tallies((nx, ny, nz), 3)
-        self._run(kernel, block, *inputs, out, tallies)
-        totals = tallies.sum(axis=0, dtype=np.float64)
-        totals[1] = tallies[:, 1].max()
-        squares, worst, misses = to_host(totals).tolist()
-        return out, Residual(math.sqrt(squares / (nx * ny * nz)), worst, round(misses))
+    def _strip_partial(self, shape: Shape, inner: int) -> Array:
+        return self._partial(1, kernels.strip_count(shape, *self.strip), shape[0], inner)
 
-    def _warp_block(
-        self, field: Array, to_voxel: Matrix, points: Points, kernel: str, mix: Mix | None, **more: Any
-    ) -> NDArray[Any]:
+    def _residual(self, partial: Array, shape: Shape) -> Residual:
+        squares, worst, misses = self._totals(partial, greatest=1)[0].tolist()
+        return Residual(math.sqrt(squares / math.prod(shape)), worst, round(misses))
+
+    def _warp_members(
+        self, field: Array, to_voxel: Matrix, points: Points, kernel: str, output: FieldOutput
+    ) -> dict[str, Any]:
         anchor, shift = points.placement(to_voxel)
-        if mix:
-            more.update(gain=mix.gain[:3], carry=mix.carry[:3], base=mix.base[:3])
-        return params.pack(
-            params.WARP,
-            out=(points.shape, *self.strip),
-            field=shape_of(field),
-            placement=(anchor[:3], shift[:3]),
-            to_voxel=to_voxel[:3],
-            weights=params.weights_of(kernel),
-            **more,
-        )
+        return {
+            "out": (points.shape, *self.strip),
+            "field": shape_of(field),
+            "placement": (anchor[:3], shift[:3]),
+            "to_voxel": to_voxel[:3],
+            "weights": params.weights_of(kernel),
+            **{name: matrix[:3] for name, matrix in vars(output).items()},
+        }
 
-    def sample_image(self, volumes: Array, points: Points, to_voxel: Matrix, kernel: str) -> Array:
-        count = len(volumes)
-        records = np.zeros(count, params.FRAME)
+    def sample_image(
+        self,
+        volumes: Array,
+        points: Points,
+        to_voxel: Matrix,
+        kernel: str,
+        options: ImageOptions | None = None,
+    ) -> Array:
+        options, records = options or ImageOptions(), np.zeros(len(volumes), params.PER_VOLUME)
         anchor, shift = points.placement(to_voxel)
         records["placement"]["anchor"], records["placement"]["shift"] = anchor[:, :3], shift[:, :3]
-        records["lowest"], records["highest"] = -np.inf, np.inf
-        frames = self.to_device(records.view(np.float32).reshape(count, -1))
-        if kernel in OVERSHOOTING:
-            frames[:, -2], frames[:, -1] = volumes.min(axis=(1, 2, 3)), volumes.max(axis=(1, 2, 3))
-        block = params.pack(
-            params.IMAGE,
+        records["lowest"], records["highest"] = (
+            (-np.inf, np.inf) if options.limits is None else options.limits.T
+        )
+        records["gain"] = 1 if options.gains is None else options.gains
+        per_volume = self.to_device(records.view(np.float32).reshape(len(volumes), -1))
+        out = self._empty(len(volumes), points.shape)
+        self._run(
+            _UNWEIGHTED.get(kernel, kernels.SAMPLE_IMAGE),
+            *(volumes, per_volume, points.offsets, options.shifts, options.scale, out),
             out=(points.shape, *self.strip),
             source=shape_of(volumes),
-            volumes=count,
-            weights=params.weights_of(kernel),
+            volumes=len(volumes),
+            weights=params.weights_of("linear" if kernel in _UNWEIGHTED else kernel),
+            vote=kernel == "multilabel",
+            **{name: getattr(options, name) for name in ("margin", "fill", "shift_axis", "sigma", "cutoff")},
         )
-        out = self._empty(count, points.shape)
-        self._run("sample_image", block, volumes, frames, points.offsets, out)
+        return out
+
+    def filter_axis(
+        self, volumes: Array, axis: int, weights: Sequence[float], pad: Shape, fill: float | None
+    ) -> Array:
+        nx, ny, nz = (size + 2 * more for size, more in zip(shape_of(volumes), pad, strict=True))
+        out = self._empty(len(volumes), (nx, ny, nz))
+        self._run(
+            kernels.FILTER_AXIS,
+            *(volumes, out),
+            source=shape_of(volumes),
+            volumes=len(volumes),
+            pad=pad,
+            mirror=fill is None,
+            fill=fill or 0,
+            axis=axis,
+            radius=len(weights) - 1,
+            weight=[*weights, *[0] * (MAX_RADIUS + 1 - len(weights))],
+        )
         return out
 
     def sample_warp(
-        self, field: Array, to_voxel: Matrix, points: Points, kernel: str, mix: Mix, vanishes: bool = False
+        self,
+        field: Array,
+        to_voxel: Matrix,
+        points: Points,
+        kernel: str,
+        output: FieldOutput,
+        margin: float = ENDLESS,
     ) -> Array:
-        block = self._warp_block(field, to_voxel, points, kernel, mix, vanishes=vanishes)
-        out = self._empty(3, points.shape)
-        self._run("sample_warp", block, field, points.offsets, out)
+        members, out = (
+            self._warp_members(field, to_voxel, points, kernel, output),
+            self._empty(3, points.shape),
+        )
+        self._run(kernels.SAMPLE_WARP, field, points.offsets, out, margin=margin, **members)
         return out
 
     def invert_warp(
-        self, field: Array, to_voxel: Matrix, points: Points, kernel: str, mix: Mix, tolerance: float
+        self,
+        field: Array,
+        to_voxel: Matrix,
+        points: Points,
+        kernel: str,
+        output: FieldOutput,
+        tolerance: float,
     ) -> tuple[Array, Residual]:
-        block = self._warp_block(field, to_voxel, points, kernel, mix, tolerance=tolerance)
-        return self._run_tallied("invert_warp", block, field, points.offsets)
+        members = self._warp_members(field, to_voxel, points, kernel, output)
+        out, partial = self._empty(3, points.shape), self._strip_partial(points.shape, 3)
+        self._run(kernels.INVERT_WARP, field, points.offsets, out, partial, tolerance=tolerance, **members)
+        return out, self._residual(partial, points.shape)
 
     def refine_root(
         self, root: Array, square: Array, to_voxel: Matrix, kernel: str, tolerance: float
     ) -> tuple[Array, Residual]:
         points = Points(shape_of(root), np.asarray(np.linalg.inv(to_voxel), float))
-        block = self._warp_block(root, to_voxel, points, kernel, None, tolerance=tolerance)
-        return self._run_tallied("refine_root", block, root, square)
+        members = self._warp_members(root, to_voxel, points, kernel, FieldOutput.total())
+        out, partial = self._empty(3, points.shape), self._strip_partial(points.shape, 3)
+        self._run(kernels.REFINE_ROOT, root, square, out, partial, tolerance=tolerance, **members)
+        return out, self._residual(partial, points.shape)
+
+    def weighted_sum(
+        self, fields: Sequence[Array], weights: Sequence[float], out: Array | None = None
+    ) -> tuple[Array, float]:
+        channels, nz, ny, nx = fields[0].shape
+        out = self._empty(channels, (nx, ny, nz)) if out is None else out
+        shape = (nx, ny, nz * channels)
+        first, second, result = (
+            None if array is None else array.reshape(1, *shape[::-1])
+            for array in (fields[0], fields[1] if len(fields) > 1 else None, out)
+        )
+        partial = self._strip_partial(shape, 1)
+        self._run(
+            kernels.WEIGHTED_SUM,
+            *(first, second, result, partial),
+            out=(shape, *self.strip),
+            first_weight=weights[0],
+            second_weight=weights[-1],
+        )
+        return out, float(self._totals(partial, greatest=0)[0, 0])
 
     def jacobian(
         self, field: Array, to_voxel: Matrix, names: Sequence[str], central: bool
     ) -> tuple[Array, int]:
         shape = shape_of(field)
-        slots = [names.index(name) if name in names else -1 for name in FUNCTIONALS]
-        block = params.pack(
-            params.JACOBIAN, out=(shape, *self.strip), to_voxel=to_voxel[:3], central=central, slot=slots
+        out, partial = self._empty(len(names), shape), self._strip_partial(shape, 1)
+        self._run(
+            kernels.JACOBIAN,
+            *(field, out, partial),
+            out=(shape, *self.strip),
+            to_voxel=to_voxel[:3],
+            central=central,
+            slot=[names.index(name) if name in names else -1 for name in FUNCTIONALS],
         )
-        out, folds = self._empty(len(names), shape), self._tallies(shape, 1)
-        self._run("jacobian", block, field, out, folds)
-        return out, round(float(folds.sum(dtype=np.float64)))
+        return out, round(self._totals(partial)[0, 0])
 
-    def _box_block(
-        self, volumes: Array, offsets: NDArray[np.int32] | None = None, **more: Any
-    ) -> NDArray[Any]:
+    def _run_on_box(
+        self,
+        kernel: Kernel,
+        volumes: Array,
+        /,
+        *arrays: Array,
+        offsets: NDArray[np.int32] | None = None,
+        **members: Any,
+    ) -> None:
         if offsets is not None:
-            more.update(entries=len(offsets), reach=np.abs(offsets).max(axis=0))
-        return params.pack(params.BOX, box=shape_of(volumes), volumes=len(volumes), **more)
+            members.update(entries=len(offsets), reach=np.abs(offsets).max(axis=0))
+        self._run(kernel, volumes, *arrays, box=shape_of(volumes), volumes=len(volumes), **members)
+
+    def conductance(
+        self, mask: Array, totals: Array | None, rates: Sequence[AxisRate]
+    ) -> tuple[Array, Array, int]:
+        nx, _, nz = shape = shape_of(mask)
+        out, wanted = (self.xp.zeros((channels, *shape[::-1]), np.float32) for channels in (3, 1))
+        partial = self._partial(1, nz, nx, 1)
+        self._run(
+            kernels.CONDUCTANCE, mask, totals, out, wanted, partial, box=shape, axis=list(map(tuple, rates))
+        )
+        return out, wanted, round(self._totals(partial)[0, 0])
 
     def diffuse(self, volumes: Array, mask: Array, steps: Sequence[Array]) -> None:
-        block, now, spare = self._box_block(volumes), volumes, self.xp.zeros_like(volumes)
+        now, spare = volumes, self.xp.zeros(volumes.shape, np.float32)
         for conductance in steps:
-            self._run("diffuse", block, now, mask, conductance, spare)
+            self._run_on_box(kernels.DIFFUSE, now, mask, conductance, spare)
             now, spare = spare, now
         if now is not volumes:
             volumes[...] = now
 
     def difference_moments(self, volumes: Array, mask: Array, reference: Shape) -> NDArray[np.float64]:
         nx, _, nz = shape_of(volumes)
-        parts = self.xp.empty((len(volumes), nz, MOMENTS, self._partial_sums(nx)), np.float32)
-        self._run("difference_moments", self._box_block(volumes, reference=reference), volumes, mask, parts)
-        return to_host(parts.sum(axis=(1, 3), dtype=np.float64))
+        partial = self._partial(len(volumes), nz, nx, MOMENTS)
+        self._run_on_box(kernels.DIFFERENCE_MOMENTS, volumes, mask, partial, reference=reference)
+        return self._totals(partial)
 
     def local_smoothness(
         self, volumes: Array, mask: Array, wanted: Array, columns: NDArray[np.int32], totals: Array
     ) -> None:
-        block = self._box_block(volumes, columns)
-        self._run("local_smoothness", block, volumes, mask, wanted, self.to_device(columns), totals)
+        table = self.to_device(columns)
+        self._run_on_box(kernels.LOCAL_SMOOTHNESS, volumes, mask, wanted, table, totals, offsets=columns)
 
     def autocorrelation(
-        self, volumes: Array, mask: Array, means: NDArray[np.float64], offsets: NDArray[np.int32]
+        self,
+        volumes: Array,
+        mask: Array,
+        reference: Shape,
+        means: NDArray[np.float64],
+        offsets: NDArray[np.int32],
     ) -> NDArray[np.float64]:
-        parts = self.xp.empty((len(volumes), len(offsets), self._partial_sums(volumes.shape[3])), np.float32)
+        partial = self._partial(len(volumes) * len(offsets), 1, volumes.shape[3], 1)
         tables = self.to_device(means.astype(np.float32)), self.to_device(offsets)
-        self._run("autocorrelation", self._box_block(volumes, offsets), volumes, mask, *tables, parts)
-        return to_host(parts.sum(axis=2, dtype=np.float64))
+        self._run_on_box(
+            kernels.AUTOCORRELATION, volumes, mask, *tables, partial, offsets=offsets, reference=reference
+        )
+        return self._totals(partial).reshape(len(volumes), -1)

@@ -1,7 +1,7 @@
 """The cpu backend: compiled, vectorised kernels on a pool of threads."""
 
 import importlib
-import math
+import os
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.backends.compiled import CompiledBackend
+from voxwarp.arrays import Array
+from voxwarp.backends.compiled import CompiledBackend, add_partial_sums
 from voxwarp.backends.host import HostMemory
-from voxwarp.threads import share
-from voxwarp.volume import Array
+from voxwarp.backends.kernels import Kernel
+from voxwarp.errors import VoxwarpError
+from voxwarp.threads import run_in_pieces
 
-# Pieces of work this size return in a fraction of a second, so that Ctrl-C is answered.
-PIECE_POINTS, PIECE_TERMS = 1 << 18, 1 << 27
 CACHED_VOXELS = 1 << 19
 
 
@@ -28,14 +28,43 @@ def runnable_builds() -> tuple[str, ...]:
     return ("baseline", "avx2", "avx512")[: 1 + _kernels("baseline").vector_level()]
 
 
+def _default_build() -> str:
+    builds = runnable_builds()
+    build = os.environ.get("VOXWARP_CPU_BUILD") or builds[-1]
+    if build not in builds:
+        raise VoxwarpError(f"VOXWARP_CPU_BUILD={build}: this CPU can run only {', '.join(builds)}")
+    return build
+
+
 class CpuBackend(HostMemory, CompiledBackend):
     name = "cpu"
     strip = (64, 4)
 
     def __init__(self, threads: int, build: str | None = None) -> None:
         super().__init__(threads)
-        self.build = build or runnable_builds()[-1]
+        self.build = build or _default_build()
         self.kernels = _kernels(self.build)
+
+    def launch(self, kernel: Kernel, block: NDArray[Any], *arrays: Array | None) -> None:
+        assert kernel.cpu_tasks
+        function, raw, tasks = (
+            getattr(self.kernels, kernel.name),
+            block.view(np.uint8),
+            kernel.cpu_tasks(block[0]),
+        )
+        run_in_pieces(
+            lambda first, end: function(raw, *arrays, first, end),
+            tasks.total,
+            self.threads,
+            longest=tasks.longest_piece,
+            pieces_per_thread=tasks.pieces_per_thread,
+        )
+
+    def _sums_per_task(self, nx: int) -> int:
+        return 1
+
+    def _totals(self, partial: Array, greatest: int | None = None) -> NDArray[np.float64]:
+        return add_partial_sums(partial, greatest)
 
     def diffuse(self, volumes: Array, mask: Array, steps: Sequence[Array]) -> None:
         """One step is too short to share, so each thread takes its own volumes through them all."""
@@ -45,22 +74,6 @@ class CpuBackend(HostMemory, CompiledBackend):
         def take_through(first: int, end: int) -> None:
             CompiledBackend.diffuse(within, volumes[first:end], mask, steps)
 
-        share(take_through, len(volumes), across, CACHED_VOXELS // mask.size, turns=1)
-
-    def _partial_sums(self, nx: int) -> int:
-        return 1
-
-    def _run(self, kernel: str, block: NDArray[Any], *arrays: Array | None) -> None:
-        members, names = block[0], block.dtype.names or ()
-        volumes, turns = int(members["volumes"]) if "volumes" in names else 1, 8
-        if "out" in names:
-            shape = members["out"]["shape"].tolist()
-            tasks, longest = self._strips(shape) * volumes, PIECE_POINTS // (shape[0] * math.prod(self.strip))
-        elif kernel == "autocorrelation":
-            tasks, longest = volumes, 1
-        else:
-            nx, ny, tasks = members["box"].tolist()
-            longest = PIECE_TERMS // (nx * ny * max(volumes, 16) * max(int(members["entries"]), 1))
-            turns = 2 if kernel == "local_smoothness" else turns  # each of its pieces reads a halo of planes
-        function, raw = getattr(self.kernels, kernel), block.view(np.uint8)
-        share(lambda *piece: function(raw, *arrays, *piece), tasks, self.threads, longest, turns)
+        run_in_pieces(
+            take_through, len(volumes), across, longest=CACHED_VOXELS // mask.size, pieces_per_thread=1
+        )

@@ -1,50 +1,78 @@
 """The parameter blocks of kernels/common/params.h, as NumPy record types."""
 
+import functools
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.backends.weights import MAX_TAPS, MAX_TERMS, TAPS, polynomials
+from voxwarp.backends.protocol import FUNCTIONALS, AxisRate
+from voxwarp.backends.weights import MAX_RADIUS, MAX_TAPS, MAX_TERMS, SPLINE_ORDERS, TAPS, polynomials
 
-_TRIPLE, _MATRIX = (np.int32, 3), (np.float32, (3, 4))
+_INT, _FLOAT = np.int32, np.float32
+_TRIPLE, _MATRIX = (_INT, 3), (_FLOAT, (3, 4))
 
-WEIGHTS = np.dtype([("taps", np.int32), ("coefficient", np.float32, (MAX_TERMS, MAX_TAPS))])
-PLACEMENT = np.dtype([("anchor", _MATRIX), ("shift", _MATRIX)])
-OUTPUT = np.dtype([("shape", _TRIPLE), ("strip_rows", np.int32), ("strip_planes", np.int32)])
-FRAME = np.dtype([("placement", PLACEMENT), ("lowest", np.float32), ("highest", np.float32)])
-IMAGE = np.dtype([("out", OUTPUT), ("source", _TRIPLE), ("volumes", np.int32), ("weights", WEIGHTS)])
-WARP = np.dtype(
-    [
-        ("out", OUTPUT),
-        ("field", _TRIPLE),
-        ("placement", PLACEMENT),
-        *((name, _MATRIX) for name in ("gain", "carry", "base", "to_voxel")),
-        ("weights", WEIGHTS),
-        ("vanishes", np.int32),
-        ("tolerance", np.float32),
-    ]
+
+def _struct(**members: Any) -> np.dtype[Any]:
+    return np.dtype(list(members.items()))
+
+
+WEIGHTS = _struct(taps=_INT, interpolates=_INT, coefficient=(_FLOAT, (MAX_TERMS, MAX_TAPS)))
+PLACEMENT = _struct(anchor=_MATRIX, shift=_MATRIX)
+OUTPUT = _struct(shape=_TRIPLE, strip_rows=_INT, strip_planes=_INT)
+PER_VOLUME = _struct(placement=PLACEMENT, lowest=_FLOAT, highest=_FLOAT, gain=_FLOAT)
+IMAGE = _struct(
+    out=OUTPUT,
+    source=_TRIPLE,
+    volumes=_INT,
+    weights=WEIGHTS,
+    margin=_FLOAT,
+    fill=_FLOAT,
+    shift_axis=_INT,
+    sigma=(_FLOAT, 3),
+    cutoff=_FLOAT,
+    vote=_INT,
 )
-JACOBIAN = np.dtype([("out", OUTPUT), ("to_voxel", _MATRIX), ("central", np.int32), ("slot", np.int32, 4)])
-BOX = np.dtype(
-    [
-        ("box", _TRIPLE),
-        ("volumes", np.int32),
-        ("entries", np.int32),
-        ("reach", _TRIPLE),
-        ("reference", _TRIPLE),
-    ]
+WARP = _struct(
+    out=OUTPUT,
+    field=_TRIPLE,
+    placement=PLACEMENT,
+    **dict.fromkeys(("of_displacement", "of_offset", "of_voxel", "to_voxel"), _MATRIX),
+    weights=WEIGHTS,
+    margin=_FLOAT,
+    tolerance=_FLOAT,
 )
+JACOBIAN = _struct(out=OUTPUT, to_voxel=_MATRIX, central=_INT, slot=(_INT, len(FUNCTIONALS)))
+FILTER = _struct(
+    source=_TRIPLE,
+    volumes=_INT,
+    pad=_TRIPLE,
+    mirror=_INT,
+    fill=_FLOAT,
+    axis=_INT,
+    radius=_INT,
+    weight=(_FLOAT, MAX_RADIUS + 1),
+)
+SUM = _struct(out=OUTPUT, first_weight=_FLOAT, second_weight=_FLOAT)
+TOTALS = _struct(outer=_INT, count=_INT, inner=_INT, groups=_INT, greatest=_INT)
+BOX = _struct(box=_TRIPLE, volumes=_INT, entries=_INT, reach=_TRIPLE, reference=_TRIPLE)
+AXIS_RATE = _struct(**dict.fromkeys(AxisRate._fields, _FLOAT))
+RATES = _struct(box=_TRIPLE, axis=(AXIS_RATE, 3))
 
 STRUCTS = {
     "Weights": WEIGHTS,
     "Placement": PLACEMENT,
     "Output": OUTPUT,
-    "Frame": FRAME,
+    "VolumeParams": PER_VOLUME,
     "ImageParams": IMAGE,
     "WarpParams": WARP,
     "JacobianParams": JACOBIAN,
+    "FilterParams": FILTER,
+    "SumParams": SUM,
+    "TotalsParams": TOTALS,
     "BoxParams": BOX,
+    "AxisRate": AXIS_RATE,
+    "RateParams": RATES,
 }
 
 
@@ -56,5 +84,6 @@ def pack(struct: np.dtype[Any], **members: Any) -> NDArray[Any]:
     return block
 
 
-def weights_of(kernel: str) -> tuple[int, NDArray[np.float64]]:
-    return TAPS[kernel], polynomials(kernel)
+@functools.cache
+def weights_of(kernel: str) -> tuple[int, bool, NDArray[np.float64]]:
+    return TAPS[kernel], kernel not in SPLINE_ORDERS, polynomials(kernel)

@@ -4,61 +4,103 @@ Arrays are float32, C-contiguous and shaped (channel, z, y, x). Displacements ar
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from voxwarp.arrays import Array
 from voxwarp.grid import Grid, Matrix, Shape
-from voxwarp.volume import Array, Series
+from voxwarp.volume import Series
 
-Work: TypeAlias = Callable[[Array, int], Array]  # a batch of volumes, and the number of its first
+T = TypeVar("T")
+# Takes a batch of volumes where the series keeps them, the number of its first, and the function that
+# puts it on the device. Returns the batch's result, on the device.
+Work: TypeAlias = Callable[[Array, int, Callable[[Array], Array]], Array]
 
-FUNCTIONALS = ("bulk", "shear", "vorticity", "log_jacobian")
+FUNCTIONALS = ("bulk", "shear", "vorticity", "log_jacobian", "volume_ratio")  # the last is |det J|
 # Columns of difference_moments: counts of voxels and of pairs, the sum and sum of squares of the
 # values, then those of the differences. Pairs and differences run over x, y and z.
 COUNT, PAIRS, LEVEL, SPREAD, STEPS, STEP_SQUARES, MOMENTS = 0, 1, 4, 5, 6, 9, 12
+# A margin is how many voxels beyond a grid's first and last a point may lie, and still be inside it.
+AFNI_MARGIN, ITK_MARGIN, ENDLESS = 0.499, 0.5, 1e30
 
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """One position for each voxel v of an output: base @ v + carry @ offsets[v]."""
+    """One position in DICOM mm for each voxel v of an output: of_voxel @ v + of_offset @ offsets[v].
+
+    Sending them through a matrix changes only these two matrices, so it costs nothing.
+    """
 
     shape: Shape
-    base: Matrix
-    offsets: Array | None = None
-    carry: Matrix = field(default_factory=lambda: np.eye(4))
+    of_voxel: Matrix
+    offsets: Array | None = None  # (3, z, y, x), in mm
+    of_offset: Matrix = field(default_factory=lambda: np.eye(4))
 
     @staticmethod
     def of(grid: Grid, offsets: Array | None = None) -> "Points":
+        """The centres of a grid's voxels, each moved by its offset."""
         return Points(grid.shape, grid.affine, offsets)
 
     def through(self, matrix: Matrix) -> "Points":
-        return Points(self.shape, matrix @ self.base, self.offsets, matrix @ self.carry)
+        return Points(self.shape, matrix @ self.of_voxel, self.offsets, matrix @ self.of_offset)
 
     def placement(self, to_voxel: Matrix) -> tuple[Matrix, Matrix]:
         """The matrices that turn a voxel and its offset into an index of the sampled grid."""
-        anchor = to_voxel @ self.base
+        anchor = to_voxel @ self.of_voxel
         # Grids that coincide should do so exactly, so that their voxels are copied.
-        noise = np.array([1e-7, 1e-7, 1e-7, 2e-5])
-        return np.where(
-            np.abs(anchor - anchor.round()) < noise, anchor.round(), anchor
-        ), to_voxel @ self.carry
+        rounded, noise = anchor.round(), np.array([1e-7, 1e-7, 1e-7, 2e-5])
+        return np.where(np.abs(anchor - rounded) < noise, rounded, anchor), to_voxel @ self.of_offset
 
 
 @dataclass(frozen=True, eq=False)
-class Mix:
-    """A warp primitive returns gain @ (the move it finds) + carry @ offsets[v] + base @ v."""
+class FieldOutput:
+    """What a warp primitive writes at voxel v, so that matrices after a warp need no pass of their own.
 
-    gain: Matrix
-    carry: Matrix
-    base: Matrix
+    It is of_displacement @ (the displacement found) + of_offset @ offsets[v] + of_voxel @ v.
+    """
+
+    of_displacement: Matrix
+    of_offset: Matrix
+    of_voxel: Matrix
 
     @staticmethod
-    def displacement(carry: Matrix | None = None) -> "Mix":
-        """The move plus the displacement so far."""
-        return Mix(np.eye(4), np.eye(4) if carry is None else carry, np.zeros((4, 4)))
+    def total(of_offset: Matrix | None = None) -> "FieldOutput":
+        """The displacement found, added to the offset that the point had already."""
+        return FieldOutput(np.eye(4), np.eye(4) if of_offset is None else of_offset, np.zeros((4, 4)))
+
+
+@dataclass(frozen=True, eq=False)
+class ImageOptions:
+    """How `sample_image` treats the source's faces, and what it does besides interpolating."""
+
+    margin: float = AFNI_MARGIN
+    fill: float = 0.0  # the result outside the source
+    limits: NDArray[Any] | None = None  # (volume, 2) on the host: results are clipped to these
+    gains: NDArray[Any] | None = None  # (volume,) on the host: and multiplied by these
+    scale: Array | None = None  # (1, z, y, x) on the output: and by this
+    shifts: Array | None = None  # (1, z, y, x) on the output: voxels added to each index along shift_axis
+    shift_axis: int = 0
+    sigma: tuple[float, float, float] = (1.0, 1.0, 1.0)  # of the Gaussian kernels, in the source's voxels
+    cutoff: float = 1.0  # where those end, in sigmas
+
+    def of_volumes(self, part: slice) -> "ImageOptions":
+        limits, gains = (None if table is None else table[part] for table in (self.limits, self.gains))
+        return replace(self, limits=limits, gains=gains)
+
+
+class AxisRate(NamedTuple):
+    """One axis of a blur's step. A voxel diffuses at `rate` while its local FWHM is under `start` mm,
+    slows to `floor` times that at `end` mm, and stops at `limit` mm."""
+
+    rate: float = 0.0
+    start: float = 0.0
+    end: float = 1.0
+    floor: float = 0.0
+    limit: float = 0.0
+    spacing: float = 1.0  # mm
 
 
 @dataclass(frozen=True)
@@ -74,38 +116,79 @@ class Residual:
 
 
 class Backend(Protocol):
+    """`to_voxel` is the matrix from DICOM mm to the index of the array being sampled."""
+
     name: str
     threads: int
 
     @property
     def xp(self) -> Any:
-        """The array namespace: numpy or cupy."""
+        """The array namespace: numpy or cupy. Commands use it only to allocate, as CuPy compiles the rest."""
 
     def to_device(self, array: Array) -> Array:
-        """A contiguous array of the same type on this device; `volume.to_host` is the way back."""
+        """A contiguous array of the same type on this device; `arrays.to_host` is the way back."""
+
+    def run(self, call: Callable[[], T]) -> T:
+        """Make a call that uses this backend, and leave the caller's current GPU as it was."""
 
     def synchronize(self) -> None: ...
+
+    def batch_bytes(self) -> int:
+        """How much data is best worked on at once, when it stays on the device for many kernels."""
 
     def stream(self, series: Series, work: Work, voxels_out: int) -> Iterator[NDArray[Any]]:
         """Send a series through `work` in batches that suit the device; yield results on the host."""
 
-    def sample_image(self, volumes: Array, points: Points, to_voxel: Matrix, kernel: str) -> Array:
-        """Each volume at the points, through its own matrix of the stack `to_voxel`; 0 outside."""
+    def sample_image(
+        self,
+        volumes: Array,
+        points: Points,
+        to_voxel: Matrix,
+        kernel: str,
+        options: ImageOptions | None = None,
+    ) -> Array:
+        """Each volume at the points, through its own matrix of the stack `to_voxel`."""
+
+    def filter_axis(
+        self, volumes: Array, axis: int, weights: Sequence[float], pad: Shape, fill: float | None
+    ) -> Array:
+        """Filter along x, y or z with symmetric `weights`, given from the centre outwards.
+
+        The result has `pad` more voxels at each end; only a filter along x can pad along x. Beyond its
+        faces a volume is `fill` or, for None, mirrored about its edge voxels.
+        """
 
     def sample_warp(
-        self, field: Array, to_voxel: Matrix, points: Points, kernel: str, mix: Mix, vanishes: bool = False
+        self,
+        field: Array,
+        to_voxel: Matrix,
+        points: Points,
+        kernel: str,
+        output: FieldOutput,
+        margin: float = ENDLESS,
     ) -> Array:
-        """The move a warp gives each point. Outside its grid the edge holds, unless it vanishes."""
+        """A warp's displacement at each point. The edge's holds out to `margin`, and beyond that it is 0."""
 
     def invert_warp(
-        self, field: Array, to_voxel: Matrix, points: Points, kernel: str, mix: Mix, tolerance: float
+        self,
+        field: Array,
+        to_voxel: Matrix,
+        points: Points,
+        kernel: str,
+        output: FieldOutput,
+        tolerance: float,
     ) -> tuple[Array, Residual]:
-        """The move from each point to the place that the warp sends there."""
+        """The displacement from each point to the place that the warp sends there."""
 
     def refine_root(
         self, root: Array, square: Array, to_voxel: Matrix, kernel: str, tolerance: float
     ) -> tuple[Array, Residual]:
         """A better square root, and the residual of the one given."""
+
+    def weighted_sum(
+        self, fields: Sequence[Array], weights: Sequence[float], out: Array | None = None
+    ) -> tuple[Array, float]:
+        """Of one or two arrays of one shape, with its largest magnitude. `out` may be one of them."""
 
     def jacobian(
         self, field: Array, to_voxel: Matrix, names: Sequence[str], central: bool
@@ -113,6 +196,14 @@ class Backend(Protocol):
         """The named functionals, and how many voxels fold."""
 
     # The rest take padded boxes, as smoothing.region makes them. Masks are (1, z, y, x), 0 or 1.
+
+    def conductance(
+        self, mask: Array, totals: Array | None, rates: Sequence[AxisRate]
+    ) -> tuple[Array, Array, int]:
+        """A step for `diffuse` from `local_smoothness`'s totals, or at full rates for None.
+
+        Also returns the mask of voxels that still diffuse, and their count.
+        """
 
     def diffuse(self, volumes: Array, mask: Array, steps: Sequence[Array]) -> None:
         """Euler steps, in place. In each, conductance [axis] joins a voxel to the next along that axis."""
@@ -129,6 +220,14 @@ class Backend(Protocol):
         """
 
     def autocorrelation(
-        self, volumes: Array, mask: Array, means: NDArray[np.float64], offsets: NDArray[np.int32]
+        self,
+        volumes: Array,
+        mask: Array,
+        reference: Shape,
+        means: NDArray[np.float64],
+        offsets: NDArray[np.int32],
     ) -> NDArray[np.float64]:
-        """(volume, offset) on the host: sums of products about the mean, over pairs in the mask."""
+        """(volume, offset) on the host: sums of products about the mean, over pairs in the mask.
+
+        Each of `means` is taken about its volume's value at voxel `reference`.
+        """

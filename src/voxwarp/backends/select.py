@@ -1,38 +1,61 @@
 """Turning a device name into a backend."""
 
-import contextlib
 import functools
 import os
 import re
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
+from voxwarp.backends.cuda import probe
 from voxwarp.backends.protocol import Backend
-from voxwarp.errors import VoxwarpError, warn
+from voxwarp.errors import VoxwarpError, log, warn
 from voxwarp.threads import thread_count
+
+if TYPE_CHECKING:
+    from voxwarp.backends.workload import Workload
 
 NOT_COMPILED = (
     "the CPU kernels were not compiled. To mend it, install a C++ compiler (g++ or clang++) "
     "and run pip install --force-reinstall --no-cache-dir . in voxwarp's source"
 )
+LEAST_FREE_BYTES = 64 << 20  # a GPU with less is full, whatever the job
 
 
-def select(device: str | None = None, threads: int | None = None) -> Backend:
-    """`auto` takes the first backend that works. A device asked for by name never falls back."""
+def device_name(device: str | None, gpu: int = 0) -> str:
     name = (device or os.environ.get("VOXWARP_DEVICE") or "auto").strip().lower()
-    return _backend("cuda:0" if name == "cuda" else name, thread_count(threads))
+    return f"cuda:{gpu}" if name == "cuda" else name
+
+
+def select(
+    device: str | None = None,
+    threads: int | None = None,
+    estimate: "Callable[[], Workload] | None" = None,
+    *,
+    gpu: int = 0,
+) -> Backend:
+    """A device asked for by name never falls back.
+
+    `auto` takes a GPU that works and has room; given an `estimate`, only if the job should be faster there.
+    `gpu` is the one that `auto` and a plain `cuda` mean.
+    """
+    name, count = device_name(device, gpu), thread_count(threads)
+    if name == "auto" and not probe.may_have_gpu():
+        name = host_device()
+    elif name == "auto":
+        name = _faster_device(gpu, estimate(), count) if estimate else _preferred_device(gpu)
+    return _backend(name, count)
 
 
 def forget() -> None:
     """Look at the devices afresh next time."""
-    _backend.cache_clear()
-    _automatic_choice.cache_clear()
+    for remembering in (_backend, host_device, _preferred_device):
+        remembering.cache_clear()
 
 
 @functools.cache
 def _backend(name: str, threads: int) -> Backend:
-    if name == "auto":
-        return _backend(_automatic_choice(), threads)
     if name == "numpy":
-        from voxwarp.backends.reference import NumpyBackend
+        from voxwarp.backends.reference.backend import NumpyBackend
 
         return NumpyBackend(threads)
     if name == "cpu":
@@ -43,43 +66,58 @@ def _backend(name: str, threads: int) -> Backend:
         except ImportError:
             raise VoxwarpError(f"cpu is not usable: {NOT_COMPILED}") from None
     if match := re.fullmatch(r"cuda:(\d{1,4})", name):
-        from voxwarp.backends.cuda import CudaBackend
-        from voxwarp.backends.cuda_probe import usable_cupy
+        from voxwarp.backends.cuda.backend import CudaBackend
 
-        return CudaBackend(usable_cupy(int(match[1])), int(match[1]), threads)
+        return CudaBackend(probe.usable_cupy(int(match[1])), int(match[1]), threads)
     raise VoxwarpError(f"unknown device '{name}': choose auto, cuda, cuda:N, cpu or numpy")
 
 
 @functools.cache
-def _automatic_choice() -> str:
-    if _gpu_is_trusted():
-        return "cuda:0"
+def host_device() -> str:
+    """What `auto` uses in place of a GPU."""
+    from voxwarp.backends.cpu import runnable_builds
+
     try:
-        return _backend("cpu", 1).name
-    except VoxwarpError:
+        runnable_builds()
+    except ImportError:
         warn(f"running on numpy, which is slow, because {NOT_COMPILED}")
         return "numpy"
+    return "cpu"
 
 
-def _gpu_is_trusted() -> bool:
-    from voxwarp.backends import cuda_probe
+def _gpu_if_trusted(index: int, workload: "Workload | None") -> str:
+    from voxwarp.backends.cuda.backend import CudaBackend
+    from voxwarp.backends.cuda.trust import require_trusted
 
-    if not cuda_probe.driver_version() or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
-        return False
+    needed = max(LEAST_FREE_BYTES, 4 * workload.held_values if workload else 0)
     try:
-        backend = _backend("cuda:0", 1)
-        marker = cuda_probe.trust_marker(backend.xp, 0)
-        if marker and marker.exists():
-            return True
-        from voxwarp.backends.selfcheck import failures
-
-        wrong = failures(backend, quick=True)
+        gpu = _backend(f"cuda:{index}", 1)
+        assert isinstance(gpu, CudaBackend)
+        gpu.run(lambda: require_trusted(gpu, workload.points if workload else None, needed))
     except Exception as error:  # whatever is wrong with the GPU, the CPU can still do the job
         warn(f"using the CPU, because {error}")
-        return False
-    if wrong:
-        warn(f"using the CPU, because the GPU failed its check ({wrong[0]}); run voxwarp doctor")
-    elif marker:
-        with contextlib.suppress(OSError):
-            marker.touch()
-    return not wrong
+        return host_device()
+    return gpu.name
+
+
+@functools.cache
+def _preferred_device(index: int) -> str:
+    return _gpu_if_trusted(index, None)
+
+
+def _faster_device(index: int, workload: "Workload", threads: int) -> str:
+    from voxwarp.backends.cpu import runnable_builds
+    from voxwarp.backends.workload import speeds
+
+    try:
+        runnable_builds()
+    except ImportError:
+        return _gpu_if_trusted(index, workload)
+    figures = speeds()
+    on_cpu, on_gpu = figures.seconds(workload, threads)
+    basis = "the speeds that doctor measured" if figures.measured else "assumed speeds, until doctor is run"
+    log.debug(
+        f"auto: the {'CPU' if on_cpu <= on_gpu else 'GPU'} should be faster: an estimated {on_cpu:.2g} s on "
+        f"{threads} threads, against {on_gpu:.2g} s on the GPU with its start-up, from {basis}"
+    )
+    return "cpu" if on_cpu <= on_gpu else _gpu_if_trusted(index, workload)

@@ -1,16 +1,27 @@
 """One table of cases that holds a backend to the NumPy one. The tests, `doctor` and `auto` all use it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from voxwarp.backends.protocol import FUNCTIONALS, Backend, Mix, Points
-from voxwarp.backends.reference import NumpyBackend
+from voxwarp.arrays import Array, to_host
+from voxwarp.backends.protocol import (
+    ENDLESS,
+    FUNCTIONALS,
+    ITK_MARGIN,
+    AxisRate,
+    Backend,
+    FieldOutput,
+    ImageOptions,
+    Points,
+)
+from voxwarp.backends.reference.backend import NumpyBackend
+from voxwarp.backends.weights import TAPS, prefilter
 from voxwarp.grid import Grid, Shape
-from voxwarp.volume import Array, Header, Volume, to_host
+from voxwarp.volume import Header, Stack
 
 # Wider than a CUDA block and longer than its strips; a second grid is shorter than every kernel.
 SHAPES: dict[str, Shape] = {"": (37, 18, 11), " on a thin grid": (3, 70, 1)}
@@ -26,7 +37,6 @@ class Case:
     name: str
     run: Callable[[Backend], list[Any]]
     tolerance: float = 2e-5  # of the largest expected value
-    quick: bool = True
 
     def error(self, backend: Backend) -> float:
         """The largest difference from NumPy, as a share of the tolerance."""
@@ -46,31 +56,69 @@ def _waves(shape: Shape) -> Array:
     return np.array([np.sin(0.2 * x + 0.15 * y + c) * np.cos(0.25 * z - c) for c in range(3)], np.float32)
 
 
-def _setting(backend: Backend, shape: Shape) -> tuple[Any, Points, Mix]:
+def _setting(backend: Backend, shape: Shape) -> tuple[Any, Points, FieldOutput]:
     grid = Grid(shape, TURNED)
     points = Points.of(grid, backend.to_device(0.7 * _waves(shape)[::-1])).through(TILT)
-    return grid.to_voxel, points, Mix(TILT, TURNED, TILT - np.eye(4))
+    return grid.to_voxel, points, FieldOutput(TILT, TURNED, TILT - np.eye(4))
 
 
 def _sample_image(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
     to_voxel, points, _ = _setting(backend, shape)
     volumes, matrices = backend.to_device(_noise(2, shape) + 1), np.stack([to_voxel, TILT @ to_voxel])
     aligned = Points(shape, TURNED)
-    return [backend.sample_image(volumes, where, matrices, kernel) for where in (points, aligned)]
+    shifts, scale = (backend.to_device(_waves(shape)[n : n + 1]) for n in (0, 1))
+    limits, gains = np.array([[0.5, 2], [-1, 1.5]]), np.array([2, 0.5])
+    everything = ImageOptions(
+        ITK_MARGIN, -3, limits, gains, scale, shifts, shift_axis=1, sigma=(0.7, 1, 1.6), cutoff=2.1
+    )
+    variants = (
+        (points, ImageOptions(cutoff=1.01)),
+        (aligned, ImageOptions(cutoff=1.01)),
+        (points, everything),
+    )
+    return [backend.sample_image(volumes, where, matrices, kernel, options) for where, options in variants]
 
 
-def _sample_warp(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
-    to_voxel, points, mix = _setting(backend, shape)
-    field = backend.to_device(_noise(3, shape))
-    variants = ((points, False), (points, True), (Points(shape, TURNED), False))
+def _vote(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
+    to_voxel, points, _ = _setting(backend, shape)
+    labels = backend.to_device(np.rint(2 * _waves(shape)[:1] + (_noise(1, shape) > 1.5)))
     return [
-        backend.sample_warp(field, to_voxel, where, kernel, mix, vanishes) for where, vanishes in variants
+        backend.sample_image(
+            labels, points, to_voxel[None], kernel, ImageOptions(fill=9, sigma=(1, 0.6, 1.3), cutoff=4)
+        )
     ]
 
 
+def _filter_axis(shape: Shape, backend: Backend) -> list[Any]:
+    volumes, weights = backend.to_device(_noise(2, shape)), prefilter("bspline5")
+    pads: list[Shape] = [(3, 1, 2), (0, 2, 0), (0, 0, 3)]
+    return [
+        backend.filter_axis(volumes, axis, weights, pads[axis], fill)
+        for axis in range(3)
+        for fill in (None, 0.5)
+    ]
+
+
+def _weighted_sum(shape: Shape, backend: Backend) -> list[Any]:
+    first, second = backend.to_device(_waves(shape)), backend.to_device(_noise(3, shape))
+    return [
+        *backend.weighted_sum([first], [-3]),
+        *backend.weighted_sum([first, second], [2, -0.5], out=first),
+    ]
+
+
+def _sample_warp(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
+    to_voxel, points, output = _setting(backend, shape)
+    field = backend.to_device(_noise(3, shape))
+    variants = ((points, ENDLESS), (points, ITK_MARGIN), (Points(shape, TURNED), ENDLESS))
+    return [backend.sample_warp(field, to_voxel, where, kernel, output, margin) for where, margin in variants]
+
+
 def _invert_warp(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
-    to_voxel, points, mix = _setting(backend, shape)
-    out, residual = backend.invert_warp(backend.to_device(_waves(shape)), to_voxel, points, kernel, mix, 1e-5)
+    to_voxel, points, output = _setting(backend, shape)
+    out, residual = backend.invert_warp(
+        backend.to_device(_waves(shape)), to_voxel, points, kernel, output, 1e-5
+    )
     return [out, residual.misses, float(residual.worst < 1e-4)]
 
 
@@ -97,6 +145,16 @@ def _box(backend: Backend, level: float = 0.0) -> tuple[Array, Array]:
     return backend.to_device((volumes + np.float32(level)) * mask), backend.to_device(mask)
 
 
+def _conductance(backend: Backend) -> list[Any]:
+    _, mask = _box(backend)
+    totals = np.abs(_noise(6, (48, 11, 9))) * np.array([4, 4, 4, 2, 2, 2], np.float32).reshape(6, 1, 1, 1)
+    rates = [AxisRate(0.1, 2, 4, 0.2, 5, 1.5), AxisRate(0.05, 1, 3, 0, 3, 2), AxisRate()]
+    return [
+        *backend.conductance(mask, backend.to_device(totals), rates),
+        *backend.conductance(mask, None, rates),
+    ]
+
+
 def _diffuse(backend: Backend) -> list[Any]:
     volumes, mask = _box(backend)
     inside = to_host(mask)[0]
@@ -119,31 +177,29 @@ def _local_smoothness(level: float, backend: Backend) -> list[Any]:
 
 def _autocorrelation(backend: Backend) -> list[Any]:
     offsets = np.random.default_rng(2).integers(-9, 10, (21, 3), np.int32)
-    return [backend.autocorrelation(*_box(backend, level=50), np.array([50, 49.5, 50.25]), offsets)]
+    return [backend.autocorrelation(*_box(backend, level=50), (6, 5, 4), np.array([0, -0.5, 0.25]), offsets)]
 
 
 def _stream(backend: Backend) -> list[Any]:
-    series = Volume(Header("check", Grid(SHAPES[""], TURNED), 5), _noise(5, SHAPES[""]))
-    return [np.concatenate(list(backend.stream(series, lambda batch, _: batch * 2, 1)))]
+    series = Stack(Header("check", Grid(SHAPES[""], TURNED), 5), _noise(5, SHAPES[""]))
+    return [np.concatenate(list(backend.stream(series, lambda batch, _, upload: upload(batch), 1)))]
 
 
 def cases() -> Iterator[Case]:
     for where, shape in SHAPES.items():
-        for kernel in ("NN", "linear", "cubic", "quintic", "wsinc5"):
-            quick = not where and kernel in ("NN", "wsinc5")
-            yield Case(f"sample_image {kernel}{where}", partial(_sample_image, shape, kernel), quick=quick)
-        for kernel in ("linear", "cubic", "quintic", "wsinc5-warp"):
-            quick = not where and kernel == "quintic"
-            for name, run in (
-                ("sample_warp", _sample_warp),
-                ("invert_warp", _invert_warp),
-                ("refine_root", _refine_root),
-            ):
-                yield Case(f"{name} {kernel}{where}", partial(run, shape, kernel), quick=quick)
+        for kernel in (*(name for name in TAPS if name != "wsinc5-warp"), "gaussian"):
+            yield Case(f"sample_image {kernel}{where}", partial(_sample_image, shape, kernel))
+        for kernel in ("label", "multilabel"):
+            yield Case(f"sample_image {kernel}{where}", partial(_vote, shape, kernel))
+        for kernel in ("linear", "cubic", "quintic", "wsinc5-warp", "bspline3"):
+            yield Case(f"sample_warp {kernel}{where}", partial(_sample_warp, shape, kernel))
+            yield Case(f"invert_warp {kernel}{where}", partial(_invert_warp, shape, kernel))
+            yield Case(f"refine_root {kernel}{where}", partial(_refine_root, shape, kernel))
         for stencil in ("afni", "central"):
-            yield Case(
-                f"jacobian {stencil}{where}", partial(_jacobian, shape, stencil == "central"), quick=not where
-            )
+            yield Case(f"jacobian {stencil}{where}", partial(_jacobian, shape, stencil == "central"))
+        yield Case(f"filter_axis{where}", partial(_filter_axis, shape))
+        yield Case(f"weighted_sum{where}", partial(_weighted_sum, shape))
+    yield Case("conductance", _conductance)
     yield Case("diffuse", _diffuse)
     yield Case("difference_moments", _difference_moments)
     yield Case("local_smoothness", partial(_local_smoothness, 0.0))
@@ -152,14 +208,28 @@ def cases() -> Iterator[Case]:
     yield Case("stream", _stream)
 
 
-def failures(backend: Backend, quick: bool = False) -> list[str]:
+def cases_for(primitives: Collection[str] | None) -> list[Case]:
+    """One case for each primitive named; for None, one of each kind of kernel."""
+    usual = (
+        "sample_image wsinc5",
+        "sample_warp quintic",
+        "invert_warp quintic",
+        "jacobian afni",
+        "diffuse",
+        "local_smoothness",
+    )
+    return [
+        case for case in cases() if case.name in (*(usual if primitives is None else primitives), "stream")
+    ]
+
+
+def failures(backend: Backend, chosen: Iterable[Case] | None = None) -> list[str]:
     """A line for each case that the backend gets wrong or cannot run."""
     found = []
-    for case in cases():
-        if case.quick or not quick:
-            try:
-                if (error := case.error(backend)) > 1:
-                    found.append(f"{case.name}: off by {error:.3g} times the tolerance")
-            except Exception as problem:  # a kernel that does not compile or launch is a finding
-                found.append(f"{case.name}: {type(problem).__name__}: {str(problem).strip()[:300]}")
+    for case in cases() if chosen is None else chosen:
+        try:
+            if (error := case.error(backend)) > 1:
+                found.append(f"{case.name}: off by {error:.3g} times the tolerance")
+        except Exception as problem:  # a kernel that does not compile or launch is a finding
+            found.append(f"{case.name}: {type(problem).__name__}: {str(problem).strip()[:300]}")
     return found

@@ -1,19 +1,15 @@
-"""The Typer application."""
+"""The Typer application of the native commands."""
 
+import importlib
+from collections.abc import Iterable
 from typing import Annotated
 
 import typer
 
 from voxwarp import __version__
-from voxwarp.cli import apply, smoothing, system, transforms, warps
-
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,  # plain help; importing rich would slow every start
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
-)
+from voxwarp.cli.invocation import Invocation
+from voxwarp.cli.names import COMMANDS
+from voxwarp.cli.single_dash import refuse_single_dashes
 
 
 def _show_version(asked: bool) -> None:
@@ -22,7 +18,6 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def voxwarp(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
@@ -31,7 +26,7 @@ def voxwarp(
     """Fast nonlinear warps and smoothness for brain imaging.
 
     AFNI's spellings work too: 3dNwarpCalc, 3dNwarpFuncs, 3dNwarpApply, 3dNwarpCat, 3dNwarpXYZ,
-    3dNwarpAdjust, 3dBlurToFWHM and 3dFWHMx.
+    3dNwarpAdjust, 3dBlurToFWHM and 3dFWHMx. So does ANTs' antsApplyTransforms.
 
     \b
     Example:
@@ -39,19 +34,23 @@ def voxwarp(
     """
 
 
-for command in (
-    warps.calc,
-    warps.funcs,
-    apply.apply,
-    warps.cat,
-    warps.xyz,
-    warps.adjust,
-    smoothing.blur,
-    smoothing.fwhm,
-    transforms.convert,
-    transforms.inspect,
-    system.batch,
-    system.shims,
-    system.doctor,
-):
-    app.command()(command)
+def build(names: Iterable[str] = COMMANDS) -> typer.Typer:
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,  # plain help; importing rich would slow every start
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    app.callback()(voxwarp)
+    for name in names:
+        app.command()(getattr(importlib.import_module(f"voxwarp.cli.commands.{COMMANDS[name]}"), name))
+    return app
+
+
+def run(arguments: list[str], invocation: Invocation) -> None:
+    name = arguments[0] if arguments and arguments[0] in COMMANDS else None
+    group = typer.main.get_command(build([name] if name else COMMANDS))
+    if name:
+        refuse_single_dashes(name, group.commands[name].params, arguments[1:])  # type: ignore[attr-defined]
+    group(arguments, prog_name="voxwarp", obj=invocation)

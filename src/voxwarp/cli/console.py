@@ -2,61 +2,84 @@
 
 import contextlib
 import logging
-import shutil
+import os
+import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from voxwarp.errors import VoxwarpWarning, log, progress_log
 
 _CLEAR_LINE = "\r\x1b[K"
 _BAR_WIDTH = 24
+_SETTING = re.compile(r"`([a-z_]+)(?:='?([\w-]+)'?)?`")  # as the library names one: `ainterp='NN'`
+_FLAGS = {"like": "--master", "format": "--from", "four_d": "--4d", "ras=False": "--lps"}
 
 
-def say(message: str) -> None:
-    print(f"{_CLEAR_LINE * sys.stderr.isatty()}voxwarp: {message}", file=sys.stderr)
+def native_flag(name: str, value: str | None) -> str:
+    """How the native commands spell one of Python's arguments."""
+    if value == "False":
+        return _FLAGS.get(f"{name}=False", f"--no-{name}")
+    flag = _FLAGS.get(name, f"--{name.replace('_', '-')}")
+    return flag if value in (None, "True") else f"{flag} {value}"
 
 
-class _Handler(logging.Handler):
+class Voice(logging.Handler):
+    """Prints the library's messages, with settings spelt as the running dialect spells them."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.spell: Callable[[str, str | None], str] = native_flag
+
+    def say(self, message: str) -> None:
+        message = _SETTING.sub(lambda setting: self.spell(setting[1], setting[2]), message)
+        print(f"{_CLEAR_LINE * sys.stderr.isatty()}voxwarp: {message}", file=sys.stderr)
+
     def emit(self, record: logging.LogRecord) -> None:
         if record.name != progress_log.name:
-            say(str(record.msg))
+            self.say(str(record.msg))
         elif sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
-            share = min(max(record.__dict__["share"], 0), 1)
-            line = f"[{'#' * round(_BAR_WIDTH * share):<{_BAR_WIDTH}}] {share:4.0%} {record.msg}"
-            print(
-                _CLEAR_LINE + line[: shutil.get_terminal_size().columns - 1],
-                end="",
-                file=sys.stderr,
-                flush=True,
-            )
+            done, columns = min(max(record.__dict__["fraction"], 0), 1), 80
+            with contextlib.suppress(OSError, ValueError):
+                columns = os.get_terminal_size(sys.stderr.fileno()).columns or columns
+            line = f"[{'#' * round(_BAR_WIDTH * done):<{_BAR_WIDTH}}] {done:4.0%} {record.msg}"
+            print(_CLEAR_LINE + line[: columns - 1], end="", file=sys.stderr, flush=True)
 
 
 def set_verbosity(verbose: bool, quiet: bool) -> None:
     log.setLevel(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO)
 
 
-@contextlib.contextmanager
-def attached() -> Iterator[None]:
-    """Show the library's messages while a command runs, each warning once."""
-    handler, level, seen = _Handler(), log.level, set()
+def show(contents: str | bytes) -> None:
+    """A result, on standard output. Bytes of an old code page pass through unchanged."""
+    sys.stdout.flush()
+    if isinstance(contents, bytes) and hasattr(sys.stdout, "buffer"):
+        sys.stdout.buffer.write(contents)
+    else:
+        sys.stdout.write(os.fsdecode(contents).encode(errors="replace").decode())
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+
+@contextlib.contextmanager
+def attached() -> Iterator[Voice]:
+    """Show the library's messages while a command runs, each warning once."""
+    voice, level, seen = Voice(), log.level, set()
+
+    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in seen:
             seen.add(str(message))
-            say(f"warning: {message}")
+            voice.say(f"warning: {message}")
 
-    log.addHandler(handler)
+    log.addHandler(voice)
     set_verbosity(False, False)
     progress_log.setLevel(logging.DEBUG)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", VoxwarpWarning)
-            warnings.showwarning = show
-            yield
+            warnings.showwarning = show_warning
+            yield voice
     finally:
-        log.removeHandler(handler)
+        log.removeHandler(voice)
         log.setLevel(level)
         progress_log.setLevel(logging.NOTSET)
         print(_CLEAR_LINE * sys.stderr.isatty(), end="", file=sys.stderr)

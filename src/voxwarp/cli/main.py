@@ -1,85 +1,97 @@
-"""The entry point: signals, failures and the exit status."""
+"""The entry point: choosing the dialect, signals, failures and the exit status."""
 
 import gc
 import os
 import shlex
 import signal
 import sys
-from collections.abc import Sequence
-from typing import NoReturn
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NoReturn
 
-from voxwarp.cli import afni, console
-from voxwarp.cli.afni_table import PROGRAMS
+from voxwarp.cli import console
+from voxwarp.cli.invocation import Invocation
+from voxwarp.cli.names import AFNI_PROGRAMS, ANTS_PROGRAM
 from voxwarp.errors import VoxwarpError
+
+if TYPE_CHECKING:
+    from voxwarp.io.atomic.outputs import Outputs
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 class _Signalled(BaseException):
     """Unwinds the stack, which removes staged files."""
 
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+def _dispatch(arguments: list[str], invocation: Invocation, voice: console.Voice) -> None:
+    name = arguments[0] if arguments else ""
+    if name in AFNI_PROGRAMS:
+        from voxwarp.cli.dialects import afni
+
+        voice.spell = afni.spell
+        afni.run(name, arguments[1:], invocation)
+    elif name == ANTS_PROGRAM:
+        from voxwarp.cli.dialects import ants
+
+        voice.spell = ants.spell
+        ants.run(arguments[1:], invocation)
+    else:
+        from voxwarp.cli import app
+
+        app.run(arguments, invocation)
 
 
-def _dispatch(arguments: list[str], watch) -> None:
-    from voxwarp.cli.app import app
-    from voxwarp.cli.session import Invocation
-
-    spelt_as_afni = bool(arguments) and arguments[0] in PROGRAMS
-    invocation = Invocation(shlex.join(["voxwarp", *arguments]), spelt_as_afni, watch)
-    if spelt_as_afni:
-        if afni.asks_for_help(arguments[1:]):
-            print(afni.help_text(arguments[0], PROGRAMS[arguments[0]]))
-            return
-        arguments = afni.translate(arguments[0], PROGRAMS[arguments[0]], arguments[1:])
-    app(arguments, prog_name="voxwarp", obj=invocation)
-
-
-def run(arguments: Sequence[str], watch=lambda _: None) -> int:
+def run(arguments: Sequence[str], invocation: Invocation | None = None) -> int:
     """Run one command line in this process, and return its exit status."""
-    with console.attached():
+    invocation = invocation or Invocation()
+    invocation.command = shlex.join(["voxwarp", *arguments])
+    with console.attached() as voice:
         try:
-            _dispatch(list(arguments), watch)
+            _dispatch(list(arguments), invocation, voice)
         except SystemExit as ending:
             return ending.code if isinstance(ending.code, int) else int(ending.code is not None)
         except VoxwarpError as error:
-            console.say(f"error: {error}")
+            voice.say(f"error: {error}")
         except MemoryError as error:
-            console.say(f"error: out of memory: {error}")
+            voice.say(f"error: out of memory: {error}")
         except OSError as error:
-            console.say(f"error: {error.filename or 'input or output'}: {error.strerror or error}")
-        except Exception as error:
-            if not type(error).__module__.startswith("cupy"):
-                raise
-            console.say(f"error: CUDA failed: {error}; run voxwarp doctor, or use --device cpu")
+            voice.say(f"error: {error.filename or 'input or output'}: {error.strerror or error}")
         else:
             return 0
     return 1
 
 
-def run_until_signalled(arguments: Sequence[str], before_commit=None) -> int:
-    watched = []
+def run_until_signalled(
+    arguments: Sequence[str], before_commit: "Callable[[Outputs], None] | None" = None
+) -> int:
+    """As `run`, for a process that does nothing else.
 
-    def watch(outputs):
-        outputs.before_commit = before_commit
-        watched.append(outputs)
-
-    def _on_signal(number: int, _frame: object) -> None:
-        for other in _SIGNALS:
-            signal.signal(other, signal.SIG_IGN)  # a second one must not cut the cleaning short
-        if not any(outputs.committed for outputs in watched):
-            raise _Signalled(number)
-
+    A signal stops it, unless its files are in place already.
+    """
     # BLAS threads would only spin beside voxwarp's own, and collecting garbage slows imports.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)
+    invocation = Invocation(before_commit=before_commit)
+
+    def ignore_signals() -> None:
+        for number in _SIGNALS:
+            signal.signal(number, signal.SIG_IGN)
+
+    def on_signal(number: int, _frame: object) -> None:
+        ignore_signals()  # a second one must not cut the cleaning short
+        if not invocation.committed:
+            raise _Signalled(number)
+
     for number in _SIGNALS:
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
-            signal.signal(number, _on_signal)
+            signal.signal(number, on_signal)
     try:
-        return run(arguments, watch)
+        status = run(arguments, invocation)
+        ignore_signals()
     except _Signalled as stop:
-        console.say(f"stopped by {signal.Signals(stop.args[0]).name}")
+        console.Voice().say(f"stopped by {signal.Signals(stop.args[0]).name}")
         return 128 + int(stop.args[0])
+    return status
 
 
 def leave(status: int) -> NoReturn:
@@ -87,7 +99,7 @@ def leave(status: int) -> NoReturn:
     try:
         sys.stdout.flush()
     except OSError as error:
-        console.say(f"error: standard output: {error.strerror}")
+        console.Voice().say(f"error: standard output: {error.strerror}")
         status = status or 1
     sys.stderr.flush()
     if sys.modules.keys() & {"distributed", "matplotlib"}:  # these tidy up at exit

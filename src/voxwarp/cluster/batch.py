@@ -8,8 +8,8 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from voxwarp.backends.cuda_probe import gpu_count
-from voxwarp.cluster.client import connect, lost_errors
+from voxwarp.backends.cuda import probe
+from voxwarp.cluster.client import connect, lost_errors, rank_on_node
 from voxwarp.cluster.job import Order
 from voxwarp.cluster.joblist import Job
 from voxwarp.cluster.record import Entry, Record, is_finished
@@ -18,18 +18,24 @@ from voxwarp.io.atomic.hidden import new_token
 from voxwarp.threads import MAX_THREADS, thread_count
 
 
-def gpu_of_this_worker(gpus: Sequence[str]) -> str:
-    """A local cluster numbers its workers, and a restarted one keeps its number."""
-    from distributed import get_worker
+def gpu_settings(gpus: Sequence[str], device: str) -> dict[str, str]:
+    """For this worker of a local cluster.
 
-    return gpus[int(str(get_worker().name)) % len(gpus)]
+    The first ones get a GPU each; under `auto` the rest keep to the CPU.
+    """
+    if not gpus:
+        return {}
+    rank = rank_on_node({})
+    # They still see a GPU, for a job that asks for one by name.
+    on_cpu = {"VOXWARP_DEVICE": "cpu"} if rank >= len(gpus) and device == "auto" else {}
+    return {"CUDA_VISIBLE_DEVICES": gpus[rank % len(gpus)]} | on_cpu
 
 
 def run_job(
     launcher: Sequence[str], order: Order, folder: str, settings: dict[str, str], gpus: Sequence[str]
 ) -> tuple[int, str, Entry | None]:
     """On a worker. Returns the job's status, what it printed, and any entry left for the batch to add."""
-    environment = os.environ | settings | ({"CUDA_VISIBLE_DEVICES": gpu_of_this_worker(gpus)} if gpus else {})
+    environment = os.environ | settings | gpu_settings(gpus, _device_of(settings))
     with tempfile.TemporaryFile("w+", errors="replace") as printed, tempfile.TemporaryFile("w+") as reply:
         with subprocess.Popen(
             [*launcher, order.as_text(), str(reply.fileno())],
@@ -78,8 +84,12 @@ def _verdict(job: Job, latest: Entry | None) -> tuple[str, str] | None:
         return "failed", str(error)
 
 
+def _device_of(settings: dict[str, str]) -> str:
+    return (settings.get("VOXWARP_DEVICE") or "auto").strip().lower()
+
+
 def _local_gpus(device: str) -> list[str]:
-    count = gpu_count() if device in ("auto", "cuda") else 0
+    count = probe.gpu_count() if device in ("auto", "cuda") else 0
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     return visible.split(",")[:count] if visible else [str(index) for index in range(count)]
 
@@ -112,8 +122,9 @@ def run_batch(
         return
     settings = {name: value for name, value in os.environ.items() if name.startswith(("AFNI_", "VOXWARP_"))}
     settings |= {"VOXWARP_DEVICE": device} if device else {}
-    gpus = [] if scheduler else _local_gpus(settings.get("VOXWARP_DEVICE", "auto"))
-    workers = min(len(todo), workers or len(gpus) or max(1, thread_count() // 2))
+    gpus = [] if scheduler else _local_gpus(_device_of(settings))
+    on_cpus = 0 if gpus and _device_of(settings) == "cuda" else thread_count() // 2
+    workers = min(len(todo), workers or max(1, len(gpus), on_cpus))
     if threads or not scheduler:
         settings["OMP_NUM_THREADS"] = str(thread_count(threads or max(1, thread_count() // workers)))
     else:

@@ -1,17 +1,16 @@
-"""Connecting to a cluster, and spreading a group's members over it."""
+"""Connecting to a cluster, and telling its workers apart."""
 
 import contextlib
 import logging
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+import zlib
+from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
-from voxwarp.errors import VoxwarpError, log, missing_extra, progress, warn
-from voxwarp.jobs.adjust import Spread
+from voxwarp.errors import VoxwarpError, log, missing_extra
 
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 30
-PARTS_PER_WORKER = 2
 
 
 @contextlib.contextmanager
@@ -55,35 +54,23 @@ def lost_errors() -> tuple[type[BaseException], ...]:
     return KilledWorker, CancelledError, OSError
 
 
-def _same(value: Any) -> Any:
-    return value
+def ranks_on_nodes(client: Any) -> dict[str, int]:
+    """For each worker's address, its number among the workers of its own node."""
+    counts: Counter[str] = Counter()
+    ranks = {}
+    for address in sorted(client.nthreads()):
+        node = address.rpartition(":")[0]
+        ranks[address] = counts[node]
+        counts[node] += 1
+    return ranks
 
 
-def _with_warnings(work: Callable[..., Any], members: Sequence[Any], shared: Any) -> tuple[Any, list[str]]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        return work(members, shared), [str(warning.message) for warning in caught]
+def rank_on_node(ranks: dict[str, int]) -> int:
+    """On a worker. A local cluster numbers its workers, and a restarted one keeps its number."""
+    from distributed import get_worker
 
-
-def spread_over(client: Any) -> Spread:
-    def spread(work: Callable[..., Any], members: Sequence[Any], shared: Any) -> Iterator[Any]:
-        count = min(len(members), PARTS_PER_WORKER * max(1, len(client.nthreads())))
-        with warnings.catch_warnings():
-            # Unlike scattered data, a task's result is rebuilt if its worker dies.
-            warnings.filterwarnings("ignore", "Sending large graph")
-            common = client.submit(_same, shared, pure=False)
-        pending = [
-            client.submit(_with_warnings, work, tuple(members[n::count]), common, pure=False)
-            for n in range(count)
-        ]
-        while pending:
-            try:
-                result, messages = pending.pop(0).result()
-            except lost_errors() as error:
-                raise VoxwarpError(f"the cluster lost part of the group: {error}") from None
-            for message in messages:
-                warn(message)
-            progress("on the cluster", 1 - len(pending) / count)
-            yield result
-
-    return spread
+    worker = get_worker()
+    name = str(worker.name)
+    return (
+        int(name) if name.isdecimal() and not ranks else ranks.get(worker.address, zlib.crc32(name.encode()))
+    )

@@ -1,1 +1,1 @@
-"""Files: NIfTI, BRIK, text, other tools' transforms, and writing that is all or nothing."""
+"""Files: images, transforms, text, pictures, and writing that is all or nothing."""

@@ -66,7 +66,7 @@ def compressed(path: Path, buffers: Iterable[memoryview], threads: int) -> Itera
         import bz2
 
         return map_ahead(bz2.compress, buffers, threads)
-    return _gzipped(buffers, threads) if path.suffix.lower() == ".gz" else buffers
+    return _gzipped(buffers, threads) if path.suffix.lower() in (".gz", ".mgz") else buffers
 
 
 def _gzipped(buffers: Iterable[memoryview], threads: int) -> Iterator[bytes]:

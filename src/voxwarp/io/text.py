@@ -1,19 +1,21 @@
 """Text files as people save them: any encoding with a mark, any line ending, most separators."""
 
 import codecs
+import os
 import re
 import sys
 from collections.abc import Iterable
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.errors import VoxwarpError
 from voxwarp.io.compression import reading
-from voxwarp.io.names import is_file, parse_selector
-from voxwarp.limits import MAX_TEXT_BYTES
+from voxwarp.io.selectors import parse_selector
+from voxwarp.limits import MAX_TEXT_BYTES, MAX_VOLUMES
 
+STANDARD_OUTPUT = ("-", "stdout", "stdout:")
 STANDARD_INPUT = ("-", "stdin", "stdin:", "1D:stdin")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -70,6 +72,13 @@ def _check_title(line: str, place: str) -> None:
         raise VoxwarpError(f"{place}: the columns are titled {', '.join(names)}; they must run x, y, z")
 
 
+def parse_number(field: str, place: str) -> float:
+    """`place` names the file and line, for the message."""
+    if not _NUMBER.fullmatch(field) or abs(value := float(field.lower().replace("d", "e"))) > 1e38:
+        raise VoxwarpError(f"{place}: {field[:40]!r} is not a finite number")
+    return value
+
+
 def parse_rows(lines: Iterable[str], name: str) -> list[tuple[int, list[float]]]:
     """Each row of numbers, with the number of its line."""
     rows: list[tuple[int, list[float]]] = []
@@ -82,11 +91,7 @@ def parse_rows(lines: Iterable[str], name: str) -> list[tuple[int, list[float]]]
             continue
         if not re.search(r"[^\s,;\"]", line):
             continue
-        fields = _fields(line, place)
-        for field in fields:
-            if not _NUMBER.fullmatch(field) or abs(float(field.lower().replace("d", "e"))) > 1e38:
-                raise VoxwarpError(f"{place}: {field[:40]!r} is not a finite number")
-        rows.append((number, [float(field.lower().replace("d", "e")) for field in fields]))
+        rows.append((number, [parse_number(field, place) for field in _fields(line, place)]))
     if not rows:
         raise VoxwarpError(f"{name}: holds no numbers")
     return rows
@@ -94,19 +99,44 @@ def parse_rows(lines: Iterable[str], name: str) -> list[tuple[int, list[float]]]
 
 def text_file_of(name: str) -> str:
     """`name` without AFNI's [columns], {rows} and transposing quote, unless they are part of it."""
-    return name if is_file(Path(name)) else _SELECTORS.sub("", name, count=1)
+    return name if os.path.isfile(name) else _SELECTORS.sub("", name, count=1)
 
 
-def read_table(name: str) -> NDArray[np.float64]:
-    path = text_file_of(name)
-    rows = parse_rows(read_lines(path), name)
+def is_inline(name: str) -> bool:
+    """Whether it is AFNI's `1D: 1 2 3`, which holds the numbers themselves."""
+    return name.startswith("1D:") and text_file_of(name) not in STANDARD_INPUT and not os.path.isfile(name)
+
+
+def _inline_table(text: str, name: str) -> NDArray[np.float64]:
+    """The numbers form a column, and | or a backslash starts the next. 3@0 is three zeros."""
+    columns = []
+    for part in re.split(r"[|\\]", text.removeprefix("1D:")):
+        column: list[float] = []
+        for word in part.replace(",", " ").split():
+            repeats = re.match(r"(\d{1,9})[@*]", word)
+            count = int(repeats[1]) if repeats else 1
+            if len(column) + count > MAX_VOLUMES:
+                raise VoxwarpError(f"{name[:200]}: holds more than {MAX_VOLUMES} numbers in a column")
+            column += [parse_number(word[repeats.end() if repeats else 0 :], name)] * count
+        columns += [column] * bool(column)
+    if len({len(column) for column in columns}) != 1:
+        raise VoxwarpError(f"{name}: must hold numbers, and as many in each column")
+    return np.array(columns).T
+
+
+def parse_table(lines: Iterable[str], name: str) -> NDArray[np.float64]:
+    rows = parse_rows(lines, name)
     for number, row in rows:
         if len(row) != len(rows[0][1]):
             raise VoxwarpError(
                 f"{name}, line {number}: {len(row)} numbers, where line {rows[0][0]} has {len(rows[0][1])}"
             )
-    table = np.array([row for _, row in rows])
-    selectors = _SELECTORS.fullmatch(name, len(path))
+    return np.array([row for _, row in rows])
+
+
+def selected(table: NDArray[Any], name: str) -> NDArray[Any]:
+    """The part of a table (row, column) that the selectors at the end of `name` ask for."""
+    selectors = _SELECTORS.fullmatch(name, len(text_file_of(name)))
     assert selectors
     for axis, selector in ((1, selectors[1]), (0, selectors[2])):
         if selector is not None:
@@ -114,6 +144,14 @@ def read_table(name: str) -> NDArray[np.float64]:
     return table.T if selectors[3] else table
 
 
-def format_table(table: Iterable[Iterable[float]], digits: int = 6) -> str:
+def read_table(name: str) -> NDArray[np.float64]:
+    """(row, column), from a file, standard input or `1D:` text, after its selectors."""
+    path = text_file_of(name)
+    return selected(
+        _inline_table(path, name) if is_inline(name) else parse_table(read_lines(path), name), name
+    )
+
+
+def format_table(table: Iterable[Iterable[float]], digits: int = 6, width: int = 14) -> str:
     """In the columns of AFNI's .1D files."""
-    return "".join("".join(f" {value + 0:14.{digits}g}" for value in row) + "\n" for row in table)
+    return "".join("".join(f" {value + 0:{width}.{digits}g}" for value in row) + "\n" for row in table)

@@ -1,1 +1,1 @@
-"""Whole jobs that join files to algorithms. The command line and the Python API both call them."""
+"""One module for each command. The command line, its dialects and the Python API all call these."""

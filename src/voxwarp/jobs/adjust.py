@@ -1,25 +1,36 @@
-"""Adjusting a group's files: one pass to find the mean warp, and one to adjust each member."""
+"""adjust: make a group's mean warp the identity. One pass finds the mean, and one adjusts each member."""
 
-from collections.abc import Callable, Iterator, Sequence
+import contextlib
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from voxwarp.backends.protocol import Backend
+from voxwarp.arrays import Array, to_host
+from voxwarp.backends.protocol import Backend, FieldOutput, Points
 from voxwarp.backends.select import select
+from voxwarp.backends.workload import Workload
+from voxwarp.cluster.spread import Spread, in_this_process, spread_over
 from voxwarp.errors import VoxwarpError, log, progress, warn
 from voxwarp.grid import Grid
-from voxwarp.io.dataset import Dataset
-from voxwarp.io.names import DatasetFiles
 from voxwarp.io.atomic.outputs import Outputs
-from voxwarp.io.transforms import TransformReader
-from voxwarp.io.writer import claim_dataset, claim_files, write_dataset
-from voxwarp.volume import Array, Header, Volume, to_host, whole
-from voxwarp.warps.group import adjusted, common_grid, mean_length, total_displacement, warped_source
-from voxwarp.warps.warp import Convention, Warp, as_volume
+from voxwarp.io.images.dataset import Dataset
+from voxwarp.io.images.names import DatasetFiles
+from voxwarp.io.images.writer import Writer
+from voxwarp.io.transforms import afni, itk
+from voxwarp.io.transforms.interface import with_coordinates
+from voxwarp.io.transforms.reader import TransformReader
+from voxwarp.jobs.estimates import add_inverse
+from voxwarp.jobs.session import Session
+from voxwarp.volume import Header, Stack, read_all
+from voxwarp.warps.group import adjusted, common_grid, lengths, total_displacement, warped_source
+from voxwarp.warps.warp import Convention, Warp
+
+Field = NDArray[np.float32]
 
 
 @dataclass(frozen=True)
@@ -36,64 +47,76 @@ class Plan:
     grid: Grid
     source_grid: Grid | None
     convention: Convention
+    format: str | None
+    coordinates: str | None
     device: str | None
     threads: int | None
     command: str
     token: str
 
-    @property
-    def backend(self) -> Backend:
-        return select(self.device, self.threads)
+    def reader(self, gpu: int) -> TransformReader:
+        """`gpu` is the one that this worker is to use, if it uses any."""
+        backend = select(self.device, self.threads, gpu=gpu)
+        outputs = Outputs(command=self.command, threads=backend.threads, token=self.token)
+        return TransformReader(backend, outputs, self.format, self.coordinates, on_guess=lambda _: None)
 
 
-# Calls work(some members, shared) until all are covered, and yields the results in order.
-Spread: TypeAlias = Callable[[Callable[..., Any], Sequence[Any], Any], Iterator[Any]]
+def _sum_members(plan: Plan, members: Sequence[Member], _shared: None, gpu: int) -> tuple[Field, list[str]]:
+    """The sum of their fields, and the names of those that do not look like warps."""
+    reader = plan.reader(gpu)
+    warps = (reader.warp(member.warp) for member in members)
+    return to_host(total_displacement(warps, plan.grid, reader.backend)), reader.doubts
 
 
-def in_this_process(
-    work: Callable[..., Any], members: Sequence[Member], shared: Array | None
-) -> Iterator[Any]:
-    yield work(members, shared)
-
-
-def _read(plan: Plan, member: Member) -> Warp:
-    return TransformReader(plan.backend, "afni").warp(member.warp)
-
-
-def _sum_members(plan: Plan, members: Sequence[Member], _shared: None) -> Array:
-    return to_host(total_displacement((_read(plan, member) for member in members), plan.grid, plan.backend))
-
-
-def _with_extra_volumes(warp: Warp, original: Dataset) -> Volume:
+def _with_extra_volumes(warp: Warp, original: Dataset) -> Stack:
     """Volumes past the third are not part of the warp, but overwriting must not lose them."""
-    result = as_volume(warp)
     if original.header.count == 3:
-        return result
+        return warp.as_series()
     if not original.header.grid.snapped().matches(warp.grid.snapped()):
         warn(f"{warp.name}: its grid is extended, so its volumes past the third are dropped")
-        return result
-    stack = whole(original)
+        return warp.as_series()
+    stack = read_all(original)
     stack[:3] = to_host(warp.field)
-    return Volume(replace(original.header, grid=warp.grid), stack)
+    return Stack(replace(original.header, grid=warp.grid), stack)
 
 
 def _adjust_members(
-    plan: Plan, members: Sequence[Member], inverse_field: Array
-) -> tuple[Array, Array | None]:
+    plan: Plan, members: Sequence[Member], inverse_field: Array, gpu: int
+) -> tuple[Field, Field | int]:
     """Stage the adjusted warps. Returns their sum, and the sum of the warped sources."""
-    backend = plan.backend
-    outputs = Outputs(command=plan.command, threads=backend.threads, token=plan.token)
+    reader = plan.reader(gpu)
+    backend, writer = reader.backend, Writer(reader.outputs)
     inverse = Warp(plan.grid, backend.to_device(inverse_field), backend, "the inverse mean", plan.convention)
-    total, image = backend.xp.zeros_like(inverse.field), None
+    total, image = backend.xp.zeros(inverse.field.shape, np.float32), 0
     for number, member in enumerate(members, 1):
-        warp = adjusted(_read(plan, member), inverse)
-        write_dataset(outputs, member.target, _with_extra_volumes(warp, member.warp))
-        total += warp.field
+        reader.outputs.note_input(member.warp.source)
+        warp = adjusted(reader.warp(member.warp), inverse)
+        writer.write(member.target, _with_extra_volumes(warp, member.warp))
+        backend.weighted_sum([total, warp.field], [1, 1], out=total)
         if member.source and plan.source_grid:
-            warped = warped_source(member.source, warp, plan.source_grid)
-            image = warped if image is None else image + warped
+            image += warped_source(member.source, warp, plan.source_grid)  # type: ignore[assignment]
         progress("adjusting", number / len(members))
-    return to_host(total), None if image is None else to_host(image)
+    return to_host(total), image
+
+
+def _open(session: Session, name: str) -> Dataset:
+    """Readable from a worker in any folder."""
+    dataset = session.open(name)
+    if not isinstance(dataset, Dataset):
+        raise VoxwarpError(f"{name}: stands for several datasets; name each, or leave a wildcard unquoted")
+    return replace(dataset, source=dataset.source.absolute())
+
+
+def _convention(session: Session, warps: Sequence[Dataset]) -> Convention:
+    identities = [session.reader().identify(warp.header) for warp in warps]
+    for warp, identity in zip(warps, identities, strict=True):
+        if identity.format not in (afni, itk) or identity.format is not identities[0].format:
+            raise VoxwarpError(
+                f"{warp.header.name}: a group must be all AFNI's or all ITK's; see voxwarp convert"
+            )
+        if identity.guessed:
+            session.options.advise(f"{warp.header.name}: has no tool's mark, so it is assumed to be AFNI's")
+    return with_coordinates(identities[0].format.CONVENTION, session.options.coordinates)
 
 
 def _source_grid(sources: Sequence[Dataset], convention: Convention, warps: int) -> Grid | None:
@@ -101,7 +124,7 @@ def _source_grid(sources: Sequence[Dataset], convention: Convention, warps: int)
         raise VoxwarpError(f"there are {warps} warps but {len(sources)} sources; each warp needs one")
     for source in sources:
         header, first = source.header, sources[0].header
-        if header.count != 1 or header.dtype != "float32":
+        if header.count != 1 or header.is_complex:
             raise VoxwarpError(f"{header.name}: a source must be one volume of real values")
         if sorted(header.grid.shape) != sorted(first.grid.shape):
             raise VoxwarpError(
@@ -110,77 +133,118 @@ def _source_grid(sources: Sequence[Dataset], convention: Convention, warps: int)
     return convention.view(sources[0].header.grid) if sources else None
 
 
-def _target(warp: Dataset, folder: Path | None, outputs: Outputs) -> DatasetFiles:
-    if folder:
-        return claim_files(
-            outputs, DatasetFiles(folder / warp.files.header.name, folder / warp.files.data.name)
-        )
-    if list(warp.indices) != list(range(len(warp.layout.dtypes))):
-        raise VoxwarpError(f"{warp.header.name}: cannot be overwritten through a selector")
-    return claim_files(outputs, warp.files, replace=True)
+def _folders_under(out_dir: Path, warps: Sequence[Dataset]) -> list[Path]:
+    """Where names repeat, as in sub-*/warp.nii, the folders that tell them apart are kept."""
+    if len({warp.files.header.name for warp in warps}) == len(warps):
+        return [out_dir] * len(warps)
+    folders = [Path(os.path.abspath(warp.files.header.parent)) for warp in warps]
+    common = os.path.commonpath(folders)
+    return [out_dir / folder.relative_to(common) for folder in folders]
 
 
-def adjust_files(
+def _claim_targets(session: Session, warps: Sequence[Dataset], out_dir: Path | None) -> list[DatasetFiles]:
+    if out_dir is None:
+        for warp in (warp for warp in warps if not warp.is_whole_file):
+            raise VoxwarpError(f"{warp.header.name}: cannot be overwritten through a selector")
+        targets = [warp.files for warp in warps]
+    else:
+        folders = _folders_under(out_dir, warps)
+        targets = [
+            DatasetFiles(to / w.files.header.name, to / w.files.data.name)
+            for w, to in zip(warps, folders, strict=True)
+        ]
+        for folder in dict.fromkeys(folders):
+            session.outputs.make_folder(folder)
+    for files in targets:
+        session.writer.claim_files(files, replace=out_dir is None)
+    return [DatasetFiles(files.header.absolute(), files.data.absolute()) for files in targets]
+
+
+def _workload(warps: Sequence[Dataset], sources: Sequence[Dataset]) -> Workload:
+    voxels, linear = warps[0].header.grid.voxels, bool(warps[0].header.intent)
+    workload = Workload(moved_values=9 * voxels * len(warps), held_values=15 * voxels)
+    add_inverse(workload, "linear" if linear else "quintic", voxels)
+    workload.add("sample_warp linear" if linear else "sample_warp wsinc5-warp", voxels * len(warps))
+    workload.add("weighted_sum", 6 * voxels * len(warps))
+    for source in sources:
+        workload.add("sample_image wsinc5", source.header.grid.voxels)
+    return workload
+
+
+def _inverse_of_mean(session: Session, mean: Warp) -> Field:
+    field, residual = mean.solve_inverse(Points.of(mean.grid), FieldOutput.total(), mean.kernel(None))
+    if (problems := mean.inverse_problems(residual)) and session.outputs.replaces_files:
+        raise VoxwarpError(f"the group's mean warp cannot be inverted, so no file was replaced: {problems}")
+    if problems:
+        warn(f"{mean.name}: {problems}")
+    return to_host(field)
+
+
+def _both_passes(
+    session: Session, plan: Plan, members: Sequence[Member], spread: Spread, backend: Backend
+) -> tuple[float, float, Array]:
+    """The mean warp's mean displacement before and after, and the mean of the warped sources."""
+    mean: Array = 0
+    for field, doubts in spread(partial(_sum_members, plan), members, None):
+        mean += field
+        session.doubts += doubts
+    session.require_no_doubts()
+    mean /= len(members)
+    before = float(lengths(mean).mean(dtype=np.float64))
+    inverse = _inverse_of_mean(
+        session, Warp(plan.grid, backend.to_device(mean), backend, "the mean warp", plan.convention)
+    )
+    mean, image = 0, np.float32(0)
+    for field, image_sum in spread(partial(_adjust_members, plan), members, inverse):
+        mean += field
+        image += image_sum
+    return before, float(lengths(mean).mean(dtype=np.float64)) / len(members), image / len(members)
+
+
+def adjust(
+    session: Session,
     names: Sequence[str],
-    source_names: Sequence[str],
-    folder: Path | None,
-    mean_prefix: str | None,
-    outputs: Outputs,
-    device: str | None,
-    threads: int | None,
-    spread: Spread = in_this_process,
+    *,
+    out_dir: Path | None,
+    in_place: bool,
+    sources: Sequence[str] = (),
+    mean: str | None = None,
+    scheduler: str | None = None,
 ) -> tuple[float, float]:
-    """Without a folder the warps are overwritten. Returns the mean displacement before and after, in mm."""
+    """`mean` names the average of the warped `sources`.
+
+    Returns the mean displacement before and after, in mm.
+    """
+    if (out_dir is None) != in_place:
+        raise VoxwarpError("give either `out_dir` or `in_place=True`")
     if len(names) < 2:
         raise VoxwarpError(f"adjusting needs at least two warps, not {len(names)}")
-    if bool(source_names) != bool(mean_prefix):
+    if bool(sources) != bool(mean):
         raise VoxwarpError("sources and a name for their mean go together; give both or neither")
-    backend = select(device, threads)
-    reader = TransformReader(backend)
-    warps, sources = ([reader.open(name) for name in group] for group in (names, source_names))
-    formats = [reader.warp_format(warp.header) for warp in warps]
-    for name, format in zip(names, formats, strict=True):
-        if format == "fsl" or format != formats[0]:
-            raise VoxwarpError(f"{name}: a group must be all AFNI's or all ITK's; see voxwarp convert")
-    convention = reader.convention(formats[0])
+    warps, images = ([_open(session, name) for name in group] for group in (names, sources))
+    backend, options = session.choose_device(lambda: _workload(warps, images)), session.options
+    convention = _convention(session, warps)
     grid = common_grid([convention.view(warp.header.grid) for warp in warps], names)
-    source_grid = _source_grid(sources, convention, len(warps))
-    if folder:
-        outputs.make_folder(folder)
-    members = [
-        Member(
-            _anywhere(warp),
-            _anywhere(sources[n]) if sources else None,
-            _absolute(_target(warp, folder, outputs)),
-        )
-        for n, warp in enumerate(warps)
-    ]
-    mean_files = (
-        claim_dataset(outputs, mean_prefix, source_grid.space) if mean_prefix and source_grid else None
+    source_grid, targets = (
+        _source_grid(images, convention, len(warps)),
+        _claim_targets(session, warps, out_dir),
     )
-    plan = Plan(grid, source_grid, convention, device, threads, outputs.command, outputs.token)
-    share = np.float32(1 / len(members))
-
-    mean = backend.to_device(sum(spread(partial(_sum_members, plan), members, None)) * share)
-    before = mean_length(mean, backend)
-    inverse = Warp(grid, mean, backend, "the mean warp", convention).invert().field
-    del mean
-    total: Array = 0
-    image: Array = 0
-    for warp_sum, image_sum in spread(partial(_adjust_members, plan), members, to_host(inverse)):
-        total += warp_sum
-        image += 0 if image_sum is None else image_sum
+    members = [Member(warp, images[n] if images else None, targets[n]) for n, warp in enumerate(warps)]
+    mean_files = session.writer.claim(mean, source_grid) if mean and source_grid else None
+    plan = Plan(
+        grid,
+        source_grid,
+        convention,
+        format=options.format,
+        coordinates=options.coordinates,
+        device=options.device if scheduler else backend.name,
+        threads=options.threads,
+        command=options.command,
+        token=session.outputs.token,
+    )
+    with spread_over(scheduler) if scheduler else contextlib.nullcontext(in_this_process) as spread:
+        before, after, image = _both_passes(session, plan, members, spread, backend)
     if mean_files and source_grid:
-        write_dataset(outputs, mean_files, Volume(Header("the mean", source_grid), image * share))
-    after = mean_length(backend.to_device(total * share), backend)
+        session.writer.write(mean_files, Stack(Header("the mean", source_grid), image))
     log.info(f"mean displacement of the group's mean warp: {before:.4g} mm before, {after:.4g} mm after")
     return before, after
-
-
-def _absolute(files: DatasetFiles) -> DatasetFiles:
-    return DatasetFiles(files.header.absolute(), files.data.absolute())
-
-
-def _anywhere(dataset: Dataset) -> Dataset:
-    """Readable from a worker in any folder."""
-    return replace(dataset, source=dataset.source.absolute())

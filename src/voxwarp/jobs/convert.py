@@ -1,23 +1,31 @@
-"""Rewriting a transform for another tool."""
+"""convert: rewrite a transform for another tool."""
 
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from voxwarp.errors import VoxwarpError, log
+from voxwarp.backends.workload import Workload
+from voxwarp.errors import VoxwarpError, log, one_of, warn
 from voxwarp.grid import Grid
-from voxwarp.io import fsl, itk
-from voxwarp.io.matrices import format_matrices
-from voxwarp.io.nifti import FNIRT_INTENT
 from voxwarp.io.atomic.outputs import Outputs
+from voxwarp.io.images.names import names_dataset
+from voxwarp.io.images.nifti_forms import COEFFICIENT_INTENTS
 from voxwarp.io.text import format_table
-from voxwarp.io.transforms import TransformReader, names_dataset
-from voxwarp.io.writer import claim_dataset, write_dataset
-from voxwarp.volume import Header, Volume, to_host
-from voxwarp.warps.chain import Chain, MatrixStep
-from voxwarp.warps.grammar import FORMATS
-from voxwarp.warps.warp import Convention, as_volume
+from voxwarp.io.transforms import afni, freesurfer, fsl, itk_files
+from voxwarp.io.transforms.formats import FORMATS
+from voxwarp.io.transforms.interface import with_coordinates
+from voxwarp.io.transforms.reader import ChainItem
+from voxwarp.io.transforms.stated import Stated
+from voxwarp.jobs.estimates import chain_workload
+from voxwarp.jobs.grids import default_grid
+from voxwarp.jobs.session import Image, Session
+from voxwarp.volume import Series
+from voxwarp.warps.chain import Chain
+from voxwarp.warps.steps import MatrixStep, WarpStep
+from voxwarp.warps.warp import Convention, Warp
+
+TARGETS = ("afni", "itk", "fsl", "lta", "ras-positions", "ras-displacements")
 
 
 def _bridge(grid: Grid | None, start: Convention, end: Convention) -> MatrixStep:
@@ -26,65 +34,111 @@ def _bridge(grid: Grid | None, start: Convention, end: Convention) -> MatrixStep
     return MatrixStep("obliquity", matrix[None], start)
 
 
+def _report_obliquity(name: str, role: str, grid: Grid | None, old: Convention, new: Convention) -> None:
+    if old.true_coordinates != new.true_coordinates and (not grid or grid.is_oblique):
+        note = (
+            "is oblique, which is allowed for"
+            if grid
+            else f"is taken not to be oblique; if it is, give `{role}`"
+        )
+        log.info(f"{name}: its {role} {note}")
+
+
+def _matrix_contents(chain: Chain, to: str, source: Grid | None, reference: Grid | None, path: Path) -> bytes:
+    matrices, name = chain.all_matrices(), path.name.lower()
+    if to == "itk":
+        return itk_files.encode_matrices(matrices, path)
+    # Neither AFNI's matrices nor FSL's have a mark, so only the name tells voxwarp which one it is reading.
+    if (to == "afni" and ".1d" not in name and not name.endswith(".txt")) or (
+        to == "fsl" and (".1d" in name or not name.endswith(".mat"))
+    ):
+        warn(
+            f"{path}: this name does not say whose matrix it is, so write {to.upper()}({path}) to use it, "
+            f"or name it {'.1D' if to == 'afni' else '.mat'}"
+        )
+    if to == "afni":
+        return afni.format_matrices(matrices).encode()
+    chain.require_fixed()
+    if to == "lta":
+        return freesurfer.format_lta(matrices[0], source, reference).encode()
+    assert source and reference
+    return format_table(fsl.as_flirt(matrices, source, reference)[0], digits=10).encode()
+
+
 def _write_matrices(
-    chain: Chain, to: str, images: tuple[Grid, Grid] | None, path: Path, outputs: Outputs
+    chain: Chain, to: str, source: Grid | None, reference: Grid | None, path: Path, outputs: Outputs
 ) -> None:
-    matrices = chain.all_matrices()
-    if names_dataset(str(path)) or (to == "itk" and path.suffix.lower() not in itk.MATRIX_SUFFIXES):
+    if names_dataset(str(path)) or (to == "itk" and path.suffix.lower() not in itk_files.MATRIX_SUFFIXES):
         raise VoxwarpError(
-            f"{path}: the result is a matrix; name it .1D for AFNI, .mat, .txt or .tfm for ITK, .mat for FSL"
+            f"{path}: the result is a matrix; name it .1D for AFNI, .mat, .txt or .tfm for ITK, "
+            ".mat for FSL, or .lta"
         )
     outputs.claim(path)
-    if to == "itk":
-        outputs.write(path, [itk.encode_matrices(matrices, path)])
-    elif to == "fsl" and images:
-        chain.require_fixed()
-        outputs.write(path, [format_table(fsl.to_flirt(matrices, *images)[0], digits=10).encode()])
-    else:
-        outputs.write(path, [format_matrices(matrices).encode()])
+    outputs.write(path, [_matrix_contents(chain, to, source, reference, path)])
 
 
-def convert_file(
-    name: str,
+def _field_series(warp: Warp, to: str, source: Grid | None, reference: Grid) -> Series:
+    if to == "fsl" and source:
+        return fsl.as_fnirt(
+            replace(warp, grid=replace(warp.grid, others=reference.others)),
+            replace(warp.convention.view(source), others=source.others),
+        )
+    return (
+        replace(warp, convention=FORMATS[to].CONVENTION).as_series()
+        if to in ("afni", "itk")
+        else Stated(to).as_series(warp)
+    )
+
+
+def _own_grid(session: Session, transform: ChainItem) -> Grid | None:
+    """A field lies on its reference's grid. Coefficients do not."""
+    if not (isinstance(transform, str) and names_dataset(transform)):
+        return None
+    header = session.open(transform).header
+    return None if header.intent in COEFFICIENT_INTENTS else header.grid
+
+
+def convert(
+    session: Session,
+    steps: list[ChainItem],
     output: str,
+    *,
     to: str,
-    reader: TransformReader,
-    source: Grid | None,
-    reference: Grid | None,
-    outputs: Outputs,
+    source: Image | None,
+    reference: Image | None,
 ) -> None:
     """The result moves `source` onto `reference` in the new tool as the original does in its own."""
-    if to not in FORMATS:
-        raise VoxwarpError(f"unknown format '{to}': choose from {', '.join(FORMATS)}")
-    if names_dataset(name) and not reference:
-        reference = reader.open(name).header.grid
-    images = (source, reference) if source and reference else None
-    chain = replace(reader, strict=True, fsl_images=images).chain([name])
-    if to == "fsl" and not images:
-        raise VoxwarpError(f"{name}: FSL's transforms depend on their images; give --source and --reference")
-    new, first, last = reader.convention(to), chain.steps[0].convention, chain.steps[-1].convention
-    if chain.warps and not reference:
-        reference = chain.grid()
-    for role, grid, old in (("source", source, last), ("reference", reference, first)):
-        if old.true_coordinates != new.true_coordinates and (not grid or grid.is_oblique):
-            note = (
-                "is oblique, which is allowed for"
-                if grid
-                else f"is taken not to be oblique; if it is, give --{role}"
-            )
-            log.info(f"{name}: its {role} {note}")
-    steps = (_bridge(reference, new, first), *chain.steps, _bridge(source, last, new))
-    bridged = replace(chain, steps=steps)
-    if not chain.warps:
-        _write_matrices(bridged, to, images, Path(output), outputs)
+    to = one_of(TARGETS, "lta" if to.lower() == "freesurfer" else to, "format")
+    moving, fixed = (None if image is None else session.grid(image) for image in (source, reference))
+    own = fixed or (_own_grid(session, steps[0]) if len(steps) == 1 else None)
+
+    def estimate() -> Workload:
+        return chain_workload(session, steps, points=own.voxels if own else None)
+
+    session.choose_device(estimate)
+    chain = replace(session.reader((moving, own) if moving and own else None), on_guess=None).chain(steps)
+    if not fixed and chain.warps:
+        fixed = (
+            own
+            if own and [type(step) for step in chain.steps] == [WarpStep]
+            else default_grid(chain, chain.grid())
+        )
+    as_field = bool(chain.warps) or to.startswith("ras")
+    if (to == "fsl" and not (moving and fixed)) or (as_field and not fixed):
+        raise VoxwarpError(f"{chain.name}: as {to} it depends on its images; give `source` and `reference`")
+    if as_field and to == "lta":
+        raise VoxwarpError(f"{chain.name}: holds a warp, and an LTA file holds only a matrix")
+    new = with_coordinates(
+        FORMATS["freesurfer" if to == "lta" else to].CONVENTION, session.options.coordinates
+    )
+    first, last = chain.steps[0].convention, chain.steps[-1].convention
+    _report_obliquity(chain.name, "source", moving, last, new)
+    _report_obliquity(chain.name, "reference", fixed, first, new)
+    bridged = replace(chain, steps=(_bridge(fixed, new, first), *chain.steps, _bridge(moving, last, new)))
+    if not (as_field and fixed):
+        _write_matrices(bridged, to, moving, fixed, Path(output), session.outputs)
         return
-    assert reference
-    files = claim_dataset(outputs, output, reference.space)
-    if files.is_brik and to != "afni":
-        raise VoxwarpError(f"{output}: the result is a displacement field; name it .nii or .nii.gz")
-    warp = bridged.as_warp(reference)
-    result = as_volume(replace(warp, convention=Convention(to == "itk")))
-    if to == "fsl" and source:
-        field = fsl.to_fnirt(to_host(warp.field), warp.grid, new.view(source))
-        result = Volume(Header(name, warp.grid, 3, intent=FNIRT_INTENT), field)
-    write_dataset(outputs, files, result)
+    files = session.writer.claim(output, fixed)
+    if (files.is_brik and to != "afni") or files.is_mgh:
+        raise VoxwarpError(f"{output}: the result is a field; name it .nii or .nii.gz")
+    session.writer.write(files, _field_series(bridged.as_warp(fixed), to, moving, fixed))

@@ -6,17 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from voxwarp.arrays import Array
 from voxwarp.backends.protocol import LEVEL, SPREAD
 from voxwarp.backends.weights import weights
 from voxwarp.errors import VoxwarpError
-from voxwarp.limits import MAX_REACH
-from voxwarp.smoothing.neighbourhood import sphere
+from voxwarp.smoothing.acf_offsets import acf_offsets
 from voxwarp.smoothing.region import Region
-from voxwarp.volume import Array, to_host
 
-# As in AFNI, a large sphere keeps its nearest offsets and an even sample of the rest.
-NEAREST_OFFSETS, ENOUGH_OFFSETS = 111, 666
 SAME_RADIUS = 1.01
+FEW_PAIRS = 5  # as in AFNI, an offset with no more pairs of voxels than this counts as uncorrelated
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,40 +33,30 @@ class Autocorrelation:
 
     def __init__(self, region: Region, radius: float) -> None:
         grid = region.like.grid
-        reach = np.minimum(radius / grid.spacing, np.array(grid.shape) - 1).astype(np.int64)
-        if reach.max() > 2 * MAX_REACH:
-            raise VoxwarpError(
-                f"an ACF radius of {radius:.3g} mm is over the limit of {2 * MAX_REACH} voxels"
-            )
-        offsets = sphere(min(radius, 1e18), grid.spacing, reach)
-        if len(offsets) >= ENOUGH_OFFSETS:
-            step = round((len(offsets) - NEAREST_OFFSETS) / (ENOUGH_OFFSETS - NEAREST_OFFSETS))
-            offsets = np.concatenate([offsets[:NEAREST_OFFSETS], offsets[NEAREST_OFFSETS::step]])
-        offsets = offsets[(np.abs(offsets) < region.shape).all(axis=1)]
+        offsets = acf_offsets(grid, radius)
+        self._radii, self._region = np.linalg.norm(offsets * grid.spacing, axis=1), region
+        self._in_box = (np.abs(offsets) < region.shape).all(axis=1)
         # An offset and its opposite give the same sum, so only one of them is computed.
+        offsets = offsets[self._in_box]
         signs = np.where(offsets @ np.array([1, 1 << 10, 1 << 20]) < 0, -1, 1).astype(np.int32)
-        self._offsets, which = np.unique((offsets * signs[:, None])[:, ::-1], axis=0, return_inverse=True)
-        self._offsets, self._region = np.ascontiguousarray(self._offsets[:, ::-1]), region
-        self._pairs = region.backend.autocorrelation(region.mask, region.mask, np.zeros(1), self._offsets)[
-            0
-        ].round()
-        usable = self._pairs[which.ravel()] > 5
-        self._which, self._radii = (
-            which.ravel()[usable],
-            np.linalg.norm(offsets[usable] * grid.spacing, axis=1),
-        )
-        if len(self._radii) < 5:
+        unique, which = np.unique((offsets * signs[:, None])[:, ::-1], axis=0, return_inverse=True)
+        self._offsets, self._which = np.ascontiguousarray(unique[:, ::-1]), which.ravel()
+        mask = region.mask  # taken about -1, its ones give the number of pairs
+        self._pairs = region.backend.autocorrelation(
+            mask, mask, region.reference, -np.ones(1), self._offsets
+        )[0].round()
+        if (self._pairs[self._which] > FEW_PAIRS).sum() < 5:
             raise VoxwarpError(
                 f"{region.like.name}: too few voxels lie within {radius:.3g} mm of each other for an ACF"
             )
 
     def _of_each(self, volumes: Array) -> NDArray[np.float64]:
         """(volume, offset) for the volumes that vary."""
-        region, (x, y, z) = self._region, self._region.reference
+        region = self._region
         moments = region.backend.difference_moments(volumes, region.mask, region.reference)
         variance = (moments[:, SPREAD] - moments[:, LEVEL] ** 2 / region.count) / (region.count - 1)
-        means = to_host(volumes[:, z, y, x]) + moments[:, LEVEL] / region.count
-        sums = region.backend.autocorrelation(volumes, region.mask, means, self._offsets)
+        means = moments[:, LEVEL] / region.count
+        sums = region.backend.autocorrelation(volumes, region.mask, region.reference, means, self._offsets)
         return sums[variance > 0] / variance[variance > 0, None] / np.maximum(self._pairs - 1, 1)
 
     def fit(self, batches: Iterable[Array]) -> Fit | None:
@@ -76,7 +64,8 @@ class Autocorrelation:
         rows = np.concatenate([self._of_each(volumes) for volumes in batches])
         if not len(rows):
             raise VoxwarpError(f"{self._region.like.name}: does not vary inside the mask")
-        values, shells, first = rows.mean(axis=0)[self._which], [], 0
+        values, shells, first = np.zeros(len(self._radii)), [], 0
+        values[self._in_box] = (rows.mean(axis=0) * (self._pairs > FEW_PAIRS))[self._which]
         while first < len(values):
             end = first + int(np.count_nonzero(self._radii[first:] <= SAME_RADIUS * self._radii[first]))
             shells.append((self._radii[first], values[first:end].mean()))
@@ -116,11 +105,11 @@ def fit_model(radii: NDArray[np.float64], measured: NDArray[np.float64]) -> Fit 
         rest = measured - tail
         overlap = gauss @ rest.T - (tail * rest).sum(axis=1)
         size = (gauss**2).sum(axis=1)[:, None] - 2 * gauss @ tail.T + (tail**2).sum(axis=1)
-        share = np.clip(overlap / np.maximum(size, 1e-14), 0.006, 0.994)
+        weight = np.clip(overlap / np.maximum(size, 1e-14), 0.006, 0.994)
         i, j = np.unravel_index(
-            ((rest**2).sum(axis=1) - 2 * share * overlap + share**2 * size).argmin(), size.shape
+            ((rest**2).sum(axis=1) - 2 * weight * overlap + weight**2 * size).argmin(), size.shape
         )
         centre, span = np.array([logs[0, i], logs[1, j]]), span / 2
-    model = share[i, j] * gauss[i] + (1 - share[i, j]) * tail[j]
+    model = weight[i, j] * gauss[i] + (1 - weight[i, j]) * tail[j]
     b, c = np.exp(centre).tolist()
-    return Fit(float(share[i, j]), b, c, 2 * _half_width(radii, model), radii, measured, model)
+    return Fit(float(weight[i, j]), b, c, 2 * _half_width(radii, model), radii, measured, model)

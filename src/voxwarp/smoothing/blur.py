@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from voxwarp.arrays import Array, to_host
+from voxwarp.backends.protocol import AxisRate
 from voxwarp.errors import VoxwarpError, log, progress, warn
 from voxwarp.limits import require_memory
 from voxwarp.smoothing.acf import Autocorrelation
@@ -20,11 +22,11 @@ from voxwarp.smoothing.detrend import (
     uniformised,
     unit_scale,
 )
-from voxwarp.smoothing.estimators import average, classic_widths, local_widths
+from voxwarp.smoothing.estimators import average, classic_widths, local_totals, local_widths
 from voxwarp.smoothing.neighbourhood import parse_neighbourhood, voxel_count
-from voxwarp.smoothing.region import Boxes, Region, Table
+from voxwarp.smoothing.region import Region, Table
 from voxwarp.smoothing.schedule import ALL_FROZEN, REACHED, Schedule, overall
-from voxwarp.volume import Array, Series, Stream
+from voxwarp.volume import Series, Stream
 
 PENDING_BYTES = 96 << 20  # steps are saved up to this size before the input goes through them
 MAX_STEPS = 100_000
@@ -32,9 +34,11 @@ MAX_STEPS = 100_000
 Watcher = Callable[[int, Table], None]  # a step's number; the first master volume, then local widths
 
 
-@dataclass(frozen=True)
-class Settings:
-    fwhm: float
+@dataclass(frozen=True, kw_only=True)
+class BlurSettings:
+    """Each is the argument of `voxwarp.blur` with that name."""
+
+    fwhm: float  # mm
     planar: bool = False
     acf: bool = False
     nbhd: str | None = None
@@ -54,12 +58,12 @@ class Settings:
         if self.max_steps is not None and not 1 <= self.max_steps <= MAX_STEPS:
             raise VoxwarpError(f"the limit on steps must lie between 1 and {MAX_STEPS}, not {self.max_steps}")
 
-    def usable(self, series: Series) -> "Settings":
+    def usable(self, series: Series) -> "BlurSettings":
         """Without the options that would do nothing, each of which gets a warning."""
         name, count = series.header.name, series.header.count
         null = self.acf or (self.nbhd or "").upper() == "NULL"
         rules = (
-            ("unif", self.detrend, "unless detrending is off (-nodetrend)"),
+            ("unif", self.detrend, "without `detrend=False`"),
             ("unif", count < 3, f"with the {count} volumes of {name}"),
             ("detrend_input", not self.detrend, "when detrending is off"),
             ("detrend_input", count < VOLUMES_PER_ORDER, f"with under {VOLUMES_PER_ORDER} volumes in {name}"),
@@ -68,11 +72,11 @@ class Settings:
         settings = self
         for option, void, reason in rules:
             if void and getattr(settings, option):
-                warn(f"{option.replace('detrend_input', 'detin')} does nothing {reason}, as in AFNI")
+                warn(f"`{option}` does nothing {reason}, as in AFNI")
                 dropped: dict[str, Any] = {option: False}
                 settings = replace(settings, **dropped)
         if self.acf and self.nbhd and self.nbhd.upper() != "NULL":
-            warn("nbhd does nothing with the ACF, which has no local estimate")
+            warn("`nbhd` does nothing with the ACF, which has no local estimate")
         if series.header.grid.shape[2] == 1 and not self.planar:
             log.info(f"{name} has one slice, so it is blurred in its plane")
             settings = replace(settings, planar=True)
@@ -82,7 +86,7 @@ class Settings:
 class Blur:
     """Prepares the data when made. Then `run` blurs it, and `result` gives it back."""
 
-    def __init__(self, series: Series, master: Series | None, region: Region, settings: Settings) -> None:
+    def __init__(self, series: Series, master: Series | None, region: Region, settings: BlurSettings) -> None:
         self.settings = settings = settings.usable(series)
         self._header, self._backend = series.header, region.backend
         spacing = series.header.grid.spacing
@@ -99,9 +103,12 @@ class Blur:
         table = region.read(series)
         wanted = 32 if self._columns is None else max(2, math.ceil(9999.9999 / voxel_count(self._columns)))
         wanted = (master or series).header.count if settings.all_volumes else wanted
-        noise, keep = noise_of(
-            region.read(master) if master else table, name, wanted, settings.detrend, settings.unif
+        pacing = region.read(master) if master else table
+        noise, keep = noise_of(pacing, name, wanted, settings.detrend, settings.unif)
+        self.master_was_detrended = (
+            settings.detrend and len(pacing) >= VOLUMES_PER_ORDER and bool(pacing.any(axis=1).all())
         )
+        del pacing
         order = len(table) // VOLUMES_PER_ORDER
         if settings.detrend_input and keep.any():
             deviation = Trend(table, order).deviation
@@ -126,69 +133,63 @@ class Blur:
             table -= self._centre
             table *= reciprocal(self._spread)
 
+    def _uniform_master(self) -> Array:
+        return self._backend.to_device(uniformised(to_host(self._master)))
+
     def _measure(self) -> NDArray[np.float64]:
-        axes, xp = len(self.schedule.spacing), self._backend.xp
+        axes = len(self.schedule.spacing)
         if self._acf:
             uniform = self.settings.unif and len(self._master) > 1
-            fit = self._acf.fit([uniformised(self._master, xp) if uniform else self._master])
+            fit = self._acf.fit([self._uniform_master() if uniform else self._master])
             return np.full(axes, fit.fwhm if fit else 6 * self.schedule.target)  # at least twice the radius
         if self.settings.unif and len(self._master) > 2:
-            self._master, self._unit = uniformised(self._master, xp), np.float32(1)
+            self._master, self._unit = self._uniform_master(), np.float32(1)
         return average(classic_widths(self._master, self._region))[:axes]
-
-    def _conductance(self, rates: NDArray[np.float64], shares: list[Array]) -> Array:
-        """Between neighbours a and b inside the mask it is the sum of their rates."""
-        xp, mask = self._backend.xp, self._region.mask[0]
-        conductance = xp.zeros((3, *mask.shape), np.float32)
-        for axis, (rate, share) in enumerate(zip(rates, shares, strict=True)):
-            pairs = mask * xp.roll(mask, -1, 2 - axis)
-            conductance[axis] = np.float32(rate) * pairs * (share + xp.roll(share, -1, 2 - axis))
-        return conductance
 
     def _catch_up(self) -> None:
         """Send the input through the pending steps, a few volumes at a time."""
-
-        def through_steps(volumes: Array, _first: int) -> Array:
-            self._backend.diffuse(volumes, self._region.mask, self._pending)
-            return volumes
-
-        first, series = 0, Boxes(self._region, self._table)
-        if self._pending:
-            for boxes in self._backend.stream(series, through_steps, series.header.grid.voxels):
-                self._table[first : first + len(boxes)] = self._region.table(boxes)
-                first += len(boxes)
+        region, size = self._region, self._region.batch_size
+        for first in range(0, len(self._table) if self._pending else 0, size):
+            boxes = self._backend.to_device(region.boxes(self._table[first : first + size]))
+            self._backend.diffuse(boxes, region.mask, self._pending)
+            self._table[first : first + size] = region.table(boxes)
         self._pending.clear()
 
+    def _next_step(self, wanted: Array, watch: Watcher | None) -> tuple[Array, Array, int]:
+        """Its conductance, and the mask and count of voxels that still diffuse. Only `wanted` ones may."""
+        schedule, region, totals, widths = self.schedule, self._region, None, None
+        if self._columns is not None:
+            totals = local_totals([self._master], region, self._columns, wanted)
+            widths = local_widths(totals, region) if watch or self.settings.temper else None
+        if watch and widths is not None:
+            maps = np.concatenate([to_host(self._master[:1]) / self._unit, widths[: len(schedule.spacing)]])
+            watch(len(schedule.history), region.volumes(region.table(maps)))
+        rates = [
+            schedule.local_rate(
+                axis, rate, widths[axis] if self.settings.temper and widths is not None else None
+            )
+            for axis, rate in enumerate(schedule.axis_rates())
+        ]
+        return self._backend.conductance(region.mask, totals, [*rates, AxisRate()][:3])
+
     def run(self, watch: Watcher | None = None) -> None:
-        schedule, region, xp = self.schedule, self._region, self._backend.xp
-        axes, wanted = range(len(schedule.spacing)), region.mask
+        schedule, wanted = self.schedule, self._region.mask
         if watch and self._columns is None:
-            warn("bsave does nothing without a neighbourhood, as in AFNI")
+            warn("`save_steps` does nothing without a neighbourhood, as in AFNI")
         while not (reason := schedule.observe(self._measure())):
             start, now = overall(schedule.history[0]), overall(schedule.history[-1])
             log.debug(
                 f"step {len(schedule.history)}: FWHM {now:.4f} mm, by axis {schedule.history[-1].round(4)}"
             )
             progress(f"FWHM {now:.2f} of {schedule.goal:g} mm", (now - start) / (schedule.target - start))
-            rates, shares = schedule.axis_rates(), [region.mask[0] for _ in axes]
-            if self._columns is not None:
-                widths = local_widths([self._master], region, self._columns, wanted)
-                if watch:
-                    watch(
-                        len(schedule.history),
-                        region.volumes(
-                            region.table(xp.concatenate([self._master[:1] / self._unit, widths[: len(axes)]]))
-                        ),
-                    )
-                shares = [schedule.local_share(widths[axis], axis, self.settings.temper, xp) for axis in axes]
-                # A voxel that stops along every axis is never estimated again.
-                wanted = wanted * (sum(shares[axis] for axis in axes if rates[axis]) > 0)
-                if not wanted.any():
-                    reason = ALL_FROZEN
-                    break
-            self._pending.append(self._conductance(rates, shares))
-            self._backend.diffuse(self._master, region.mask, self._pending[-1:])
-            if len(self._pending) * self._pending[0].nbytes > PENDING_BYTES:
+            # A voxel that stops along every axis is never estimated again.
+            conductance, wanted, moving = self._next_step(wanted, watch)
+            if not moving and self._columns is not None:
+                reason = ALL_FROZEN
+                break
+            self._pending.append(conductance)
+            self._backend.diffuse(self._master, self._region.mask, [conductance])
+            if len(self._pending) * conductance.nbytes > PENDING_BYTES:
                 self._catch_up()
         self._master = None
         self._catch_up()
@@ -224,4 +225,6 @@ class Blur:
         def volumes(size: int) -> Iterator[Table]:
             return (self._region.volumes(self._table[n : n + size]) for n in range(0, len(self._table), size))
 
-        return Stream(self._header, volumes(self._header.batch_size))
+        return Stream(
+            replace(self._header, dtype="float32", stored_dtype=None), volumes(self._header.batch_size)
+        )

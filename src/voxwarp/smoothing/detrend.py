@@ -1,13 +1,12 @@
 """Taking the slow and the steady out of each voxel's time series, which leaves its noise."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from voxwarp.errors import progress
 from voxwarp.smoothing.region import Table
-from voxwarp.volume import Array
 
 VOLUMES_PER_ORDER = 30
 CHUNK_VALUES = 1 << 17
@@ -28,6 +27,7 @@ class Trend:
             self.weights[:, part] = self.basis.T @ series
             series -= self.basis @ self.weights[:, part]
             self.deviation[part] = np.sqrt(np.einsum("tv,tv->v", series, series) / (count - 1))
+            progress("detrending", part.stop / table.shape[1])
         self.deviation[self.deviation <= 1e-12 * np.abs(self.weights[0])] = 0
 
     def _chunks(self) -> list[slice]:
@@ -47,9 +47,9 @@ class Trend:
         return residuals
 
 
-def reciprocal(values: Array, xp: Any = np) -> Array:
+def reciprocal(values: Table) -> Table:
     """One over each value, and 0 for 0."""
-    return (values > 0) / xp.maximum(values, np.float32(1e-37))
+    return np.divide(values > 0, np.maximum(values, np.float32(1e-37)), dtype=np.float32)
 
 
 def unit_scale(table: Table) -> np.float32:
@@ -58,15 +58,15 @@ def unit_scale(table: Table) -> np.float32:
     return np.float32(2.0 ** -np.clip(exponent, -120, 120))
 
 
-def median(values: Array, xp: Any = np) -> Array:
+def median(values: Table) -> Table:
     """Along the first axis. Sorting is several times as fast as numpy.median."""
-    ordered = xp.sort(values, axis=0)
+    ordered = np.sort(values, axis=0)
     return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) * np.float32(0.5)
 
 
-def median_and_mad(values: Array, xp: Any = np) -> tuple[Array, Array]:
-    centre = median(values, xp)
-    return centre, median(xp.abs(values - centre), xp)
+def median_and_mad(values: Table) -> tuple[Table, Table]:
+    centre = median(values)
+    return centre, median(np.abs(values - centre))
 
 
 def table_median_and_mad(table: Table) -> NDArray[np.float32]:
@@ -77,6 +77,6 @@ def table_median_and_mad(table: Table) -> NDArray[np.float32]:
     )
 
 
-def uniformised(values: Array, xp: Any = np) -> Array:
-    centre, spread = median_and_mad(values, xp)
-    return (values - centre) * reciprocal(spread, xp)
+def uniformised(values: Table) -> Table:
+    centre, spread = median_and_mad(values)
+    return (values - centre) * reciprocal(spread)

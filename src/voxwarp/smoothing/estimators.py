@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.backends.reference_smoothness import FWHM_PER_SIGMA, widths_from_moments
+from voxwarp.arrays import Array, to_host
+from voxwarp.backends.reference.smoothness import FWHM_PER_SIGMA, widths_from_moments
 from voxwarp.smoothing.neighbourhood import within_box
 from voxwarp.smoothing.region import Region
-from voxwarp.volume import Array, to_host
 
 
 def classic_widths(volumes: Array, region: Region) -> NDArray[np.float64]:
@@ -17,18 +17,49 @@ def classic_widths(volumes: Array, region: Region) -> NDArray[np.float64]:
     return widths_from_moments(moments.T).T * region.like.grid.spacing
 
 
-def local_widths(
+def local_totals(
     batches: Iterable[Array], region: Region, columns: NDArray[np.int32], wanted: Array
 ) -> Array:
-    """(axis, z, y, x) in the box: the classic width about each wanted voxel, averaged over the volumes."""
+    """(6, z, y, x) on the device: sums, then counts, of the classic widths about each wanted voxel."""
     backend, columns = region.backend, within_box(columns, region.shape)
     totals = backend.xp.zeros((6, *region.shape[::-1]), np.float32)
     for volumes in batches:
         backend.local_smoothness(volumes, region.mask, wanted, columns, totals)
-    widths = totals[:3] / backend.xp.maximum(totals[3:], np.float32(1))
-    for axis, spacing in enumerate(region.like.grid.spacing):
-        widths[axis] *= np.float32(spacing)
-    return widths
+    return totals
+
+
+def local_widths(totals: Array, region: Region) -> NDArray[np.float32]:
+    """(axis, z, y, x) in the box, on the host, from `local_totals`."""
+    sums, counts = np.split(to_host(totals), 2)
+    return (
+        sums
+        / np.maximum(counts, np.float32(1))
+        * region.like.grid.spacing.astype(np.float32).reshape(3, 1, 1, 1)
+    )
+
+
+def moment_widths(volumes: Array, region: Region, caution: float) -> NDArray[np.float64]:
+    """(volume, axis), as AFNI's -1difMOM: from the mean size of first differences, which tails inflate less.
+
+    The mean is lowered by `caution` times the spread that a Gaussian of that mean leaves unexplained.
+    """
+    mask, widths = to_host(region.mask)[0] > 0, np.zeros((len(volumes), 3))
+    pairs = [mask & np.roll(mask, -1, axis) for axis in (2, 1, 0)]
+    for number, volume in enumerate(to_host(volumes)):
+        variance = volume[mask].var(dtype=float, ddof=1)
+        for axis, pair in enumerate(pairs):
+            if not (variance > 0 and pair.any()):
+                continue
+            sizes = np.abs(np.roll(volume, -1, 2 - axis)[pair] - volume[pair].astype(float)) / np.sqrt(
+                2 * variance
+            )
+            sigma = np.sqrt(np.pi / 2) * sizes.mean()
+            excess = caution * np.sqrt(max(np.mean(sizes**2) - sigma**2, 0))
+            while excess >= sigma > 0:
+                excess *= 0.888
+            if 0 < sigma - excess < 1:
+                widths[number, axis] = FWHM_PER_SIGMA * np.sqrt(-0.25 / np.log1p(-((sigma - excess) ** 2)))
+    return widths * region.like.grid.spacing
 
 
 def _width_from_ratio(ratio: float) -> float:

@@ -1,25 +1,53 @@
 """Measuring the smoothness of a series, as 3dFWHMx does."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.errors import VoxwarpError, log, warn
+from voxwarp.arrays import Array
+from voxwarp.errors import VoxwarpError, log, one_of, warn
 from voxwarp.smoothing import detrend as trends
 from voxwarp.smoothing.acf import Autocorrelation
-from voxwarp.smoothing.estimators import average, classic_widths, local_widths, two_step_widths
+from voxwarp.smoothing.estimators import (
+    average,
+    classic_widths,
+    local_totals,
+    local_widths,
+    moment_widths,
+    two_step_widths,
+)
 from voxwarp.smoothing.neighbourhood import parse_neighbourhood
-from voxwarp.smoothing.region import Boxes, Region, Table
-from voxwarp.volume import Array, Header, Series, Stream, Volume
+from voxwarp.smoothing.region import Region, Table
+from voxwarp.volume import Header, Series, Stack, Stream
 
-ESTIMATORS = ("classic", "2dif", "2difMAD")
+ESTIMATORS = ("classic", "2dif", "2difMAD", "1difMOM")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasureSettings:
+    """Each but the last is the argument of `voxwarp.fwhm` with that name."""
+
+    detrend: bool | int = False
+    demed: bool = False
+    unif: bool = False
+    estimator: str = "classic"
+    geometric: bool = True
+    acf_radius: float | None = None  # mm
+    local: bool = False
+    nbhd: str | None = None
+    caution: float = 1.0  # of the 1difMOM estimator, from 0 to 1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "estimator", one_of(ESTIMATORS, self.estimator, "estimator"))
+        if self.acf_radius is not None and not 0 <= self.acf_radius < np.inf:
+            raise VoxwarpError(f"the ACF radius must be a positive number of mm, not {self.acf_radius}")
 
 
 @dataclass(frozen=True, eq=False)
-class Smoothness:
-    """What `fwhm` measures, in mm. Axes are x, y and z in the order the voxels are stored."""
+class Measurement:
+    """Smoothness in mm. Axes are x, y and z in the order the voxels are stored."""
 
     classic: tuple[float, float, float]  # 0 along an axis with no estimate
     combined: float  # their mean
@@ -27,13 +55,14 @@ class Smoothness:
     acf: tuple[float, float, float]  # a, b and c of a exp(-r² / 2b²) + (1 - a) exp(-r / c)
     acf_fwhm: float
     acf_curve: NDArray[np.float64]  # columns: radius, measured, model
-    local: Volume | None = None  # classic widths about each voxel, if they were asked for
+    local: Stack | None = None  # classic widths about each voxel, if they were asked for
 
 
 class Noise:
     """A series cut down to the voxels and volumes that vary, with its means or trends removed."""
 
-    def __init__(self, series: Series, region: Region, detrend: bool | int, demed: bool, unif: bool) -> None:
+    def __init__(self, series: Series, region: Region, settings: MeasureSettings) -> None:
+        self.settings, detrend, demed, unif = settings, settings.detrend, settings.demed, settings.unif
         name, table = series.header.name, region.read(series)
         filled = table.any(axis=1)
         if not filled.any():
@@ -45,12 +74,13 @@ class Noise:
             log.info(f"{name}: {(~varies).sum()} voxels are constant in time, and are left out")
             region, table = region.narrowed(varies, name), table.compress(varies, axis=1)
         self.region, self.table = region, table
-        self.header = series.header.selected(np.flatnonzero(filled).tolist())
+        self.header = replace(series.header.selected(np.flatnonzero(filled).tolist()), dtype="float32")
         self.order = self._order(detrend, demed or unif)
         if self.order:
             self.table = trends.Trend(table, self.order).standardised(table, range(len(table)))
         asked = len(table) > 3 and (demed or unif or detrend is not False)
-        self._centre, self._scale = np.float32(0), trends.unit_scale(self.table)
+        self._centre: Array = np.float32(0)
+        self._scale: Array = trends.unit_scale(self.table)
         if asked:
             self._centre, spread = trends.table_median_and_mad(self.table)
             if unif or self.order or detrend is True:
@@ -60,7 +90,7 @@ class Noise:
             if (np.abs(centre) > 6.66 * spread).mean() > 1 / 16:
                 warn(
                     f"{name}: voxels have large means, so this measures anatomy rather than noise; "
-                    "use --detrend"
+                    "use `detrend=True`"
                 )
 
     def _order(self, detrend: bool | int, centring: bool) -> int:
@@ -81,39 +111,41 @@ class Noise:
         return Stream(self.header, volumes)
 
     def _batches(self) -> Iterator[Array]:
-        size = Boxes(self.region, self.table).header.batch_size
+        size = self.region.batch_size
         for first in range(0, len(self.table), size):
             rows: Table = (self.table[first : first + size] - self._centre) * self._scale
             yield self.region.backend.to_device(self.region.boxes(rows))
 
-    def local_map(self, nbhd: str | None) -> Volume:
+    def local_map(self, nbhd: str | None) -> Stack:
         region, grid = self.region, self.header.grid
         columns = parse_neighbourhood(nbhd, grid.spacing, planar=grid.shape[2] == 1)
         if columns is None:
             raise VoxwarpError("a local smoothness map needs a neighbourhood, not NULL")
-        maps = region.volumes(region.table(local_widths(self._batches(), region, columns, region.mask)))
+        maps = region.volumes(
+            region.table(local_widths(local_totals(self._batches(), region, columns, region.mask), region))
+        )
         header = Header(
             self.header.name, grid, 3, labels=("FWHMx", "FWHMy", "FWHMz"), history=self.header.history
         )
-        return Volume(header, region.backend.to_device(maps))
+        return Stack(header, region.backend.to_device(maps))
 
-    def measure(
-        self, estimator: str, geometric: bool, radius: float | None, local: bool, nbhd: str | None
-    ) -> Smoothness:
-        region, name = self.region, self.header.name
-        if estimator not in ESTIMATORS:
-            raise VoxwarpError(f"unknown estimator '{estimator}': choose from {', '.join(ESTIMATORS)}")
-        if radius is not None and not 0 <= radius < np.inf:
-            raise VoxwarpError(f"the ACF radius must be a positive number of mm, not {radius}")
-        maps = self.local_map(nbhd) if local else None
-        per_volume = np.concatenate(
-            [
-                classic_widths(volumes, region)
-                if estimator == "classic"
-                else two_step_widths(volumes, region, robust=estimator == "2difMAD")
-                for volumes in self._batches()
-            ]
+    def _widths(self, volumes: Array) -> NDArray[np.float64]:
+        estimator = self.settings.estimator
+        if estimator == "1difMOM":
+            return moment_widths(volumes, self.region, self.settings.caution)
+        if estimator == "classic":
+            return classic_widths(volumes, self.region)
+        return two_step_widths(volumes, self.region, robust=estimator == "2difMAD")
+
+    def measure(self) -> Measurement:
+        region, name, geometric, radius = (
+            self.region,
+            self.header.name,
+            self.settings.geometric,
+            self.settings.acf_radius,
         )
+        maps = self.local_map(self.settings.nbhd) if self.settings.local else None
+        per_volume = np.concatenate([self._widths(volumes) for volumes in self._batches()])
         axes = average(per_volume, geometric)
         combined = float(average(axes, geometric))
         radius = max(radius or 2.999 * combined, 3.999 * float(np.cbrt(self.header.grid.spacing.prod())))
@@ -125,4 +157,4 @@ class Noise:
             )
         x, y, z = axes.tolist()
         curve = np.stack([fit.radii, fit.measured, fit.model], axis=1)
-        return Smoothness((x, y, z), combined, per_volume, (fit.a, fit.b, fit.c), fit.fwhm, curve, maps)
+        return Measurement((x, y, z), combined, per_volume, (fit.a, fit.b, fit.c), fit.fwhm, curve, maps)

@@ -1,18 +1,20 @@
 """The voxels inside a mask: as a compact table on the host, or in a padded box on the device."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from voxwarp.arrays import Array, to_host
 from voxwarp.backends.protocol import Backend
-from voxwarp.errors import VoxwarpError
+from voxwarp.errors import VoxwarpError, progress, warn
 from voxwarp.grid import Grid, Shape
 from voxwarp.limits import require_memory
-from voxwarp.volume import Array, Header, Series, to_host
+from voxwarp.volume import Converted, Header, Series, in_float32
 
 Table: TypeAlias = NDArray[np.float32]  # (volume, voxel inside the mask)
 
@@ -27,18 +29,45 @@ def _scatter(table: Table, where: NDArray[np.intp], shape: Shape) -> Table:
     return out
 
 
+def _shares_voxels(grid: Grid, like: Grid) -> bool:
+    # AFNI's own programs often drop obliquity from a header, so either view may match.
+    views = ((grid, like), (grid.snapped(), like.snapped()))
+    return any(one.turned_like(other).matches(other, SAME_GRID) for one, other in views)
+
+
 def aligned_batches(series: Series, like: Header) -> Iterator[NDArray[Any]]:
     """A series on the host in the axis order of `like`, whose voxels it must share."""
     header = series.header
-    if header.dtype != "float32":
+    if header.is_complex:
         raise VoxwarpError(f"{header.name}: holds complex values; smoothness needs real ones")
-    turned = header.grid.turned_like(like.grid)
-    # AFNI's own programs often drop obliquity from a header, so either view may match.
-    if not (turned.matches(like.grid, SAME_GRID) or turned.snapped().matches(like.grid.snapped(), SAME_GRID)):
+    if not _shares_voxels(header.grid, like.grid):
         raise VoxwarpError(
             f"{header.name}: its grid ({header.grid}) is not that of {like.name} ({like.grid})"
         )
-    return (header.grid.turn(to_host(batch), like.grid) for batch in series.batches(header.batch_size))
+    done = 0
+    for batch in in_float32(series).batches(header.batch_size):
+        yield header.grid.turn(to_host(batch), like.grid)
+        done += len(batch)
+        progress(f"reading {header.name}", done / header.count)
+
+
+def voxel_for_voxel(series: Series, like: Header) -> Series:
+    """AFNI asks only that a mask or blurmaster have the input's dimensions, wherever its header puts it."""
+    header = series.header
+    if header.grid.shape != like.grid.shape:
+        return series
+    if not _shares_voxels(header.grid, like.grid):
+        warn(
+            f"{header.name} ({header.grid}) lies elsewhere than {like.name} ({like.grid}); as in AFNI, "
+            "it is used voxel for voxel"
+        )
+        return Converted(replace(header, grid=like.grid), series, to_host)
+    if header.grid.orientation != like.grid.orientation:
+        warn(
+            f"{header.name} covers {like.name} in another axis order, and is turned to match; "
+            "AFNI would not turn it"
+        )
+    return series
 
 
 class Region:
@@ -62,6 +91,11 @@ class Region:
     @cached_property
     def mask(self) -> Array:
         return self.backend.to_device(self.boxes(np.ones((1, self.count), np.float32)))
+
+    @property
+    def batch_size(self) -> int:
+        """How many boxes to have on the device at once."""
+        return max(1, self.backend.batch_bytes() // (4 * math.prod(self.shape)))
 
     def narrowed(self, keep: NDArray[np.bool_], name: str) -> "Region":
         mask = self._mask.copy()
@@ -87,31 +121,14 @@ class Region:
         return _scatter(table, self._in_grid, self.like.grid.shape)
 
 
-@dataclass(frozen=True, eq=False)
-class Boxes:
-    """A table as a series of boxes."""
-
-    region: Region
-    table: Table
-
-    @property
-    def header(self) -> Header:
-        return Header(self.region.like.name, Grid(self.region.shape, np.eye(4)), len(self.table))
-
-    def batches(self, size: int) -> Iterator[Table]:
-        return (
-            self.region.boxes(self.table[first : first + size]) for first in range(0, len(self.table), size)
-        )
-
-
 def region_of(series: Series, mask: Series | None, automask: bool, backend: Backend) -> Region:
     """The non-zero voxels of a mask's first volume, or an automask, or every voxel."""
     like = series.header
     if mask and automask:
         raise VoxwarpError(f"{mask.header.name}: give a mask or ask for an automask, not both")
     if mask:
-        first_volumes = [batch[0] != 0 for batch in aligned_batches(mask, like)]
-        return Region(np.ascontiguousarray(first_volumes[0]), like, backend, mask.header.name)
+        inside = next(aligned_batches(mask, like))[0] != 0
+        return Region(np.ascontiguousarray(inside), like, backend, mask.header.name)
     if not automask:
         return Region(np.ones(like.grid.shape[::-1], bool), like, backend, like.name)
     from voxwarp.smoothing.automask import brain_mask

@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.volume import Array, to_host
+from voxwarp.backends.protocol import AxisRate
 
 BASE_RATE = 0.05
 APPROACH = 0.2  # the share of the goal over which blurring slows, and the most one step may gain
@@ -66,14 +65,16 @@ class Schedule:
             easing = np.clip(np.sqrt(np.maximum(self.target - now, 0) / window), 0.09, 1)
         return BASE_RATE * self.rate / len(now) * (self.spacing.min() / self.spacing) ** 2 * easing * ~stopped
 
-    def local_share(self, widths: Array, axis: int, temper: bool, xp: Any) -> Array:
-        """The share of an axis's rate that each voxel gets, from its local smoothness."""
+    def local_rate(self, axis: int, rate: float, widths: NDArray[np.float32] | None) -> AxisRate:
+        """How an axis's rate falls with a voxel's local smoothness.
+
+        Given all `widths` in mm, it is tempered.
+        """
         limit = self.goal - 0.011 * self.spacing[axis]
-        rough = (widths > 0) & (widths < np.float32(limit))
-        start, end, floor = (1 - APPROACH) * limit, limit, 0.0
-        if temper and not self.ever_stopped[axis] and int(rough.sum()) >= TEMPER_VOXELS:
-            low, high = to_host(xp.quantile(widths[rough], TEMPER_QUANTILES)).tolist()
-            if high - low > 0.05 * limit:  # the smoother voxels wait for the rougher ones
-                start, end, floor = low, high, TEMPER_FLOOR
-        ramp = xp.clip((np.float32(end) - widths) / np.float32(end - start), 0, 1)
-        return (np.float32(floor) + np.float32(1 - floor) * ramp) * rough
+        ramp = AxisRate(rate, (1 - APPROACH) * limit, limit, 0.0, limit, self.spacing[axis])
+        if widths is None or self.ever_stopped[axis]:
+            return ramp
+        rough = widths[(widths > 0) & (widths < np.float32(limit))]
+        low, high = np.quantile(rough, TEMPER_QUANTILES).tolist() if rough.size >= TEMPER_VOXELS else (0, 0)
+        # The smoother voxels wait for the rougher ones.
+        return ramp._replace(start=low, end=high, floor=TEMPER_FLOOR) if high - low > 0.05 * limit else ramp

@@ -7,16 +7,21 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from voxwarp.arrays import to_host
 from voxwarp.backends.protocol import Backend
 from voxwarp.errors import VoxwarpError, log
 from voxwarp.grid import Grid
 from voxwarp.limits import MAX_MILLIMETRES, require_memory
 from voxwarp.volume import Header, Series
-from voxwarp.warps.chain import Chain, MatrixStep, WarpStep
+from voxwarp.warps.chain import Chain
 from voxwarp.warps.grammar import Operation
+from voxwarp.warps.interpolation import Interpolation
 from voxwarp.warps.polynomial import polynomial_field
-from voxwarp.warps.resample import Resampler, Route, output_grid
-from voxwarp.warps.warp import AFNI_CONVENTION, Convention, Warp, as_volume, warp_header
+from voxwarp.warps.resample import Resampler
+from voxwarp.warps.root import square_root
+from voxwarp.warps.source_map import SourceMap, output_grid
+from voxwarp.warps.steps import MatrixStep, WarpStep
+from voxwarp.warps.warp import AFNI_CONVENTION, Convention, Warp, warp_header
 
 # How many warps an operator needs on the stack, and how many more it leaves there.
 STACK_EFFECTS = {
@@ -36,7 +41,7 @@ class Files(Protocol):
     def describe(self, name: str, header_only: bool = False) -> Header: ...
     def describe_warp(self, name: str) -> tuple[Grid, Convention]: ...
     def plan(self, name: str, header: Header) -> None: ...
-    def series(self, name: str) -> Series: ...
+    def series(self, name: str, exact_labels: bool) -> Series: ...
     def warp(self, name: str) -> Warp: ...
     def matrix(self, name: str) -> MatrixStep: ...
     def parameters(self, name: str) -> NDArray[np.float64]: ...
@@ -72,7 +77,7 @@ def check(operations: Sequence[Operation], files: Files) -> tuple[Grid, Conventi
             files.plan(name, warp_header(name, *shared))
         elif operation.name == "apply":
             source = files.describe(name)
-            grid = replace(shared[1].view(source.grid), space=shared[0].space)
+            grid = shared[1].view(source.grid).in_space(shared[0].space, shared[0].view)
             files.plan(operation.files[1], replace(source, grid=grid))
     assert shared
     require_memory(3 * shared[0].voxels, f"a warp of {shared[0]}")
@@ -80,7 +85,12 @@ def check(operations: Sequence[Operation], files: Files) -> tuple[Grid, Conventi
 
 
 def evaluate(
-    operations: Sequence[Operation], files: Files, backend: Backend, interp: str | None, ainterp: str | None
+    operations: Sequence[Operation],
+    files: Files,
+    backend: Backend,
+    *,
+    interp: str | None,
+    ainterp: str | None,
 ) -> list[Warp]:
     """Check and run an expression. Returns the stack, with its top last."""
     grid, convention = check(operations, files)
@@ -92,21 +102,22 @@ def evaluate(
 
     def read(name: str) -> Warp:
         warp = files.warp(name)
-        return on_grid(warp.grid.turn(warp.field, grid), warp.name, warp.history)
+        field = warp.field if warp.grid.matches(grid) else warp.grid.turn(to_host(warp.field), grid)
+        return replace(on_grid(field, warp.name, warp.history), has_gaps=warp.has_gaps)
 
     def weighted_sum(weights: Sequence[float]) -> Warp:
-        top = stack.pop()
-        field = top.field * np.float32(weights[0])
-        for weight in weights[1:]:
-            field += stack.pop().field * np.float32(weight)
-        if max(float(field.max()), -float(field.min())) >= MAX_MILLIMETRES:
-            raise VoxwarpError(f"scaling {top.name} gives displacements beyond {MAX_MILLIMETRES:g} mm")
-        return replace(top, field=field)
+        terms = [stack.pop() for _ in weights]
+        for term in terms:
+            term.require_no_gaps("multiple or sum")
+        field, largest = backend.weighted_sum([term.field for term in terms], weights)
+        if largest >= MAX_MILLIMETRES:
+            raise VoxwarpError(f"scaling {terms[0].name} gives displacements beyond {MAX_MILLIMETRES:g} mm")
+        return replace(terms[0], field=field)
 
     def apply(source: Series, prefix: str) -> None:
         chain = Chain((WarpStep(stack[-1]),), backend)
-        route = Route(chain, output_grid(chain, source.header, None), interp)
-        files.write(prefix, Resampler(route, source, ainterp).stream())
+        source_map = SourceMap(chain, output_grid(chain, source.header, None), interp)
+        files.write(prefix, Resampler(source_map, source, Interpolation(ainterp or interp)).stream())
 
     for operation in operations:
         log.debug(f"{operation.word}, with {len(stack)} on the stack")
@@ -122,9 +133,9 @@ def evaluate(
                 step = replace(files.matrix(name), convention=convention)
                 stack.append(on_grid(Chain((step,), backend).as_warp(grid).field, name))
             case "write":
-                files.write(name, as_volume(stack[-1]))
+                files.write(name, stack[-1].as_series())
             case "apply":
-                apply(files.series(name), operation.files[1])
+                apply(files.series(name, Interpolation(ainterp or interp).keeps_labels), operation.files[1])
             case "dup":
                 stack.append(stack[-1])
             case "pop":
@@ -139,11 +150,11 @@ def evaluate(
             case "invert":
                 stack[-1] = stack[-1].invert(interp)
             case "sqrt":
-                stack[-1] = stack[-1].sqrt(interp)
+                stack[-1] = square_root(stack[-1], interp)
             case "invsqrt":
-                stack.append(stack.pop().sqrt(interp).invert(interp))
+                stack.append(square_root(stack.pop(), interp).invert(interp))
             case "sqrtpair":
-                stack[-1] = stack[-1].sqrt(interp)
+                stack[-1] = square_root(stack[-1], interp)
                 stack.insert(-1, stack[-1].invert(interp))
             case "scale" | "sum":
                 stack.append(weighted_sum(operation.numbers))

@@ -1,79 +1,31 @@
 """Chains: warps and matrices in a row. A point goes through the first step first."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.backends.protocol import Backend, Mix, Points
-from voxwarp.errors import VoxwarpError
+from voxwarp.arrays import Array
+from voxwarp.backends.protocol import ITK_MARGIN, Backend, FieldOutput, Points
+from voxwarp.errors import VoxwarpError, warn
 from voxwarp.grid import Grid, Matrix
 from voxwarp.limits import MAX_MILLIMETRES, MAX_POINTS, require_memory
-from voxwarp.volume import Array, to_host
-from voxwarp.warps.warp import AFNI_CONVENTION, Convention, Warp, inverse_moves, kernel_for, moves
-
-
-@dataclass(frozen=True, eq=False)
-class MatrixStep:
-    name: str
-    matrices: Matrix  # (1, 4, 4), or one for each volume of a series
-    convention: Convention = AFNI_CONVENTION
-
-    def inverse(self) -> "MatrixStep":
-        return replace(self, matrices=np.asarray(np.linalg.inv(self.matrices), float))
-
-    def sqrt(self) -> "MatrixStep":
-        from scipy.linalg import sqrtm
-
-        roots = np.array([sqrtm(matrix) for matrix in self.matrices])
-        if not np.allclose(roots.real @ roots.real, self.matrices, atol=1e-6):
-            raise VoxwarpError(f"{self.name}: the matrix has no real square root")
-        return replace(self, matrices=roots.real)
-
-
-@dataclass(frozen=True, eq=False)
-class WarpStep:
-    """An inverted step is solved at each point that reaches it, and never put on a grid."""
-
-    warp: Warp
-    inverted: bool = False
-
-    @property
-    def name(self) -> str:
-        return self.warp.name
-
-    @property
-    def convention(self) -> Convention:
-        return self.warp.convention
-
-    def inverse(self) -> "WarpStep":
-        return replace(self, inverted=not self.inverted)
-
-    def sqrt(self) -> "WarpStep":
-        return replace(self, warp=self.warp.sqrt())
-
-    def cross(self, points: Points, mix: Mix, interp: str | None) -> Array:
-        kernel = kernel_for(self.warp, interp, "wsinc5")
-        if self.inverted:  # AFNI's chains invert with quintic at most
-            return inverse_moves(self.warp, points, mix, kernel.replace("wsinc5-warp", "quintic"))
-        return moves(self.warp, points, mix, kernel)
-
-
-Step: TypeAlias = MatrixStep | WarpStep
+from voxwarp.warps.steps import MatrixStep, Step, WarpStep
+from voxwarp.warps.warp import NOWHERE, Warp, as_rows, listed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Chain:
-    """Transforms that have been read, in a row. Get one from `load_chain`; `inverse` is its public method."""
+    """Transforms that have been read, from the output's side to the source's."""
 
     steps: tuple[Step, ...]
     backend: Backend
 
     @property
     def name(self) -> str:
-        return " ".join(step.name for step in self.steps)
+        return " ".join(name for name, _ in itertools.groupby(self.steps, lambda step: step.name))
 
     @property
     def warps(self) -> list[Warp]:
@@ -88,8 +40,9 @@ class Chain:
         """The chain that undoes this one."""
         return replace(self, steps=tuple(step.inverse() for step in reversed(self.steps)))
 
-    def __repr__(self) -> str:
-        return f"<Chain: {self.name}, on {self.backend.name}>"
+    def on(self, backend: Backend) -> "Chain":
+        steps = (replace(s, warp=s.warp.on(backend)) if isinstance(s, WarpStep) else s for s in self.steps)
+        return self if backend is self.backend else Chain(tuple(steps), backend)
 
     def at(self, volume: int) -> "Chain":
         """The chain for one volume. Past the last matrix of a step, that one holds."""
@@ -135,56 +88,61 @@ class Chain:
             if isinstance(step, MatrixStep):
                 points = points.through(step.matrices[0])
             else:
-                offsets = step.cross(points, Mix.displacement(points.carry), interp)
-                points = Points(points.shape, points.base, offsets)
+                offsets = step.displace(points, FieldOutput.total(points.of_offset), interp)
+                points = Points(points.shape, points.of_voxel, offsets)
         return points
 
     def displacement(self, points: Points, origin: Matrix, interp: str | None) -> Array:
-        """Where the points land, less origin @ voxel, as an array (3, z, y, x)."""
+        """Where the points land, less origin @ voxel, as an array (3, z, y, x) in mm."""
         warped, trailing = self.split_trailing_matrices()
         leading, last = warped.split(-1)
         points, after = leading.follow(points, interp), trailing.matrices()[0]
-        mix = Mix(after, after @ points.carry, after @ points.base - origin)
+        output = FieldOutput(after, after @ points.of_offset, after @ points.of_voxel - origin)
         for step in last.steps:
             assert isinstance(step, WarpStep)
-            return step.cross(points, mix, interp)
+            return step.displace(points, output, interp)
         still = self.backend.xp.zeros((3, 1, 1, 1), np.float32)
-        return self.backend.sample_warp(still, np.zeros((4, 4)), points, "linear", mix)
+        return self.backend.sample_warp(still, np.zeros((4, 4)), points, "linear", output)
 
     def grid(self) -> Grid:
         """The grid of the first warp."""
-        if not self.warps:
-            raise VoxwarpError(f"{self.name}: holds only matrices, so it has no grid of its own")
-        return self.warps[0].grid
+        for step in self.steps:
+            if isinstance(step, WarpStep):
+                return step.grid
+        raise VoxwarpError(f"{self.name}: holds only matrices, so it has no grid of its own; give `like`")
 
     def as_warp(self, grid: Grid | None = None, interp: str | None = None) -> Warp:
         """The whole chain as one warp, on `grid` or that of its first warp."""
         self.require_fixed()
-        first = self.steps[0]
-        grid = grid or self.grid()
-        if (
-            len(self.steps) == 1
-            and isinstance(first, WarpStep)
-            and not first.inverted
-            and grid is first.warp.grid
-        ):
+        first, grid = self.steps[0], grid or self.grid()
+        if len(self.steps) == 1 and type(first) is WarpStep and not first.inverted and grid is first.grid:
             return first.warp
-        grid = first.convention.view(grid)
+        convention = first.convention
+        if convention.kernel not in (
+            None,
+            "linear",
+        ):  # a spline's rules are not those of the field made from it
+            convention = replace(convention, kernel="linear", margin=max(convention.margin, ITK_MARGIN))
+        grid = convention.view(grid)
         require_memory(3 * grid.voxels, f"a warp of {grid}")
         field = self.displacement(Points.of(grid), grid.affine, interp)
-        history = self.warps[0].history if self.warps else ""
-        return Warp(grid, field, self.backend, self.name, first.convention, history)
+        warp = Warp(
+            grid, field, self.backend, self.name, convention, self.warps[0].history if self.warps else ""
+        )
+        return warp.with_gaps() if any(part.has_gaps for part in self.warps) else warp
 
     def move(self, xyz: NDArray[np.float64], interp: str | None = None) -> NDArray[np.float64]:
-        """Send DICOM points (point, 3) through the chain."""
+        """Send DICOM points (point, 3) through the chain. One that meets an unmapped voxel becomes NaN."""
         self.require_fixed()
         if not (1 <= len(xyz) <= MAX_POINTS and (np.abs(xyz) < MAX_MILLIMETRES).all()):
             raise VoxwarpError(
                 f"there must be 1 to {MAX_POINTS} points, all finite and within {MAX_MILLIMETRES:g} mm"
             )
-        offsets = self.backend.to_device(xyz.T.reshape(3, 1, 1, -1).astype(np.float32))
-        nowhere = np.diag([0.0, 0.0, 0.0, 1.0])
         if interp is None and not any(warp.convention.kernel for warp in self.warps):
             interp = "quintic"  # the kernel of the inverse, so that a round trip returns
-        landed = self.displacement(Points((len(xyz), 1, 1), nowhere, offsets), nowhere, interp)
-        return to_host(landed).reshape(3, -1).T.astype(float)
+        landed = as_rows(self.displacement(listed(xyz, self.backend), NOWHERE, interp))
+        lost = ~(np.abs(landed) < MAX_MILLIMETRES).all(axis=1)
+        if lost.any() and any(warp.has_gaps for warp in self.warps):
+            warn(f"{self.name}: {lost.sum()} points meet voxels that it marks as unmapped, and become NaN")
+            landed[lost] = np.nan
+        return landed

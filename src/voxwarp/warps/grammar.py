@@ -9,9 +9,16 @@ from voxwarp.errors import VoxwarpError
 from voxwarp.limits import MAX_STEPS
 
 MAX_NESTING = 16
-FORMATS = ("afni", "itk", "fsl")
+TOOLS = ("afni", "itk", "fsl", "spm", "niftyreg", "freesurfer")
+# What a user can say that an unmarked field holds.
+MEANINGS = tuple(
+    f"{units}-{kind}" for units in ("ras", "lps", "fsl", "voxel") for kind in ("positions", "displacements")
+)
+FORMATS = (*TOOLS, *MEANINGS)
 
-_WRAPPER = re.compile(r"(INV|INVERT|INVERSE|SQRT|SQRTINV|INVSQRT|IDENT|AFNI|ITK|FSL)\((.*)\)", re.I | re.S)
+_WRAPPER = re.compile(
+    rf"(INV|INVERT|INVERSE|SQRT|SQRTINV|INVSQRT|IDENT|{'|'.join(FORMATS)})\((.*)\)", re.I | re.S
+)
 _PREFIX = re.compile(r"(RL|LR|AP|PA|IS|SI|VEC|UNI|FAC):(.*)", re.I | re.S)
 _AXES = {"RL": 0, "LR": 0, "AP": 1, "PA": 1, "IS": 2, "SI": 2}
 
@@ -64,7 +71,7 @@ class Link:
     direction: tuple[float, ...] | None = None  # the file holds one displacement, along this
     factors: tuple[float, ...] | None = None  # one for each component
     format: str | None = None
-    images: tuple[str, ...] = ()  # FSL's source and reference
+    images: tuple[str, ...] = ()  # its source and reference, for a format that depends on them
 
 
 def _with_prefix(link: Link, kind: str, rest: str, exists: Callable[[str], bool]) -> Link:
@@ -94,10 +101,10 @@ def _link(word: str, exists: Callable[[str], bool]) -> Link:
             prefix = None if exists(link.name) else _PREFIX.fullmatch(link.name)
             return _with_prefix(link, prefix[1].upper(), prefix[2], exists) if prefix else link
         kind, inner = wrapper[1].lower(), wrapper[2].strip()
-        if kind == "fsl" and not exists(inner):
+        if kind.startswith(("fsl", "voxel")) and not exists(inner):
             inner, *images = (part.strip() for part in split_outside_brackets(inner, ","))
             if len(images) not in (0, 2):
-                raise VoxwarpError(f"{shortened(word)}: write FSL(transform,source,reference)")
+                raise VoxwarpError(f"{shortened(word)}: write {kind.upper()}(transform,source,reference)")
             link = replace(link, images=tuple(images))
         link = replace(
             link,

@@ -4,14 +4,19 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
+from voxwarp.arrays import Array
 from voxwarp.backends.protocol import Backend
 from voxwarp.errors import VoxwarpError
 from voxwarp.grid import SAME_PLACE, Grid
 from voxwarp.limits import require_memory
-from voxwarp.volume import Array, Series
-from voxwarp.warps.chain import Chain, WarpStep
-from voxwarp.warps.resample import Resampler, Route
+from voxwarp.volume import Series, read_all
+from voxwarp.warps.chain import Chain
+from voxwarp.warps.interpolation import Interpolation
+from voxwarp.warps.resample import Resampler
+from voxwarp.warps.source_map import SourceMap
+from voxwarp.warps.steps import WarpStep
 from voxwarp.warps.warp import Warp
 
 
@@ -32,24 +37,28 @@ def common_grid(grids: Sequence[Grid], names: Sequence[str]) -> Grid:
 
 
 def total_displacement(warps: Iterable[Warp], grid: Grid, backend: Backend) -> Array:
+    """The sum of the warps' fields, (3, z, y, x) on `grid`."""
     total = backend.xp.zeros((3, *grid.shape[::-1]), np.float32)
     for warp in warps:
-        total += (
+        warp.require_no_gaps("part in a mean")
+        field = (
             warp.field if warp.grid.matches(grid) else Chain((WarpStep(warp),), backend).as_warp(grid).field
         )
+        backend.weighted_sum([total, field], [1, 1], out=total)
     return total
 
 
-def mean_length(field: Array, backend: Backend) -> float:
-    """The mean over voxels of the length of the displacement, in mm."""
-    return float(backend.xp.sqrt(field[0] ** 2 + field[1] ** 2 + field[2] ** 2).mean(dtype=np.float64))
+def lengths(field: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Of the displacement at each voxel of a field (3, z, y, x) on the host, in mm."""
+    return np.sqrt(np.einsum("czyx,czyx->zyx", field, field))
 
 
 def adjusted(warp: Warp, inverse_mean: Warp) -> Warp:
     field = inverse_mean.then(warp, warp.convention.kernel or "wsinc5").field
-    return replace(warp, grid=replace(inverse_mean.grid, space=warp.grid.space), field=field)
+    return replace(warp, grid=inverse_mean.grid.in_space(warp.grid.space, warp.grid.view), field=field)
 
 
-def warped_source(source: Series, warp: Warp, grid: Grid) -> Array:
-    route = Route(Chain((WarpStep(warp),), warp.backend), grid, None)
-    return next(Resampler(route, source, "wsinc5").volume().batches(1))
+def warped_source(source: Series, warp: Warp, grid: Grid) -> NDArray[np.float32]:
+    """(1, z, y, x) on `grid`, on the host."""
+    source_map = SourceMap(Chain((WarpStep(warp),), warp.backend), grid, None)
+    return read_all(Resampler(source_map, source, Interpolation("wsinc5")).stream())

@@ -1,174 +1,175 @@
-"""Pulling images through a chain onto an output grid."""
+"""Pulling a series of images onto an output grid, from its stored values to the output's."""
 
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from voxwarp.backends.protocol import Mix, Points
-from voxwarp.errors import VoxwarpError, log, progress, warn
-from voxwarp.grid import Grid, Matrix
+from voxwarp.arrays import Array, to_host
+from voxwarp.backends.protocol import ImageOptions
+from voxwarp.errors import one_of, progress, warn
 from voxwarp.limits import require_memory
-from voxwarp.volume import Array, Header, Series, Stream, Volume, to_host
-from voxwarp.warps.chain import Chain, WarpStep
-from voxwarp.warps.warp import kernel_named, moves
+from voxwarp.volume import VECTOR_INTENTS, Converted, Series, Stack, Stream, in_float32, read_all
+from voxwarp.warps.interpolation import VOTES, Interpolation
+from voxwarp.warps.labels import LabelCodes
+from voxwarp.warps.sanity import Sanity
+from voxwarp.warps.source_map import SourceMap
+
+DTYPES = (
+    "same",
+    "uint8",
+    "int8",
+    "uint16",
+    "int16",
+    "uint32",
+    "int32",
+    "uint64",
+    "int64",
+    "float32",
+    "float64",
+)
+# Interpolating a constant 100 can give 99.99999 in float32, which must not be truncated to 99.
+ROUNDING_SLACK = np.float64(1 + 4e-7)
+KEPT_INTENTS = (1002, *VECTOR_INTENTS)  # 1002 marks labels
 
 
-def _landing_points(chain: Chain, grid: Grid, interp: str | None) -> Points:
-    """As in AFNI, a leading warp of its own is put on the output grid as an image would be, NN included."""
-    first = chain.steps[0] if chain.steps else None
-    if not isinstance(first, WarpStep) or first.inverted or first.convention.kernel:
-        return chain.follow(Points.of(grid), interp)
-    offsets = moves(first.warp, Points.of(grid), Mix.displacement(), kernel_named(interp or "wsinc5"))
-    return chain.split(1)[1].follow(Points.of(grid, offsets), interp)
+@dataclass(frozen=True)
+class Storage:
+    """The type of the output's values."""
+
+    dtype: str | None = None  # of DTYPES; by default float32, or the source's where labels need it
+    truncate: bool = False  # towards zero, as ANTs does, and not to the nearest whole number
+    symmetric: bool = False  # leave out a signed type's lowest value, as AFNI does
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "dtype", self.dtype and one_of(DTYPES, self.dtype, "type"))
 
 
-class Route:
-    """A chain seen from one output grid. The part that does not change with time is followed once."""
+def _as_real_pairs(series: Series) -> Series:
+    """Each complex volume as two real ones."""
 
-    def __init__(self, chain: Chain, grid: Grid, interp: str | None, modulate: bool = False) -> None:
-        require_memory(4 * grid.voxels, f"an output of {grid}")
-        self.chain, self.interp, self.modulate = chain, interp, modulate
-        self.grid = chain.steps[0].convention.view(grid)
-        first_varying = chain.steps.index(chain.varying[0]) if chain.varying else len(chain.steps)
-        fixed, varying = chain.split(first_varying)
-        self._per_volume, self._trailing = varying.split_trailing_matrices()
-        self._points = _landing_points(fixed, self.grid, interp)
-        self._stretch = self._volume_change(self._points) if modulate and not self._per_volume.steps else None
+    def split(batch: Array) -> NDArray[np.float32]:
+        values = to_host(batch)
+        return np.stack([values.real, values.imag], 1).reshape(-1, *values.shape[1:])
 
-    def _volume_change(self, points: Points) -> Array:
-        backend = self.chain.backend
-        field = Chain((), backend).displacement(points, self.grid.affine, None)
-        bulk, _ = backend.jacobian(field, self.grid.to_voxel, ("bulk",), True)
-        return backend.xp.abs(bulk + np.float32(1))
-
-    def sample(self, volumes: Array, first: int, to_voxel: Matrix, kernel: str) -> Array:
-        """Resample volumes number `first` onwards of a real series."""
-        backend = self.chain.backend
-        numbers = range(first, first + len(volumes))
-        matrices = self._trailing.matrices(numbers)
-        if self._per_volume.steps:
-            out = backend.xp.empty((len(volumes), *self.grid.shape[::-1]), np.float32)
-            for n, number in enumerate(numbers):
-                one = slice(n, n + 1)
-                points = self._per_volume.at(number).follow(self._points, self.interp)
-                out[one] = backend.sample_image(volumes[one], points, to_voxel @ matrices[one], kernel)
-                if self.modulate:
-                    out[one] *= self._volume_change(points)
-        else:
-            out = backend.sample_image(volumes, self._points, to_voxel @ matrices, kernel)
-            if self.modulate:
-                out *= self._stretch
-        if self.modulate:
-            out *= backend.to_device(np.abs(np.linalg.det(matrices)).astype(np.float32).reshape(-1, 1, 1, 1))
-        return out
+    return Converted(replace(series.header, dtype="float32", count=2 * series.header.count), series, split)
 
 
-def check_matrix_counts(chain: Chain, header: Header, lenient: bool) -> None:
-    """AFNI ignores spare matrices and repeats the last; `lenient` does that too, with a warning."""
-    for step in chain.varying:
-        if len(step.matrices) != header.count:
-            problem = (
-                f"{step.name} holds {len(step.matrices)} matrices, "
-                f"but {header.name} has {header.count} volumes"
-            )
-            if not lenient:
-                raise VoxwarpError(problem)
-            spare = len(step.matrices) > header.count
-            warn(f"{problem}; {'the spare matrices are ignored' if spare else 'the last matrix is repeated'}")
-
-
-def _report_obliquity(chain: Chain, source: Header, output: Grid) -> None:
-    ends = ((chain.steps[-1], source.grid, source.name), (chain.steps[0], output, "the output grid"))
-    ways = {True: "its true coordinates, as ITK and FSL do", False: "its axes snapped, as AFNI does"}
-    notes = [
-        f"{name} is oblique, and {step.name} is used with {ways[step.convention.true_coordinates]}"
-        for step, grid, name in ends
-        if grid.is_oblique
-    ]
-    if notes and len({step.convention.true_coordinates for step in chain.steps}) > 1:
-        warn(
-            f"{'; '.join(notes)}; the dataset where the two kinds of transform meet is taken not to "
-            "be oblique"
-        )
-    elif notes:
-        log.info(f"{'; '.join(notes)} (--coordinates overrides this)")
-
-
-def _looks_like_labels(volume: Array) -> bool:
-    """Whole numbers, mostly equal to their neighbour. A few planes are enough to tell."""
-    planes = to_host(volume[:: max(1, len(volume) // 8)])
-    filled = planes[..., 1:] != 0
-    repeated = (planes[..., 1:] == planes[..., :-1]) & filled
-    return bool(2 * repeated.sum() > filled.sum() and (planes == np.rint(planes)).all())
+def _as_complex(batches: Iterator[NDArray[Any]]) -> Iterator[NDArray[Any]]:
+    volumes = (volume for batch in batches for volume in batch)
+    return ((real + np.complex64(1j) * next(volumes))[None] for real in volumes)
 
 
 class Resampler:
-    """One source on its way along a route. Calling it resamples one batch."""
+    """One source on its way through a source map. Use `stream` or `stack`, once."""
 
-    def __init__(self, route: Route, source: Series, ainterp: str | None, short: bool = False) -> None:
-        self._route, self._source = route, source
-        self._kernel = kernel_named(ainterp or route.interp or "wsinc5")
-        header = source.header
-        self._to_voxel = route.chain.steps[-1].convention.view(header.grid).to_voxel
-        if short and header.dtype == "complex64":
-            warn(f"{header.name}: complex data cannot be stored as 16-bit integers, and stays complex")
-        dtype = "int16" if short and header.dtype != "complex64" else header.dtype
-        self.header = replace(header, grid=route.grid, dtype=dtype, slice_times=(), intent=0)
-        self._clipped = False
-
-    def _real(self, volumes: Array, first: int) -> Array:
-        return self._route.sample(
-            self._route.chain.backend.to_device(volumes), first, self._to_voxel, self._kernel
+    def __init__(
+        self,
+        source_map: SourceMap,
+        source: Series,
+        interpolation: Interpolation,
+        storage: Storage | None = None,
+    ) -> None:
+        header, self._map, self._storage = source.header, source_map, storage or Storage()
+        self._source_grid = source_map.chain.steps[-1].convention.view(header.grid)
+        self._codes, self._clipped = None, False
+        scaled = source_map.modulate or (source_map.distortion and source_map.distortion.scale is not None)
+        exact = interpolation.keeps_labels and not scaled
+        if exact and np.dtype(header.dtype).itemsize > 2 and header.dtype not in ("float32", "complex64"):
+            self._codes = LabelCodes(source, interpolation.fill)
+            source, interpolation = self._codes.series, replace(interpolation, fill=self._codes.fill)
+        self._real = _as_real_pairs(source) if header.is_complex else in_float32(source)
+        self._parts, self._interpolation = 1 + header.is_complex, interpolation
+        self._sanity = Sanity(source_map.chain, source_map.grid, header, interpolation)
+        own = header.stored_dtype or header.dtype
+        dtype = self._storage.dtype or (
+            "same" if self._codes or (exact and interpolation.kernel in VOTES) else "float32"
+        )
+        if header.is_complex and self._storage.dtype not in (None, "same"):
+            warn(f"{header.name}: complex data cannot be stored as {dtype}, and stays complex")
+        dtype = "complex64" if header.is_complex else own if dtype == "same" else dtype
+        self.header = replace(
+            header,
+            grid=source_map.grid,
+            dtype=dtype,
+            stored_dtype=dtype,
+            slice_times=(),
+            acquisition={},
+            intent=header.intent * (header.intent in KEPT_INTENTS),
+            description="",
         )
 
-    def _check_first_batch(self, volumes: Array, out: Array) -> None:
-        name, xp = self.header.name, self._route.chain.backend.xp
-        smooth = self._kernel != "NN" and self.header.dtype != "complex64"
-        if smooth and (self.header.tables or _looks_like_labels(volumes[0])):
-            warn(f"{name} seems to hold integer labels, which {self._kernel} will blend; use --ainterp NN")
-        if not out[0, out.shape[1] // 2].any() and not out.any():
-            ones = xp.ones((1, *volumes.shape[1:]), np.float32)
-            if not self._route.sample(ones, 0, self._to_voxel, "NN").any():
-                warn(f"the output grid misses {name} altogether, so the result is all zero")
-
-    def __call__(self, volumes: Array, first: int) -> Array:
-        xp = self._route.chain.backend.xp
-        if self.header.dtype == "complex64":
-            out = self._real(volumes.real, first) + np.complex64(1j) * self._real(volumes.imag, first)
-        else:
-            out = self._real(volumes, first)
+    def _resample(self, batch: Array, first: int, upload: Callable[[Array], Array]) -> Array:
+        interpolation, grid = self._interpolation, self._source_grid
         if first == 0:
-            self._check_first_batch(volumes, out)
-        if self.header.dtype == "int16":
-            if not self._clipped and float(xp.abs(out).max()) >= 32767.5:
-                self._clipped = True
-                warn(f"{self.header.name}: values beyond 32767 were clipped to fit 16-bit integers")
-            out = xp.rint(xp.clip(out, -32767, 32767)).astype(np.int16)
-        progress(self.header.name, (first + len(volumes)) / self.header.count)
-        return out
+            self._sanity.see_source(batch[0])
+        numbers = [number // self._parts for number in range(first, first + len(batch))]
+        volumes = interpolation.prepared(self._map.chain.backend, upload(batch))
+        options = interpolation.options(grid, batch)
+        return self._map.sample(volumes, numbers, interpolation.to_voxel(grid), interpolation.kernel, options)
+
+    def _meets_source(self) -> bool:
+        ones = self._map.chain.backend.to_device(np.ones((1, *self._source_grid.shape[::-1]), np.float32))
+        return bool(
+            to_host(self._map.sample(ones, [0], self._source_grid.to_voxel, "NN", ImageOptions())).any()
+        )
+
+    def _watched(self, results: Iterator[Array]) -> Iterator[Array]:
+        done = 0
+        for result in results:
+            if not done:
+                self._sanity.see_result(result[0])
+                self._sanity.conclude(self._meets_source, self._codes.decoded if self._codes else np.asarray)
+            done += len(result)
+            progress(self.header.name, done / self._real.header.count)
+            yield result
+
+    def _stored(self, values: NDArray[Any]) -> NDArray[Any]:
+        dtype = np.dtype(self.header.dtype)
+        values = self._codes.decoded(values) if self._codes else values
+        if dtype.kind not in "iu" or values.dtype == dtype:
+            return values.astype(dtype, copy=False)
+        highest = np.iinfo(dtype).max
+        lowest = -highest if self._storage.symmetric else np.iinfo(dtype).min
+        if values.dtype.kind == "f" and not self._codes:
+            values = (
+                np.trunc(values * (1 if self._interpolation.keeps_labels else ROUNDING_SLACK))
+                if self._storage.truncate
+                else np.rint(values)
+            )
+        if not lowest <= values.min().item() <= values.max().item() <= highest:
+            if not self._clipped:
+                warn(f"{self.header.name}: values beyond {lowest} to {highest} were clipped to fit {dtype}")
+            self._clipped = True
+            values = np.clip(np.nan_to_num(values.astype(float)), lowest, np.nextafter(highest + 1.0, 0))
+        return values.astype(dtype)
 
     def stream(self) -> Stream:
         """The result, a few volumes at a time, on the host."""
+        results = self._watched(
+            self._map.chain.backend.stream(self._real, self._resample, self._map.grid.voxels)
+        )
         return Stream(
-            self.header, self._route.chain.backend.stream(self._source, self, self._route.grid.voxels)
+            self.header, _as_complex(results) if self.header.is_complex else map(self._stored, results)
         )
 
-    def volume(self) -> Volume:
+    def stack(self) -> Stack:
         """The whole result, on the device."""
-        backend, header = self._route.chain.backend, self.header
+        backend, header = self._map.chain.backend, self.header
         require_memory(header.count * header.grid.voxels, f"the result for {header.name}")
-        out, first = backend.xp.empty((header.count, *header.grid.shape[::-1]), header.dtype), 0
-        for batch in self._source.batches(min(header.batch_size, self._source.header.batch_size)):
-            out[first : first + len(batch)] = self(backend.to_device(batch), first)
-            first += len(batch)
-        return Volume(header, out)
+        if header.dtype != "float32" or self._codes or backend.xp is np:
+            return Stack(header, backend.to_device(read_all(self.stream())))
+        out, size = backend.xp.empty((header.count, *header.grid.shape[::-1]), np.float32), header.batch_size
 
+        def filled_parts() -> Iterator[Array]:
+            first = 0
+            for batch in self._real.batches(min(size, self._real.header.batch_size)):
+                out[first : first + len(batch)] = part = self._resample(batch, first, backend.to_device)
+                first += len(batch)
+                yield part
 
-def output_grid(chain: Chain, source: Header, master: Grid | None, dxyz: float | None = None) -> Grid:
-    """The master's grid and space; without one, the source's grid in the first warp's space."""
-    grid = master or source.grid
-    if master is None and chain.warps:
-        grid = replace(grid, space=chain.grid().space)
-    _report_obliquity(chain, source, grid)
-    grid = chain.steps[0].convention.view(grid)
-    return grid if dxyz is None else grid.resampled(dxyz)
+        for _ in self._watched(filled_parts()):
+            pass
+        return Stack(header, out)

@@ -1,118 +1,222 @@
 """A warp, and the algebra of warps on one grid."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.backends.protocol import FUNCTIONALS, Backend, Mix, Points, Residual
-from voxwarp.errors import VoxwarpError, log, warn
-from voxwarp.grid import RAS_TO_DICOM, Grid, Matrix
-from voxwarp.volume import Array, Header, Volume, to_host
+from voxwarp.arrays import Array, to_host
+from voxwarp.backends.protocol import ENDLESS, FUNCTIONALS, ITK_MARGIN, Backend, FieldOutput, Points, Residual
+from voxwarp.errors import VoxwarpError, log, one_of, warn
+from voxwarp.grid import Grid, Matrix, inverse, is_invertible
+from voxwarp.limits import MAX_MILLIMETRES
+from voxwarp.volume import Header, Stack
 
-KERNELS = ("NN", "linear", "cubic", "quintic", "wsinc5")
+WARP_KERNELS = ("NN", "linear", "cubic", "quintic", "wsinc5")
 LABELS = ("x_delta", "y_delta", "z_delta")
 VECTOR_INTENT = 1007  # how ITK marks a displacement field
+# Stands for a voxel that maps nowhere: any part of it carries a point out of every image, yet it cannot
+# overflow.
+UNMAPPED = 1e18
 
-# In mm, on grids of 1 mm or coarser; they shrink with finer ones.
-INVERSE_TOLERANCE = 1e-4
-ROOT_GAIN = 1e-3  # a root is finished when a step improves its rms residual by less
-ROOT_MISS = 0.2
-MAX_ROOT_STEPS = 60
-ROUGH_ROOT_STEPS = ("linear", *["cubic"] * 4)  # while the residual is large, cheap kernels gain as much
+INVERSE_TOLERANCE = 1e-4  # mm, on grids of 1 mm or coarser; it shrinks with finer ones
+TURNED_MINOR = 0.85  # the cosine of about 30 degrees
 
 
-def kernel_named(name: str) -> str:
-    for kernel in KERNELS:
-        if kernel.lower() == name.lower():
-            return kernel
-    raise VoxwarpError(f"unknown interpolation '{name}': choose from {', '.join(KERNELS)}")
+def warp_kernel_named(interp: str | None) -> str | None:
+    """For a chain. A cubic B-spline serves ITK's warps, and leaves the others to their default."""
+    return interp and one_of((*WARP_KERNELS, "bspline3"), interp, "interpolation for warps")
 
 
 @dataclass(frozen=True)
 class Convention:
-    """How the tool that made a transform reads it."""
+    """How the tool that made a transform places images, and reads its warps."""
 
-    true_coordinates: bool = False  # AFNI snaps oblique grids to the axes; ITK and FSL do not
+    placement: str = (
+        "snapped"  # to the axes, as AFNI does; true, by the sform; or itk, by ITK's choice of form
+    )
     kernel: str | None = None  # the interpolation that defines its warps, if there is one
-    vanishes: bool = False  # ITK's warps stop at their faces
+    margin: float = ENDLESS  # voxels beyond a warp's first and last, past which it moves nothing
+
+    @property
+    def true_coordinates(self) -> bool:
+        return self.placement != "snapped"
 
     def view(self, grid: Grid) -> Grid:
+        """An image's grid as that tool sees it."""
+        if self.placement == "itk" and grid.others.itk is not None:
+            return grid.placed(grid.others.itk)
         return grid if self.true_coordinates else grid.snapped()
 
 
 AFNI_CONVENTION = Convention()
+ITK_CONVENTION = Convention("itk", "linear", ITK_MARGIN)
+SFORM_CONVENTION = Convention("true", "linear")  # FSL, SPM, NiftyReg, FreeSurfer and the rest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Warp:
-    """A displacement d in DICOM mm at each voxel. It pulls: out(x) = source(x + d(x)).
-
-    Get one from `load_warp`, `cat` or `calc`. Its methods return new warps on the same device.
-    """
+    """A displacement d in DICOM mm at each voxel. It pulls: out(x) = source(x + d(x))."""
 
     grid: Grid
-    field: Array  # (3, z, y, x)
+    field: Array  # (3, z, y, x), on the backend's device
     backend: Backend
     name: str
     convention: Convention = AFNI_CONVENTION
     history: str = ""
+    has_gaps: bool = False  # some voxels hold UNMAPPED
+
+    def on(self, backend: Backend) -> "Warp":
+        return (
+            self
+            if backend is self.backend
+            else replace(self, field=backend.to_device(self.field), backend=backend)
+        )
+
+    def require_no_gaps(self, purpose: str) -> None:
+        if self.has_gaps:
+            raise VoxwarpError(f"{self.name}: marks some voxels as unmapped, so it has no {purpose}")
+
+    def kernel(self, requested: str | None, default: str = "quintic") -> str:
+        """The backend's name for the interpolation that composes this warp with others."""
+        kernel = (
+            one_of(WARP_KERNELS, requested, "interpolation for warps")
+            if requested
+            else self.convention.kernel or default
+        )
+        return "linear" if self.has_gaps else {"NN": "linear", "wsinc5": "wsinc5-warp"}.get(kernel, kernel)
 
     @property
-    def data(self) -> Array:
-        """A view shaped (x, y, z, 3), still on its device."""
-        return self.field.T
+    def tolerance_scale(self) -> float:
+        return min(1.0, float(self.grid.spacing.min()))
 
-    @property
-    def affine(self) -> Matrix:
-        """Voxel index to RAS mm, as in nibabel."""
-        return RAS_TO_DICOM @ self.grid.affine
+    def sample(self, points: Points, output: FieldOutput, kernel: str) -> Array:
+        """Its displacement at each point, (3, z, y, x), written as `output` says."""
+        return self.backend.sample_warp(
+            self.field, self.grid.to_voxel, points, kernel, output, self.convention.margin
+        )
 
-    def numpy(self) -> NDArray[Any]:
-        """`data`, on the host."""
-        return to_host(self.data)
-
-    def to_nibabel(self) -> Any:
-        """The NIfTI image that `save` would write."""
-        return as_volume(self).to_nibabel()
+    def held_at(self, xyz: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Its displacement at a few points (point, 3), roughly, with the edge's beyond the faces."""
+        output = FieldOutput.total(np.zeros((4, 4)))
+        return as_rows(
+            self.backend.sample_warp(
+                self.field, self.grid.to_voxel, listed(xyz, self.backend), "linear", output
+            )
+        )
 
     def then(self, other: "Warp", interp: str | None = None) -> "Warp":
         """The warp other(self(x)), on this warp's grid."""
-        other = replace(other, backend=self.backend, field=self.backend.to_device(other.field))
-        field = moves(other, Points.of(self.grid, self.field), Mix.displacement(), kernel_for(other, interp))
-        return replace(self, field=field, name=f"{other.name} after {self.name}")
+        other = other.on(self.backend)
+        field = other.sample(Points.of(self.grid, self.field), FieldOutput.total(), other.kernel(interp))
+        joined = replace(self, field=field, name=f"{other.name} after {self.name}")
+        return joined.with_gaps() if self.has_gaps or other.has_gaps else joined
+
+    def with_gaps(self) -> "Warp":
+        """After a warp with gaps has been interpolated: whatever touched a gap becomes one."""
+        field = to_host(self.field)
+        gaps = ~(np.abs(field) < MAX_MILLIMETRES).all(axis=0)
+        return replace(
+            self,
+            field=self.backend.to_device(np.where(gaps, np.float32(UNMAPPED), field)),
+            has_gaps=bool(gaps.any()),
+        )
+
+    @cached_property
+    def _turn(self) -> "tuple[Matrix, Warp] | None":
+        """For a warp that holds a large rotation: its affine part A, and the warp R with self(x) = A(R(x)).
+
+        Holding the edge displacement beyond a face replaces one column of the Jacobian by the identity's.
+        Under a large rotation that folds space outside the grid, and offers the inverse false answers.
+        """
+        start = self.grid.thinned(6).centres()
+        known = np.column_stack([start - start.mean(axis=0), np.ones(len(start))])
+        slopes = np.linalg.lstsq(known, self.held_at(start))[0].T
+        affine = np.eye(4)
+        affine[:3, :3] += slopes[:, :3]
+        affine[:3, 3] = slopes[:, 3] - slopes[:, :3] @ start.mean(axis=0)
+        if not is_invertible(affine):
+            return None
+        in_voxels = (self.grid.to_voxel @ affine @ self.grid.affine)[:3, :3]
+        turn = in_voxels / np.cbrt(abs(np.linalg.det(in_voxels)))
+        subsets = (list(axes) for size in (1, 2) for axes in itertools.combinations(range(3), size))
+        if min(np.linalg.det(turn[np.ix_(axes, axes)]) for axes in subsets) > TURNED_MINOR:
+            return None
+        back = inverse(affine)
+        output = FieldOutput(back, np.eye(4), (back - np.eye(4)) @ self.grid.affine)
+        rest = self.backend.sample_warp(
+            self.field, self.grid.to_voxel, Points.of(self.grid), "linear", output
+        )
+        return affine, replace(self, field=rest)
+
+    def solve_inverse(self, points: Points, output: FieldOutput, kernel: str) -> tuple[Array, Residual]:
+        """From each point to the place that this warp sends there, written as `output` says."""
+        self.require_no_gaps("inverse")
+        warp, tolerance = self, INVERSE_TOLERANCE * self.tolerance_scale
+        if self._turn:
+            affine, warp = self._turn
+            back = inverse(affine)
+            turning_back = output.of_displacement @ (back - np.eye(4))
+            output = FieldOutput(
+                output.of_displacement,
+                output.of_offset + turning_back @ points.of_offset,
+                output.of_voxel + turning_back @ points.of_voxel,
+            )
+            points = points.through(back)
+        return self.backend.invert_warp(warp.field, warp.grid.to_voxel, points, kernel, output, tolerance)
+
+    def inverse_problems(self, residual: Residual) -> str:
+        """What is wrong with an inverse, or nothing."""
+        log.debug(f"{self.name}: residual of the inverse {residual}")
+        missed = [f"the inverse did not converge at {residual.misses} voxels ({residual})"] * bool(
+            residual.misses
+        )
+        return "; ".join(
+            missed + [f"{self.folds} voxels fold, and there no inverse is unique"] * bool(self.folds)
+        )
+
+    def sample_inverse(self, points: Points, output: FieldOutput, kernel: str) -> Array:
+        """As `solve_inverse`, with a warning where the inverse cannot be found, or is not unique."""
+        field, residual = self.solve_inverse(points, output, kernel)
+        if problems := self.inverse_problems(residual):
+            warn(f"{self.name}: {problems}")
+        return field
 
     def invert(self, interp: str | None = None) -> "Warp":
-        """The warp J with self(J(x)) = x. Warns where it cannot be found, or is not unique."""
-        field = inverse_moves(self, Points.of(self.grid), Mix.displacement(), kernel_for(self, interp))
+        """The warp J with self(J(x)) = x, on the same grid."""
+        field = self.sample_inverse(Points.of(self.grid), FieldOutput.total(), self.kernel(interp))
         return replace(self, field=field, name=f"the inverse of {self.name}")
 
-    def sqrt(self, interp: str | None = None) -> "Warp":
-        """The warp Q with Q(Q(x)) = self(x). Warns where it cannot be found."""
-        return replace(self, field=_root(self, kernel_for(self, interp)), name=f"the root of {self.name}")
-
-    def jacobian(self, functionals: Sequence[str] = ("bulk",), stencil: str = "afni") -> Volume:
+    def jacobian(self, functionals: Sequence[str] = ("bulk",), stencil: str = "afni") -> Stack:
         """Maps of bulk, shear, vorticity or log_jacobian, in that order. `stencil` may be central."""
-        asked = [functionals] if isinstance(functionals, str) else list(functionals)
-        if not asked or set(asked) - set(FUNCTIONALS):
-            raise VoxwarpError(f"functionals must be among {', '.join(FUNCTIONALS)}, not {asked}")
-        if stencil not in ("afni", "central"):
-            raise VoxwarpError(f"unknown stencil '{stencil}': choose afni or central")
+        self.require_no_gaps("Jacobian")
+        asked = {one_of(FUNCTIONALS[:4], name, "functional") for name in functionals}
+        if not asked:
+            raise VoxwarpError(f"`functionals` must name at least one of {', '.join(FUNCTIONALS[:4])}")
         names = tuple(name for name in FUNCTIONALS if name in asked)
-        maps, folds = self.backend.jacobian(self.field, self.grid.to_voxel, names, stencil == "central")
+        central = one_of(("afni", "central"), stencil, "stencil") == "central"
+        maps, folds = self.backend.jacobian(self.field, self.grid.to_voxel, names, central)
         (warn if folds else log.info)(f"{self.name}: {folds} of {self.grid.voxels} voxels fold")
-        return Volume(Header(self.name, self.grid, len(names), labels=names, history=self.history), maps)
+        return Stack(Header(self.name, self.grid, len(names), labels=names, history=self.history), maps)
 
     @cached_property
     def folds(self) -> int:
         """How many voxels have a Jacobian determinant of zero or less."""
+        self.require_no_gaps("Jacobian")
         return self.backend.jacobian(self.field, self.grid.to_voxel, (), False)[1]
 
-    def __repr__(self) -> str:
-        return f"<Warp: {self.grid}, on {self.backend.name}>"
+    def as_series(self) -> Stack:
+        """The three volumes that a file of this warp holds."""
+        field = self.field
+        if self.has_gaps:
+            if not self.convention.true_coordinates:
+                self.require_no_gaps("form as an AFNI warp")
+            field = to_host(field)
+            field = np.where(np.abs(field) < MAX_MILLIMETRES, field, np.finfo(np.float32).max)
+        return Stack(warp_header(self.name, self.grid, self.convention, self.history), field)
 
 
 def warp_header(name: str, grid: Grid, convention: Convention, history: str = "") -> Header:
@@ -120,69 +224,14 @@ def warp_header(name: str, grid: Grid, convention: Convention, history: str = ""
     return Header(name, grid, 3, labels=LABELS, history=history, intent=intent)
 
 
-def as_volume(warp: Warp) -> Volume:
-    return Volume(warp_header(warp.name, warp.grid, warp.convention, warp.history), warp.field)
+NOWHERE = np.diag([0.0, 0.0, 0.0, 1.0])  # puts every voxel at the origin
 
 
-def kernel_for(warp: Warp, requested: str | None, default: str = "quintic") -> str:
-    kernel = kernel_named(requested or warp.convention.kernel or default)
-    return {"NN": "linear", "wsinc5": "wsinc5-warp"}.get(kernel, kernel)
+def listed(xyz: NDArray[np.float64], backend: Backend) -> Points:
+    """DICOM points (point, 3), as one row of voxels whose offsets are their positions."""
+    return Points((len(xyz), 1, 1), NOWHERE, backend.to_device(xyz.T.reshape(3, 1, 1, -1).astype(np.float32)))
 
 
-def moves(warp: Warp, points: Points, mix: Mix, kernel: str) -> Array:
-    return warp.backend.sample_warp(
-        warp.field, warp.grid.to_voxel, points, kernel, mix, warp.convention.vanishes
-    )
-
-
-def _scale(warp: Warp) -> float:
-    return min(1.0, float(warp.grid.spacing.min()))
-
-
-def solve_inverse(warp: Warp, points: Points, mix: Mix, kernel: str) -> tuple[Array, Residual]:
-    tolerance = INVERSE_TOLERANCE * _scale(warp)
-    return warp.backend.invert_warp(warp.field, warp.grid.to_voxel, points, kernel, mix, tolerance)
-
-
-def inverse_moves(warp: Warp, points: Points, mix: Mix, kernel: str) -> Array:
-    field, residual = solve_inverse(warp, points, mix, kernel)
-    log.debug(f"{warp.name}: residual of the inverse {residual}")
-    problems = (
-        [f"the inverse did not converge at {residual.misses} voxels ({residual})"] if residual.misses else []
-    )
-    if warp.folds:
-        problems.append(f"{warp.folds} voxels fold, and there no inverse is unique")
-    if problems:
-        warn(f"{warp.name}: {'; '.join(problems)}")
-    return field
-
-
-def _root(warp: Warp, kernel: str) -> Array:
-    """Steps of q += (a - q∘q) / 2 from a / 2. They can diverge on a fold, so the best is kept."""
-
-    def refine(root: Array, kernel: str = kernel) -> tuple[Array, Residual]:
-        return warp.backend.refine_root(
-            root, warp.field, warp.grid.to_voxel, kernel, ROOT_MISS * _scale(warp)
-        )
-
-    best, before = warp.field * np.float32(0.5), np.inf
-    for rough in ROUGH_ROOT_STEPS if kernel != "linear" else ():
-        trial, residual = refine(best, rough)
-        if before - residual.rms < ROOT_GAIN * _scale(warp):
-            break
-        best, before = trial, residual.rms
-    trial, residual = refine(best)
-    for _ in range(MAX_ROOT_STEPS):
-        following, reached = refine(trial)
-        gain = residual.rms - reached.rms
-        if not gain > 0:
-            break
-        best, trial, residual = trial, following, reached
-        if gain < ROOT_GAIN * _scale(warp) and not residual.misses:
-            break
-    log.debug(f"{warp.name}: residual of the square root {residual}")
-    if residual.misses:
-        warn(f"{warp.name}: the square root did not converge at {residual.misses} voxels ({residual})")
-    elif warp.folds:
-        warn(f"{warp.name}: {warp.folds} voxels fold, and there a square root has no meaning")
-    return best
+def as_rows(field: Array) -> NDArray[np.float64]:
+    """(3, z, y, x) on a device, as (point, 3) on the host."""
+    return to_host(field).reshape(3, -1).T.astype(float)

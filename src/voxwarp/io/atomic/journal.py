@@ -50,9 +50,10 @@ def _parse(path: Path, lines: list[str]) -> Marker:
         raise ValueError
     if "journal" in head:
         return Marker(version, token, journal)
-    names, contents = head["files"], []
+    names = head["files"]
+    contents: Any = []
     if version == 1:
-        names, contents = zip(*names, strict=True)  # type: ignore[assignment]
+        names, contents = zip(*names, strict=True)
     else:
         with contextlib.suppress(ValueError, IndexError):  # not yet written, or cut short by the kill
             contents = json.loads(lines[1])

@@ -88,10 +88,11 @@ class Outputs:
             self._must_be_new.add(target)
         self.staged[target] = None if remove else hidden.staged_of(target, self.token)
 
-    def release(self, path: Path) -> None:
-        """Give up a name that was claimed and not written."""
-        del self.staged[Path(os.path.realpath(path))]
-        self._must_be_new.discard(Path(os.path.realpath(path)))
+    def discard(self, path: Path) -> None:
+        """Leave nothing under a claimed name, whether or not it has been written."""
+        target = Path(os.path.realpath(path))
+        hidden.staged_of(target, self.token).unlink(missing_ok=True)
+        self.staged[target] = None
 
     def current(self, path: Path) -> Path:
         """Where the newest contents of `path` are: its staged file once that is written."""
@@ -117,6 +118,9 @@ class Outputs:
     def write(self, path: Path, pieces: Iterable[bytes | memoryview], mode: int = 0o666) -> None:
         with self.open(path, mode) as file:
             deque(map_ahead(file.write, pieces), maxlen=0)  # the next piece is computed meanwhile
+
+    def write_text(self, path: Path, text: str) -> None:
+        self.write(path, [text.encode(errors="surrogateescape")])
 
     def _mark_committed(self) -> None:
         self.committed = True

@@ -79,7 +79,7 @@ def _listed(items: Sequence[object], separator: str = ", ") -> str:
     return separator.join(map(str, items[:NAMES_SHOWN])) + more
 
 
-def _refusal(path: Path, found: Interruption, reasons: Sequence[str]) -> VoxwarpError:
+def _refusal(path: str | Path, found: Interruption, reasons: Sequence[str]) -> VoxwarpError:
     backups = [member.backup for member in found.members if member.kept]
     return VoxwarpError(
         f"{path}: a run was cut off while replacing it, and that cannot be settled safely: "
@@ -101,7 +101,7 @@ def close(found: Interruption) -> list[Path]:
     return aside
 
 
-def settle(path: Path, writing: bool = False) -> None:
+def settle(path: str | Path, writing: bool = False) -> None:
     """Call before using a file. Waits for a live run, undoes a dead one where that is proven, or refuses."""
     try:
         with interruption_at(Path(os.path.realpath(path))) as found:

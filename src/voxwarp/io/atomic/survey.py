@@ -150,11 +150,11 @@ def _backups_beside(target: Path) -> list[Path]:
 
 
 def _without_journal(target: Path, problem: str) -> Interruption:
-    """With no list of files, the set is all in this folder that have leftovers of the same run, or of none."""
+    """With no list of files, the set is those in this folder with leftovers of this run, or of no run."""
 
     def token_of(path: Path) -> str | None:
         marker = read_marker(hidden.marker_of(path))
-        return marker and marker.token
+        return marker.token if marker else None
 
     neighbours = sorted({hidden.target_of(path) for path in target.parent.iterdir()} | {target})
     targets = [path for path in neighbours if hidden.has_leftovers(path)]

@@ -1,0 +1,19 @@
+// Each thread walks one column of one plane, and counts its voxels that still diffuse.
+#include "../common/smoothness.h"
+#include "launch.h"
+
+VW_KERNEL conductance(const RateParams p, const float* __restrict__ mask, const float* __restrict__ totals,
+                      float* __restrict__ out, float* __restrict__ wanted, float* __restrict__ counts) {
+    const Thread t = this_thread(p.box.n[0], p.box.n[2]);
+    if (t.x >= p.box.n[0] || t.y >= p.box.n[2]) return;
+    float count = 0.0f;
+    for (int y = 0, z = int(t.y); y < p.box.n[1]; ++y) {
+        const Index voxel = p.box.at(t.x, y, z);
+        if (!is_interior(p.box, y, z) || mask[voxel] == 0.0f) continue;
+        float link[3];
+        count += wanted[voxel] = conductance_at(p, mask, totals, voxel, link);
+        VW_UNROLL
+        for (int axis = 0; axis < 3; ++axis) out[axis * p.box.voxels() + voxel] = link[axis];
+    }
+    counts[t.y * p.box.n[0] + t.x] = count;
+}

@@ -1,0 +1,5 @@
+// One thread per output voxel of each volume.
+#include "../common/gaussian.h"
+#include "voxel.h"
+
+VW_IMAGE_KERNEL(sample_gaussian, sample_gaussian_at)

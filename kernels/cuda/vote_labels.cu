@@ -1,0 +1,5 @@
+// One thread per output voxel of each volume.
+#include "../common/labels.h"
+#include "voxel.h"
+
+VW_IMAGE_KERNEL(vote_labels, vote_labels_at)

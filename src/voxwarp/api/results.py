@@ -1,0 +1,208 @@
+"""What the public functions return. Results stay on their device until they are asked for."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from voxwarp.api.arguments import checked
+from voxwarp.arrays import Array, ArrayResult, gpu_of, to_host
+from voxwarp.backends.protocol import Backend
+from voxwarp.backends.select import select
+from voxwarp.errors import VoxwarpError
+from voxwarp.grid import RAS_TO_DICOM, Matrix
+from voxwarp.io.images.dataset import require_tame
+from voxwarp.io.images.memory import as_nibabel
+from voxwarp.jobs.session import gpu_failure
+from voxwarp.volume import Header, Stack
+from voxwarp.warps import chain, warp
+from voxwarp.warps.root import square_root
+from voxwarp.warps.steps import WarpStep
+
+T = TypeVar("T")
+
+
+def _on(backend: Backend, call: Callable[[], T]) -> T:
+    try:
+        return backend.run(call)
+    except Exception as error:
+        if failure := gpu_failure(backend, error):
+            raise VoxwarpError(failure) from None
+        raise
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Volume(Stack, ArrayResult):
+    """An image in memory, on the device that made it. Get one from `load`, `apply` or `blur`."""
+
+    @property
+    def data(self) -> Array:
+        """A view shaped (x, y, z) or (x, y, z, volume), still on its device."""
+        return self.array[0].T if self.header.count == 1 else self.array.T
+
+    @property
+    def affine(self) -> Matrix:
+        """Voxel index to RAS mm, as in nibabel."""
+        return RAS_TO_DICOM @ self.header.grid.affine
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The name of each volume, if they have names."""
+        return self.header.labels
+
+    @checked
+    def to_nibabel(self, *, four_d: bool = False) -> Any:
+        """The NIfTI image that `save` would write.
+
+        With `four_d` a set of maps is 4D, as nilearn needs, not 5D.
+        """
+        return as_nibabel(self, four_d)
+
+    def __repr__(self) -> str:
+        return f"<Volume: {self.header.count} of {self.header.grid}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore_volume, (self.header, to_host(self.array), gpu_of(self.array))
+
+
+def volume_of(stack: Stack) -> Volume:
+    return Volume(stack.header, stack.array)
+
+
+def _restore_volume(header: Header, array: NDArray[Any], gpu: int | None) -> Volume:
+    if gpu is None:
+        return Volume(header, array)
+    backend = select(f"cuda:{gpu}")
+    return Volume(header, _on(backend, lambda: backend.to_device(array)))
+
+
+class Warp(ArrayResult):
+    """A displacement d in DICOM mm at each voxel. It pulls: out(x) = source(x + d(x)).
+
+    Get one from `load_warp`, `cat` or `calc`. Its methods return new warps on the same device.
+    """
+
+    def __init__(self, inner: warp.Warp) -> None:
+        self._inner, self.backend = inner, inner.backend
+
+    def unwrapped(self) -> warp.Warp:
+        """For the library's own use.
+
+        `data` can be written to, so it is checked again, and nothing cached is kept.
+        """
+        inner = replace(self._inner)
+        if not inner.has_gaps:
+            _on(self.backend, lambda: require_tame(inner.field, Header(inner.name, inner.grid)))
+        return inner
+
+    @property
+    def data(self) -> Array:
+        """A view shaped (x, y, z, 3), still on its device."""
+        return self._inner.field.T
+
+    @property
+    def affine(self) -> Matrix:
+        """Voxel index to RAS mm, as in nibabel."""
+        return RAS_TO_DICOM @ self._inner.grid.affine
+
+    @property
+    def folds(self) -> int:
+        """How many voxels have a Jacobian determinant of zero or less."""
+        return _on(self.backend, lambda: self.unwrapped().folds)
+
+    def to_nibabel(self) -> Any:
+        """The NIfTI image that `save` would write."""
+        return as_nibabel(self._inner.as_series(), four_d=False)
+
+    @checked
+    def then(self, other: "Warp", interp: str | None = None) -> "Warp":
+        """The warp other(self(x)), on this warp's grid.
+
+        `interp` interpolates `other`; the default is quintic.
+        """
+        if not isinstance(other, Warp):
+            raise VoxwarpError(
+                f"`other` must be a Warp, not a {type(other).__name__}; load it with load_warp, or use cat"
+            )
+        second = other.unwrapped()
+        return Warp(_on(self.backend, lambda: self.unwrapped().then(second, interp)))
+
+    @checked
+    def invert(self, interp: str | None = None) -> "Warp":
+        """The warp J with self(J(x)) = x, on the same grid.
+
+        Warns where it cannot be found, or is not unique.
+        """
+        return Warp(_on(self.backend, lambda: self.unwrapped().invert(interp)))
+
+    @checked
+    def sqrt(self, interp: str | None = None) -> "Warp":
+        """The warp Q with Q(Q(x)) = self(x). Warns where it cannot be found."""
+        return Warp(_on(self.backend, lambda: square_root(self.unwrapped(), interp)))
+
+    @checked
+    def jacobian(self, functionals: Sequence[str] = ("bulk",), stencil: str = "afni") -> Volume:
+        """Maps of bulk, shear, vorticity or log_jacobian, in that order. `stencil` may be central."""
+        names = [functionals] if isinstance(functionals, str) else list(functionals)
+        return volume_of(_on(self.backend, lambda: self.unwrapped().jacobian(names, stencil)))
+
+    def __repr__(self) -> str:
+        return f"<Warp: {self._inner.grid}, on {self.backend.name}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore_warp, (_without_device(self._inner), self.backend.name, self.backend.threads)
+
+
+class Chain:
+    """Transforms that have been read, in a row. Get one from `load_chain`."""
+
+    def __init__(self, inner: chain.Chain) -> None:
+        self._inner, self.backend = inner, inner.backend
+
+    def unwrapped(self) -> chain.Chain:
+        """For the library's own use."""
+        return self._inner
+
+    def inverse(self) -> "Chain":
+        """The chain that undoes this one."""
+        return Chain(self._inner.inverse())
+
+    def __repr__(self) -> str:
+        return f"<Chain: {self._inner.name}, on {self.backend.name}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        steps = (
+            replace(s, warp=_without_device(s.warp)) if isinstance(s, WarpStep) else s
+            for s in self._inner.steps
+        )
+        return _restore_chain, (tuple(steps), self.backend.name, self.backend.threads)
+
+
+def _without_device(inner: warp.Warp) -> warp.Warp:
+    """A backend holds compiled code and threads, so only its name is pickled."""
+    return replace(inner, field=to_host(inner.field), backend=None)  # type: ignore[arg-type]
+
+
+def _restore_warp(inner: warp.Warp, device: str, threads: int) -> Warp:
+    backend = select(device, threads)
+    return Warp(_on(backend, lambda: inner.on(backend)))
+
+
+def _restore_chain(steps: tuple[Any, ...], device: str, threads: int) -> Chain:
+    backend = select(device, threads)
+    return Chain(_on(backend, lambda: chain.Chain(steps, None).on(backend)))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothness:
+    """What `fwhm` measures, in mm. Axes are x, y and z in the order the voxels are stored."""
+
+    classic: tuple[float, float, float]  # 0 along an axis with no estimate
+    combined: float  # their mean
+    per_volume: NDArray[np.float64]  # (volume, axis)
+    acf: tuple[float, float, float]  # a, b and c of a exp(-r² / 2b²) + (1 - a) exp(-r / c)
+    acf_fwhm: float
+    acf_curve: NDArray[np.float64]  # columns: radius, measured, model
+    local: Volume | None = None  # classic widths about each voxel, if they were asked for

@@ -1,0 +1,76 @@
+"""NumPy and CuPy arrays: moving them to the host, and working on the GPU that holds one."""
+
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = Any  # a NumPy or CuPy array
+T = TypeVar("T")
+
+
+def loaded_cupy() -> Any:
+    """Only for code that has been handed a CuPy array or a GPU, so CuPy is loaded already."""
+    return sys.modules["cupy"]
+
+
+def gpu_of(array: object) -> int | None:
+    """The number of the GPU that holds an array; None for anything else."""
+    return getattr(getattr(array, "device", None), "id", None) if hasattr(array, "get") else None
+
+
+def namespace_of(array: Array) -> Any:
+    return np if gpu_of(array) is None else loaded_cupy()
+
+
+def on_gpu(index: int, call: Callable[[], T]) -> T:
+    """Run `call` with that GPU current. The caller's own device stays current, and is not started."""
+    cuda = loaded_cupy().cuda
+    if cuda.runtime.getDevice() == index:
+        return call()
+    if cuda.driver.ctxGetCurrent():
+        with cuda.Device(index):
+            return call()
+    # Switching back would make a context on a GPU that the caller has never used, and that may be
+    # someone else's. The current device belongs to a thread, so a thread of our own need not switch back.
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(lambda: (cuda.Device(index).use(), call())[1]).result()
+
+
+def to_host(array: Array) -> NDArray[Any]:
+    index = gpu_of(array)
+    return np.asarray(array) if index is None else on_gpu(index, array.get)
+
+
+class ArrayResult:
+    """What makes a result behave as its `data` does, in NumPy and in other array libraries."""
+
+    @property
+    def data(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of `data`."""
+        return self.data.shape
+
+    def numpy(self) -> NDArray[Any]:
+        """`data`, on the host."""
+        return to_host(self.data)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        if copy is False and gpu_of(self.data) is not None:
+            raise ValueError("a result on a GPU cannot become a NumPy array without a copy")
+        return np.array(self.numpy(), dtype, copy=copy)
+
+    def __dlpack__(self, **options: Any) -> Any:
+        data, index = self.data, gpu_of(self.data)
+        return (
+            data.__dlpack__(**options) if index is None else on_gpu(index, lambda: data.__dlpack__(**options))
+        )
+
+    def __dlpack_device__(self) -> tuple[int, int]:
+        return self.data.__dlpack_device__()

@@ -1,0 +1,1 @@
+"""The cuda backend. Importing a module here does not import CuPy."""

@@ -1,0 +1,21 @@
+"""The numpy backend's table of primitives."""
+
+from voxwarp.backends.host import HostMemory
+from voxwarp.backends.reference import images, smoothness, warps
+
+
+class NumpyBackend(HostMemory):
+    name = "numpy"
+
+    sample_image = staticmethod(images.sample_image)
+    filter_axis = staticmethod(images.filter_axis)
+    sample_warp = staticmethod(warps.sample_warp)
+    invert_warp = staticmethod(warps.invert_warp)
+    refine_root = staticmethod(warps.refine_root)
+    weighted_sum = staticmethod(warps.weighted_sum)
+    jacobian = staticmethod(warps.jacobian)
+    conductance = staticmethod(smoothness.conductance)
+    diffuse = staticmethod(smoothness.diffuse)
+    difference_moments = staticmethod(smoothness.difference_moments)
+    local_smoothness = staticmethod(smoothness.local_smoothness)
+    autocorrelation = staticmethod(smoothness.autocorrelation)

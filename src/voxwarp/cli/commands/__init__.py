@@ -1,0 +1,1 @@
+"""The native commands. Each declares its options, calls its job, and prints the result."""

@@ -1,0 +1,140 @@
+"""The apply command."""
+
+from typing import Annotated
+
+from voxwarp.cli.options import ImageInterp, Inverse, WarpOption, argument, computing, interp_option, option
+from voxwarp.cli.wsinc5_settings import warn_of_wsinc5_settings
+from voxwarp.errors import VoxwarpError
+from voxwarp.jobs.apply import ApplySettings, apply_to_files, interpolations, named_after
+from voxwarp.jobs.fieldmap import fieldmap_from
+from voxwarp.jobs.session import Session
+from voxwarp.warps.resample import Storage
+
+
+@computing(chains=True, maps=True)
+def apply(
+    session: Session,
+    sources: Annotated[list[str], argument("SOURCE...", "Images or series to resample.")],
+    warp: WarpOption,
+    output: Annotated[
+        list[str] | None, option("--output", "-o", metavar="NAME", help="One for each source.")
+    ] = None,
+    suffix: Annotated[
+        str | None, option("--suffix", metavar="TEXT", help="Name outputs after their sources.")
+    ] = None,
+    master: Annotated[
+        str | None,
+        option(
+            "--master",
+            metavar="FILE",
+            help="The output grid, or WARP for the first warp's. Default: the source's.",
+        ),
+    ] = None,
+    dxyz: Annotated[
+        float | None, option("--dxyz", metavar="MM", help="Cubic voxels of this size over that grid.")
+    ] = None,
+    interp: Annotated[str | None, interp_option("wsinc5 for AFNI's, and linear for others")] = None,
+    ainterp: ImageInterp = None,
+    inverse: Inverse = False,
+    modulate: Annotated[
+        bool, option("--modulate", help="Scale by the Jacobian, conserving total signal.")
+    ] = False,
+    fill: Annotated[
+        float, option("--fill", metavar="VALUE", help="The value outside the source. Default: 0.")
+    ] = 0.0,
+    edge: Annotated[
+        str | None,
+        option(
+            "--edge",
+            metavar="RULE",
+            help="For B-splines: mirror, as in ANTs, or zero, as in fMRIPrep and with --fieldmap.",
+        ),
+    ] = None,
+    dtype: Annotated[
+        str | None,
+        option(
+            "--dtype",
+            metavar="TYPE",
+            help="uint8, int16, int32, float32, float64 and so on, or same as the source.",
+        ),
+    ] = None,
+    short: Annotated[bool, option("--short", help="Round to 16-bit integers, as AFNI does.")] = False,
+    fieldmap: Annotated[
+        list[str] | None,
+        option(
+            "--fieldmap",
+            metavar="FILE",
+            help="Correct distortion by this map in Hz, or by SDCFlows' coefficients. "
+            "Repeat it to add levels.",
+        ),
+    ] = None,
+    fieldmap_chain: Annotated[
+        list[str] | None,
+        option(
+            "--fieldmap-chain",
+            metavar="CHAIN",
+            help="From the output to the fieldmap, if that lies elsewhere.",
+        ),
+    ] = None,
+    pe_dir: Annotated[
+        str | None,
+        option(
+            "--pe-dir",
+            metavar="DIR",
+            help="The source's phase encoding, such as j-. Default: from its BIDS sidecar.",
+        ),
+    ] = None,
+    readout_time: Annotated[
+        float | None,
+        option("--readout-time", metavar="SECONDS", help="Its total readout time. Default: likewise."),
+    ] = None,
+    jacobian: Annotated[
+        str | None,
+        option(
+            "--jacobian",
+            metavar="KIND",
+            help="Scale by the distortion's Jacobian: none (the default), exact or fmriprep.",
+        ),
+    ] = None,
+    save_warp: Annotated[
+        str | None,
+        option(
+            "--save-warp", metavar="NAME", help="Also write each volume's whole warp, as NAME_0000 and so on."
+        ),
+    ] = None,
+) -> None:
+    """Pull images through a chain of warps and matrices.
+
+    \b
+    Example:
+      voxwarp apply bold.nii -w 'anat_WARP.nii anat.aff12.1D motion.aff12.1D' \\
+          --master template.nii --dxyz 4 -o bold_in_template.nii.gz
+    """
+    if short and dtype:
+        raise VoxwarpError("give --short or --dtype, not both")
+    distortion = fieldmap_from(
+        fieldmap or (),
+        chain=fieldmap_chain or (),
+        pe_dir=pe_dir,
+        readout_time=readout_time,
+        jacobian=jacobian,
+    )
+    for_warps, for_images = interpolations(
+        interp, ainterp, fill=fill, edge=edge, like_fmriprep=bool(distortion)
+    )
+    warn_of_wsinc5_settings(interp or "wsinc5", ainterp)
+    settings = ApplySettings(
+        master=master or None,
+        dxyz=dxyz,
+        interp=for_warps,
+        interpolation=for_images,
+        inverse=inverse,
+        modulate=modulate,
+        storage=Storage("int16", symmetric=True) if short else Storage(dtype),
+        fieldmap=distortion,
+        save_warp=save_warp,
+    )
+    datasets, names = [session.open(name) for name in sources], output or []
+    if suffix is not None:
+        names = [*names, *(named_after(dataset, suffix) for dataset in datasets[len(names) :])]
+    apply_to_files(session, warp, datasets, names, settings)

@@ -1,0 +1,240 @@
+"""The options of AFNI's eight programs, as a table. What each program then does is in afni.py."""
+
+import re
+
+from voxwarp.cli.dialects.afni_parser import POSITIONAL, Given, Option, Program, Rest
+from voxwarp.errors import VoxwarpError, warn
+
+_MODES = {
+    "nn": "NN",
+    "neare": "NN",
+    "lin": "linear",
+    "trili": "linear",
+    "cub": "cubic",
+    "tricu": "cubic",
+    "qui": "quintic",
+    "triqu": "quintic",
+    "wsin": "wsinc5",
+}
+_MODE_FLAGS = "-NN -neare|st -lin|ear -trili|near -cub|ic -tricu|bic -qui|ntic -triqu|intic -wsin|c5"
+
+
+def _mode(text: str) -> str:
+    for start, mode in _MODES.items():
+        if text.lower().removeprefix("-").startswith(start):
+            return mode
+    return text  # it may be one of voxwarp's own, and the job refuses what is not
+
+
+def _warp_mode(text: str) -> str:
+    mode = _mode(text)
+    used = {"NN": "linear", "cubic": "quintic"}.get(mode, mode)
+    if used != mode:
+        warn(f"as in AFNI, warps are composed with {used} interpolation in place of {mode}")
+    return used
+
+
+def _whole(text: str) -> int:
+    return max(0, int(float(text)))
+
+
+def _numbered_warp(word: str, rest: Rest) -> Given:
+    if not re.fullmatch(r"-warp[1-9][0-9]?", word, re.I) or not rest:
+        raise VoxwarpError(f"{word}: write -warp1 to -warp99, then a warp or matrix")
+    return {f"warp{int(word[5:]):02d}": rest.popleft()}
+
+
+def _takes_number(rest: Rest) -> bool:
+    return bool(rest and re.fullmatch(r"[0-9]{1,9}(\.[0-9]*)?(e[-+]?[0-9]{1,2})?", rest[0]))
+
+
+def _detrend(_word: str, rest: Rest) -> Given:
+    if not _takes_number(rest):
+        return {"detrend": True}
+    order = int(float(rest.popleft()))
+    return {"detrend": order} if order else {"demed": True}
+
+
+def _acf(word: str, rest: Rest) -> Given:
+    given: Given = {"comments": word[1] == "A"}
+    if rest and not rest[0].startswith("-"):
+        given["acf_table"] = rest.popleft()
+        given |= {"acf_radius": float(rest.popleft())} if _takes_number(rest) else {}
+    return given
+
+
+def _moments(_word: str, rest: Rest) -> Given:
+    caution = float(rest.popleft()) if _takes_number(rest) else 1.0
+    return {"estimator": "1difMOM", "caution": caution if caution <= 1 else 1.0}
+
+
+_PREFIX = Option("-pref|ix", "prefix", "The output's name.", "name")
+_IWARP = Option("-iwarp", "inverse", "Use the inverse of the whole chain.")
+_CHAINS = (
+    Option("-from", "format", "afni, itk, fsl and so on, for files whose header leaves it open.", "format"),
+    Option("-coordinates", "coordinates", "true or snapped, for oblique grids.", "kind"),
+)
+_WARP_INTERP = (
+    Option("-inte|rp", "interp", "linear, quintic or wsinc5.", "mode", _warp_mode),
+    Option(_MODE_FLAGS, "interp", "Short for -interp.", custom=lambda word, _: {"interp": _warp_mode(word)}),
+)
+_AINTERP = Option(
+    "-aint|erp", "ainterp", "For images: NN, linear, cubic, quintic, wsinc5, or label.", "mode", _mode
+)
+_MASKED_INPUT = (
+    Option("-input -dset", POSITIONAL, "The input; it may also come last.", "file"),
+    Option("-mask", "mask", "Work only where this is not zero.", "file"),
+    Option("-automask", "automask", "Make a brain mask from the input."),
+)
+
+PROGRAMS = {
+    "3dNwarpCalc": Program(
+        "Calculate with a stack of warps on one grid.",
+        "'&readnwarp(anat_WARP.nii) &invert &write(WarpInv)'",
+        (*_WARP_INTERP, _AINTERP, *_CHAINS),
+        needs="expression",
+    ),
+    "3dNwarpFuncs": Program(
+        "Map a warp's Jacobian functionals.",
+        "-nwarp anat_WARP.nii -all -prefix functionals.nii",
+        (
+            Option("-nwarp -warp", POSITIONAL, "The warp or chain; it may also come last.", "chain"),
+            _PREFIX,
+            Option("-bul|k", "bulk", "The Jacobian determinant, less 1. The default."),
+            Option("-she|ar", "shear", "Shear energy."),
+            Option("-vor|ticity", "vorticity", "Vorticity energy."),
+            Option("-all", "bulk", "All three.", sets={"shear": True, "vorticity": True}),
+            *_CHAINS,
+        ),
+        needs="-nwarp chain",
+    ),
+    "3dNwarpApply": Program(
+        "Pull images through a chain of warps and matrices.",
+        "-nwarp 'anat_WARP.nii anat.aff12.1D' -source anat.nii -master template.nii -prefix warped.nii",
+        (
+            Option("-nwarp -warp -qwarp", "chain", "Warps and matrices in a row.", "chain..."),
+            Option("-source", "sources", "The images to resample.", "file..."),
+            Option("-pref|ix", "prefixes", "A name for each output.", "name..."),
+            Option("-suff|ix", "suffix", "For sources with no prefix. Default: _Nwarp.", "text"),
+            Option("-master", "master", "The output grid, or WARP for the warp's.", "file"),
+            Option("-dxyz -newgrid -mast_dxyz -dxyz_mast", "dxyz", "Cubic voxels of this size.", "mm", float),
+            Option(
+                "-inte|rp", "interp", "NN, linear, cubic, quintic or wsinc5 (the default).", "mode", _mode
+            ),
+            Option(
+                _MODE_FLAGS, "interp", "Short for -interp.", custom=lambda word, _: {"interp": _mode(word)}
+            ),
+            _AINTERP,
+            _IWARP,
+            Option("-short", "short", "Round to 16-bit integers."),
+            Option("-wpre|fix", "wprefix", "Also write each volume's warp.", "name"),
+            Option("-expad", "expad", "Points are followed beyond a warp's grid without it.", "n", _whole),
+            *_CHAINS,
+        ),
+        required=("-nwarp", "-source"),
+    ),
+    "3dNwarpCat": Program(
+        "Write a chain as one warp, or as one matrix.",
+        "-warp1 anat_WARP.nii -warp2 anat.aff12.1D -prefix total.nii",
+        (
+            Option(
+                "-warp|1", "", "The first step; -warp2 is the next, and so on.", "step", custom=_numbered_warp
+            ),
+            _PREFIX,
+            _IWARP,
+            Option("-space", "space", "The template space to record.", "name"),
+            Option("-expad", "expad", "Extend the grid by n voxels on every side.", "n", _whole),
+            *_WARP_INTERP,
+            *_CHAINS,
+        ),
+        needs="warp ...",
+    ),
+    "3dNwarpXYZ": Program(
+        "Send points, in DICOM mm, through a chain.",
+        "-nwarp anat_WARP.nii points.1D",
+        (
+            Option("-nwarp -warp", "chain", "Warps and matrices in a row.", "chain"),
+            _IWARP,
+            Option("-nstep", "", "Accepted; the inverse runs until it converges.", "n", _whole),
+            *_CHAINS,
+        ),
+        required=("-nwarp",),
+        needs="points.1D",
+    ),
+    "3dNwarpAdjust": Program(
+        "Overwrite a group's warps so that their mean is the identity.",
+        "-nwarp sub1_WARP.nii sub2_WARP.nii -source anat.nii anat.nii -prefix mean.nii",
+        (
+            Option("-nwarp -warp", "group", "Two or more warps.", "file..."),
+            Option("-source", "sources", "One image for each warp.", "file..."),
+            Option("-pref|ix", "prefix", "The mean of the warped sources.", "name"),
+            *_CHAINS,
+        ),
+        required=("-nwarp",),
+    ),
+    "3dBlurToFWHM": Program(
+        "Blur until the noise has a given smoothness.",
+        "-input errts.nii -mask mask.nii -FWHM 10 -prefix blurred.nii",
+        (
+            *_MASKED_INPUT,
+            _PREFIX,
+            Option("-FWHM -FHWM", "fwhm", "The smoothness to reach, in 3D.", "mm", float, {"planar": False}),
+            Option(
+                "-FWHMxy -FHWMxy",
+                "fwhm",
+                "The smoothness to reach within slices.",
+                "mm",
+                float,
+                {"planar": True},
+            ),
+            Option("-blurm|aster", "blurmaster", "The series whose noise sets the pace.", "file"),
+            Option("-ACF", "acf", "Aim at the ACF width: 1.41 times the classic one, so it smooths less."),
+            Option("-nbhd", "nbhd", "SPHERE(r), RECT(a,b,c) or NULL.", "shape"),
+            Option("-rate", "rate", "Step size, from 0.05 to 3.5.", "r", float),
+            Option(
+                "-maxite", "max_steps", "Stop after this many steps.", "n", lambda text: _whole(text) or 666
+            ),
+            Option("-bmal|l", "all_volumes", "Measure every blurmaster volume."),
+            Option("-bsave", "bsave", "Write each step's local smoothness.", "name"),
+            Option("-detrend", "detrend", "Detrend the blurmaster. The default."),
+            Option("-nodetrend", "", "Subtract only its median.", sets={"detrend": False}),
+            Option("-detin", "detrend_input", "Leave the input's trends unblurred.", sets={"detrend": True}),
+            Option("-uni|f", "unif", "Equalise each voxel's MAD while blurring. Needs -nodetrend."),
+            Option("-nouni|f", "", "Undo -unif.", sets={"unif": False}),
+            Option("-tempe|r", "temper", "Try harder to make the smoothness uniform."),
+            Option("-q|", "quiet", "Short for -quiet, which also leaves out the closing 3dFWHMx."),
+        ),
+        required=("-FWHM or -FWHMxy",),
+        needs="-input file",
+    ),
+    "3dFWHMx": Program(
+        "Print classic widths (x, y, z, combined), then the ACF model (a, b, c, FWHM).",
+        "-mask mask.nii -detrend -ShowMeClassicFWHM -acf NULL -input errts.nii",
+        (
+            *_MASKED_INPUT,
+            Option("-detrend", "detrend", "Remove slow trends first.", "[order]", custom=_detrend),
+            Option("-detprefix", "detprefix", "Write the detrended series.", "name"),
+            Option("-deme|d", "demed", "Subtract each voxel's median."),
+            Option("-unif|", "unif", "Also divide by each voxel's MAD."),
+            Option("-2dif", "", "Use differences over one and two voxels.", sets={"estimator": "2dif"}),
+            Option(
+                "-2difMAD", "", "The same with MADs, for anatomical images.", sets={"estimator": "2difMAD"}
+            ),
+            Option("-1difMOM", "", "Use the mean size of first differences.", "[factor]", custom=_moments),
+            Option("-geo|m", "geometric", "Geometric means. The default."),
+            Option("-arit|h", "", "Arithmetic means.", sets={"geometric": False}),
+            Option("-out|", "widths_table", "Write each volume's widths.", "file"),
+            Option(
+                "-acf|",
+                "",
+                "The ACF table's file, or NULL. -ACF adds comments.",
+                "[file [radius]]",
+                custom=_acf,
+            ),
+            Option("-addcol5", "addcol5", "Add the classic Gaussian to that table."),
+            Option("-ShowMeClassicFWHM", "classic", "Print the classic widths in place of zeros."),
+            Option("-com|bine", "", "Accepted, with -compat; neither changes AFNI's output."),
+        ),
+        needs="-input file",
+    ),
+}

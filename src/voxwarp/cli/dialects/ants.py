@@ -1,0 +1,315 @@
+"""ANTs' antsApplyTransforms: its command line, and what it expects of the apply and cat jobs."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from voxwarp import __version__
+from voxwarp.backends.protocol import ITK_MARGIN
+from voxwarp.cli import console
+from voxwarp.cli.invocation import Invocation
+from voxwarp.cli.names import ANTS_PROGRAM
+from voxwarp.errors import VoxwarpError
+from voxwarp.io.images.names import candidates
+from voxwarp.io.images.writer import WriteStyle
+from voxwarp.io.transforms import itk_files
+from voxwarp.io.transforms.reader import ChainItem
+from voxwarp.jobs.apply import ApplySettings, apply_to_files
+from voxwarp.jobs.cat import CatSettings, join, read_chain
+from voxwarp.jobs.session import Session
+from voxwarp.warps.grammar import Link
+from voxwarp.warps.interpolation import Interpolation
+from voxwarp.warps.resample import Storage
+from voxwarp.warps.steps import MatrixStep
+from voxwarp.warps.warp import ITK_CONVENTION
+
+# Each long name, with its short one and its help.
+OPTIONS = {
+    "dimensionality": ("d", "3; two and four dimensions are not supported."),
+    "input-image-type": ("e", "0 scalar, 3 time-series, 4 multichannel or 5 five-dimensional."),
+    "time-index": ("", "Take only this volume of a series."),
+    "input": ("i", "The image to resample."),
+    "reference-image": ("r", "The image that gives the output's grid."),
+    "output": ("o", "A name; [field,1] or DisplacementField[field]; or Linear[matrix,invert]."),
+    "interpolation": (
+        "n",
+        "Linear, NearestNeighbor, BSpline[order], GenericLabel, MultiLabel[sigma], Gaussian[sigma,alpha], "
+        "or a ...WindowedSinc.",
+    ),
+    "output-data-type": ("u", "char, uchar, short, int, float, double or default."),
+    "transform": (
+        "t",
+        "A file, [file,1] for its inverse, or identity. A point goes through the first one first.",
+    ),
+    "default-value": ("f", "The value outside the input."),
+    "static-cast-for-R": ("z", "Accepted and ignored."),
+    "float": ("", "1 makes the default type float, not double."),
+    "verbose": ("v", "1 reports what was done."),
+    "device": ("", "auto, cuda, cuda:N, cpu or numpy."),
+    "threads": ("", "CPU threads. Default: ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS, or the allowed CPUs."),
+}
+_KERNELS = {
+    "linear": "linear",
+    "nearestneighbor": "NN",
+    "genericlabel": "label",
+    "multilabel": "multilabel",
+    "gaussian": "gaussian",
+    "bspline": "bspline",
+    **{f"{window}windowedsinc": window for window in ("lanczos", "cosine", "welch", "hamming", "blackman")},
+}
+_TYPES = {
+    "char": "int8",
+    "uchar": "uint8",
+    "short": "int16",
+    "int": "int32",
+    "float": "float32",
+    "double": "float64",
+}
+_IMAGE_TYPES = (
+    "scalar",
+    "vector",
+    "tensor",
+    "time-series",
+    "multichannel",
+    "five-dimensional",
+    "physical-vector",
+)
+_SPELLINGS = {
+    "ainterp label": "-n GenericLabel",
+    "ainterp NN": "-n NearestNeighbor",
+    "like None": "-r",
+    "fill None": "-f",
+}
+_IDENTITY = MatrixStep("identity", np.eye(4)[None], ITK_CONVENTION)
+
+
+class Value(NamedTuple):
+    """NAME, NAME[A,B] or [A,B]."""
+
+    name: str
+    parameters: tuple[str, ...] = ()
+
+    def number(self, position: int, default: float) -> float:
+        return _number(self.parameters[position]) if position < len(self.parameters) else default
+
+
+def spell(name: str, value: str | None) -> str:
+    """How ANTs spells one of Python's arguments."""
+    return _SPELLINGS.get(f"{name} {value}") or console.native_flag(name, value)
+
+
+def _number(text: str) -> float:
+    try:
+        return float({"true": "1", "false": "0"}.get(text.lower(), text))
+    except ValueError:
+        raise VoxwarpError(f"{ANTS_PROGRAM} needs a number in place of '{text}'") from None
+
+
+def _regrouped(words: Sequence[str]) -> list[str]:
+    """A shell cuts `[ file, 1 ]` into words, so join whatever lies between brackets."""
+    groups: list[str] = []
+    for word in words:
+        if groups and groups[-1].count("[") > groups[-1].count("]"):
+            groups[-1] += f" {word}"
+        else:
+            groups.append(word)
+    if groups and groups[-1].count("[") > groups[-1].count("]"):
+        raise VoxwarpError(f"{groups[-1][:200]}: the brackets do not match")
+    return groups
+
+
+def _value(text: str) -> Value:
+    match = None if os.path.isfile(text) else re.fullmatch(r"([^[]*)\[(.*)\]\s*", text, re.S)
+    return (
+        Value(match[1].strip(), tuple(filter(None, (part.strip() for part in match[2].split(",")))))
+        if match
+        else Value(text)
+    )
+
+
+def parse(words: Sequence[str]) -> dict[str, list[Value]]:
+    """Each option's values in order, by its long name. One that is given none has the value 1."""
+    names = {f"--{name}": name for name in OPTIONS} | {
+        f"-{short}": name for name, (short, _) in OPTIONS.items() if short
+    }
+    occurrences: list[tuple[str, list[Value]]] = []
+    for word in _regrouped(words):
+        if re.match(r"--?[a-zA-Z]", word) and word.lower() != "-inf":
+            if word not in names:
+                raise VoxwarpError(f"{ANTS_PROGRAM} has no option {word}; see --help")
+            occurrences.append((names[word], []))
+        elif not occurrences or (occurrences[-1][1] and occurrences[-1][0] != "transform"):
+            raise VoxwarpError(f"{ANTS_PROGRAM} does not expect '{word}' here; see --help")
+        else:
+            occurrences[-1][1].append(_value(word))
+    given: dict[str, list[Value]] = {}
+    for name, values in occurrences:
+        if not values and name not in ("float", "verbose", "static-cast-for-R"):
+            raise VoxwarpError(f"--{name} needs a value")
+        given.setdefault(name, []).extend(values or [Value("1")])
+    return given
+
+
+def _steps(transforms: Sequence[Value]) -> list[ChainItem]:
+    steps: list[ChainItem] = []
+    for value in transforms:
+        name = value.parameters[0] if value.parameters else value.name
+        steps.append(
+            _IDENTITY if name.lower() == "identity" else Link(name, inverted=bool(value.number(1, 0)))
+        )
+    return steps or [_IDENTITY]
+
+
+def _interpolation(value: Value, fill: float) -> Interpolation:
+    kernel = _KERNELS.get(value.name.lower())
+    if kernel is None or (
+        kernel == "label" and [text.lower() for text in value.parameters] not in ([], ["linear"])
+    ):
+        raise VoxwarpError(
+            f"the interpolation {value.name}{list(value.parameters) or ''} is not supported; see --help"
+        )
+    if kernel == "bspline":
+        order = value.number(0, 3)
+        kernel = {0: "NN", 1: "linear"}.get(order, f"bspline{order:g}")  # type: ignore[call-overload]
+    made = Interpolation(kernel, fill, margin=ITK_MARGIN)
+    if kernel not in ("gaussian", "multilabel") or not value.parameters:
+        return made
+    sigmas = [_number(text) for text in value.parameters[0].split("x")]
+    x, y, z = sigmas if len(sigmas) == 3 else sigmas[:1] * 3
+    return replace(made, sigma=(x, y, z), cutoff=value.number(1, 1) if kernel == "gaussian" else None)
+
+
+def _image_name(name: str) -> str:
+    if not candidates(name) or candidates(name)[0].is_brik:
+        raise VoxwarpError(f"{name}: only NIfTI and MGH images can be written")
+    return name
+
+
+class _Command:
+    def __init__(self, given: dict[str, list[Value]]) -> None:
+        self._given, self._steps = given, _steps(given.get("transform", []))
+
+    def text(self, name: str, default: str | None = None) -> str:
+        """Of an option that is given twice, ANTs takes the last."""
+        if name not in self._given and default is None:
+            raise VoxwarpError(f"{ANTS_PROGRAM} needs --{name}; see --help")
+        return self._given[name][-1].name if name in self._given else str(default)
+
+    def _write_matrix(self, session: Session, output: Value) -> None:
+        chain, path = (
+            read_chain(session, self._steps, CatSettings(first_matrix_only=True)),
+            Path(output.parameters[0]),
+        )
+        if chain.warps:
+            raise VoxwarpError(f"{path}: cannot be a matrix, since {chain.warps[0].name} is not linear")
+        if path.suffix.lower() not in itk_files.MATRIX_SUFFIXES:
+            raise VoxwarpError(f"{path}: a matrix can be written only as .mat, .txt or .tfm")
+        session.outputs.claim(path)
+        matrices = (chain.inverse() if output.number(1, 0) else chain).all_matrices()
+        session.outputs.write(path, [itk_files.encode_matrices(matrices, path)])
+
+    def _write_field(self, session: Session, name: str) -> None:
+        settings = CatSettings(master=self.text("reference-image"), first_matrix_only=True)
+        join(session, read_chain(session, [_IDENTITY, *self._steps], settings), settings, _image_name(name))
+
+    def _write_image(self, session: Session, name: str, image_type: str) -> None:
+        selector = (
+            f"[{self.text('time-index')}]"
+            if "time-index" in self._given and image_type == "time-series"
+            else ""
+        )
+        source = session.open(self.text("input") + selector)
+        if image_type == "scalar" and source.header.count > 1:
+            raise VoxwarpError(
+                f"{source.header.name}: has {source.header.count} volumes; for a series give -e 3"
+            )
+        default, dtype = (
+            "float" if _number(self.text("float", "0")) else "double",
+            self.text("output-data-type", "default").lower(),
+        )
+        if dtype not in (*_TYPES, "default"):
+            raise VoxwarpError(f"unknown output type '{dtype}': choose from {', '.join(_TYPES)}")
+        kernel = self._given.get("interpolation", [Value("linear")])[-1]
+        settings = ApplySettings(
+            master=session.open_header(self.text("reference-image")),
+            interpolation=_interpolation(kernel, _number(self.text("default-value", "0"))),
+            storage=Storage(_TYPES[default if dtype == "default" else dtype], truncate=True),
+            spare_matrices="first",
+        )
+        apply_to_files(session, self._steps, [source], [_image_name(name)], settings)
+
+    @property
+    def image_type(self) -> str:
+        text = self.text("input-image-type", "0").lower()
+        kind = _IMAGE_TYPES[int(text)] if text in tuple("0123456") else text
+        if kind not in _IMAGE_TYPES:
+            raise VoxwarpError(f"unknown input image type '{text}'; see --help")
+        if kind in ("vector", "tensor", "physical-vector"):
+            raise VoxwarpError(
+                f"reorienting {kind} images (-e {text}) is not supported; use ANTs' own program"
+            )
+        return kind
+
+    def __call__(self, session: Session) -> None:
+        if (dimensions := self.text("dimensionality", "3")) != "3":
+            raise VoxwarpError(
+                f"images of {dimensions} dimensions (-d {dimensions}) are not supported; only three are"
+            )
+        image_type, kind, output = self.image_type, self.text("output").lower(), self._given["output"][-1]
+        if not output.parameters:
+            self._write_image(session, output.name, image_type)
+        elif kind == "linear":
+            self._write_matrix(session, output)
+        elif kind == "displacementfield" or (not kind and output.number(1, 0)):
+            self._write_field(session, output.parameters[0])
+        elif not kind:
+            self._write_image(session, output.parameters[0], image_type)
+        else:
+            raise VoxwarpError(
+                f"-o {output.name}[...] is not supported; write a field with -o [field.nii.gz,1]"
+            )
+
+
+def _help() -> str:
+    rows = (
+        f"  {f'-{short}, ' * bool(short) + f'--{name}':<25} {text}" for name, (short, text) in OPTIONS.items()
+    )
+    example = "-d 3 -i anat.nii -r template.nii -t identity -n LanczosWindowedSinc -o resampled.nii.gz"
+    head = (
+        f"Usage: voxwarp {ANTS_PROGRAM} [options]\n\nResample an image as ANTs does, "
+        "or write the composed transform.\n\nOptions:"
+    )
+    return "\n".join(
+        [
+            head,
+            *rows,
+            "",
+            "Example:",
+            f"  voxwarp {ANTS_PROGRAM} {example}",
+            "",
+            "This runs voxwarp apply; see its --help.",
+        ]
+    )
+
+
+def run(words: Sequence[str], invocation: Invocation) -> None:
+    if not words or {"-h", "--help", "--version"} & set(words):
+        print(f"voxwarp {__version__}" if "--version" in words else _help())
+        return
+    command = _Command(parse(words))
+    verbose = bool(_number(command.text("verbose", "0")))
+    console.set_verbosity(verbose, quiet=not verbose)
+    threads = command.text("threads", os.environ.get("ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS", "").strip())
+    invocation.run(
+        command,
+        device=command.text("device", "") or None,
+        threads=int(threads) if threads.isdecimal() and int(threads) else None,
+        overwrite=True,  # as ANTs does
+        format="itk",
+        style=WriteStyle(four_d=command.image_type == "time-series"),
+    )

@@ -1,0 +1,32 @@
+"""One run of a command line: what its jobs share, and whether it has passed the point of no return."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeVar
+
+if TYPE_CHECKING:
+    from voxwarp.io.atomic.outputs import Outputs
+    from voxwarp.jobs.session import Session
+
+T = TypeVar("T")
+
+
+@dataclass
+class Invocation:
+    command: str = ""  # as typed, for the outputs' history
+    before_commit: "Callable[[Outputs], None] | None" = None
+    _outputs: "list[Outputs]" = field(default_factory=list)
+
+    @property
+    def committed(self) -> bool:
+        return any(outputs.committed for outputs in self._outputs)
+
+    def watch(self, outputs: "Outputs") -> None:
+        outputs.before_commit = self.before_commit
+        self._outputs.append(outputs)
+
+    def run(self, job: "Callable[[Session], T]", **options: Any) -> T:
+        """The command's own job. `options` are those of `jobs.session.Options`."""
+        from voxwarp.jobs.session import Options, run_job
+
+        return run_job(job, Options(command=self.command, watch=self.watch, **options))

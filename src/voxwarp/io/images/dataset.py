@@ -1,0 +1,231 @@
+"""Reading the volumes of a dataset whose header is known."""
+
+import contextlib
+import itertools
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import IO, Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from voxwarp.errors import VoxwarpError, progress, warn
+from voxwarp.io.atomic.contents import stamp
+from voxwarp.io.compression import PIECE_BYTES, open_bytes, read_exactly, reading
+from voxwarp.io.images.layout import Layout
+from voxwarp.io.images.names import DatasetFiles
+from voxwarp.io.selectors import ValueSelector
+from voxwarp.limits import MAX_MILLIMETRES, require_memory
+from voxwarp.threads import run_in_pieces
+from voxwarp.volume import LARGEST_EXACT, Header, Series, Stack, read_all
+
+PIECE_VOXELS = 1 << 18  # converted and checked while they are in cache
+WIDE_TYPES = ("int32", "uint32", "int64", "uint64", "float64")
+# What becomes of a value that is not finite: an image's is zero, and a warp's is an error or is looked at
+# later.
+NonFinite: TypeAlias = Literal["zero", "refuse", "keep"]
+
+
+def zero_non_finite(values: Any, xp: Any = np) -> int:
+    """Put 0 for NaN and infinity, in place, and return how many there were."""
+    finite = xp.isfinite(values)
+    if finite.all():
+        return 0
+    values[~finite] = 0
+    return int(finite.size - finite.sum())
+
+
+def warn_non_finite(name: str, count: int) -> None:
+    if count:
+        warn(f"{name}: {count} values are NaN or infinite, and count as zero")
+
+
+class WildDisplacement(VoxwarpError):
+    """A displacement that is not finite, or is absurdly large."""
+
+
+def require_tame(values: Any, header: Header, first: int = 0) -> None:
+    """`values` are displacements, from flat index `first` of a volume on."""
+    if not (float(values.min()) > -MAX_MILLIMETRES and float(values.max()) < MAX_MILLIMETRES):
+        wild = first + int((abs(values) < MAX_MILLIMETRES).argmin())
+        z, y, x = np.unravel_index(wild % header.grid.voxels, header.grid.shape[::-1])
+        raise WildDisplacement(
+            f"{header.name}: the displacement at voxel ({x}, {y}, {z}) is NaN, infinite or absurdly large"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """A file whose header has been read. Its volumes are read when asked for."""
+
+    header: Header
+    files: DatasetFiles
+    source: Path  # the data file, or its staged copy
+    source_stamp: tuple[int, int, int] | None  # as it was when the header was read
+    compression: str
+    layout: Layout
+    indices: Sequence[int]  # of the stored volumes that were selected
+    value_selector: ValueSelector | None
+    threads: int
+    non_finite: NonFinite = "zero"
+
+    def first(self, count: int, non_finite: NonFinite = "zero") -> "Dataset":
+        header = self.header.selected(range(count))
+        return replace(self, header=header, indices=self.indices[:count], non_finite=non_finite)
+
+    def read_as(self, dtype: str) -> "Dataset":
+        return replace(self, header=replace(self.header, dtype=dtype))
+
+    @property
+    def is_whole_file(self) -> bool:
+        return list(self.indices) == list(range(len(self.layout.dtypes))) and not self.value_selector
+
+    def _require_unchanged(self, status: os.stat_result) -> None:
+        if stamp(status) != self.source_stamp:
+            raise VoxwarpError(f"{self.header.name}: was changed by another program while it was being read")
+
+    @contextlib.contextmanager
+    def _opened(self) -> Iterator[tuple[IO[bytes], bool, Sequence[int] | dict[int, int]]]:
+        """The file, whether it must be read in order, and the first byte of each stored volume."""
+        starts = self.layout.starts(self.header.grid.voxels)
+        with reading(self.header.name), open_bytes(self.source, self.compression) as file:
+            self._require_unchanged(os.fstat(file.fileno()))
+            if not self.compression or all(a < b for a, b in itertools.pairwise(self.indices)):
+                yield file, bool(self.compression), starts
+                return
+            # Each step back in a compressed file would start from its beginning, so unpack what is wanted
+            # once.
+            import tempfile
+
+            with tempfile.TemporaryFile() as unpacked:
+                places = {}
+                for index in sorted(set(self.indices)):
+                    places[index] = unpacked.tell()
+                    file.seek(starts[index])
+                    unpacked.write(read_exactly(file, starts[index + 1] - starts[index]))
+                _read_to_checksum(file)
+                unpacked.flush()
+                yield unpacked, False, places
+
+    def _read_piece(
+        self, file: IO[bytes], in_order: bool, index: int, start: int, values: NDArray[Any], first: int
+    ) -> int:
+        """Read from voxel `first` of stored volume `index`, which starts at byte `start`.
+
+        Counts the values zeroed.
+        """
+        dtype, slope, intercept = self.layout.dtypes[index], self.layout.slopes[index], self.layout.intercept
+        raw = values if dtype == values.dtype else np.empty(len(values), dtype)
+        _fill(file, in_order, start + first * dtype.itemsize, raw)
+        scaled = (slope, intercept) != (1, 0)
+        with np.errstate(all="ignore"):
+            if scaled:
+                values[...] = raw * np.float64(slope) + intercept
+            elif raw is not values:
+                values[...] = raw
+            if self.value_selector:
+                self.value_selector.apply(values)
+            if self.non_finite == "refuse":
+                require_tame(values, self.header, first)
+            return (
+                zero_non_finite(values) if self.non_finite == "zero" and (scaled or dtype.kind in "fc") else 0
+            )
+
+    def batches(self, size: int) -> Iterator[NDArray[Any]]:
+        header, voxels, zeroed = self.header, self.header.grid.voxels, list[int]()
+        require_memory(min(size, header.count) * voxels, header.name)
+        with self._opened() as (file, in_order, starts):
+
+            def read_batch(indices: Sequence[int]) -> NDArray[Any]:
+                batch = np.empty((len(indices), voxels), header.dtype)
+                pieces = [(n, first) for n in range(len(indices)) for first in range(0, voxels, PIECE_VOXELS)]
+
+                def read(begin: int, end: int) -> None:
+                    for n, first in pieces[begin:end]:
+                        values = batch[n, first : first + PIECE_VOXELS]
+                        zeroed.append(
+                            self._read_piece(file, in_order, indices[n], starts[indices[n]], values, first)
+                        )
+                    if in_order and size > header.batch_size:  # one long read, with no other sign of life
+                        progress(f"reading {header.name}", end / len(pieces))
+
+                run_in_pieces(read, len(pieces), 1 if in_order else self.threads, longest=8)
+                return batch.reshape(-1, *header.grid.shape[::-1])
+
+            for first in range(0, header.count, size):
+                batch = read_batch(self.indices[first : first + size])
+                if first + size >= header.count:
+                    if in_order:
+                        _read_to_checksum(file)
+                    if in_order or not self.compression:  # it may have been written to in place meanwhile
+                        self._require_unchanged(os.fstat(file.fileno()))
+                    warn_non_finite(header.name, sum(zeroed))
+                yield batch
+
+
+def _fill(file: IO[bytes], in_order: bool, start: int, raw: NDArray[Any]) -> None:
+    buffer = raw.view(np.uint8).data
+    if in_order:
+        file.seek(start)
+    while buffer:
+        count = file.readinto(buffer) if in_order else os.preadv(file.fileno(), [buffer], start)  # type: ignore[attr-defined]
+        if not count:
+            raise EOFError
+        buffer, start = buffer[count:], start + count
+
+
+def _read_to_checksum(file: IO[bytes]) -> None:
+    """Only the end of a compressed stream says whether it was whole."""
+    while file.read(PIECE_BYTES):
+        pass
+
+
+@dataclass(frozen=True, eq=False)
+class JoinedDatasets:
+    """Several datasets as one series, as AFNI makes of a wildcard or a list of names."""
+
+    header: Header
+    parts: Sequence[Dataset]
+
+    def first(self, count: int, non_finite: NonFinite = "zero") -> "JoinedDatasets":
+        starts = itertools.accumulate((part.header.count for part in self.parts), initial=0)
+        parts = [
+            part.first(min(part.header.count, count - start), non_finite)
+            for part, start in zip(self.parts, starts, strict=False)
+            if start < count
+        ]
+        return JoinedDatasets(self.header.selected(range(count)), parts)
+
+    def read_as(self, dtype: str) -> "JoinedDatasets":
+        return JoinedDatasets(replace(self.header, dtype=dtype), [part.read_as(dtype) for part in self.parts])
+
+    def batches(self, size: int) -> Iterator[NDArray[Any]]:
+        return itertools.chain.from_iterable(part.batches(size) for part in self.parts)
+
+
+OnDisk: TypeAlias = Dataset | JoinedDatasets
+
+
+def has_large_labels(values: NDArray[Any]) -> bool:
+    """Whether they are whole numbers, and some are too large for float32."""
+    large = values.max() > LARGEST_EXACT or values.min() < -LARGEST_EXACT
+    return bool(large and (values.dtype.kind in "iu" or (values == np.rint(values)).all()))
+
+
+def with_exact_labels(series: Series) -> Series:
+    """The series in its stored type if it holds labels that float32 would change; otherwise in float32."""
+    stored = series.header.stored_dtype
+    if not isinstance(series, OnDisk) or stored not in WIDE_TYPES:
+        return series
+    exact = series.read_as(stored)
+    if series.header.count > series.header.batch_size:
+        return exact if any(map(has_large_labels, exact.batches(series.header.batch_size))) else series
+    values = read_all(exact)  # short enough to keep, so it is read only once
+    if has_large_labels(values):
+        return Stack(exact.header, values)
+    with np.errstate(over="ignore"):
+        narrowed = values.astype(np.float32)
+    warn_non_finite(series.header.name, zero_non_finite(narrowed))
+    return Stack(series.header, narrowed)

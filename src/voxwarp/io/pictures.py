@@ -1,0 +1,143 @@
+"""Pictures of a warp, of a blur's progress, and of an ACF. Matplotlib is an extra."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from voxwarp.arrays import to_host
+from voxwarp.backends.protocol import Points
+from voxwarp.errors import VoxwarpError, missing_extra
+from voxwarp.grid import RAS_TO_DICOM, Grid
+from voxwarp.smoothing.schedule import Schedule, overall
+from voxwarp.volume import Series, in_float32
+from voxwarp.warps.warp import Warp
+
+FORMATS = (".png", ".pdf", ".svg", ".jpg")
+GRID_LINES = 24
+# Title, the RAS axes that run across and up, and the letters for left, right, bottom and top.
+PLANES = (("axial", 0, 1, "LRPA"), ("coronal", 0, 2, "LRIS"), ("sagittal", 1, 2, "PAIS"))
+
+
+def new_figure(path: Path, width: float, height: float) -> Any:
+    """Made before the work, so that a missing extra or a wrong name is refused early."""
+    if path.suffix.lower() not in FORMATS:
+        raise VoxwarpError(f"{path}: a picture's name must end in {', '.join(FORMATS)}")
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise missing_extra(f"{path}: drawing it", "plot") from None
+    return Figure((width, height), dpi=110, layout="constrained")
+
+
+def encode(figure: Any, path: Path) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=path.suffix.lower()[1:])
+    return buffer.getvalue()
+
+
+def _printable(name: str) -> str:
+    """A file's name need not be valid text."""
+    return name.encode(errors="replace").decode()
+
+
+def _underlay_on(warp: Warp, underlay: Series) -> Any:
+    backend, to_voxel = warp.backend, warp.convention.view(underlay.header.grid).to_voxel
+    first = backend.to_device(np.abs(to_host(next(in_float32(underlay).batches(1)))))
+    return to_host(backend.sample_image(first, Points.of(warp.grid), to_voxel[None], "linear"))
+
+
+def _draw_deformed_grid(
+    axes: Any, across: Any, up: Any, spacing: float, steps: tuple[float, float], colour: str
+) -> None:
+    """`across` and `up` (row, column) say where each voxel of the plane is sent."""
+    style = {"color": colour, "linewidth": 0.5, "alpha": 0.6}
+    columns, rows = (slice(None, None, max(1, round(spacing / step))) for step in steps)
+    axes.plot(across[:, columns], up[:, columns], **style)
+    axes.plot(across[rows].T, up[rows].T, **style)
+
+
+def draw_warp(figure: Any, warp: Warp, underlay: Series | None) -> None:
+    """Three planes through the middle of the grid, with the subject's left on the left."""
+    ras = Grid((1, 1, 1), RAS_TO_DICOM)
+    grid = warp.grid.turned_like(ras)
+    maps, _ = warp.backend.jacobian(warp.field, warp.grid.to_voxel, ("log_jacobian",), True)
+    layers = [maps, warp.field, *([_underlay_on(warp, underlay)] if underlay else [])]
+    stretch, field, *background = (
+        warp.grid.turn(to_host(layer), ras).T for layer in layers
+    )  # (x, y, z, channel)
+    origin, spacing = (RAS_TO_DICOM @ grid.affine)[:3, 3], grid.spacing
+    places = [origin[axis] + spacing[axis] * np.arange(grid.shape[axis]) for axis in range(3)]
+    extents = np.multiply(grid.shape, spacing)
+    limit = max(float(np.quantile(np.abs(stretch), 0.999)), 0.01)
+    ratios = [extents[across] / extents[up] for _, across, up, _ in PLANES]
+    panels = figure.subplots(1, 3, width_ratios=np.clip(ratios, 0.3, 3))
+    for axes, (title, across, up, letters) in zip(panels, PLANES, strict=True):
+        normal = 3 - across - up
+        middle = grid.shape[normal] // 2
+        cut = tuple(middle if axis == normal else slice(None) for axis in range(3))
+        box = [
+            origin[axis] - spacing[axis] / 2 + side * extents[axis]
+            for axis in (across, up)
+            for side in (0, 1)
+        ]
+        placed = {"origin": "lower", "extent": box, "interpolation": "bilinear"}
+        values, scale = stretch[cut][..., 0].T, {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+        colours = axes.imshow(values, **scale, **placed)
+        for image in background:
+            # The anatomy sets each pixel's brightness and the Jacobian only tints it, so neither hides the
+            # other.
+            top = np.quantile(image[image > 0], 0.99) if (image > 0).any() else 1
+            grey = np.clip(image[cut][..., 0].T / top, 0, 1)[..., None]
+            axes.imshow(grey * (0.35 + 0.65 * colours.to_rgba(values)[..., :3]), **placed)
+        shifts = field[cut] * RAS_TO_DICOM.diagonal()[:3]
+        sent = places[across] + shifts[..., across].T, places[up][:, None] + shifts[..., up].T
+        _draw_deformed_grid(
+            axes,
+            *sent,
+            extents.max() / GRID_LINES,
+            (spacing[across], spacing[up]),
+            "#e8c547" if background else "#111111",
+        )
+        for letter, corner in zip(letters, ((0.04, 0.5), (0.96, 0.5), (0.5, 0.04), (0.5, 0.96)), strict=True):
+            badge = {"facecolor": "white", "edgecolor": "none", "pad": 2}
+            axes.text(
+                *corner, letter, transform=axes.transAxes, ha="center", va="center", weight="bold", bbox=badge
+            )
+        axes.set(
+            xlim=box[:2],
+            ylim=box[2:],
+            title=f"{title}, {'xyz'[normal]} = {places[normal][middle]:.4g} mm (RAS)",
+        )
+    figure.colorbar(colours, ax=panels, shrink=0.8, label="log-Jacobian")
+    figure.suptitle(_printable(warp.name), parse_math=False)
+    figure.supxlabel(
+        "Red, positive: expansion. A voxel here maps to a larger region of the source.   "
+        "Blue, negative: contraction.   Lines: where the warp sends this grid.",
+        fontsize=10,
+    )
+
+
+def draw_blur(figure: Any, schedule: Schedule) -> None:
+    axes = figure.subplots()
+    if not schedule.acf:
+        for name, widths in zip("xyz", np.transpose(schedule.history), strict=False):
+            axes.plot(widths, linewidth=1, label=f"along {name}")
+    axes.plot(
+        [overall(widths) for widths in schedule.history], "k.-", label="ACF" if schedule.acf else "overall"
+    )
+    axes.axhline(schedule.goal, color="grey", linestyle="--", label="goal")
+    axes.set(xlabel="step", ylabel="FWHM of the blurmaster (mm)", title="Smoothness by step")
+    axes.locator_params(axis="x", integer=True)
+    axes.legend(loc="lower right")
+
+
+def draw_acf(figure: Any, table: Any, title: str) -> None:
+    """`table` has columns for the radius in mm, the measured ACF, its model, and Gaussians."""
+    axes, names = figure.subplots(), ("measured", "mixed model", "Gaussian as wide", "classic Gaussian")
+    for values, name, style in zip(table.T[1:], names, ("k.", "r-", "g-", "b-"), strict=False):
+        axes.plot(table[:, 0], values, style, label=name)
+    axes.set(xlabel="r (mm)", ylabel="autocorrelation")
+    axes.set_title(_printable(title), parse_math=False)
+    axes.legend()

@@ -1,0 +1,38 @@
+"""Matrices and parameters as rows of numbers, whichever tool they are for."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from voxwarp.errors import VoxwarpError
+from voxwarp.grid import Matrix, is_invertible
+from voxwarp.io.text import read_table
+
+
+def as_matrices(table: NDArray[np.float64], name: str) -> Matrix:
+    """(n, 4, 4) from one 3x4 or 4x4 block or a stack of them, from 12 numbers, or from rows of 12 or 16."""
+    if table.shape[-2:] in ((3, 4), (4, 4)) and table.ndim <= 3:
+        table = table.reshape(-1, table.shape[-2] * 4)
+    elif table.shape in ((12,), (12, 1)):
+        table = table.reshape(1, 12)
+    if table.ndim != 2 or table.shape[1] not in (12, 16) or not table.size:
+        sizes = " by ".join(map(str, table.shape))
+        raise VoxwarpError(f"{name}: holds {sizes} numbers; a matrix is a row of 12, or a 3x4 or 4x4 block")
+    matrices = np.tile(np.eye(4), (len(table), 1, 1))
+    matrices[:, :3] = table[:, :12].reshape(-1, 3, 4)
+    if table.shape[1] == 16 and not np.allclose(table[:, 12:], [0, 0, 0, 1], atol=1e-6):
+        raise VoxwarpError(f"{name}: the last row of a 4x4 matrix must be 0 0 0 1")
+    if not is_invertible(matrices):
+        number = next(n for n, matrix in enumerate(matrices, 1) if not is_invertible(matrix))
+        raise VoxwarpError(f"{name}: matrix {number} is singular or not finite")
+    return matrices
+
+
+def read_matrices(name: str) -> Matrix:
+    return as_matrices(read_table(name), name)
+
+
+def read_parameters(name: str) -> NDArray[np.float64]:
+    table = read_table(name)
+    if min(table.shape) > 1:
+        raise VoxwarpError(f"{name}: holds {len(table)} rows, where one row of parameters is needed")
+    return table.ravel()

@@ -1,0 +1,47 @@
+"""NiftyReg's transforms, all in RAS mm. A field has the intent name NREG_TRANS, and intent_p1 gives its kind.
+
+Its matrices pull, and have no mark.
+"""
+
+from dataclasses import replace
+
+from voxwarp.errors import VoxwarpError
+from voxwarp.grid import RAS_TO_DICOM
+from voxwarp.io.transforms.fields import read_world_field
+from voxwarp.io.transforms.interface import TransformFile
+from voxwarp.io.transforms.matrices import read_matrices
+from voxwarp.warps.steps import Step, WarpStep, spline_step
+from voxwarp.warps.warp import SFORM_CONVENTION
+
+TOOL, CONVENTION = "NiftyReg", SFORM_CONVENTION
+POSITIONS, DISPLACEMENTS, CUBIC_SPLINE = 0, 1, 2  # a spline's knots hold positions
+
+
+def mark(file: TransformFile) -> str | None:
+    return (
+        "the NIfTI intent name NREG_TRANS"
+        if file.header and file.header.intent_name == "NREG_TRANS"
+        else None
+    )
+
+
+def read(file: TransformFile) -> list[Step]:
+    if not file.header:
+        return file.matrix_step(RAS_TO_DICOM @ read_matrices(file.name) @ RAS_TO_DICOM, CONVENTION)
+    header = file.require_field(TOOL)
+    kind = header.intent_parameters[0]
+    if not mark(file):
+        raise VoxwarpError(
+            f"{file.name}: lacks NiftyReg's mark; say `format='ras-positions'` or "
+            "`format='ras-displacements'`"
+        )
+    if kind not in (POSITIONS, DISPLACEMENTS, CUBIC_SPLINE):
+        raise VoxwarpError(
+            f"{file.name}: holds NiftyReg's velocities or linear knots (kind {kind:g}); "
+            "make a field with reg_transform -def"
+        )
+    steps = read_world_field(file, header.grid, ras=True, positions=kind != DISPLACEMENTS)
+    if kind != CUBIC_SPLINE:
+        return steps
+    assert isinstance(steps[0], WarpStep)
+    return [spline_step(replace(steps[0].warp, convention=replace(steps[0].convention, kernel="bspline3")))]

@@ -1,0 +1,66 @@
+"""Fields whose meaning the user states, as for MRtrix3, Workbench and learned registration.
+
+voxwarp writes the RAS kinds too, and names the kind in the description.
+"""
+
+from dataclasses import dataclass
+
+from voxwarp.arrays import to_host
+from voxwarp.errors import VoxwarpError
+from voxwarp.grid import RAS_TO_DICOM, translation
+from voxwarp.io.images.nifti import OWN_DESCRIPTION
+from voxwarp.io.transforms import fsl
+from voxwarp.io.transforms.fields import NO_ORIGIN, read_in_units, read_world_field, recast
+from voxwarp.io.transforms.interface import TransformFile
+from voxwarp.io.transforms.matrices import read_matrices
+from voxwarp.limits import MAX_MILLIMETRES
+from voxwarp.volume import Header, Stack
+from voxwarp.warps.steps import Step
+from voxwarp.warps.warp import SFORM_CONVENTION, Warp
+
+
+@dataclass(frozen=True)
+class Stated:
+    TOOL: str  # one of grammar.MEANINGS, such as ras-positions
+    CONVENTION = SFORM_CONVENTION
+
+    def mark(self, file: TransformFile) -> str | None:
+        return (
+            "voxwarp's description"
+            if file.header and file.header.description == OWN_DESCRIPTION + self.TOOL
+            else None
+        )
+
+    def read(self, file: TransformFile) -> list[Step]:
+        units, _, kind = self.TOOL.partition("-")
+        positions = kind == "positions"
+        if not file.header:
+            if units not in ("ras", "lps") or not positions:
+                raise VoxwarpError(
+                    f"{file.name}: a matrix can be stated to give only ras-positions or lps-positions"
+                )
+            to_dicom = RAS_TO_DICOM if units == "ras" else translation(0)
+            return file.matrix_step(to_dicom @ read_matrices(file.name) @ to_dicom, self.CONVENTION)
+        grid = file.require_field(self.TOOL).grid
+        if units == "fsl":
+            return fsl.read_field(file, positions)
+        if units != "voxel":
+            return read_world_field(file, grid, ras=units == "ras", positions=positions)
+        # Positions are the source's voxels. So are displacements if it is named, and otherwise the field's
+        # own.
+        source = file.require_images(self.TOOL.upper())[0] if positions or file.images_were_named else grid
+        return read_in_units(
+            file,
+            grid,
+            file.convention(self.CONVENTION).view(source).affine,
+            NO_ORIGIN if positions else translation(0),
+        )
+
+    def as_series(self, warp: Warp) -> Stack:
+        """A warp in true coordinates as a 4D field of this kind, which must be one of the RAS ones."""
+        field = to_host(warp.field)
+        origin = RAS_TO_DICOM @ warp.grid.affine if self.TOOL.endswith("positions") else NO_ORIGIN
+        values = recast(field, RAS_TO_DICOM, origin)
+        if warp.has_gaps:
+            values[abs(field) >= MAX_MILLIMETRES] = float("nan")
+        return Stack(Header(warp.name, warp.grid, 3, tr=1.0, description=OWN_DESCRIPTION + self.TOOL), values)

@@ -1,0 +1,72 @@
+"""doctor: which devices work, whether they are right, and how fast each is."""
+
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from voxwarp.backends import selfcheck
+from voxwarp.backends.cpu import CpuBackend
+from voxwarp.backends.cuda import probe, trust
+from voxwarp.backends.cuda.backend import CudaBackend
+from voxwarp.backends.cuda.stream import BUFFER_BYTES
+from voxwarp.backends.protocol import Backend
+from voxwarp.backends.select import host_device, select
+from voxwarp.backends.workload import measure_speeds
+from voxwarp.errors import VoxwarpError
+from voxwarp.jobs.session import gpu_failure
+
+
+class Finding(NamedTuple):
+    lines: list[str]
+    right: bool | None  # None for a device that cannot be used
+
+
+def _checked(backend: Backend, details: str) -> Finding:
+    wrong, count = selfcheck.failures(backend), len(list(selfcheck.cases()))
+    summary = f"{backend.name}: usable ({details}); {count - len(wrong)} of {count} cases agree with numpy"
+    return Finding([summary, *(f"  FAILED {line}" for line in wrong)], not wrong)
+
+
+def _examine_gpu(gpu: CudaBackend, started: float | None) -> Finding:
+    """`started` is when CuPy began to load, if it was for this GPU. Only then can the start-up be timed."""
+    try:
+        gpu.xp.cuda.alloc_pinned_memory(BUFFER_BYTES)
+        start_up = started and time.perf_counter() - started
+        found = _checked(gpu, probe.gpu_name(gpu.xp, gpu.index))
+        if not found.right and (record := trust.record_of(gpu)):
+            record.unlink(missing_ok=True)  # auto must check again before it trusts this GPU
+        if found.right and start_up and host_device() == "cpu":
+            speeds = measure_speeds(select("cpu", gpu.threads), gpu, start_up)
+            found.lines.append(
+                f"  measured for auto: {speeds.gpu_start:.2g} s to start, "
+                f"{speeds.gpu_bytes / 1e9:.2g} GB/s to and from "
+                f"the host, and as fast as {speeds.gpu_operations / speeds.cpu_operations:.3g} CPU threads"
+            )
+    except Exception as error:
+        if not (failure := gpu_failure(gpu, error)):
+            raise
+        return Finding([f"{gpu.name}: not usable: {failure}"], None)
+    return found
+
+
+def _examine(name: str, threads: int | None, first: bool) -> Finding:
+    started = time.perf_counter() if first else None
+    try:
+        backend = select(name, threads)
+    except VoxwarpError as error:
+        return Finding([f"{name}: not usable: {str(error).partition('is not usable: ')[2] or error}"], None)
+    if isinstance(gpu := backend, CudaBackend):
+        return gpu.run(lambda: _examine_gpu(gpu, started))
+    if isinstance(backend, CpuBackend):
+        return _checked(backend, f"{backend.build} kernels, {backend.threads} threads")
+    return Finding(["numpy: usable; it is slow, and defines the right answers"], True)
+
+
+def examine(device: str | None, threads: int | None) -> Iterator[Finding]:
+    """That device, or else every one."""
+    names = (
+        [device]
+        if device
+        else [*([f"cuda:{index}" for index in range(probe.gpu_count())] or ["cuda"]), "cpu", "numpy"]
+    )
+    return (_examine(name, threads, first=not number) for number, name in enumerate(names))

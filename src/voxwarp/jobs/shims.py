@@ -1,0 +1,34 @@
+"""shims: executables with other tools' names that run voxwarp."""
+
+import os
+import shlex
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from voxwarp.errors import VoxwarpError, log
+from voxwarp.io.atomic.outputs import Outputs
+
+SHIM_START = "#!/bin/sh\n# Written by voxwarp shims.\n"
+
+
+def is_shim(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(SHIM_START)) == SHIM_START.encode()
+
+
+def write_shims(folder: Path, names: Sequence[str], outputs: Outputs) -> None:
+    outputs.make_folder(folder)
+    for name in names:
+        if os.path.exists(folder / name) and not is_shim(folder / name):
+            raise VoxwarpError(
+                f"{folder / name}: exists and is not a shim, so it may be the real program; "
+                "use another folder"
+            )
+        outputs.claim(folder / name, replace=True)
+        # -P keeps the working folder off Python's path.
+        script = f'{SHIM_START}exec {shlex.quote(sys.executable)} -P -m voxwarp {name} "$@"\n'
+        outputs.write(folder / name, [os.fsencode(script)], mode=0o777)
+    log.info(
+        f'wrote {len(names)} shims; to use them: export PATH={shlex.quote(str(folder.absolute()))}:"$PATH"'
+    )

@@ -1,0 +1,92 @@
+"""The kernels that resample images, and what each needs done to a volume first."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from voxwarp.arrays import Array, to_host
+from voxwarp.backends.protocol import AFNI_MARGIN, ITK_MARGIN, Backend, ImageOptions
+from voxwarp.backends.weights import SINC_WINDOWS, SPLINE_ORDERS, TAPS, prefilter
+from voxwarp.errors import VoxwarpError, one_of
+from voxwarp.grid import Grid, Matrix, Shape, translation
+
+AFNI_KERNELS = ("NN", "linear", "cubic", "quintic", "wsinc5")
+IMAGE_KERNELS = (*AFNI_KERNELS, *SPLINE_ORDERS, *SINC_WINDOWS, "gaussian", "label", "multilabel")
+CLIPPED = ("cubic", "quintic", "wsinc5")  # AFNI holds these to each volume's own range
+VOTES = ("label", "multilabel")
+EDGES = ("mirror", "zero")
+ZERO_EDGE_PAD = 12  # voxels, as in SciPy; by then a spline's coefficients have died away
+WIDEST_GAUSSIAN = 50  # voxels from the centre
+
+
+def spline_coefficients(backend: Backend, volumes: Array, kernel: str, pad: int, fill: float | None) -> Array:
+    """With `pad` more voxels at each end. Beyond its faces a volume is `fill`, or mirrored for None."""
+    pads: list[Shape] = [(pad, 0, 0), (0, pad, 0), (0, 0, pad)]
+    for axis, along in enumerate(pads):
+        volumes = backend.filter_axis(volumes, axis, prefilter(kernel), along, fill)
+    return volumes
+
+
+@dataclass(frozen=True)
+class Interpolation:
+    """How an image is read between its voxels, and beyond them."""
+
+    kernel: str = "wsinc5"
+    fill: float = 0.0  # the value outside the source
+    edge: str = "mirror"  # how a spline goes on past a face: as in ANTs, or "zero" (the fill), as in fMRIPrep
+    margin: float | None = (
+        None  # voxels beyond the first and last that are inside; by default the kernel's tool's
+    )
+    sigma: tuple[float, float, float] | None = None  # of the Gaussian kernels, in mm; by default one voxel
+    cutoff: float | None = None  # where those end, in sigmas; by default as in ANTs
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kernel", one_of(IMAGE_KERNELS, self.kernel, "interpolation"))
+        object.__setattr__(self, "edge", one_of(EDGES, self.edge, "edge"))
+        if not abs(self.fill) < 3e38 and not (np.isnan(self.fill) and self._pad != ZERO_EDGE_PAD):
+            raise VoxwarpError(f"`fill` cannot be {self.fill} here")
+        if not all(
+            0 < value < np.inf for value in (*(self.sigma or ()), 1 if self.cutoff is None else self.cutoff)
+        ):
+            raise VoxwarpError("a Gaussian's sigma and cutoff must be positive")
+
+    @property
+    def keeps_labels(self) -> bool:
+        """Whether every result is one of the source's own values."""
+        return self.kernel in ("NN", *VOTES)
+
+    @property
+    def primitives(self) -> list[str]:
+        return [f"sample_image {self.kernel}", *["filter_axis"] * bool(self._pad)]
+
+    @property
+    def _pad(self) -> int:
+        if self.kernel in SPLINE_ORDERS and self.edge == "zero":
+            return ZERO_EDGE_PAD
+        return TAPS[self.kernel] // 2 if self.kernel in (*SPLINE_ORDERS, *SINC_WINDOWS) else 0
+
+    def to_voxel(self, grid: Grid) -> Matrix:
+        """From DICOM mm to the index of a prepared volume."""
+        return translation(self._pad) @ grid.to_voxel
+
+    def prepared(self, backend: Backend, volumes: Array) -> Array:
+        """Volumes on the device, extended beyond their faces and prefiltered as the kernel needs."""
+        if self.kernel in SPLINE_ORDERS:
+            beyond = self.fill if self.edge == "zero" else None
+            return spline_coefficients(backend, volumes, self.kernel, self._pad, beyond)
+        return backend.filter_axis(volumes, 0, [1.0], (self._pad,) * 3, 0.0) if self._pad else volumes
+
+    def options(self, grid: Grid, volumes: Array) -> ImageOptions:
+        """For a batch of volumes on `grid`, before they are prepared and wherever they are."""
+        margin = self.margin or (AFNI_MARGIN if self.kernel in AFNI_KERNELS else ITK_MARGIN)
+        options = ImageOptions(margin=0 if self._pad == ZERO_EDGE_PAD else margin - self._pad, fill=self.fill)
+        if self.kernel in CLIPPED:
+            limits = [to_host(volumes.min(axis=(1, 2, 3))), to_host(volumes.max(axis=(1, 2, 3)))]
+            return replace(options, limits=np.stack(limits, -1))
+        x, y, z = np.divide(self.sigma, grid.spacing).tolist() if self.sigma else (1.0, 1.0, 1.0)
+        cutoff = self.cutoff or (4.0 if self.kernel == "multilabel" else 1.0)
+        if max(x, y, z) * cutoff > WIDEST_GAUSSIAN:
+            raise VoxwarpError(
+                f"the Gaussian reaches {max(x, y, z) * cutoff:.3g} voxels; the limit is {WIDEST_GAUSSIAN}"
+            )
+        return replace(options, sigma=(x, y, z), cutoff=cutoff)

@@ -1,0 +1,60 @@
+"""Images of integer labels: telling them from other images, and keeping large labels exact."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from voxwarp.arrays import Array, to_host
+from voxwarp.errors import VoxwarpError
+from voxwarp.volume import LARGEST_EXACT, Converted, Series
+
+SPARSE = 0.02  # an image with fewer of its voxels filled holds points, such as electrodes or seeds
+
+
+def distinct(values: Array) -> NDArray[Any]:
+    """Sorted, on the host. Labels come in runs, so only the first of each run is looked at."""
+    flat = to_host(values).reshape(-1)
+    return np.unique(np.append(flat[1:][flat[1:] != flat[:-1]], flat[0]))
+
+
+def looks_like_labels(volume: Array) -> bool:
+    """Whole numbers that mostly equal their neighbour, or that are few and far between."""
+    planes = to_host(volume[:: max(1, len(volume) // 8)])  # a few are enough to rule out most images
+    if (planes != np.rint(planes)).any():
+        return False
+    filled = planes[..., 1:] != 0
+    if filled.mean() > 5 * SPARSE:
+        return bool(2 * ((planes[..., 1:] == planes[..., :-1]) & filled).sum() > filled.sum())
+    values = to_host(volume)
+    nonzero = values[values != 0]
+    few = nonzero.size <= SPARSE * values.size or 2 * (nonzero[1:] == nonzero[:-1]).sum() > nonzero.size
+    return bool(nonzero.size and few and (nonzero == np.rint(nonzero)).all())
+
+
+class LabelCodes:
+    """Labels too large for float32, numbered in order. The kernels work on the numbers."""
+
+    def __init__(self, series: Series, fill: float) -> None:
+        header, found = (
+            series.header,
+            np.array([fill]).astype(series.header.dtype) if fill == fill else np.array([]),
+        )
+        if not found.size or found[0] != fill:
+            raise VoxwarpError(
+                f"{header.name}: `fill` must be a value that its labels' type, {header.dtype}, can hold"
+            )
+        fill_label = found[0]
+        for batch in series.batches(header.batch_size):
+            found = np.union1d(found, distinct(batch))
+            if len(found) > LARGEST_EXACT:
+                raise VoxwarpError(f"{header.name}: holds more than {LARGEST_EXACT} different labels")
+        self._labels, self.fill = found, float(np.searchsorted(found, fill_label))
+        self.series = Converted(replace(header, dtype="float32"), series, self._encoded)
+
+    def _encoded(self, batch: Array) -> NDArray[np.float32]:
+        return np.searchsorted(self._labels, to_host(batch)).astype(np.float32)
+
+    def decoded(self, codes: NDArray[Any]) -> NDArray[Any]:
+        return self._labels[codes.astype(np.intp)]

@@ -1,0 +1,138 @@
+"""Where each voxel of an output grid lands in the source, for each volume of a series."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from voxwarp.arrays import Array, to_host
+from voxwarp.backends.protocol import FieldOutput, ImageOptions, Points
+from voxwarp.errors import VoxwarpError, log, warn
+from voxwarp.grid import Grid, Matrix
+from voxwarp.limits import require_memory
+from voxwarp.volume import Header
+from voxwarp.warps.chain import Chain
+from voxwarp.warps.steps import WarpStep
+
+
+@dataclass(frozen=True, eq=False)
+class Distortion:
+    """A shift along one axis of the source, after the whole chain. Arrays are (1, z, y, x) on the output."""
+
+    shifts: NDArray[np.float32]  # in the source's voxels
+    axis: int
+    scale: NDArray[np.float32] | None = None  # multiplies the result
+
+
+def landing_points(chain: Chain, grid: Grid, interp: str | None) -> Points:
+    """As in AFNI, a leading warp of its own is put on the output grid as an image would be, NN included."""
+    first = chain.steps[0] if chain.steps else None
+    if not isinstance(first, WarpStep) or first.inverted or first.convention.kernel:
+        return chain.follow(Points.of(grid), interp)
+    kernel = "wsinc5" if interp in (None, "bspline3") else interp
+    offsets = first.warp.sample(Points.of(grid), FieldOutput.total(), str(kernel))
+    return chain.split(1)[1].follow(Points.of(grid, offsets), interp)
+
+
+class SourceMap:
+    """A chain seen from one output grid. The part that does not change with time is followed once."""
+
+    def __init__(
+        self,
+        chain: Chain,
+        grid: Grid,
+        interp: str | None,
+        *,
+        modulate: bool = False,
+        distortion: Distortion | None = None,
+    ) -> None:
+        """`interp` is for the warps. `modulate` scales results by the chain's Jacobian determinant."""
+        require_memory(4 * grid.voxels, f"an output of {grid}")
+        self.chain, self.interp, self.modulate, self.distortion = chain, interp, modulate, distortion
+        self.grid = chain.steps[0].convention.view(grid)
+        for warp in chain.warps if modulate else ():
+            warp.require_no_gaps("Jacobian")
+        first_varying = chain.steps.index(chain.varying[0]) if chain.varying else len(chain.steps)
+        fixed, varying = chain.split(first_varying)
+        self._per_volume, self._trailing = varying.split_trailing_matrices()
+        self._points = landing_points(fixed, self.grid, interp)
+        self._shifts = distortion and chain.backend.to_device(distortion.shifts)
+        self._scale = None if modulate and self._per_volume.steps else self._scale_for(self._points)
+
+    def _scale_for(self, points: Points) -> Array | None:
+        backend, scale = self.chain.backend, self.distortion and self.distortion.scale
+        if self.modulate:
+            field = Chain((), backend).displacement(points, self.grid.affine, None)
+            ratio, _ = backend.jacobian(field, self.grid.to_voxel, ("volume_ratio",), True)
+            scale = ratio if scale is None else scale * to_host(ratio)
+        return None if scale is None else backend.to_device(scale)
+
+    def sample(
+        self, volumes: Array, numbers: Sequence[int], to_voxel: Matrix, kernel: str, options: ImageOptions
+    ) -> Array:
+        """Resample real volumes on the device. `numbers` are their places in the series."""
+        backend, matrices = self.chain.backend, self._trailing.matrices(numbers)
+        options = replace(
+            options,
+            gains=np.abs(np.linalg.det(matrices)) if self.modulate else None,
+            scale=self._scale,
+            shifts=self._shifts,
+            shift_axis=self.distortion.axis if self.distortion else 0,
+        )
+        if not self._per_volume.steps:
+            return backend.sample_image(volumes, self._points, to_voxel @ matrices, kernel, options)
+        out = backend.xp.empty((len(volumes), *self.grid.shape[::-1]), np.float32)
+        for n, number in enumerate(numbers):
+            one, points = slice(n, n + 1), self._per_volume.at(number).follow(self._points, self.interp)
+            own = replace(
+                options.of_volumes(one), scale=self._scale_for(points) if self.modulate else self._scale
+            )
+            out[one] = backend.sample_image(volumes[one], points, to_voxel @ matrices[one], kernel, own)
+        return out
+
+
+def check_matrix_counts(chain: Chain, header: Header, lenient: bool) -> None:
+    """AFNI ignores spare matrices and repeats the last; `lenient` does that too, with a warning."""
+    for step in chain.varying:
+        if len(step.matrices) != header.count:
+            problem = (
+                f"{step.name} holds {len(step.matrices)} matrices, "
+                f"but {header.name} has {header.count} volumes"
+            )
+            if not lenient:
+                raise VoxwarpError(problem)
+            spare = len(step.matrices) > header.count
+            warn(f"{problem}; {'the spare matrices are ignored' if spare else 'the last matrix is repeated'}")
+
+
+def _report_obliquity(chain: Chain, source: Header, output: Grid, snapping_expected: bool) -> None:
+    ends = ((chain.steps[-1], source.grid, source.name), (chain.steps[0], output, "the output grid"))
+    ways = {True: "its true coordinates, as ITK and FSL do", False: "its axes snapped, as AFNI does"}
+    oblique = [(step, name) for step, grid, name in ends if grid.is_oblique]
+    notes = "; ".join(
+        f"{name} is oblique, and {step.name} is used with {ways[step.convention.true_coordinates]}"
+        for step, name in oblique
+    )
+    if notes and len({step.convention.true_coordinates for step in chain.steps}) > 1:
+        warn(f"{notes}; the dataset where the two kinds of transform meet is taken not to be oblique")
+    elif notes:
+        surprising = snapping_expected and oblique[0][0].convention.true_coordinates
+        (warn if surprising else log.info)(f"{notes} (`coordinates` overrides this)")
+
+
+def output_grid(
+    chain: Chain,
+    source: Header,
+    master: Grid | None,
+    dxyz: float | None = None,
+    *,
+    snapping_expected: bool = False,
+) -> Grid:
+    """The master's grid and space; without one, the source's grid in the first warp's space."""
+    grid = master or source.grid
+    if master is None and chain.warps:
+        grid = grid.in_space(chain.grid().space, chain.grid().view)
+    _report_obliquity(chain, source, grid, snapping_expected)
+    grid = chain.steps[0].convention.view(grid)
+    return grid if dxyz is None else grid.resampled(dxyz)

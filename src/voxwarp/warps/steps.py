@@ -1,0 +1,120 @@
+"""The kinds of step in a chain. Each sends DICOM points of its output's side to its source's side."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self, TypeAlias
+
+import numpy as np
+
+from voxwarp.arrays import Array
+from voxwarp.backends.protocol import ENDLESS, FieldOutput, Points
+from voxwarp.errors import VoxwarpError
+from voxwarp.grid import Grid, Matrix, inverse, translation
+from voxwarp.warps.interpolation import spline_coefficients
+from voxwarp.warps.root import square_root
+from voxwarp.warps.warp import AFNI_CONVENTION, Convention, Warp
+
+DOMAIN_MM = 2  # the size of voxel that a spline is put on, unless it is given a grid
+SPLINE_PAD = 2  # knots beyond each face, which a cubic spline's taps reach
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixStep:
+    name: str
+    matrices: Matrix  # (1, 4, 4), or one for each volume of a series
+    convention: Convention = AFNI_CONVENTION
+    identified: str = ""  # the tool that its file was taken for, and by which mark
+
+    def inverse(self) -> Self:
+        return replace(self, matrices=inverse(self.matrices))
+
+    def sqrt(self) -> "MatrixStep":
+        from scipy.linalg import sqrtm
+
+        roots = np.array([sqrtm(matrix) for matrix in self.matrices])
+        if not np.allclose(roots.real @ roots.real, self.matrices, atol=1e-6):
+            raise VoxwarpError(f"{self.name}: the matrix has no real square root")
+        return replace(self, matrices=roots.real)
+
+
+@dataclass(frozen=True, eq=False)
+class WarpStep:
+    """An inverted step is solved at each point that reaches it, and never put on a grid."""
+
+    warp: Warp
+    inverted: bool = False
+    identified: str = ""
+
+    @property
+    def name(self) -> str:
+        return self.warp.name
+
+    @property
+    def convention(self) -> Convention:
+        return self.warp.convention
+
+    @property
+    def grid(self) -> Grid:
+        """Where the warp was made for."""
+        return self.warp.grid
+
+    def inverse(self) -> Self:
+        return replace(self, inverted=not self.inverted)
+
+    def sqrt(self) -> "WarpStep":
+        return replace(self, warp=square_root(self.warp))
+
+    @cached_property
+    def _as_spline(self) -> Warp:
+        """The cubic B-spline through the warp's voxels."""
+        warp, pad = self.warp, np.full(3, SPLINE_PAD)
+        return replace(
+            warp,
+            grid=warp.grid.padded(pad, pad, warp.name),
+            field=spline_coefficients(warp.backend, warp.field, "bspline3", SPLINE_PAD, None),
+            convention=replace(warp.convention, margin=warp.convention.margin - SPLINE_PAD),
+        )
+
+    def interpolant(self, interp: str | None) -> tuple[Warp, str]:
+        """The field to interpolate, and the backend's name for the kernel."""
+        if interp == "bspline3" and self.convention.margin < ENDLESS and not self.warp.has_gaps:
+            return self._as_spline, interp
+        kernel = self.warp.kernel(None if interp == "bspline3" else interp, "wsinc5")
+        # AFNI's chains invert with quintic at most.
+        return self.warp, kernel.replace("wsinc5-warp", "quintic") if self.inverted else kernel
+
+    def displace(self, points: Points, output: FieldOutput, interp: str | None) -> Array:
+        """The step's displacement at each point, (3, z, y, x), written as `output` says."""
+        warp, kernel = self.interpolant(interp)
+        return (warp.sample_inverse if self.inverted else warp.sample)(points, output, kernel)
+
+
+@dataclass(frozen=True, eq=False)
+class SplineStep(WarpStep):
+    """Its warp holds the coefficients of a B-spline at the knots, and its convention names the kernel."""
+
+    domain: Grid | None = None  # a grid of voxels over the region that the spline was fitted on
+
+    @property
+    def grid(self) -> Grid:
+        return self.domain or self.warp.grid
+
+    def interpolant(self, interp: str | None) -> tuple[Warp, str]:
+        return self.warp, self.warp.kernel(None)
+
+    def sqrt(self) -> WarpStep:
+        raise VoxwarpError(f"{self.name}: is a spline; make it a field with voxwarp cat before SQRT()")
+
+
+def spline_step(coefficients: Warp) -> SplineStep:
+    """For a spline that names no image: its domain is the box between its second and last but one knots."""
+    knots = coefficients.grid
+    per_knot = np.clip(np.rint(knots.spacing / DOMAIN_MM), 4, 64)
+    shape = np.maximum(np.array(knots.shape) - 3, 1) * per_knot
+    affine = knots.affine @ translation(1 + 0.5 / per_knot) @ np.diag([*(1 / per_knot), 1])
+    return SplineStep(
+        coefficients, domain=Grid.checked(shape.tolist(), affine, knots.space, coefficients.name)
+    )
+
+
+Step: TypeAlias = MatrixStep | WarpStep
