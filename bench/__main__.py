@@ -44,7 +44,7 @@ def main() -> None:
     )  # before NumPy loads
     from bench import inputs
     from voxwarp import VoxwarpError, __version__
-    from voxwarp.backends.cuda_probe import gpu_name
+    from voxwarp.backends.cuda.probe import gpu_name
     from voxwarp.backends.select import select
 
     try:

@@ -14,7 +14,7 @@ import numpy as np
 import voxwarp
 from bench.inputs import SUBJECTS
 from bench.timing import cost_of, heading, row, voxwarp_command
-from voxwarp.cli.system import is_shim
+from voxwarp.jobs.shims import is_shim
 
 BLUR = "3dBlurToFWHM -quiet -input errts.nii -mask mask_3mm.nii"
 JOBS = {

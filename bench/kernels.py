@@ -13,12 +13,12 @@ import voxwarp
 from bench import libraries
 from bench.timing import heading, row
 from voxwarp.backends import selfcheck
-from voxwarp.backends.protocol import FUNCTIONALS, Backend, Mix, Points
+from voxwarp.backends.protocol import FUNCTIONALS, Backend, FieldOutput, Points
 from voxwarp.backends.weights import TAPS
-from voxwarp.io.matrices import read_matrices
+from voxwarp.io.transforms.matrices import read_matrices
 from voxwarp.smoothing.neighbourhood import parse_neighbourhood, sphere
 from voxwarp.smoothing.region import region_of
-from voxwarp.threads import share
+from voxwarp.threads import run_in_pieces
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,9 @@ def machine_limits(backend: Backend) -> tuple[float, float]:
     square, (source, copy) = np.ones((3000, 3000), np.float32), np.ones((2, 64, 1 << 21), np.float32)
 
     def copy_rows() -> None:
-        share(lambda first, end: np.copyto(copy[first:end], source[first:end]), len(copy), backend.threads)
+        run_in_pieces(
+            lambda first, end: np.copyto(copy[first:end], source[first:end]), len(copy), backend.threads
+        )
 
     product = min(seconds(lambda: square @ square, backend) for _ in range(5))
     return len(square) ** 3 / product, 2 * source.nbytes / min(seconds(copy_rows, backend) for _ in range(5))
@@ -66,7 +68,7 @@ def warp_kernels(backend: Backend) -> dict[str, Kernel]:
         voxwarp.load_warp("WARP.nii", device=backend.name),
         voxwarp.load("anat.nii", device=backend.name),
     )
-    grid, field, mix = warp.grid, warp.field, Mix.displacement()
+    grid, field, mix = warp.grid, warp.field, FieldOutput.displacement()
     moved, to_anat = Points.of(grid, field), anat.header.grid.to_voxel @ read_matrices("anat.aff12.1D")
     image, half = next(anat.batches(1)), field * np.float32(0.5)
 

@@ -5,7 +5,9 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import HealthCheck, settings
 
-from voxwarp.backends import cuda_probe, select
+from voxwarp import arrays
+from voxwarp.backends import select
+from voxwarp.backends.cuda import probe
 from voxwarp.cli.main import run
 
 settings.register_profile(
@@ -17,7 +19,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
-COMPILED = ["cpu", "standin", *["cuda"] * bool(cuda_probe.gpu_count())]
+COMPILED = ["cpu", "standin", *["cuda"] * bool(probe.gpu_count())]
 
 
 @pytest.fixture(autouse=True)
@@ -44,8 +46,10 @@ def gpu(monkeypatch):
     from standin.gpu import Gpu
 
     standin = Gpu()
-    monkeypatch.setattr(cuda_probe, "driver_version", lambda: 12090)
-    monkeypatch.setattr(cuda_probe, "import_cupy", lambda: standin)
+    monkeypatch.setattr(probe, "driver_version", lambda: 12090)
+    monkeypatch.setattr(probe, "gpu_count", lambda: len(standin.cards))
+    monkeypatch.setattr(probe, "import_cupy", lambda: standin)
+    monkeypatch.setattr(arrays, "loaded_cupy", lambda: standin)
     os.environ["VOXWARP_DEVICE"] = "cuda"
     return standin
 

@@ -10,7 +10,21 @@ import warnings
 
 from voxwarp.cli.main import run_until_signalled
 
+CRASHED = 99
 CHANGES = ("os.rename", "os.link", "os.remove")
+
+
+def in_child(call):
+    """The status that `call` returns in a forked process."""
+    with warnings.catch_warnings(action="ignore"):
+        child = os.fork()
+    if not child:
+        try:
+            sys.dont_write_bytecode = True
+            os._exit(call())
+        finally:
+            os._exit(CRASHED)
+    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
 
 
 def run_with_fault(line, fault, step):
@@ -25,18 +39,14 @@ def run_with_fault(line, fault, step):
                 raise OSError(getattr(errno, fault), os.strerror(getattr(errno, fault)))
             signal.raise_signal(getattr(signal, fault))
 
-    with warnings.catch_warnings(action="ignore"):
-        child = os.fork()
-    if not child:
-        try:
-            sys.dont_write_bytecode, sys.stderr = True, open(os.devnull, "w")  # noqa: SIM115
-            sys.addaudithook(before_each)
-            os._exit(run_until_signalled(shlex.split(line)))
-        finally:
-            os._exit(99)
+    def run():
+        sys.stderr = open(os.devnull, "w")  # noqa: SIM115
+        sys.addaudithook(before_each)
+        return run_until_signalled(shlex.split(line))
+
+    status = in_child(run)
     os.close(strike)
-    status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     with open(struck, "rb") as pipe:
         did_strike = bool(pipe.read())
-    assert status != 99 and (did_strike or status == 0)
+    assert status != CRASHED and (did_strike or status == 0)
     return did_strike

@@ -8,12 +8,12 @@ from pathlib import Path
 import pytest
 
 from bench.phantom import write_demo
-from voxwarp.cli.afni_table import PROGRAMS
-from voxwarp.cli.app import app
+from voxwarp.cli.app import build
+from voxwarp.cli.dialects.afni_options import PROGRAMS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-COMMANDS = [entry.callback.__name__ for entry in app.registered_commands]
+COMMANDS = [entry.callback.__name__ for entry in build().registered_commands]
 
 
 @pytest.fixture(scope="module")

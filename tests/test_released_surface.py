@@ -9,9 +9,9 @@ import pytest
 import typer
 
 import voxwarp
-from voxwarp.cli.afni import COMMON
-from voxwarp.cli.afni_table import PROGRAMS
-from voxwarp.cli.app import app
+from voxwarp.cli.app import build
+from voxwarp.cli.dialects.afni_options import PROGRAMS
+from voxwarp.cli.dialects.afni_parser import COMMON
 
 RELEASED = json.loads(Path(__file__).with_name("released_surface.json").read_text())
 
@@ -41,7 +41,7 @@ def test_classes_keep_their_members(name, members):
 def test_commands_keep_their_options(name, released):
     now = {
         " ".join([*p.opts, *p.secondary_opts]) if p.param_type_name == "option" else "argument": p
-        for p in typer.main.get_command(app).commands[name].params
+        for p in typer.main.get_command(build()).commands[name].params
     }
     for spelling, required, several, flag, default in released:
         option = now.pop(spelling)

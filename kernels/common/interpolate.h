@@ -3,7 +3,7 @@
 #include "maths.h"
 
 template <int TAPS>
-constexpr int TERMS = TAPS < MAX_TERMS ? TAPS : MAX_TERMS;
+constexpr int TERMS = TAPS < 6 ? TAPS : MAX_TERMS;  // six taps may be a sinc, which needs them all
 
 // A position along one axis. The two parts stay apart so that the fraction keeps its precision.
 template <class Lanes>

@@ -71,7 +71,7 @@ VW_INLINE void resample_at(const Voxels& voxels, const ImageParams& p, const Ima
 
 template <int TAPS, class Voxels>
 VW_INLINE void sample_image_at(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays, Index volume) {
-    resample_at(voxels, p, arrays, volume, [&](const float* source, const auto& at, auto inside) {
+    resample_at(voxels, p, arrays, volume, [&] VW_LAMBDA(const float* source, const auto& at, auto inside) {
         typename Voxels::Lanes value[1];
         voxels.template sample<TAPS>(source, p.source, p.weights, at, Edge::repeat, inside, value);
         return value[0];

@@ -10,11 +10,11 @@ import pytest
 from compiling import ROOT, SANITIZE, run_sanitized, shared_library
 from fields import close
 
+from voxwarp.arrays import to_host
 from voxwarp.backends import params
 from voxwarp.backends.cpu import CpuBackend, runnable_builds
-from voxwarp.backends.protocol import Mix, Points
-from voxwarp.backends.weights import TAPS
-from voxwarp.volume import to_host
+from voxwarp.backends.protocol import FieldOutput, ImageOptions, Points
+from voxwarp.backends.weights import SINC_WINDOWS, TAPS
 
 WILD = np.array([np.nan, np.inf, -np.inf, 1e30, -1e30, 2**31, -(2**31), 1e9, 3e7, -1, 0.5, 0], np.float32)
 
@@ -24,23 +24,27 @@ def test_wild_coordinates_read_only_the_volume(compiled, shape):
     rng = np.random.default_rng(0)
     scattered = rng.choice(WILD, (3, *shape[::-1]))
     ones = compiled.to_device(np.ones_like(scattered))
-    only_the_move = Mix(np.eye(4), np.zeros((4, 4)), np.zeros((4, 4)))
+    only_the_move = FieldOutput(np.eye(4), np.zeros((4, 4)), np.zeros((4, 4)))
     for offsets in (scattered, *(np.full_like(scattered, value) for value in WILD)):
         wild = compiled.to_device(offsets)
         points = Points(shape, np.eye(4), wild)
-        for kernel in TAPS:
+        for kernel in set(TAPS) - set(SINC_WINDOWS):  # their weights do not add up to 1
             image = to_host(compiled.sample_image(ones, points, np.stack([np.eye(4)] * 3), kernel))
             assert np.isin(image.round(4), (0, 1)).all()
             moves = to_host(compiled.sample_warp(ones, np.eye(4), points, kernel, only_the_move))
             close(moves[:, np.isfinite(offsets).all(axis=0)], 1, 1e-5)
+        for kernel in ("label", "gaussian", "multilabel"):
+            options = ImageOptions(shifts=wild[:1], cutoff=4)
+            image = to_host(compiled.sample_image(ones, points, np.stack([np.eye(4)] * 3), kernel, options))
+            assert np.isin(image.round(4), (0, 1)).all()
         compiled.invert_warp(wild, np.eye(4), points, "quintic", only_the_move, 1e-4)
         compiled.refine_root(wild, ones, np.eye(4), "quintic", 0.1)
         compiled.jacobian(wild, np.eye(4), ("bulk", "log_jacobian"), True)
 
 
 def jacobian_call():
-    block = params.pack(params.JACOBIAN, out=((4, 3, 2), 8, 1), slot=[0, -1, -1, -1])
-    arrays = [np.zeros(shape, np.float32) for shape in ((3, 2, 3, 4), (1, 2, 3, 4), (2, 1))]
+    block = params.pack(params.JACOBIAN, out=((4, 3, 2), 8, 1), slot=[0, -1, -1, -1, -1])
+    arrays = [np.zeros(shape, np.float32) for shape in ((3, 2, 3, 4), (1, 2, 3, 4), (1, 2, 1))]
     return [block.view(np.uint8), *arrays, 0, 2]
 
 
@@ -54,7 +58,7 @@ def jacobian_call():
         (1, lambda field: None),
         (2, lambda out: out[0]),
         (2, lambda out: np.frombuffer(out.tobytes(), np.float32).reshape(out.shape)),
-        (3, lambda folds: folds[:1]),
+        (3, lambda folds: folds[:, :1]),
         (4, lambda first: -1),
         (5, lambda end: 3),
     ],
@@ -83,7 +87,7 @@ def test_indices_hold_past_two_to_the_31(compiled):
         pytest.skip("a real GPU would need 26 GB")
     base = np.eye(4)
     base[:3, 3] = np.array(shape[:0:-1]) - 12 + 3.25
-    out = compiled.sample_warp(field, np.eye(4), Points((4, 4, 4), base), "quintic", Mix.displacement())
+    out = compiled.sample_warp(field, np.eye(4), Points((4, 4, 4), base), "quintic", FieldOutput.total())
     close(to_host(out), np.indices((4, 4, 4))[::-1] + 3.25, 1e-5)
 
 

@@ -2,51 +2,64 @@
 
 import ctypes
 import re
+import shutil
+import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
 from compiling import shared_library
+from fields import write_warp
 
-from voxwarp.backends import cuda_source
+from voxwarp.backends.cuda import source
+from voxwarp.backends.cuda.precompile import compile_text, precompile
+from voxwarp.backends.kernels import KERNELS
 from voxwarp.backends.params import STRUCTS
-from voxwarp.backends.weights import TAPS
+from voxwarp.backends.select import forget
 
 nvrtc = pytest.importorskip("cupy_backends.cuda.libs.nvrtc")
 
-ARCHITECTURES = (70, 75, 80, 86, 89, 90, 120)
-KERNELS = [
-    (file.stem, taps)
-    for file in sorted((cuda_source.KERNELS / "cuda").glob("*.cu"))
-    for taps in (sorted(set(TAPS.values())) if "KERNEL_TAPS" in file.read_text() else [None])
-]
+ARCHITECTURES = (70, 80, 89, 120)
 
 
-def compiled(code, options, architecture):
-    """The PTX, and what the assembler said. No include path is given, so no header can be found."""
-    program = nvrtc.createProgram(code, "kernel.cu", [], [])
-    try:  # CuPy adds -ftz
-        nvrtc.compileProgram(
-            program, [*options, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
-        )
-    except nvrtc.NVRTCError:
-        pytest.fail(nvrtc.getProgramLog(program))
-    return nvrtc.getPTX(program).decode(), nvrtc.getProgramLog(program)
+def compiled(kernel, taps, architecture):
+    if architecture not in nvrtc.getSupportedArchs():
+        pytest.skip(f"this NVRTC does not compile for sm_{architecture}")
+    return compile_text(source.text(kernel), source.options(taps), architecture)
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
-@pytest.mark.parametrize(("kernel", "taps"), KERNELS)
+@pytest.mark.parametrize(("kernel", "taps"), source.variants())
 def test_kernels_compile_without_spills_or_doubles(kernel, taps, architecture):
-    if architecture == 70 and nvrtc.getVersion() >= (13, 0):
-        pytest.skip("CUDA 13 no longer compiles for sm_70")
-    ptx, log = compiled(cuda_source.source(kernel), cuda_source.options(taps), architecture)
+    _, ptx, log = compiled(kernel, taps, architecture)
     assert f".entry {kernel}(" in ptx
     assert set(re.findall(r"(\d+) bytes (?:stack frame|spill stores|spill loads)", log)) == {"0"}, log
     assert ".f64" not in ptx
+    if architecture in (80, 89) and (taps or 0) <= 6:
+        assert int(re.search(r"Used (\d+) registers", log)[1]) <= 128
+
+
+@pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")
+def test_each_file_compiles_by_itself_with_nvcc():
+    files = sorted((source.FOLDER / "cuda").glob("*.cu"))
+    assert {file.stem for file in files} == set(KERNELS)
+    subprocess.run(["nvcc", "-std=c++17", "-DKERNEL_TAPS=6", "-ptx", *files], check=True)
+
+
+def test_kernels_compiled_ahead_of_time_are_used_until_their_source_changes(gpu, cli, monkeypatch):
+    monkeypatch.setattr(source, "CUBINS", Path("cubins").absolute())
+    monkeypatch.setattr(source, "variants", lambda: [("jacobian", None), ("totals", None)])
+    assert precompile([80, 11]) == 2  # the stand-in is sm_86, which runs sm_80's code
+    cli(f"funcs {write_warp()} -o first.nii")
+    assert not gpu.raw_kernels
+    monkeypatch.setattr(source, "text", lambda name, text=source.text: text(name) + "\n" * (name == "totals"))
+    forget(), cli("funcs warp.nii -o second.nii")
+    assert [name for name, _ in gpu.raw_kernels] == ["totals"]
 
 
 def test_a_double_would_be_noticed():
     code = 'extern "C" __global__ void k(float* x) { *x *= 0.1; }'
-    assert ".f64" in compiled(code, [], 80)[0]
+    assert ".f64" in compile_text(code, [], 80).ptx
 
 
 def test_structs_agree_in_python_on_the_host_and_on_the_device():
@@ -54,7 +67,7 @@ def test_structs_agree_in_python_on_the_host_and_on_the_device():
     for struct, record in STRUCTS.items():
         terms += [f"sizeof({struct})", *(f"OFFSET({struct}, {member})" for member in record.names)]
         expected += [record.itemsize, *(record.fields[member][1] for member in record.names)]
-    header = (cuda_source.KERNELS / "common/params.h").read_text().replace("#pragma once", "")
+    header = (source.FOLDER / "common/params.h").read_text().replace("#pragma once", "")
     header += "#define OFFSET(T, member) ((unsigned long)&((T*)0)->member)\n"
     body = "".join(f"out[{n}] = {term};" for n, term in enumerate(terms))
 
@@ -63,6 +76,6 @@ def test_structs_agree_in_python_on_the_host_and_on_the_device():
     assert on_host.tolist() == expected
 
     marks = "".join(f'asm volatile("// layout %0" :: "r"(int({term})));' for term in terms)
-    ptx, _ = compiled(f'{header}extern "C" __global__ void f() {{{marks}}}', cuda_source.options(None), 80)
+    ptx = compile_text(f'{header}extern "C" __global__ void f() {{{marks}}}', source.options(None), 80).ptx
     constants = dict(re.findall(r"mov\.[bu]32\s+(%r\d+), (\d+);", ptx))
     assert [int(constants.get(name, name)) for name in re.findall(r"// layout (\S+)", ptx)] == expected

@@ -3,15 +3,18 @@
 import numpy as np
 import pytest
 from compiling import run_sanitized
+from standin.cards import Card
 
-from voxwarp.backends import cuda, cuda_source, selfcheck
+from voxwarp.backends import selfcheck
+from voxwarp.backends.cuda import source
+from voxwarp.backends.cuda.backend import CudaBackend
 from voxwarp.backends.select import select
 
 FILL = 'extern "C" __global__ void fill(int count, float* out) { out[threadIdx.x] = count; }'
 
 
-def plant(old, new, source=cuda_source.source):
-    return lambda kernel: source(kernel).replace(old, new)
+def plant(old, new, text=source.text):
+    return lambda kernel: text(kernel).replace(old, new)
 
 
 def run_case(name):
@@ -57,14 +60,29 @@ def test_host_and_device_do_not_mix(gpu, mistake):
 
 
 def test_a_planted_wrong_type_is_caught(gpu, monkeypatch):
-    launch = cuda.CudaBackend._launch
-
-    def with_python_ints(self, *arguments):
-        launch(self, *(int(value) if isinstance(value, np.int32) else value for value in arguments))
-
-    monkeypatch.setattr(cuda.CudaBackend, "_launch", with_python_ints)
-    with pytest.raises(TypeError, match="was given int64"):
+    to_device = CudaBackend.to_device
+    monkeypatch.setattr(CudaBackend, "to_device", lambda self, array: to_device(self, array.astype(float)))
+    with pytest.raises(TypeError, match="was given float64"):
         run_case("local_smoothness")
+
+
+def test_an_array_cannot_be_used_from_another_gpu(gpu):
+    gpu.cards.append(Card())
+    array = gpu.ones(3)
+    with gpu.cuda.Device(1), pytest.raises(ValueError, match="current device"):
+        array + 1
+
+
+def test_asking_cupy_for_a_compute_capability_starts_gpu_0(gpu):
+    gpu.cards.append(Card())
+    assert gpu.cuda.Device(1).compute_capability and gpu.cards[0].touched
+
+
+def test_cupys_own_kernels_are_noticed(gpu):
+    array = gpu.zeros((3, 3), np.float32)
+    array[0], array[:, 0] = array[1], 2
+    array.sum(), array.T.get()
+    assert gpu.own_kernels == {"assign", "sum", "copy"}
 
 
 def test_results_do_not_depend_on_the_order_of_threads(gpu):
@@ -78,7 +96,7 @@ def test_results_do_not_depend_on_the_order_of_threads(gpu):
 
 
 def test_a_planted_race_is_caught(gpu, monkeypatch):
-    monkeypatch.setattr(cuda_source, "source", plant("out[element] = ", "out[element] = out[element - 1] + "))
+    monkeypatch.setattr(source, "text", plant("out[element] = ", "out[element] = out[element - 1] + "))
     forwards = run_case("diffuse")
     gpu.reversed = True
     assert not np.array_equal(forwards, run_case("diffuse"))
@@ -87,11 +105,12 @@ def test_a_planted_race_is_caught(gpu, monkeypatch):
 def test_a_planted_read_out_of_bounds_is_caught(gpu):
     script = """
 from standin.gpu import Gpu
-from voxwarp.backends import cuda, cuda_source, selfcheck
-source = cuda_source.source
-cuda_source.source = lambda name: source(name).replace("k, 0, shape.n[2] - 1)", "k, 0, shape.n[2])")
+from voxwarp.backends import selfcheck
+from voxwarp.backends.cuda import backend, source
+text = source.text
+source.text = lambda name: text(name).replace("k, 0, shape.n[2] - 1)", "k, 0, shape.n[2])")
 case = next(case for case in selfcheck.cases() if case.name == "sample_warp linear")
-case.run(cuda.CudaBackend(Gpu(), 0, 1))
+case.run(backend.CudaBackend(Gpu(), 0, 1))
 """
     assert "heap-buffer-overflow" in run_sanitized("-c", script).stderr
 

@@ -6,7 +6,7 @@ from fields import AFFINE, MATRIX, SHAPE, close, noise, read, write, write_matri
 import voxwarp
 
 VOLUME_BYTES = 4 * int(np.prod(SHAPE))
-SCALARS = 1024  # bytes
+SCALARS = 4096  # bytes
 
 
 def series_job(volumes=24):
@@ -38,9 +38,9 @@ def test_a_series_moves_in_batches_sized_from_free_memory(gpu, cli):
     job, waits = series_job(), {}
     for batch in (4, 2):
         gpu.uploads.clear(), gpu.counts.clear()
-        gpu.reported_free = 16 * batch * VOLUME_BYTES
+        gpu.cards[0].reported_free = 16 * batch * VOLUME_BYTES
         cli(f"{job} out.nii")
-        assert [size // VOLUME_BYTES for size in gpu.uploads if size > SCALARS] == [3] + [batch] * (
+        assert [size // VOLUME_BYTES for size in gpu.uploads if size % VOLUME_BYTES == 0] == [3] + [batch] * (
             24 // batch
         )
         waits[batch] = gpu.counts["waits"]
@@ -51,9 +51,9 @@ def test_a_batch_is_launched_before_the_last_is_waited_for(gpu):
     from voxwarp.backends.select import select
 
     series, launched = voxwarp.load((noise(1, SHAPE, 4), AFFINE), device="cpu"), []
-    gpu.reported_free = 16 * VOLUME_BYTES
+    gpu.cards[0].reported_free = 16 * VOLUME_BYTES
     batches = select().stream(
-        series, lambda volumes, first: launched.append(first) or volumes, VOLUME_BYTES // 4
+        series, lambda batch, first, upload: launched.append(first) or upload(batch), VOLUME_BYTES // 4
     )
     next(batches)
     assert launched == [0, 1]
@@ -62,7 +62,7 @@ def test_a_batch_is_launched_before_the_last_is_waited_for(gpu):
 def test_running_out_of_memory_halves_the_batch(gpu, cli):
     job = series_job()
     cli(f"{job} expected.nii --device cpu")
-    gpu.capacity, gpu.reported_free = 16 * VOLUME_BYTES, 1 << 30
+    gpu.cards[0].capacity, gpu.cards[0].reported_free = 16 * VOLUME_BYTES, 1 << 30
     cli(f"{job} out.nii")
     assert gpu.counts["refusals"] >= 2
     close(read("out.nii"), read("expected.nii"), 1e-4)
@@ -70,14 +70,14 @@ def test_running_out_of_memory_halves_the_batch(gpu, cli):
 
 def test_no_room_for_one_volume_is_a_clear_message(gpu, cli):
     job = series_job()
-    gpu.capacity = int(7.5 * VOLUME_BYTES)
-    cli(f"{job} out.nii", fails="bold.nii: not even one volume fits")
-    gpu.capacity = VOLUME_BYTES
+    gpu.cards[0].capacity = int(7.5 * VOLUME_BYTES)
+    cli(f"{job} out.nii", fails="cuda:0 is out of memory")
+    gpu.cards[0].capacity = VOLUME_BYTES
     cli(f"{job} out.nii", fails="out of memory")
 
 
 def test_results_stay_on_the_device_until_asked_for(gpu):
     result = voxwarp.apply(write_warp(), (gpu.asarray(noise(1, SHAPE, 2)), AFFINE))
     assert isinstance(result.data, type(gpu.ones(1)))
-    assert max(gpu.downloads) < VOLUME_BYTES
+    assert not [size for size in gpu.downloads if size % VOLUME_BYTES == 0]
     assert isinstance(result.numpy(), np.ndarray)

@@ -7,9 +7,11 @@ from pathlib import Path
 
 import pytest
 from fields import write_warp
+from standin.cards import CUDARuntimeError
 
 from voxwarp import VoxwarpWarning
-from voxwarp.backends import cpu, cuda_probe, cuda_source
+from voxwarp.backends import cpu
+from voxwarp.backends.cuda import probe, source
 from voxwarp.backends.select import forget, select
 from voxwarp.threads import thread_count
 
@@ -39,7 +41,7 @@ def test_a_wrong_choice_is_refused(cli, option):
 
 
 def test_without_compiled_kernels_auto_says_so_once(auto, cli, monkeypatch):
-    monkeypatch.setattr(cuda_probe, "driver_version", lambda: 0)
+    monkeypatch.setattr(probe, "driver_version", lambda: 0)
     monkeypatch.setattr(cpu, "_kernels", raising(ImportError()))
     cli(f"funcs {write_warp()} -o first.nii", warns="install a C++ compiler")
     cli("funcs warp.nii -o second.nii")
@@ -53,13 +55,13 @@ def test_without_compiled_kernels_auto_says_so_once(auto, cli, monkeypatch):
         ("probe", "driver_version", lambda: 11080, "install driver 525"),
         ("probe", "import_cupy", raising(ModuleNotFoundError(name="cupy")), "pip install '.[cuda12]'"),
         ("runtime", "runtimeGetVersion", lambda: 13000, "pip uninstall cupy-cuda13x"),
-        ("runtime", "getDeviceCount", raising(RuntimeError("cudaErrorNoDevice")), "CUDA_VISIBLE_DEVICES"),
+        ("runtime", "getDeviceCount", raising(CUDARuntimeError("cudaErrorNoDevice")), "CUDA_VISIBLE_DEVICES"),
         ("nvrtc", "getSupportedArchs", raising(RuntimeError("libnvrtc.so.12")), "NVRTC does not load"),
         ("nvrtc", "getSupportedArchs", lambda: (89, 90), "no longer compiles for this GPU"),
     ],
 )
 def test_an_unusable_gpu_is_explained(gpu, cli, monkeypatch, target, member, value, said):
-    monkeypatch.setattr(cuda_probe if target == "probe" else getattr(gpu.cuda, target), member, value)
+    monkeypatch.setattr(probe if target == "probe" else getattr(gpu.cuda, target), member, value)
     assert cli(f"funcs {write_warp()} -o out.nii --device cuda", fails=said).err.count("\n") == 1
     assert said in cli("doctor").out
 
@@ -74,15 +76,15 @@ def test_auto_checks_a_gpu_once(gpu, auto):
     assert select().name == "cuda:0" and gpu.counts["launches"] > 0
     forget(), gpu.counts.clear()
     assert select().name == "cuda:0" and gpu.counts["launches"] == 0
-    gpu.cuda.runtime.getDeviceProperties = lambda _: {"name": b"Another"}
+    gpu.cuda.runtime.getDeviceProperties = lambda _: {"name": b"Another", "major": 8, "minor": 6}
     forget()
     assert select().name == "cuda:0" and gpu.counts["launches"] > 0
 
 
 def test_auto_does_not_trust_a_gpu_that_is_wrong(gpu, auto, cli, monkeypatch):
-    source = cuda_source.source
-    wrong = source("diffuse").replace("here + inflow", "here - inflow")
-    monkeypatch.setattr(cuda_source, "source", lambda name: wrong if name == "diffuse" else source(name))
+    text = source.text
+    wrong = text("diffuse").replace("here + inflow", "here - inflow")
+    monkeypatch.setattr(source, "text", lambda name: wrong if name == "diffuse" else text(name))
     with pytest.warns(VoxwarpWarning, match="failed its check .diffuse"):
         assert select().name == "cpu"
     assert "FAILED diffuse" in cli("doctor --device cuda", fails=True).out
@@ -91,7 +93,7 @@ def test_auto_does_not_trust_a_gpu_that_is_wrong(gpu, auto, cli, monkeypatch):
 def test_cupy_loads_when_the_home_cannot_be_written():
     pytest.importorskip("cupy")
     Path("file").touch()  # no folder can be made under it, even by root
-    script = "from voxwarp.backends.cuda_probe import *; import_cupy(); print(os.environ['CUPY_CACHE_DIR'])"
+    script = "from voxwarp.backends.cuda.probe import *; import_cupy(); print(os.environ['CUPY_CACHE_DIR'])"
     environment = {name: value for name, value in os.environ.items() if not name.startswith("CUPY")}
     environment |= {"HOME": os.path.abspath("file/home"), "TMPDIR": os.getcwd()}
     cache = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True).strip()

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from fields import close
 
+from voxwarp.arrays import to_host
 from voxwarp.backends import selfcheck
 from voxwarp.backends.cpu import CpuBackend, runnable_builds
-from voxwarp.backends.protocol import Mix, Points
-from voxwarp.backends.reference import NumpyBackend
+from voxwarp.backends.protocol import FieldOutput, Points
+from voxwarp.backends.reference.backend import NumpyBackend
 from voxwarp.backends.weights import TAPS, polynomials, weights
-from voxwarp.volume import to_host
 
 CASES = {case.name: case for case in selfcheck.cases()}
 
@@ -54,7 +54,7 @@ def test_lagrange_kernels_are_exact_for_polynomials(backend, kernel, degree):
     z, y, x = np.indices((11, 10, 13))
     field = backend.to_device(np.array([polynomial(x, y, z)] * 3, np.float32))
     base = np.array([[0.7, 0, 0.1, 3.3], [0, 0.6, 0, 2.4], [0.1, 0, 0.5, 3.7], [0, 0, 0, 1]])
-    out = backend.sample_warp(field, np.eye(4), Points((7, 5, 6), base), kernel, Mix.displacement())
+    out = backend.sample_warp(field, np.eye(4), Points((7, 5, 6), base), kernel, FieldOutput.total())
     z, y, x = np.indices((6, 5, 7))
     close(to_host(out)[0], polynomial(0.7 * x + 0.1 * z + 3.3, 0.6 * y + 2.4, 0.1 * x + 0.5 * z + 3.7), 3e-6)
 
@@ -77,7 +77,7 @@ def test_tiles_are_right_for_any_pair_of_grids(build, seed):
         found, expected = (
             [
                 backend.sample_image(data, points, np.stack([np.eye(4)] * 3), kernel),
-                backend.sample_warp(data, np.eye(4), points, kernel, Mix.displacement()),
+                backend.sample_warp(data, np.eye(4), points, kernel, FieldOutput.total()),
             ]
             for backend in (CpuBackend(1, build), NumpyBackend(1))
         )

@@ -30,8 +30,6 @@ from fields import (
 )
 
 import voxwarp
-from voxwarp.cli.afni import translate
-from voxwarp.cli.afni_table import PROGRAMS
 
 AT = places()
 REAL_3DINFO = shutil.which("3dinfo")
@@ -46,28 +44,6 @@ def inputs(isolated):
 def shims(cli):
     cli(["shims", "my $shims"])
     os.environ["PATH"] = f"{Path('my $shims').absolute()}:{os.environ['PATH']}"
-
-
-@pytest.mark.parametrize(
-    ("line", "native"),
-    [
-        ("3dNwarpFuncs -SHE -vort w -pref x", "funcs --output=NFunc --shear --vorticity --output=x -- w"),
-        ("3dNwarpCat -warp2 b -warp1 a c -iwarp", "cat --output=NwarpCat --inverse -- a b c"),
-        (
-            "3dNwarpCalc -quiet -quint --device cpu &a &b",
-            "calc --quiet --interp=quintic --device=cpu -- &a &b",
-        ),
-        (
-            "3dNwarpApply -nwarp a b -source s t - -ainterp nearest -newgrid 2 --threads=1",
-            "apply --suffix=_Nwarp --warp=a --warp=b --ainterp=NN --dxyz=2.0 --threads=1 -- s t",
-        ),
-        ("3dBlurToFWHM -q -FWHMxy 6 in", "blur --output=blurto --quiet --fwhm=6.0 --planar -- in"),
-        ("3dFWHMx -detrend 3 in", "fwhm --acf-curve=3dFWHMx.1D --detrend-order=3 -- in"),
-    ],
-)
-def test_translation(line, native):
-    name, *words = line.split()
-    assert translate(name, PROGRAMS[name], words) == native.split()
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,10 @@ from fields import SHAPE, centred, noise, write, write_warp
 
 @pytest.mark.parametrize(
     ("line", "shown"),
-    [("apply noise.nii -w warp.nii", "100% noise.nii"), ("blur noise.nii --fwhm 5", "of 5 mm")],
+    [
+        ("apply noise.nii -w warp.nii --master warp.nii", "100% noise.nii"),
+        ("blur noise.nii --fwhm 5", "of 5 mm"),
+    ],
 )
 def test_progress_shows_only_on_a_terminal_and_not_when_quiet(cli, monkeypatch, line, shown):
     write("noise.nii", noise(0.6, SHAPE), centred(spacing=2)), write_warp()

@@ -1,22 +1,33 @@
 """On a real scheduler with two worker processes, on loopback."""
 
+import itertools
+import json
 import os
+import shlex
 import signal
+import subprocess
+import sys
 import threading
 import time
 from pathlib import Path
 
 import numpy as np
 import pytest
-from fields import close, read, write_group, write_pattern
+from faults import in_child
+from fields import close, read, write_group, write_pattern, write_warp
 
-from voxwarp.cli.main import run
+from voxwarp.cli.main import run, run_until_signalled
 from voxwarp.cluster import batch
 from voxwarp.cluster.client import connect
+from voxwarp.cluster.job import Order, run_once
 from voxwarp.cluster.joblist import read_jobs
+from voxwarp.cluster.spread import spread_over
 
 distributed = pytest.importorskip("distributed")
 psutil = pytest.importorskip("psutil")
+
+DOUBLE = "calc --overwrite '&readnwarp(s0.nii) &scale(2) &write(s0.nii)'"
+LAUNCHER = [sys.executable, "-m", "voxwarp.cli.batch_job"]
 
 
 @pytest.fixture
@@ -84,14 +95,72 @@ def test_a_batch_survives_losing_a_worker(cli, cluster):
 
 def test_a_job_that_is_started_again_takes_effect_once():
     (name,), before = write_group(1), read("s0.nii")
-    job = ["calc", "--overwrite", f"&readnwarp({name}) &scale(2) &write({name})"]
+    order = Order(shlex.split(DOUBLE), os.path.abspath("jobs.done"), "attempt", skip_finished=False)
     for _ in range(2):
-        assert batch.run_job(job, Path("receipt").absolute(), ".", {}, []) == (
-            0,
-            "",
-            [os.path.realpath(name)],
-        )
+        assert batch.run_job(LAUNCHER, order, ".", {}, [])[0] == 0
     close(read(name), 2 * before, 0)
+
+
+def test_a_job_killed_at_any_step_takes_effect_once_when_resumed():
+    def attempt(name, hook=None):
+        order = Order(shlex.split(DOUBLE), "jobs.done", name, skip_finished=True)
+        return in_child(lambda: (hook and sys.addaudithook(hook)) or run_once(order, run_until_signalled)[0])
+
+    for step in range(99):
+        before, events = read(write_group(1)[0]), itertools.count()
+        Path("jobs.done").unlink(missing_ok=True)
+
+        def kill(event, _, step=step, events=events):
+            if event.startswith(("os.re", "os.link", "fcntl", "open")) and next(events) == step:
+                signal.raise_signal(signal.SIGKILL)
+
+        status = attempt("first", kill)
+        assert attempt("second") == 0
+        close(read("s0.nii"), 2 * before, 0)
+        if status == 0:
+            break
+    assert 5 < step < 98
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_a_batch_stopped_in_the_middle_of_a_job_resumes(cli, number):
+    before = read(write_warp("s0.nii", shape=(90, 90, 90)))
+    Path("jobs.txt").write_text(DOUBLE)
+    with subprocess.Popen(
+        [sys.executable, "-m", "voxwarp", "batch", "jobs.txt"], stderr=subprocess.DEVNULL
+    ) as process:
+        while process.poll() is None and not any(Path().glob(".*.new")):
+            time.sleep(0.001)
+        process.send_signal(number)
+    cli("batch jobs.txt --skip-finished")
+    close(read("s0.nii"), 2 * before, 0)
+
+
+def test_a_job_is_skipped_only_while_its_files_are_as_it_left_them(cli):
+    write_group(3)
+    Path("jobs.txt").write_text("".join(f"funcs s{n}.nii -o {n}.nii --overwrite\n" for n in range(3)))
+    cli("batch jobs.txt")
+    os.utime("s0.nii"), os.utime("0.nii")  # only the contents count
+    times = os.stat("s1.nii")
+    write_warp("s1.nii"), os.utime("s1.nii", ns=(times.st_atime_ns, times.st_mtime_ns))
+    write_pattern("2.nii")
+    assert "2 ok, 1 skipped" in cli("batch jobs.txt --skip-finished").out
+
+
+def test_a_version_1_record_is_honoured_while_its_outputs_exist(cli):
+    write_group(1), Path("a.nii").touch()
+    jobs = [["funcs", "s0.nii", "-o", name] for name in ("a.nii", "b.nii")]
+    entries = [
+        {"folder": os.getcwd(), "arguments": job, "outputs": [os.path.abspath(job[-1])]} for job in jobs
+    ]
+    Path("jobs.txt").write_text("\n".join(map(shlex.join, jobs)))
+    Path("jobs.txt.done").write_text("".join(f"\n{json.dumps(entry)}" for entry in entries))
+    assert "1 ok, 1 skipped" in cli("batch jobs.txt --skip-finished").out and os.path.exists("b.nii")
+
+
+def test_a_comment_never_swallows_the_next_line():
+    Path("jobs.txt").write_text("# cat old.nii \\\ncat a -o b # why \\\ncat c -o d\n")
+    assert [job.arguments[1] for job in read_jobs(Path("jobs.txt"), {"cat"})] == ["a", "c"]
 
 
 def test_adjust_on_a_cluster_survives_losing_a_worker(cli, cluster):
@@ -105,14 +174,32 @@ def test_adjust_on_a_cluster_survives_losing_a_worker(cli, cluster):
     close(read("there.nii"), read("here.nii"), 0.01, (slice(2, -2),) * 3)
 
 
-def test_each_local_worker_gets_a_gpu_of_its_own(cli, monkeypatch):
-    def seen_by_a_job(_arguments, _receipt, _folder, _settings, gpus):
-        time.sleep(0.3)
-        return 0, f"GPU {batch.gpu_of_this_worker(gpus)}", []
+def test_a_node_shares_its_gpus_and_its_cores_among_the_workers(cluster):
+    def on_each_worker(function, *arguments):
+        futures = [
+            cluster.submit(function, *arguments, workers=[at], pure=False) for at in cluster.nthreads()
+        ]
+        return sorted(cluster.gather(futures), key=repr)
 
-    monkeypatch.setattr(batch, "gpu_count", lambda: 2)
-    monkeypatch.setattr(batch, "run_job", seen_by_a_job)
-    os.environ.update(VOXWARP_DEVICE="auto", CUDA_VISIBLE_DEVICES="3,5")
-    Path("jobs.txt").write_text("doctor\n" * 4)
-    said = cli("batch jobs.txt").out
-    assert "GPU 3" in said and "GPU 5" in said
+    assert on_each_worker(batch.gpu_settings, ["3", "5"], "auto") == [
+        {"CUDA_VISIBLE_DEVICES": "3"},
+        {"CUDA_VISIBLE_DEVICES": "5"},
+    ]
+    assert {job.get("VOXWARP_DEVICE") for job in on_each_worker(batch.gpu_settings, ["3"], "auto")} == {
+        None,
+        "cpu",
+    }
+
+
+def test_workers_of_adjust_on_one_node_each_get_their_own_gpu(cluster):
+    def with_two_gpus():
+        from voxwarp.backends.cuda import probe
+
+        probe.gpu_count = lambda: 2
+
+    def report(_members, _shared, gpu):
+        return time.sleep(0.2) or (os.getpid(), gpu)
+
+    cluster.run(with_two_gpus)
+    with spread_over(cluster.scheduler.address) as spread:
+        assert sorted(gpu for _, gpu in set(spread(report, range(4), None))) == [0, 1]

@@ -28,8 +28,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import voxwarp
-from voxwarp.io.attributes import format_head, format_xml, parse_head, parse_xml
-from voxwarp.io.names import parse_selector
+from voxwarp.io.images.attributes import format_head, format_xml, parse_head, parse_xml
+from voxwarp.io.selectors import parse_selector
 
 DATA = np.abs(noise(1, SHAPE, 4) * 20).round()
 

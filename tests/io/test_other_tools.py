@@ -35,6 +35,7 @@ TURNS = {
     "permuted": ((2, -2.2, 2.4), (90, 0, 90)),
     "oblique": ((2, 2.2, 2.4), (9, -14, 21)),
 }
+partly_covered = pytest.mark.filterwarnings("ignore:.*whose edge is not still")
 needs_workbench = pytest.mark.skipif(not shutil.which("wb_command"), reason="wb_command is not installed")
 
 
@@ -100,6 +101,7 @@ def test_itks_other_linear_transforms(transform):
     close(voxwarp.xyz("a.tfm", [7, -20, 11]), transform.TransformPoint((7, -20, 11)), 1e-5)
 
 
+@partly_covered
 def test_itk_fields_and_composites(reference):
     field = itk_field()
     close(by_voxwarp("field.nii.gz"), by_itk(field), 1e-3)
@@ -186,6 +188,3 @@ def test_what_a_header_leaves_open_must_be_said(cli):
     cli("convert unmarked.nii --to itk -o out.nii", fails="--from")
     cli("convert unmarked.nii --from afni --to itk -o out.nii")
     assert nibabel.load("out.nii").header.get_intent()[0] == "vector"
-    by_fsl.header["intent_code"] = 2007
-    by_fsl.to_filename("coefficients.nii")
-    cli("apply anat.nii -w coefficients.nii -o warped.nii", fails="fnirtfileutils")

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from voxwarp import VoxwarpError
-from voxwarp.io.matrices import read_matrices
 from voxwarp.io.text import read_table
+from voxwarp.io.transforms.matrices import read_matrices
 
 
 @given(

@@ -5,7 +5,7 @@ import pytest
 from fields import ORIENTATIONS, close, image, places, write_warp
 
 import voxwarp
-from voxwarp import pictures
+from voxwarp.io import pictures
 
 
 def test_the_figures_of_a_known_warp(cli):
@@ -26,9 +26,8 @@ def test_the_picture_has_left_on_the_left_and_expansion_in_red(tmp_path, orienta
     at = places()
     left_grows = np.stack([np.maximum(at[..., 0], 0) * 0.3, 0 * at[..., 1], 0 * at[..., 2]], -1)
     figure = pictures.new_figure(tmp_path / "x.png", 12, 4)
-    pictures.draw_warp(
-        figure, voxwarp.load_warp(image(left_grows[:, :, :, None]).as_reoriented(orientation)), None
-    )
+    warp = voxwarp.load_warp(image(left_grows[:, :, :, None]).as_reoriented(orientation))
+    pictures.draw_warp(figure, warp.unwrapped(), None)
     axial = figure.axes[0]
     red, _, blue, _ = axial.images[0].to_rgba(axial.images[0].get_array())[9].T
     assert red[2] > 2 * blue[2] and abs(red[-3] - blue[-3]) < 0.05

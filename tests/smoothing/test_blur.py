@@ -103,9 +103,9 @@ def test_temper_makes_the_smoothness_more_uniform():
 
 def test_temper_treats_the_three_axes_alike():
     schedule, local = Schedule(10, np.ones(3), 1, False, 9), np.linspace(2, 7, 1000, dtype=np.float32)
-    x, y, z = (schedule.local_share(local, axis, True, np) for axis in range(3))
-    assert np.array_equal(x, y) and np.array_equal(x, z)
-    close([x[0], x[500], x[-1]], [1, 0.6, 0.2], 0.01)
+    x, y, z = (schedule.local_rate(axis, 1, local) for axis in range(3))
+    assert x == y == z
+    close([x.start, x.end, x.floor], [2.75, 6.25, 0.2], 0.01)
 
 
 def test_detin_leaves_trends_unblurred_and_unif_keeps_each_voxels_scale():
@@ -122,7 +122,7 @@ def test_detin_leaves_trends_unblurred_and_unif_keeps_each_voxels_scale():
         ("--fwhm 2", "already smoother"),
         ("--fwhm 12 --max-steps 2", "missed the goal"),
         ("--fwhm 5 --unif", "unif does nothing"),
-        ("--fwhm 5 --detrend-input", "detin does nothing"),
+        ("--fwhm 5 --detrend-input", "detrend-input does nothing"),
         ("--fwhm 5 --temper --nbhd NULL", "temper does nothing"),
     ],
 )

@@ -1,11 +1,10 @@
 """An array that refuses whatever CuPy's would, and counts what crosses to the host."""
 
 import inspect
-import weakref
 
 import numpy as np
 
-METHODS = "all any argmin astype copy max mean min reshape sum transpose"
+METHODS = "all any argmin astype max mean min sum"
 OPERATORS = "add sub mul truediv pow and or"
 COMPARISONS = "lt le gt ge eq ne neg invert"
 
@@ -19,31 +18,33 @@ def check_call(real, *arguments, **keywords):
     signature.bind(*arguments, **keywords)
 
 
-def unwrapped(value):
-    if isinstance(value, DeviceArray):
-        return value.values
-    if isinstance(value, np.ndarray):
-        raise TypeError("a host array was mixed with device arrays")
-    return type(value)(map(unwrapped, value)) if isinstance(value, list | tuple) else value
-
-
 class DeviceArray:
     __array_ufunc__ = None  # NumPy's operators defer to the ones below, and its functions refuse
 
-    def __init__(self, gpu, values):
+    def __init__(self, gpu, values, view_of=None):
         self.gpu, self.values = gpu, np.asarray(values)
-        if self.values.base is None:
-            gpu.allocate(self.values.nbytes)
-            weakref.finalize(self.values, gpu.allocate, -self.values.nbytes)
+        self.device = gpu.cuda.Device(gpu.current.index) if view_of is None else view_of.device
+        if view_of is None and self.values.base is None:
+            gpu.allocate(self.values)
+
+    def _derived(self, values):
+        """A view needs no kernel, and no current device."""
+        if np.may_share_memory(values, self.values) or not values.size:
+            return DeviceArray(self.gpu, values, view_of=self)
+        self.gpu.here(self)
+        self.gpu.own_kernels.add("copy")
+        return DeviceArray(self.gpu, values.copy())
 
     def __array__(self, *_, **__):
         raise TypeError("implicit conversion to a NumPy array is not allowed")
 
     def __getattr__(self, name):
-        if name in ("shape", "ndim", "size", "dtype", "nbytes"):
+        if name in ("shape", "ndim", "size", "dtype", "nbytes", "flags"):
             return getattr(self.values, name)
         if name in ("T", "real", "imag"):
-            return DeviceArray(self.gpu, getattr(self.values, name))
+            return self._derived(getattr(self.values, name))
+        if name in ("reshape", "transpose"):
+            return lambda *arguments: self._derived(getattr(self.values, name)(*arguments))
         if name not in METHODS.split():
             raise AttributeError(name)
         return lambda *arguments, **keywords: self.gpu.compute(
@@ -58,10 +59,20 @@ class DeviceArray:
 
     def __getitem__(self, index):
         self.gpu.counts["waits"] += isinstance(index, DeviceArray)  # the result's size must come back
-        return DeviceArray(self.gpu, self.values[unwrapped(index)])
+        return self._derived(self.values[self.gpu.here(index)])
 
     def __setitem__(self, index, value):
-        self.values[unwrapped(index)] = unwrapped(value)
+        values, index, value = self.gpu.here((self, index, value))
+        part = values[index]
+        alike = (part.shape, part.dtype) == (np.shape(value), getattr(value, "dtype", None))
+        if not (alike and part.base is not None and part.flags.c_contiguous and value.flags.c_contiguous):
+            self.gpu.own_kernels.add("assign")  # otherwise the driver copies it
+        values[index] = value
+
+    def copy(self):
+        if not self.gpu.here(self).flags.c_contiguous:
+            self.gpu.own_kernels.add("copy")
+        return DeviceArray(self.gpu, self.values.copy())
 
     def __bool__(self):
         return bool(self.get())
@@ -75,24 +86,34 @@ class DeviceArray:
     def get(self, **keywords):
         check_call(self.gpu.real.ndarray.get, self, **keywords)
         self.gpu.downloads.append(self.nbytes)
+        if not self.flags.c_contiguous:
+            self.gpu.own_kernels.add("copy")
         if keywords.get("blocking", True):
             self.gpu.counts["waits"] += 1
-            return self.values.copy()
-        out = self.gpu.pinned_like(keywords["out"], self)
+            with self.device:
+                return self.values.copy()
+        out = self._alike(keywords["out"])
+        self.gpu.require_pinned(out)
         keywords["stream"].queue.append(lambda: np.copyto(out, self.values))
         return out
 
-    def set(self, source, stream):
+    def set(self, source, stream=None):
         check_call(self.gpu.real.ndarray.set, self, source, stream=stream)
         self.gpu.uploads.append(self.nbytes)
-        self.values[...] = sent = self.gpu.pinned_like(source, self).copy()
-        # The copy may happen at any time until the stream is waited for.
-        stream.queue.append(lambda: np.testing.assert_array_equal(source, sent))
+        self.gpu.here(self)[...] = sent = self._alike(source).copy()
+        if stream:  # the copy may happen at any time until the stream is waited for
+            self.gpu.require_pinned(source)
+            stream.queue.append(lambda: np.testing.assert_array_equal(source, sent))
+
+    def _alike(self, host):
+        assert (host.shape, host.dtype) == (self.shape, self.dtype) and host.flags.c_contiguous
+        return host
 
 
 def _operator(name):
     def apply(self, *other):
-        result = getattr(self.values, name)(*map(unwrapped, other))
+        self.gpu.own_kernels.add(name)
+        result = getattr(self.gpu.here(self), name)(*self.gpu.here(other))
         return self if result is self.values else DeviceArray(self.gpu, result)
 
     return apply

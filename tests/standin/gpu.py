@@ -3,18 +3,18 @@
 import collections
 import functools
 import os
+import weakref
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 
-from standin.array import DeviceArray, check_call, unwrapped
+from standin.array import DeviceArray, check_call
+from standin.cards import Card, CUDARuntimeError, Current, Device
 from standin.kernel import RawKernel
 
 # Those that need none of CUDA's optional libraries, such as cuBLAS.
-FUNCTIONS = (
-    "abs ascontiguousarray clip concatenate isfinite maximum ones quantile rint roll sort sqrt "
-    "zeros zeros_like"
-)
+FUNCTIONS = "abs clip concatenate isfinite maximum ones quantile rint roll sort sqrt"
 
 
 def checked(real, **members):
@@ -28,9 +28,12 @@ class Stream:
 
     def __init__(self, gpu, **keywords):
         check_call(gpu.real.cuda.Stream, **keywords)
-        self.gpu, self.queue = gpu, []
+        gpu.current.start()
+        self.gpu, self.index, self.queue = gpu, gpu.current.index, []
 
     def __enter__(self):
+        if self.index != self.gpu.current.index:
+            raise RuntimeError("this stream belongs to another device")
         return self
 
     def __exit__(self, *_):
@@ -49,25 +52,28 @@ class Gpu:
         import cupy
 
         self.real, self.reversed = cupy, bool(os.environ.get("STANDIN_REVERSED"))
-        self.capacity, self.reported_free, self.used = 1 << 32, None, 0
+        self.cards = [Card()]
+        self.current, self.pinnable = Current(self.cards), 1 << 40
         self.counts, self.uploads, self.downloads, self.pinned = collections.Counter(), [], [], []
+        self.raw_kernels = set()  # (name, options) that NVRTC would compile
+        self.own_kernels = set()  # the operations for which CuPy would compile kernels of its own
         self.RawKernel = functools.partial(RawKernel, self)
         cuda = cupy.cuda
-        self.device = checked(
-            cuda.Device, use=lambda: None, synchronize=lambda: None, compute_capability="86"
-        )
         self.cuda = checked(
             cuda,
-            Device=lambda _index: self.device,
+            Device=functools.partial(Device, self.current),
             Stream=functools.partial(Stream, self),
             alloc_pinned_memory=self.alloc_pinned_memory,
             nvrtc=checked(cuda.nvrtc, getSupportedArchs=cuda.nvrtc.getSupportedArchs),
+            driver=checked(cuda.driver, ctxGetCurrent=lambda: int(self.current.has_context)),
             runtime=checked(
                 cuda.runtime,
-                CUDARuntimeError=RuntimeError,
-                getDeviceCount=lambda: 1,
-                getDeviceProperties=lambda _index: {"name": b"Stand-in"},
-                memGetInfo=lambda: (self.reported_free or self.capacity - self.used, self.capacity),
+                CUDARuntimeError=CUDARuntimeError,
+                deviceSynchronize=self.current.start,
+                getDevice=lambda: self.current.index,
+                getDeviceCount=lambda: len(self.cards),
+                getDeviceProperties=lambda _index: {"name": b"Stand-in", "major": 8, "minor": 6},
+                memGetInfo=self.memory,
                 runtimeGetVersion=lambda: 12090,
             ),
         )
@@ -77,36 +83,73 @@ class Gpu:
             raise AttributeError(f"the stand-in for CuPy has no {name}")
         return functools.partial(self.compute, getattr(self.real, name), getattr(np, name))
 
+    def here(self, value):
+        """The host's copy of an argument, which must be on the current GPU."""
+        if isinstance(value, DeviceArray):
+            if value.device.id != self.current.index:
+                raise ValueError("The device where the array resides is different from the current device")
+            return value.values
+        if isinstance(value, np.ndarray):
+            raise TypeError("a host array was mixed with device arrays")
+        return type(value)(map(self.here, value)) if isinstance(value, list | tuple) else value
+
     def compute(self, real, function, *arguments, **keywords):
         check_call(real, *arguments, **keywords)
-        result = function(*unwrapped(arguments), **{key: unwrapped(value) for key, value in keywords.items()})
+        self.own_kernels.add(function.__name__)
+        result = function(*self.here(arguments), **{key: self.here(value) for key, value in keywords.items()})
         same = [argument for argument in arguments if getattr(argument, "values", None) is result]
         return same[0] if same else DeviceArray(self, result)
 
-    def allocate(self, size):
-        if self.used + size > self.capacity:
+    def memory(self):
+        card = self.current.start()
+        return card.reported_free or card.capacity - card.used, card.capacity
+
+    def allocate(self, values):
+        card, size = self.current.start(), values.nbytes
+        if card.used + size > card.capacity:
             self.counts["refusals"] += 1
-            raise self.real.cuda.memory.OutOfMemoryError(size, self.used)
-        self.used += size
+            raise self.real.cuda.memory.OutOfMemoryError(size, card.used)
+        card.used += size
+        weakref.finalize(values, lambda: setattr(card, "used", card.used - size))
 
     def empty(self, shape, dtype):
         """Poisoned, so that a voxel which no thread writes shows."""
         return DeviceArray(self, np.full(shape, np.nan if np.dtype(dtype).kind in "fc" else 99, dtype))
 
+    def zeros(self, shape, dtype):
+        return DeviceArray(self, np.zeros(shape, dtype))
+
+    def ascontiguousarray(self, array):
+        return array if self.here(array).flags.c_contiguous else array.copy()
+
     def asarray(self, array):
         if isinstance(array, DeviceArray):
             return array
         self.uploads.append(array.nbytes)
+        self.counts["bytes pinned by asarray"] += array.nbytes
         return DeviceArray(self, np.array(array))
 
+    def RawModule(self, path):
+        """A cubin's name gives its kernel and taps, and the source stands in for its code."""
+        from voxwarp.backends.cuda import source
+
+        check_call(self.real.RawModule, path=path)
+        assert Path(path).read_bytes().startswith(b"\x7fELF")
+        kernel, taps, *_ = Path(path).name.split("-")
+        options = source.options(None if taps == "None" else int(taps))
+        function = RawKernel(self, source.text(kernel), kernel, options, compiled_already=True)
+        return checked(self.real.RawModule, get_function={kernel: function}.__getitem__)
+
     def alloc_pinned_memory(self, size):
-        self.pinned.append(np.full(size + 512, 0xFF, np.uint8))  # CuPy's pool rounds sizes up
+        self.current.start()
+        size = max(512, 1 << (size - 1).bit_length())  # as CuPy's pool rounds it
+        if size + sum(map(len, self.pinned)) > self.pinnable:
+            raise CUDARuntimeError("cudaErrorMemoryAllocation: out of memory")
+        self.pinned.append(np.full(size, 0xFF, np.uint8))
         return self.pinned[-1].data
 
-    def pinned_like(self, host, device):
-        assert (host.shape, host.dtype) == (device.shape, device.dtype) and host.flags.c_contiguous
+    def require_pinned(self, host):
         assert any(np.may_share_memory(host, buffer) for buffer in self.pinned), "the buffer is not pinned"
-        return host
 
     def get_default_memory_pool(self):
         return checked(

@@ -18,7 +18,7 @@ def as_passed(argument):
     if argument is None:
         return "null", np.zeros(1, np.uintp)
     if isinstance(argument, DeviceArray):
-        if not argument.values.flags.c_contiguous:
+        if not argument.gpu.here(argument).flags.c_contiguous:
             raise TypeError("a kernel was given an array that is not contiguous")
         return f"{argument.dtype}*", np.array([argument.values.ctypes.data], np.uintp)
     value = np.array(argument)  # an int becomes int64, and a float a double
@@ -28,7 +28,9 @@ def as_passed(argument):
 
 
 class RawKernel:
-    def __init__(self, gpu, code, name, options=()):
+    def __init__(self, gpu, code, name, options=(), compiled_already=False):
+        if not compiled_already:
+            gpu.raw_kernels.add((name, tuple(options)))
         flags = [option for option in options if option.startswith("-D")]
         flags += SANITIZE if SANITIZED else ["-O2"]
         self.library = ctypes.CDLL(shared_library(f"{SHIM}\n{code}\nEXPORT({name})\n", *flags))
@@ -47,6 +49,7 @@ class RawKernel:
             if kind != declared and not (kind == "null" and declared.endswith("*")):
                 raise TypeError(f"{self.name} takes {declared}, and was given {kind}")
         assert sum(value.nbytes for value in values) <= MAX_PARAMETER_BYTES
+        self.gpu.current.start()
         self.gpu.counts["launches"] += 1
         addresses = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
         self.library.launch(addresses, ctypes.c_long(blocks), nx, ny, ctypes.c_bool(self.gpu.reversed))

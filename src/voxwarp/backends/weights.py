@@ -70,7 +70,7 @@ def weights(kernel: str, fraction: Floats) -> Floats:
 @functools.cache
 def polynomials(kernel: str) -> Floats:
     """Coefficients (term, tap) on [0, 1/2]. They are exact at 0, and for all but the sincs."""
-    taps, terms = TAPS[kernel], min(TAPS[kernel], MAX_TERMS)
+    taps, terms = TAPS[kernel], MAX_TERMS if kernel in SINC_WINDOWS else min(TAPS[kernel], MAX_TERMS)
     nodes = 0.25 - 0.25 * np.cos(np.pi * (np.arange(32) + 0.5) / 32)
     table = np.zeros((MAX_TERMS, MAX_TAPS))
     table[0, :taps] = weights(kernel, np.zeros(1))[0].round(12)

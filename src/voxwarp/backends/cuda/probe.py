@@ -75,12 +75,8 @@ def _first_line(error: Exception) -> str:
 
 def compute_capability(cupy: Any, index: int) -> int:
     """86 for sm_86. CuPy's own `Device.compute_capability` switches devices, and so starts GPU 0."""
-    runtime = cupy.cuda.runtime
-    major, minor = (
-        runtime.deviceAttributeComputeCapabilityMajor,
-        runtime.deviceAttributeComputeCapabilityMinor,
-    )
-    return 10 * runtime.deviceGetAttribute(major, index) + runtime.deviceGetAttribute(minor, index)
+    properties = cupy.cuda.runtime.getDeviceProperties(index)
+    return 10 * properties["major"] + properties["minor"]
 
 
 def usable_cupy(index: int) -> Any:

@@ -73,19 +73,20 @@ def _new_marker(target: Path, first_line: object, made: list[Path]) -> IO[str]:
         file.close()
 
 
-def _keep_backup(target: Path, leave: bool) -> None:
+def _keep_backup(target: Path, leave: bool, file: IO[str]) -> None:
     """With `leave` the target stays, so that a glob finds the whole group even after a kill."""
     if leave:
         with contextlib.suppress(OSError):  # not every file system has hard links
             os.link(target, hidden.backup_of(target))
             return
+        journal.append(file, journal.NO_LINKS)
     target.rename(hidden.backup_of(target))
 
 
-def _swap(staged: Mapping[Path, Path | None]) -> None:
+def _swap(staged: Mapping[Path, Path | None], file: IO[str]) -> None:
     """Headers go first and come back last, so that none ever stands beside the wrong data."""
     for target in filter(os.path.lexists, sorted(staged, key=hidden.is_header, reverse=True)):
-        _keep_backup(target, leave=staged[target] is not None and not hidden.is_header(target))
+        _keep_backup(target, staged[target] is not None and not hidden.is_header(target), file)
     for target in sorted(staged, key=hidden.is_header):
         if new := staged[target]:
             new.replace(target)
@@ -131,7 +132,7 @@ def replace_all(
             _remove(markers[::-1])
             raise
         try:
-            _swap(staged)
+            _swap(staged, file)
             journal.append(file, journal.FINISHED)
         except OSError:
             if not (found := survey(targets[0])).obstacles:

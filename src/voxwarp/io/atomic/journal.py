@@ -22,6 +22,7 @@ from voxwarp.io.atomic.hidden import MARKER_ENDING
 
 VERSION = 2
 FINISHED = "finished"
+NO_LINKS = "no hard links"  # a line that says an original was moved aside, so its absence is no one's doing
 PATIENCE_SECONDS = 60  # where locks do not work, a journal that stays this long has no owner
 LARGEST_BYTES = 64 << 20
 
@@ -35,6 +36,7 @@ class Marker:
     # For each target, its old and new fingerprints; in version 1, the new file's size and time.
     contents: tuple[Any, ...] = ()
     finished: bool = False
+    no_links: bool = False
 
 
 def _parse(path: Path, lines: list[str]) -> Marker:
@@ -62,7 +64,7 @@ def _parse(path: Path, lines: list[str]) -> Marker:
         raise ValueError
     if not all(len(pair) == 2 if pair or version > 1 else True for pair in contents):
         raise ValueError
-    return Marker(version, token, journal, targets, tuple(contents), lines[-1] == FINISHED)
+    return Marker(version, token, journal, targets, tuple(contents), lines[-1] == FINISHED, NO_LINKS in lines)
 
 
 def read_marker(path: Path) -> Marker | None:

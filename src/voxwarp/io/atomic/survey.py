@@ -39,12 +39,11 @@ class Member:
             return f"{found}, and its backup {self.backup.name} {'has changed' if changed else 'is there'}"
         return found if self.old in (self.now, None) else f"{found}, and it has no backup"
 
-    @property
-    def can_be_undone(self) -> bool:
+    def can_be_undone(self, no_links: bool) -> bool:
         if self.kept not in (None, self.old) or self.old not in (self.now, self.kept, None):
             return False
         # A run takes away headers and what it removes, and any file where there are no hard links.
-        taken_away = hidden.is_header(self.target) or os.path.exists(self.staged)
+        taken_away = hidden.is_header(self.target) or (no_links and os.path.exists(self.staged))
         return self.now in (self.old, self.new) or (self.now is None and taken_away)
 
 
@@ -55,6 +54,7 @@ class Interruption:
     markers: tuple[Path, ...]  # all that belong to it, with the journal last
     finished: bool = False
     problem: str = ""  # why nothing can be proved, whatever the members hold
+    no_links: bool = False
 
     @property
     def _was_begun(self) -> bool:
@@ -64,10 +64,15 @@ class Interruption:
     @property
     def obstacles(self) -> list[str]:
         """Why it cannot be settled without the user's word."""
-        if self.finished:  # a backup may go only while its replacement is in place
-            unsure = [member for member in self.members if member.kept and member.now != member.new]
+        if self.finished:  # backups may go only while every replacement is in place
+            any_backup = any(member.kept for member in self.members)
+            unsure = [member for member in self.members if any_backup and member.now != member.new]
         else:
-            unsure = [member for member in self.members if self._was_begun and not member.can_be_undone]
+            unsure = [
+                member
+                for member in self.members
+                if self._was_begun and not member.can_be_undone(self.no_links)
+            ]
         return [self.problem] if self.problem else [f"{m.target} {m.state}" for m in unsure]
 
     @property
@@ -140,7 +145,8 @@ def _from_journal(journal: Marker) -> Interruption:
     if others and started and not journal.finished:
         problem = f"the marker of {others[0]} belongs to another run, or to another copy of this folder"
     members = [member for member in members if member.target not in others]
-    return Interruption(journal.journal, tuple(members), tuple(own), journal.finished, problem)
+    no_links = journal.no_links or journal.version == 1  # which did not say
+    return Interruption(journal.journal, tuple(members), tuple(own), journal.finished, problem, no_links)
 
 
 def _backups_beside(target: Path) -> list[Path]:

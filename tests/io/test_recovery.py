@@ -1,0 +1,156 @@
+"""After a kill, and whatever is then done to the folder, no original is lost and no mixture is read."""
+
+import json
+import os
+import random
+import shutil
+import warnings
+from pathlib import Path
+
+import pytest
+from faults import run_with_fault
+from fields import read, write_group
+
+import voxwarp
+
+GROUP = ["s0.nii", "s1.nii", "s2.nii"]
+ADJUST = f"adjust {' '.join(GROUP)} --in-place"
+SCALE_PAIR = "calc --overwrite '&readnwarp(pair+tlrc) &scale(2) &write(pair)'"
+
+
+def files_in(folder="."):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}
+
+
+def voxels_of(name):
+    """None where voxwarp refuses to read it."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return voxwarp.load(name).numpy().tobytes()
+    except voxwarp.VoxwarpError:
+        return None
+
+
+def copied(source, target, copy=shutil.copy2):
+    shutil.rmtree(target, ignore_errors=True)
+    return Path(shutil.copytree(source, target, copy_function=copy))
+
+
+def disturbed_copies(folder, rng):
+    """As labs treat a folder: copied without its times, touched, and with one file gone or changed."""
+    yield copied(folder, "copy", shutil.copyfile)
+    for path in copied(folder, "copy").iterdir():
+        os.utime(path, (rng.randrange(2**31),) * 2)
+    yield Path("copy")
+    for name in sorted(os.listdir(folder)):
+        (copied(folder, "copy", rng.choice([shutil.copyfile, shutil.copy2])) / name).unlink()
+        yield Path("copy")
+    os.rename(folder, "moved")  # this keeps the hard links
+    yield Path("moved")
+    shutil.rmtree("moved")
+
+
+@pytest.mark.parametrize(
+    ("line", "names"), [(ADJUST, GROUP), (SCALE_PAIR, ["pair+tlrc"])], ids=["group", "pair"]
+)
+def test_a_kill_at_every_step_and_then_a_disturbed_folder(line, names, cli, monkeypatch):
+    monkeypatch.setattr("voxwarp.io.atomic.recovery.NEWBORN_SECONDS", 0)
+    rng, outcomes = random.Random(11), set()
+    os.mkdir("start"), os.chdir("start")
+    write_group(3) if names == GROUP else voxwarp.save(voxwarp.load_warp(write_group(1)[0]), "pair")
+    originals, old = set(files_in().values()), [voxels_of(name) for name in names]
+    os.chdir(copied(".", "../done")), cli(line)
+    new = [voxels_of(name) for name in names]
+    os.chdir("..")
+    for step in range(99):
+        os.chdir(copied("start", "work"))
+        struck = run_with_fault(line, "SIGKILL", step)
+        os.chdir("..")
+        for folder in disturbed_copies("work", rng):
+            there = originals & set(files_in(folder).values())
+            found = {n: voxels_of(folder / names[n]) for n in rng.sample(range(len(names)), len(names))}
+            states = {{old[n]: "old", new[n]: "new", None: "refused"}[voxels] for n, voxels in found.items()}
+            assert not {"old", "new"} <= states, (step, os.listdir(folder))
+            assert "new" in states or there <= set(files_in(folder).values()), (step, os.listdir(folder))
+            outcomes |= states
+        if not struck:
+            break
+    assert outcomes == {"old", "new", "refused"} and step > 8
+
+
+@pytest.fixture
+def half_adjusted():
+    """The group's original files, after a run was killed with only s0.nii replaced."""
+    write_group(3)
+    before = files_in()
+    for step in range(99):
+        run_with_fault(ADJUST, "SIGKILL", step)
+        if Path("s0.nii").read_bytes() != before["s0.nii"]:
+            assert Path("s1.nii").read_bytes() == before["s1.nii"]
+            return before
+        for path in Path().glob(".*"):
+            path.unlink()
+    raise AssertionError("the run was never caught half done")
+
+
+def test_a_read_in_a_copy_undoes_the_copy_and_leaves_the_first_folder(cli, half_adjusted, tmp_path_factory):
+    here, copy = files_in(), copied(".", tmp_path_factory.mktemp("copy"), shutil.copyfile)
+    cli(f"inspect {copy}/s2.nii", warns="its changes were undone")
+    assert files_in(copy) == half_adjusted and files_in() == here
+
+
+@pytest.mark.parametrize(
+    "harm", [lambda: os.rename("s2.nii", "x.nii"), lambda: Path("s0.nii").write_text("mine")]
+)
+def test_what_cannot_be_proved_is_refused_and_left_alone(cli, half_adjusted, harm):
+    harm()
+    before = files_in()
+    said = cli("inspect s1.nii", fails="voxwarp recover s1.nii").err
+    assert ".s0.nii.voxwarp-journal" in said and ".s0.nii.voxwarp.old" in said
+    assert "--undo" in cli("recover s1.nii").out and files_in() == before
+
+
+@pytest.mark.parametrize("choice", ["undo", "finish", "keep"])
+def test_recover_does_as_it_is_told_and_destroys_nothing(cli, half_adjusted, choice):
+    Path("s2.nii").unlink(), Path("s2.nii").write_text("edited since")
+    cli(f"recover . --{choice}")
+    after = files_in()
+    assert {b"edited since", *half_adjusted.values()} <= set(after.values())
+    assert [name for name in after if name.startswith(".")] == []
+    expected = {"undo": [True] * 3, "finish": [False] * 3, "keep": [False, True, False]}[choice]
+    assert [after[name] == half_adjusted[name] for name in GROUP] == expected
+    if choice == "finish":
+        assert abs(sum(map(read, GROUP))[6:-6, 6:-6, 6:-6]).max() < 0.01
+
+
+@pytest.mark.parametrize("copy", [shutil.copy2, shutil.copyfile], ids=["with its times", "without"])
+def test_a_version_1_journal_still_recovers(cli, copy):
+    """Laid out as release a0c32cd leaves it when killed after the first of two renames."""
+    token, entries = "0a1b2c3d-77-deadbeef", []
+    os.mkdir("old"), os.chdir("old"), write_group(4)
+    for name, replacement in (("s0.nii", "s2.nii"), ("s1.nii", "s3.nii")):
+        staged = Path(replacement).rename(f".{name}.{token}.new")
+        os.utime(staged, (1.7e9, 1.7e9))
+        entries.append([name, [staged.stat().st_size, staged.stat().st_mtime_ns]])
+        os.link(name, f".{name}.{token}.old")
+    originals = {name: Path(name).read_bytes() for name in GROUP[:2]}
+    os.replace(f".s0.nii.{token}.new", "s0.nii")
+    head = {"version": 1, "token": token}
+    Path(".s0.nii.voxwarp-journal").write_text(json.dumps(head | {"files": entries}))
+    Path(".s1.nii.voxwarp-journal").write_text(json.dumps(head | {"journal": ".s0.nii.voxwarp-journal"}))
+    os.chdir(copied(".", "../copy", copy))
+    cli("inspect s1.nii", warns="its changes were undone")
+    assert originals.items() <= files_in().items() and not list(Path().glob(".*"))
+
+
+def test_a_kill_is_undone_where_there_are_no_hard_links(monkeypatch):
+    def refuse(*_):
+        raise PermissionError
+
+    monkeypatch.setattr(os, "link", refuse)
+    for step in range(6, 15):
+        os.mkdir(str(step)), os.chdir(str(step))
+        old = list(map(voxels_of, write_group(3)))
+        assert run_with_fault(ADJUST, "SIGKILL", step)
+        now = list(map(voxels_of, GROUP))
+        assert now == old or not {None, *old} & set(now)
