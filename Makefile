@@ -1,7 +1,7 @@
 # Each target first makes .venv and installs what it needs.
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
-BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard kernels/common/* kernels/cpu/*)
+BUILD_INPUTS := pyproject.toml CMakeLists.txt tests/peers.txt $(wildcard kernels/common/* kernels/cpu/*)
 
 .PHONY: demo test lint bench
 
@@ -28,5 +28,6 @@ bench: .venv/has-test
 .venv/has-%: $(BUILD_INPUTS)
 	test -x "$(BIN)/pip" || $(PYTHON) -m venv .venv
 	"$(BIN)/pip" install --quiet --editable '.[$*]'
+	$(if $(filter test,$*),"$(BIN)/pip" install --quiet --no-deps --requirement tests/peers.txt)
 	"$(BIN)/python" -m compileall -q src
 	touch $@

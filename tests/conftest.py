@@ -3,6 +3,7 @@ import shlex
 from types import SimpleNamespace
 
 import pytest
+from grids import reference  # noqa: F401 (a fixture)
 from hypothesis import HealthCheck, settings
 
 from voxwarp import arrays
@@ -50,6 +51,7 @@ def gpu(monkeypatch):
     monkeypatch.setattr(probe, "gpu_count", lambda: len(standin.cards))
     monkeypatch.setattr(probe, "import_cupy", lambda: standin)
     monkeypatch.setattr(arrays, "loaded_cupy", lambda: standin)
+    monkeypatch.setattr("voxwarp.backends.workload.TIMED_SIDE", 12)
     os.environ["VOXWARP_DEVICE"] = "cuda"
     return standin
 

@@ -1,6 +1,10 @@
+import copy
 import inspect
+import pickle
+import re
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import nibabel
@@ -10,14 +14,17 @@ from fields import (
     AFFINE,
     INNER,
     MATRIX,
+    SHAPE,
     close,
     image,
     moved,
+    noise,
     pattern,
     places,
     read,
     through,
     waves,
+    write,
     write_matrices,
     write_pattern,
     write_warp,
@@ -85,6 +92,17 @@ def test_a_warp_moves_to_the_device_asked_for(backend):
         lambda: voxwarp.apply(MATRIX, (AT, AFFINE), ainterp="spline"),
         lambda: voxwarp.xyz(MATRIX, [1, 2]),
         lambda: voxwarp.adjust(["a.nii", "b.nii"]),
+        lambda: voxwarp.adjust("a.nii", out_dir="new"),
+        lambda: voxwarp.load_warp((np.ones((3, 8, 8, 8)), AFFINE)),
+        lambda: voxwarp.apply([[1, 2], [3]], (AT, AFFINE)),
+        lambda: voxwarp.apply(MATRIX, (AT, AFFINE), dxyz="2"),
+        lambda: voxwarp.apply(MATRIX, (AT, AFFINE), dtype=str),
+        lambda: voxwarp.apply(MATRIX, (AT, "affine")),
+        lambda: voxwarp.apply(None, (AT, AFFINE)),
+        lambda: voxwarp.blur((AT, AFFINE), None),
+        lambda: voxwarp.fwhm((AT, AFFINE), mask=np.ones((2, 2, 2))),
+        lambda: voxwarp.save(AT, "x.nii"),
+        lambda: voxwarp.convert(MATRIX, "x.mat", to="spm"),
     ],
 )
 def test_bad_arguments_raise_the_one_error(call):
@@ -92,13 +110,57 @@ def test_bad_arguments_raise_the_one_error(call):
         call()
 
 
-def test_every_public_name_is_documented():
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda result: pickle.loads(pickle.dumps(result))])
+def test_results_can_be_copied_and_pickled(backend, clone):
+    warp, chain = voxwarp.load_warp(write_warp()), voxwarp.load_chain(["warp.nii", MATRIX]).inverse()
+    for result in (warp, warp.jacobian(), voxwarp.load(write_pattern())):
+        twin = clone(result)
+        assert np.array_equal(twin, result) and twin.shape == result.numpy().shape
+        assert type(twin.data) is type(result.data) and np.array_equal(twin.affine, result.affine)
+    close(clone(warp).invert(), warp.invert(), 0)
+    close(voxwarp.xyz(clone(chain), [1, 2, 3]), voxwarp.xyz(chain, [1, 2, 3]), 0)
+
+
+def test_dlpack_shares_the_memory():
+    volume = voxwarp.load(write_pattern())
+    assert np.shares_memory(np.from_dlpack(volume), volume.data) and np.from_dlpack(volume).shape == SHAPE
+
+
+def test_bare_arrays_serve_as_masks_and_lists_as_matrices():
+    data, mask = (noise(1, SHAPE), AFFINE), AT[..., 0] > 0
+    assert voxwarp.fwhm(data, mask=mask).classic == voxwarp.fwhm(data, mask=(mask, AFFINE)).classic
+    close(voxwarp.xyz(MATRIX.tolist(), [1, 2, 3]), through(MATRIX, [1, 2, 3]), 1e-6)
+
+
+def test_messages_name_pythons_arguments():
+    labels = (np.indices(SHAPE)[0] // 5, AFFINE)
+    with pytest.warns(voxwarp.VoxwarpWarning, match="ainterp='label'"):
+        voxwarp.apply(MATRIX, labels, output="out.nii")
+    with pytest.raises(voxwarp.VoxwarpError, match="overwrite=True"):
+        voxwarp.apply(MATRIX, labels, output="out.nii")
+
+
+def test_a_series_is_streamed_to_a_file_as_the_command_does(cli, monkeypatch):
+    monkeypatch.setattr("voxwarp.backends.host.BATCH_BYTES", 1 << 16)
+    write("bold.nii", noise(1, SHAPE, 300)), write_warp()
+    cli("apply bold.nii -w warp.nii --interp linear -o expected.nii")
+    tracemalloc.start()
+    assert voxwarp.apply("warp.nii", "bold.nii", interp="linear", output="out.nii", threads=2) is None
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.array_equal(read("out.nii"), read("expected.nii")) and peak < read("out.nii").nbytes / 4
+
+
+def test_every_public_name_is_in_the_manual_and_describes_its_arguments():
     manual = (Path(__file__).parents[1] / "docs/python.md").read_text()
     for name in voxwarp.__all__:
         member = getattr(voxwarp, name)
         assert member.__doc__ and f"`{name}" in manual, name
-        for argument in inspect.signature(member).parameters if inspect.isfunction(member) else ():
-            assert argument in manual, (name, argument)
+        if inspect.isfunction(member):
+            described = re.findall(r"(\w+)[,:]", " ".join(re.findall(r"(?m)^ {8}[\w, ]+:", member.__doc__)))
+            assert set(inspect.signature(member).parameters) <= set(described) and ">>>" in member.__doc__, (
+                name
+            )
 
 
 def test_a_command_imports_nothing_heavy():

@@ -1,5 +1,7 @@
 """The examples in the manual and in every --help run on the demo's files. Blocks marked `text` do not."""
 
+import doctest
+import os
 import re
 import shlex
 import shutil
@@ -7,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+import voxwarp
 from bench.phantom import write_demo
 from voxwarp.cli.app import build
 from voxwarp.cli.dialects.afni_options import PROGRAMS
@@ -47,7 +50,18 @@ def test_the_manuals_examples_run_and_its_links_lead_somewhere(page, run_lines):
         ]
 
 
-@pytest.mark.parametrize("command", ["", *COMMANDS, *PROGRAMS])
+@pytest.mark.parametrize("command", ["", *COMMANDS, *PROGRAMS, "antsApplyTransforms"])
 def test_every_help_has_an_example_that_runs(command, cli, run_lines):
     run_lines(re.search(r"Example:\n(.*?)\n\n", cli(f"{command} --help").out, re.S)[1])
     assert command in (ROOT / "docs/commands.md").read_text()
+
+
+@pytest.mark.parametrize("name", [name for name in voxwarp.__all__ if name.islower()])
+def test_every_docstrings_example_runs(name, run_lines):
+    (example,) = doctest.DocTestFinder().find(getattr(voxwarp, name), name, globs={"voxwarp": voxwarp})
+    assert doctest.DocTestRunner().run(example) == (0, len(example.examples))
+
+
+def test_no_summary_is_cut_off_at_80_columns(cli):
+    os.environ["COLUMNS"] = "80"
+    assert "..." not in cli("--help").out.partition("Commands:")[2]

@@ -116,8 +116,8 @@ VW_INLINE float gaussian_vote(const float* __restrict__ labels, const GaussianWi
 
 template <class Voxels>
 VW_INLINE void sample_gaussian_at(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays, Index volume) {
-    resample_at(voxels, p, arrays, volume, [&] VW_LAMBDA(const float* source, const auto& at, auto inside) {
-        return voxels.each_point(p.source, at, inside, [&] VW_LAMBDA(const auto& point) {
+    resample_at(voxels, p, arrays, volume, [&](const float* source, const PositionOf<Voxels>& at, FlagsOf<Voxels> inside) {
+        return voxels.each_point(p.source, at, inside, [&](const AxisIndex<float> (&point)[3]) {
             const GaussianWindow window(p, point);
             if (p.vote) return gaussian_vote(source, window);
             return window.sum<3>(source, [](float value) { return value; }) / window.total_weight();

@@ -117,6 +117,10 @@ VW_INLINE void add_clamped_taps(const float* __restrict__ data, const Shape& sha
     }
 }
 
+#ifndef VW_UNROLL_AXES
+#define VW_UNROLL_AXES VW_UNROLL
+#endif
+
 constexpr int VALUES = -1;  // in place of the axis along which slopes are wanted
 
 // Each channel's value at one point, or its slope per voxel along axis `slope`. 0 unless `wanted`.
@@ -131,9 +135,13 @@ VW_INLINE void interpolate(const float* __restrict__ data, const Shape& shape, c
     for (int c = 0; c < CHANNELS; ++c)
         sum[c] = wanted && on_voxel ? data[c * shape.voxels() + shape.at(x, y, z)] : 0.0f;
     if (on_voxel || !wanted) return;
-    float weight[3][TAPS];
-    VW_UNROLL
-    for (int axis = 0; axis < 3; ++axis) weigh(table, index[axis].fraction, axis == slope, weight[axis]);
+    float weight[3][TAPS] = {}, fraction[3] = {index[0].fraction, index[1].fraction, index[2].fraction};
+    VW_UNROLL_AXES
+    for (int axis = 0; axis < 3; ++axis, rotate(fraction)) {
+        VW_UNROLL
+        for (int tap = 0; tap < TAPS; ++tap) weight[0][tap] = weight[1][tap], weight[1][tap] = weight[2][tap];
+        weigh(table, fraction[0], axis == slope, weight[2]);
+    }
     const int first[3] = {x - BEFORE, y - BEFORE, z - BEFORE};
     const bool interior = (first[0] | first[1] | first[2]) >= 0 && first[0] + TAPS <= shape.n[0] &&
                           first[1] + TAPS <= shape.n[1] && first[2] + TAPS <= shape.n[2];

@@ -37,7 +37,7 @@ VW_INLINE float trilinear_vote(const float* __restrict__ labels, const Shape& sh
 
 template <class Voxels>
 VW_INLINE void vote_labels_at(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays, Index volume) {
-    resample_at(voxels, p, arrays, volume, [&] VW_LAMBDA(const float* source, const auto& at, auto inside) {
-        return voxels.each_point(p.source, at, inside, [&] VW_LAMBDA(const auto& point) { return trilinear_vote(source, p.source, point); });
+    resample_at(voxels, p, arrays, volume, [&](const float* source, const PositionOf<Voxels>& at, FlagsOf<Voxels> inside) {
+        return voxels.each_point(p.source, at, inside, [&](const AxisIndex<float> (&point)[3]) { return trilinear_vote(source, p.source, point); });
     });
 }

@@ -12,12 +12,6 @@
 #define VW_NO_UNROLL _Pragma("GCC unroll 1")
 #endif
 
-#ifdef __CUDACC_RTC__
-#define VW_LAMBDA __device__  // NVRTC takes an unmarked generic lambda for host code, and nvcc refuses the mark
-#else
-#define VW_LAMBDA
-#endif
-
 typedef long long Index;
 
 constexpr int MAX_TAPS = 10;

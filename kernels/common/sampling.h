@@ -7,6 +7,12 @@
 
 constexpr float ENDLESS = 1e30f;  // a margin that holds every point
 
+// Lambdas must name their parameters' types, since NVRTC takes a generic one for host code.
+template <class Voxels>
+using PositionOf = Position<typename Voxels::Lanes>;
+template <class Voxels>
+using FlagsOf = decltype(Voxels::real);
+
 // A null field is zero everywhere.
 template <class Voxels, class Lanes>
 VW_INLINE void read_vectors(const Voxels& voxels, const float* field, const Shape& shape, Lanes (&v)[3]) {
@@ -71,7 +77,7 @@ VW_INLINE void resample_at(const Voxels& voxels, const ImageParams& p, const Ima
 
 template <int TAPS, class Voxels>
 VW_INLINE void sample_image_at(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays, Index volume) {
-    resample_at(voxels, p, arrays, volume, [&] VW_LAMBDA(const float* source, const auto& at, auto inside) {
+    resample_at(voxels, p, arrays, volume, [&](const float* source, const PositionOf<Voxels>& at, FlagsOf<Voxels> inside) {
         typename Voxels::Lanes value[1];
         voxels.template sample<TAPS>(source, p.source, p.weights, at, Edge::repeat, inside, value);
         return value[0];

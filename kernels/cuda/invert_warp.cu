@@ -1,8 +1,9 @@
 // Each thread walks one column of a strip, predicting every row from those before it.
+#define VW_UNROLL_AXES VW_NO_UNROLL  // weighing three axes at once would take this kernel past 128 registers
 #include "../common/invert.h"
 #include "voxel.h"
 
-VW_KERNEL invert_warp(const WarpParams p, const float* __restrict__ field, const float* __restrict__ offsets,
+VW_LARGE_KERNEL invert_warp(const WarpParams p, const float* __restrict__ field, const float* __restrict__ offsets,
                       float* __restrict__ out, float* __restrict__ tallies) {
     const Shape& shape = p.out.shape;
     const Thread t = this_thread(shape.n[0], p.out.strips());

@@ -3,7 +3,20 @@
 #pragma once
 #include "../common/params.h"
 
-#define VW_KERNEL extern "C" __global__ __launch_bounds__(128) void
+#define VW_BOUNDED(...) extern "C" __global__ __launch_bounds__(__VA_ARGS__) void
+
+// Where ptxas, left alone, takes more registers than a kernel needs or else spills, it is told how many
+// blocks should fit on a multiprocessor. Four leave each thread 128 registers.
+#if KERNEL_TAPS > 6 || __CUDA_ARCH__ >= 1000
+#define VW_LARGE_KERNEL VW_BOUNDED(128, 2)
+#else
+#define VW_LARGE_KERNEL VW_BOUNDED(128, 4)
+#endif
+#if __CUDA_ARCH__ >= 900
+#define VW_KERNEL VW_BOUNDED(128, 4)
+#else
+#define VW_KERNEL VW_BOUNDED(128)
+#endif
 
 struct Thread {
     int x;

@@ -2,4 +2,4 @@
 #include "../common/gaussian.h"
 #include "voxel.h"
 
-VW_IMAGE_KERNEL(sample_gaussian, sample_gaussian_at)
+VW_IMAGE_KERNEL(VW_LARGE_KERNEL, sample_gaussian, sample_gaussian_at)

@@ -2,4 +2,4 @@
 #include "../common/sampling.h"
 #include "voxel.h"
 
-VW_IMAGE_KERNEL(sample_image, sample_image_at<KERNEL_TAPS>)
+VW_IMAGE_KERNEL(VW_KERNEL, sample_image, sample_image_at<KERNEL_TAPS>)

@@ -2,4 +2,4 @@
 #include "../common/labels.h"
 #include "voxel.h"
 
-VW_IMAGE_KERNEL(vote_labels, vote_labels_at)
+VW_IMAGE_KERNEL(VW_KERNEL, vote_labels, vote_labels_at)

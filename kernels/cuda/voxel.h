@@ -45,8 +45,8 @@ struct Voxel {
 };
 
 // An entry point that resamples images with `body`, which is a function of common/ such as sample_image_at.
-#define VW_IMAGE_KERNEL(name, body)                                                                        \
-    VW_KERNEL name(const ImageParams p, const float* __restrict__ source, const float* __restrict__ per_volume, \
+#define VW_IMAGE_KERNEL(kind, name, body)                                                                   \
+    kind name(const ImageParams p, const float* __restrict__ source, const float* __restrict__ per_volume, \
                    const float* __restrict__ offsets, const float* __restrict__ shifts,                    \
                    const float* __restrict__ scale, float* __restrict__ out) {                             \
         const Shape& shape = p.out.shape;                                                                  \

@@ -19,7 +19,7 @@ from voxwarp.backends.select import forget
 
 nvrtc = pytest.importorskip("cupy_backends.cuda.libs.nvrtc")
 
-ARCHITECTURES = (70, 80, 89, 120)
+ARCHITECTURES = (70, 75, 80, 86, 89, 90, 120)
 
 
 def compiled(kernel, taps, architecture):

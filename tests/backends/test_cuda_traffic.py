@@ -1,6 +1,7 @@
 """What crosses between host and GPU, and what happens when the GPU is full."""
 
 import numpy as np
+import pytest
 from fields import AFFINE, MATRIX, SHAPE, close, noise, read, write, write_matrices, write_warp
 
 import voxwarp
@@ -81,3 +82,27 @@ def test_results_stay_on_the_device_until_asked_for(gpu):
     assert isinstance(result.data, type(gpu.ones(1)))
     assert not [size for size in gpu.downloads if size % VOLUME_BYTES == 0]
     assert isinstance(result.numpy(), np.ndarray)
+
+
+def test_a_series_goes_through_a_small_ring_of_pinned_buffers(gpu, cli, monkeypatch):
+    monkeypatch.setattr("voxwarp.backends.cuda.stream.BUFFER_BYTES", 1 << 16)
+    monkeypatch.setattr("voxwarp.backends.cuda.backend.SMALL_BYTES", 1 << 16)
+    cli(f"{series_job()} out.nii")
+    assert list(map(len, gpu.pinned)) == [1 << 16] * 4 and gpu.uploads.count(2 * VOLUME_BYTES) == 12
+    assert gpu.counts["bytes pinned by asarray"] < 3 * VOLUME_BYTES
+
+
+@pytest.mark.parametrize("pinnable", [0, 1 << 20])
+def test_running_out_of_pinned_memory_is_survived(gpu, cli, pinnable):
+    job, gpu.pinnable = series_job(), pinnable
+    cli(f"{job} expected.nii --device cpu"), cli(f"{job} out.nii")
+    close(read("out.nii"), read("expected.nii"), 1e-4)
+
+
+def test_a_step_of_blur_takes_the_same_few_launches_however_long_the_series(gpu, cli):
+    launches = {}
+    for volumes, steps in ((4, 2), (4, 3), (12, 3)):
+        gpu.counts.clear(), write("noise.nii", noise(0.5, (14, 13, 12), volumes))
+        cli(f"blur noise.nii --fwhm 30 --max-steps {steps} --overwrite -o out.nii", warns="missed the goal")
+        launches[volumes, steps] = gpu.counts["launches"]
+    assert launches[12, 3] == launches[4, 3] and launches[4, 3] - launches[4, 2] <= 7

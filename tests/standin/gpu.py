@@ -3,6 +3,7 @@
 import collections
 import functools
 import os
+import struct
 import weakref
 from pathlib import Path
 from types import SimpleNamespace
@@ -15,6 +16,7 @@ from standin.kernel import RawKernel
 
 # Those that need none of CUDA's optional libraries, such as cuBLAS.
 FUNCTIONS = "abs clip concatenate isfinite maximum ones quantile rint roll sort sqrt"
+ELF_HEADER = struct.Struct("<4s28xQQ6xHHHH")
 
 
 def checked(real, **members):
@@ -134,7 +136,10 @@ class Gpu:
         from voxwarp.backends.cuda import source
 
         check_call(self.real.RawModule, path=path)
-        assert Path(path).read_bytes().startswith(b"\x7fELF")
+        cubin = Path(path).read_bytes()
+        magic, programs, sections, size, count, section_size, section_count = ELF_HEADER.unpack_from(cubin)
+        assert magic == b"\x7fELF"
+        assert len(cubin) >= max(programs + size * count, sections + section_size * section_count)
         kernel, taps, *_ = Path(path).name.split("-")
         options = source.options(None if taps == "None" else int(taps))
         function = RawKernel(self, source.text(kernel), kernel, options, compiled_already=True)

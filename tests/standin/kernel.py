@@ -36,7 +36,7 @@ class RawKernel:
         self.library = ctypes.CDLL(shared_library(f"{SHIM}\n{code}\nEXPORT({name})\n", *flags))
         self.library.signature.restype = ctypes.c_char_p
         self.gpu, self.name, self.signature = gpu, name, self.library.signature().decode().split()
-        self.max_threads = 128 if "__launch_bounds__(128" in code else MAX_THREADS
+        self.max_threads = 128 if "VW_BOUNDED(128" in code else MAX_THREADS
 
     def __call__(self, grid, block, arguments):
         if not all(type(size) is int and size > 0 for size in (*grid, *block)):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 
 MAX_TAPS, MAX_TERMS, MAX_RADIUS = 10, 7, 20
-SPLINE_ORDERS = {f"bspline{order}": order for order in (2, 3, 4, 5)}  # these weigh coefficients, not voxels
+SPLINE_ORDERS = {f"bspline{order}": order for order in range(1, 6)}  # these weigh coefficients, not voxels
 # ITK's windows on a sinc of three lobes, as functions of the distance over 3. They are not normalised.
 SINC_WINDOWS: dict[str, Callable[[Floats], Floats]] = {
     "lanczos": np.sinc,

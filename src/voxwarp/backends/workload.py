@@ -17,6 +17,7 @@ from voxwarp.backends.cuda.probe import cache_folder
 from voxwarp.backends.protocol import Backend, Points
 from voxwarp.backends.weights import TAPS
 
+TIMED_SIDE = 128  # voxels
 POINT_OVERHEAD = 150  # placing a point and weighing its taps takes as long as this many multiply-adds
 _CHANNELS = {"sample_image": 1, "sample_warp": 3, "refine_root": 3, "invert_warp": 6}  # a step, and its check
 _OTHER_COSTS = {"multilabel": 3000, "gaussian": 3000, "local_smoothness": 600, "autocorrelation": 300}
@@ -92,8 +93,9 @@ def _operations_per_second(backend: Backend, side: int) -> float:
     return cost_per_point("sample_image wsinc5") * side**3 / min(times)
 
 
-def measure_speeds(cpu: Backend, gpu: Backend, gpu_start: float, side: int = 128) -> Speeds:
-    """Time both on a cube of `side` voxels, and keep the figures for `auto`."""
+def measure_speeds(cpu: Backend, gpu: Backend, gpu_start: float) -> Speeds:
+    """Time both on a cube, and keep the figures for `auto`."""
+    side = TIMED_SIDE
     block, start = np.ones((4, side, side, side), np.float32), time.perf_counter()
     to_host(gpu.to_device(block))
     bytes_per_second = 2 * block.nbytes / (time.perf_counter() - start)

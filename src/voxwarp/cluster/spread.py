@@ -1,6 +1,7 @@
 """Spreading a group's members over a cluster's workers."""
 
 import contextlib
+import itertools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
@@ -44,9 +45,16 @@ def spread_over(scheduler: str) -> Iterator[Spread]:
             # Unlike scattered data, a task's result is rebuilt if its worker dies.
             warnings.filterwarnings("ignore", "Sending large graph")
             common = client.submit(_same, shared, pure=False)
+        # Left to itself, the scheduler would start them all on the worker that holds `common`.
         pending = [
-            client.submit(_on_worker, work, tuple(members[n::count]), common, ranks, pure=False)
-            for n in range(count)
+            client.submit(
+                _on_worker,
+                *(work, tuple(members[n::count]), common, ranks),
+                workers=worker,
+                allow_other_workers=bool(worker),
+                pure=False,
+            )
+            for n, worker in zip(range(count), itertools.cycle(ranks or [None]))
         ]
         while pending:
             try:

@@ -34,9 +34,7 @@ class Interpolation:
     kernel: str = "wsinc5"
     fill: float = 0.0  # the value outside the source
     edge: str = "mirror"  # how a spline goes on past a face: as in ANTs, or "zero" (the fill), as in fMRIPrep
-    margin: float | None = (
-        None  # voxels beyond the first and last that are inside; by default the kernel's tool's
-    )
+    margin: float | None = None  # voxels beyond the ends that are inside; by default the kernel's tool's
     sigma: tuple[float, float, float] | None = None  # of the Gaussian kernels, in mm; by default one voxel
     cutoff: float | None = None  # where those end, in sigmas; by default as in ANTs
 

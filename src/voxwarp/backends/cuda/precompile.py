@@ -34,7 +34,8 @@ def compile_text(code: str, options: Sequence[str], architecture: int) -> Compil
         nvrtc.compileProgram(
             program, [*options, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
         )
-        return Compiled(nvrtc.getCUBIN(program), nvrtc.getPTX(program).decode(), nvrtc.getProgramLog(program))
+        cubin = nvrtc.getCUBIN(program) + b"\0"  # CuPy takes its last byte for the end of a string
+        return Compiled(cubin, nvrtc.getPTX(program).decode(), nvrtc.getProgramLog(program))
     except nvrtc.NVRTCError:
         raise RuntimeError(nvrtc.getProgramLog(program)) from None
     finally:

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import re
-import shlex
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -138,10 +137,8 @@ def parse(name: str, program: Program, words: Sequence[str]) -> Given:
     if "-skip_afnirc" not in words:
         _read_afnirc()
     if "-echo_edu" in words:
-        print(
-            "\n+++ Command Echo:\n   "
-            f"{shlex.join([name, *(word for word in words if word != '-echo_edu')])}\n"
-        )
+        echoed = " ".join(word for word in (name, *words) if word != "-echo_edu")
+        print(f"\n+++ Command Echo:\n   {echoed} \n")
     while rest:
         word = rest.popleft()
         if setting := re.fullmatch(r"-D(\w+)=(.*)", word):

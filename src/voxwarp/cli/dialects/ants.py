@@ -175,7 +175,7 @@ def _interpolation(value: Value, fill: float) -> Interpolation:
         )
     if kernel == "bspline":
         order = value.number(0, 3)
-        kernel = {0: "NN", 1: "linear"}.get(order, f"bspline{order:g}")  # type: ignore[call-overload]
+        kernel = f"bspline{order:g}" if order else "NN"
     made = Interpolation(kernel, fill, margin=ITK_MARGIN)
     if kernel not in ("gaussian", "multilabel") or not value.parameters:
         return made

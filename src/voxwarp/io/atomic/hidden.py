@@ -47,13 +47,19 @@ def is_header(target: Path) -> bool:
     return target.name.upper().endswith((".HEAD", ".HDR", ".HDR.GZ"))
 
 
+def status_of(path: Path, follow_links: bool = True) -> os.stat_result | None:
+    """None for no file. It looks once, since another run may be taking the file away."""
+    try:
+        return os.stat(path, follow_symlinks=follow_links)
+    except OSError:
+        return None
+
+
 def may_replace(path: Path) -> bool:
     """Whether this user may rename or remove `path`. In a sticky folder only an owner may."""
-    folder = path.parent.stat()
-    if folder.st_mode & stat.S_ISVTX and os.path.lexists(path):
-        owners = (0, folder.st_uid, path.lstat().st_uid)
-        if os.geteuid() not in owners:
-            return False
+    folder, own = path.parent.stat(), status_of(path, follow_links=False)
+    if folder.st_mode & stat.S_ISVTX and own and os.geteuid() not in (0, folder.st_uid, own.st_uid):
+        return False
     return os.access(path.parent, os.W_OK | os.X_OK)
 
 

@@ -70,7 +70,7 @@ class Outputs:
         target = Path(os.path.realpath(path))
         if target in self.staged:
             raise VoxwarpError(f"{path}: would be written twice")
-        if os.path.exists(target) and not os.path.isfile(target):
+        if (found := hidden.status_of(target)) and not stat.S_ISREG(found.st_mode):
             raise VoxwarpError(f"{path}: exists, and is not an ordinary file")
         recovery.settle(path, writing=True)
         if os.path.exists(target) and not (self.overwrite or replace):
@@ -106,7 +106,7 @@ class Outputs:
         staged = hidden.staged_of(target, self.token)
         with _writing(path):
             staged.unlink(missing_ok=True)  # from a worker that was lost
-            original = target.stat() if os.path.exists(target) else None
+            original = hidden.status_of(target)
             with open(staged, "xb", opener=partial(os.open, mode=0o600 if original else mode)) as file:
                 if original:
                     _copy_permissions(original, file)

@@ -1,0 +1,172 @@
+"""Cold starts, the choice that `auto` makes, and nodes whose GPUs are shared."""
+
+import os
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+from fields import (
+    AFFINE,
+    MATRIX,
+    SHAPE,
+    centred,
+    close,
+    noise,
+    places,
+    read,
+    waves,
+    write,
+    write_group,
+    write_matrices,
+    write_pattern,
+    write_warp,
+)
+from standin.cards import Card
+
+import voxwarp
+from voxwarp.backends import workload
+from voxwarp.backends.cuda import probe, source
+from voxwarp.backends.select import forget, select
+
+ALWAYS_FASTER = workload.Speeds(gpu_start=1e-9, gpu_bytes=1e30, gpu_operations=1e30)
+# Each command, with every kernel that it and auto's check of it make NVRTC compile; a number is the taps.
+COMPILED = {
+    "apply anat.nii -w warp.nii -w m.1D": "sample_image:10 sample_warp:10 sample_warp:2",
+    "apply series.nii -w m.1D --ainterp bspline3": "filter_axis sample_image:4",
+    "apply anat.nii -w m.1D --ainterp label": "vote_labels",
+    "cat warp.nii warp.nii": "sample_warp:10",
+    "cat INV(warp.nii)": "invert_warp:6 jacobian sample_warp:2 totals",
+    "cat SQRT(warp.nii)": "jacobian refine_root:2 refine_root:4 refine_root:6 sample_warp:10 totals weighted_sum",
+    "funcs warp.nii --all": "jacobian totals",
+    "xyz points.1D -w warp.nii": "sample_warp:10 sample_warp:6",
+    "calc": "invert_warp:6 jacobian sample_warp:2 sample_warp:6 totals weighted_sum",
+    "adjust s0.nii s1.nii": "invert_warp:6 jacobian sample_warp:10 sample_warp:2 totals weighted_sum",
+    "blur series.nii --fwhm 6": "conductance difference_moments diffuse local_smoothness totals",
+    "blur series.nii --fwhm 9 --acf": "autocorrelation conductance difference_moments diffuse totals",
+    "fwhm series.nii": "autocorrelation difference_moments totals",
+    "convert warp.nii --to itk": "sample_warp:10",
+    "inspect warp.nii": "invert_warp:6 jacobian sample_warp:2 totals",
+}
+
+
+@pytest.fixture
+def auto(gpu, monkeypatch):
+    """`auto`, with a cache of its own, on a GPU that is the faster for any job."""
+    os.environ.update(VOXWARP_DEVICE="auto", XDG_CACHE_HOME=os.getcwd())
+    monkeypatch.setattr(workload, "speeds", lambda: ALWAYS_FASTER)
+
+
+@pytest.mark.parametrize("line", COMPILED)
+def test_what_a_first_run_compiles(gpu, auto, cli, line):
+    write_warp(), write_pattern(), write_matrices(), write_group(2)
+    (
+        write("series.nii", noise(0.6, (14, 13, 12), 30), centred(spacing=2)),
+        Path("points.1D").write_text("1 2 3"),
+    )
+    endings = {
+        "calc": ["&readnwarp(warp.nii) &dup &invert &compose &scale(2) &write(out.nii)"],
+        "adjust": ["--out-dir", "new"],
+        "fwhm": [],
+        "inspect": [],
+    }
+    cli([*line.split(), *endings.get(line.split()[0], ["-o", "out.nii"])])
+    compiled = sorted(
+        name + "".join(options[1:]).replace("-DKERNEL_TAPS=", ":") for name, options in gpu.raw_kernels
+    )
+    assert (" ".join(compiled), gpu.own_kernels) == (COMPILED[line], set())
+
+
+def test_a_passed_check_holds_only_for_the_same_source(gpu, auto, monkeypatch):
+    def launches():
+        forget(), gpu.counts.clear(), select()
+        return gpu.counts["launches"]
+
+    assert launches() and not launches()
+    monkeypatch.setattr(source, "text", lambda name, text=source.text: text(name) + "\n" * (name == "totals"))
+    assert launches()
+
+
+def test_a_small_job_never_loads_cupy_and_says_why(gpu, cli, monkeypatch):
+    os.environ.update(VOXWARP_DEVICE="auto", XDG_CACHE_HOME=os.getcwd())
+    with monkeypatch.context() as patch:
+        patch.setattr(probe, "import_cupy", pytest.fail)
+        said = cli(f"funcs {write_warp()} -o out.nii --verbose").err
+    assert "the CPU should be faster: an estimated" in said and "assumed speeds" in said
+    assert voxwarp.load_warp("warp.nii").backend.name == "cuda:0"  # Python still prefers the GPU
+    large = workload.Workload()
+    large.add("sample_image wsinc5", 2e9)
+    assert select(None, 2, lambda: large).name == "cuda:0"
+
+
+def test_doctor_stores_this_machines_own_speeds(gpu, cli):
+    os.environ.update(VOXWARP_DEVICE="auto", XDG_CACHE_HOME=os.getcwd())
+    assert not workload.speeds().measured and "measured for auto" in cli("doctor").out
+    assert "that doctor measured" in cli(f"funcs {write_warp()} -o out.nii --verbose").err
+
+
+@pytest.mark.parametrize(
+    ("card", "said"),
+    [
+        (Card(busy=True), "busy"),
+        (Card(capacity=1000), "memory|MB free"),
+        (Card(1000, reported_free=1 << 30), "memory"),
+    ],
+    ids=["busy", "full", "filled meanwhile"],
+)
+def test_auto_leaves_a_gpu_it_cannot_have_and_a_named_one_fails(gpu, auto, cli, card, said):
+    gpu.cards[0] = card
+    cli(f"funcs {write_warp()} -o auto.nii", warns="using the CPU, because cuda:0")
+    cli("funcs warp.nii -o cpu.nii --device cpu"), close(read("auto.nii"), read("cpu.nii"), 0)
+    assert any(
+        word in cli("funcs warp.nii -o out.nii --device cuda:0", fails="cuda:0").err
+        for word in said.split("|")
+    )
+
+
+def test_auto_starts_again_on_the_cpu_when_memory_runs_out_midway(gpu, auto, cli):
+    cli(f"cat INV({write_warp()}) -o roomy.nii")
+    gpu.cards[0].capacity, gpu.cards[0].reported_free = 120_000, 1 << 30
+    cli("cat INV(warp.nii) -o tight.nii", warns="cuda:0 is out of memory")
+    close(read("tight.nii"), read("roomy.nii"), 1e-3)
+
+
+def test_gpu_1_never_touches_a_busy_gpu_0(gpu, cli):
+    gpu.cards[:] = Card(busy=True), Card()
+    warp = voxwarp.load_warp(write_warp(), device="cuda:1")
+    close(warp.sqrt().then(warp.sqrt()), warp, 0.02, (slice(4, -4),) * 3)
+    assert (gpu.current.index, gpu.current.has_context) == (0, False)
+    cli(f"apply {write_pattern()} -w warp.nii -o out.nii --device cuda:1"), cli("doctor --device cuda:1")
+    assert not gpu.cards[0].touched
+    lines = cli("doctor").out
+    assert "cuda:0: not usable" in lines and "cuda:1: usable" in lines
+
+
+@pytest.mark.parametrize("current", [0, 1])
+@pytest.mark.parametrize("device", ["cuda:0", "cuda:1", "cpu"])
+def test_calls_work_from_any_thread_and_leave_its_device_as_it_was(gpu, current, device):
+    gpu.cards.append(Card())
+    with gpu.cuda.Device(1):
+        source, field = gpu.asarray(noise(1, SHAPE, 2)), gpu.asarray(waves(places()))
+    found = []
+
+    def work():
+        gpu.cuda.Device(current).use()
+        warp = voxwarp.load_warp((field, AFFINE), device=device)
+        results = [
+            warp.sqrt(),
+            warp.invert(),
+            warp.jacobian(),
+            voxwarp.apply([warp, MATRIX], (source, AFFINE)),
+        ]
+        voxwarp.save(results[-1], "out.nii")
+        found.extend([*(np.asarray(result).ndim for result in results), warp.folds, gpu.current.index])
+
+    thread = threading.Thread(target=work)
+    thread.start(), thread.join()
+    assert found == [4, 4, 3, 4, 0, current]
+    close(
+        read("out.nii"),
+        voxwarp.apply([(waves(places()), AFFINE), MATRIX], (noise(1, SHAPE, 2), AFFINE), device="cpu"),
+        1e-4,
+    )

@@ -1,0 +1,121 @@
+"""voxwarp antsApplyTransforms against the real one, on the same command lines."""
+
+import os
+import shlex
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+from fields import MATRIX, centred, close, image, noise, places, read, waves, write
+from grids import TURNS
+from peers import ants_apply_transforms
+
+sitk = pytest.importorskip("SimpleITK")
+
+SOURCE, REFERENCE, FIELD = (17, 19, 15), (23, 21, 19), (20, 20, 20)
+CHAIN = "-r reference.nii -t field.nii.gz -t a.mat"
+KERNELS = (
+    "Linear NearestNeighbor BSpline BSpline[1] BSpline[2] BSpline[4] BSpline[5] Gaussian Gaussian[1.5x2x3,2] "
+    "LanczosWindowedSinc CosineWindowedSinc WelchWindowedSinc HammingWindowedSinc BlackmanWindowedSinc"
+)
+
+
+@pytest.fixture(autouse=True)
+def inputs(isolated):
+    """The reference reaches past every face of the source."""
+    affine = centred(SOURCE, *TURNS["oblique"])
+    write("source.nii", 50 + 10 * noise(0.7, SOURCE, 1)[..., 0], affine)
+    write("series.nii", 50 + 10 * noise(0.7, SOURCE, 3), affine)
+    write("labels.nii", np.array([0, 3, 17, 2035], np.int16)[noise(1.5, SOURCE, 4).argmax(-1)], affine)
+    write("reference.nii", np.zeros(REFERENCE), centred(REFERENCE, *TURNS["flipped"]))
+    field = image(waves(places(FIELD, centred(FIELD, 3.1)))[:, :, :, None], centred(FIELD, 3.1))
+    field.header.set_intent("vector"), field.to_filename("field.nii.gz")
+    sitk.WriteTransform(
+        sitk.AffineTransform(MATRIX[:3, :3].ravel().tolist(), (0.7, -0.4, 0.3), (5, -3, 2)), "a.mat"
+    )
+
+
+def both(cli, line, name="OUT.nii", warns=None):
+    """Our image and ANTs', which must agree in type, shape and place."""
+    ants_apply_transforms(shlex.split(line.replace("OUT", "theirs")))
+    cli(f"antsApplyTransforms {line.replace('OUT', 'ours')}", warns=warns)
+    ours, theirs = (nibabel.load(name.replace("OUT", whose)) for whose in ("ours", "theirs"))
+    assert (ours.shape, ours.get_data_dtype()) == (theirs.shape, theirs.get_data_dtype())
+    close(ours.affine, theirs.affine, 1e-4)
+    return ours.get_fdata(), theirs.get_fdata()
+
+
+@pytest.mark.parametrize("kernel", KERNELS.split())
+def test_each_kernel_is_ants_own(backend, cli, kernel):
+    ours, theirs = both(cli, f"-d 3 -i source.nii {CHAIN} -n {kernel} -f -3 -o OUT.nii")
+    assert (theirs == -3).any()
+    close(ours, theirs, 1e-4 * read("source.nii").std())
+
+
+@pytest.mark.parametrize("kernel", ["NearestNeighbor", "GenericLabel", "MultiLabel", "MultiLabel[1.2]"])
+def test_labels_are_ants_own(backend, cli, kernel):
+    ours, theirs = both(cli, f"-d 3 -i labels.nii {CHAIN} -n {kernel} -u int -o OUT.nii")
+    assert np.array_equal(ours, theirs) and len(np.unique(ours)) == 4
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "-d 3 -i source.nii -r reference.nii -o OUT.nii",
+        "-i source.nii -r source.nii -t identity -n BSpline --float -o OUT.nii",
+        "--dimensionality 3 --float 0 --input source.nii --reference-image reference.nii --output OUT.nii "
+        "--interpolation BSpline[ 5 ] --transform [ a.mat, 1 ] --transform field.nii.gz --default-value 2",
+        f"-d 3 -e 3 -i series.nii {CHAIN} -n LanczosWindowedSinc -u float -o OUT.nii",
+        f"-d 3 --input-image-type time-series --time-index 1 -i series.nii {CHAIN} -o OUT.nii",
+        f"-d 3 {CHAIN} -o [OUT.nii,1]",
+        "-d 3 -r reference.nii -t [a.mat,1] --float 1 -o [OUT.nii,1]",
+    ],
+)
+def test_command_lines(cli, line):
+    close(*both(cli, line), 1e-3)
+
+
+@pytest.mark.parametrize("kind", ["char", "uchar", "short", "int"])
+def test_integer_types_truncate(cli, kind):
+    ours, theirs = both(cli, f"-d 3 -i source.nii {CHAIN} -u {kind} -o OUT.nii")
+    assert np.abs(ours - theirs).max() <= 1 and (ours != theirs).mean() < 1e-3
+
+
+@pytest.mark.parametrize("invert", [0, 1])
+def test_the_composed_matrix(cli, invert):
+    line = f"-d 3 -r reference.nii -t a.mat -t a.mat -o Linear[OUT.mat,{invert}]"
+    ants_apply_transforms(line.replace("OUT", "theirs").split()), cli(f"antsApplyTransforms {line}")
+    close(*(sitk.ReadTransform(name).TransformPoint((9, -8, 7)) for name in ("OUT.mat", "theirs.mat")), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        ("-d 2", "2 dimensions"),
+        ("-e 2", "tensor"),
+        ("-e 1", "vector"),
+        ("-n Sharp", "Sharp"),
+        ("-t [a.mat", "brackets"),
+    ],
+)
+def test_what_is_not_done_is_refused_by_name(cli, options, said):
+    cli(f"antsApplyTransforms -i source.nii -r reference.nii -o out.nii {options}", fails=said)
+
+
+def test_nipype_works_through_the_shim_which_is_made_only_on_request(cli):
+    ants = pytest.importorskip("nipype.interfaces.ants")
+    cli("shims plain"), cli("shims more --ants")
+    assert set(os.listdir("more")) - set(os.listdir("plain")) == {"antsApplyTransforms"}
+    os.environ["PATH"] = f"{Path('more').absolute()}:{os.environ['PATH']}"
+    node = ants.ApplyTransforms(
+        input_image="source.nii",
+        reference_image="reference.nii",
+        transforms=["field.nii.gz", "a.mat"],
+        invert_transform_flags=[False, True],
+        interpolation="BSpline",
+        interpolation_parameters=(5,),
+    )
+    ours = read(node.run().outputs.output_image)
+    ants_apply_transforms(shlex.split(node.cmdline)[1:])
+    close(ours, read("source_trans.nii"), 1e-3)
