@@ -105,7 +105,7 @@ VW_INLINE void add_clamped_taps(const float* __restrict__ data, const Shape& sha
         for (int j = 0; j < TAPS; ++j, rotate(weight[1])) {
             const float* row = data + shape.at(0, clamp(first[1] + j, 0, shape.n[1] - 1), plane);
             float value[CHANNELS] = {};
-            VW_NO_UNROLL
+            VW_UNROLL_ON_CPU
             for (int i = 0; i < TAPS; ++i, rotate(weight[0])) {
                 const float* tap = row + clamp(first[0] + i, 0, shape.n[0] - 1);
                 VW_UNROLL

@@ -28,7 +28,7 @@ struct Functionals {
 template <bool CENTRAL>
 VW_INLINE Functionals functionals(const JacobianParams& p, const float* __restrict__ field, Span x, Span y,
                                   Span z) {
-    const Shape& s = p.out.shape;
+    const Shape& s = p.field;
     float slope[3][3], j[3][3];
     VW_UNROLL
     for (int c = 0; c < 3; ++c) {

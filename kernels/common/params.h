@@ -6,10 +6,12 @@
 #define VW_INLINE __device__ __forceinline__
 #define VW_UNROLL _Pragma("unroll")
 #define VW_NO_UNROLL _Pragma("unroll 1")
+#define VW_UNROLL_ON_CPU VW_NO_UNROLL
 #else
 #define VW_INLINE inline __attribute__((always_inline))
 #define VW_UNROLL _Pragma("GCC unroll 16")
 #define VW_NO_UNROLL _Pragma("GCC unroll 1")
+#define VW_UNROLL_ON_CPU VW_UNROLL
 #endif
 
 typedef long long Index;
@@ -64,9 +66,10 @@ struct VolumeParams {
 struct Output {
     Shape shape;
     int strip_rows, strip_planes;
+    int first_plane;  // the output may be a slab of a larger grid, which starts at this plane
 
-    VW_INLINE int slabs() const { return (shape.n[2] + strip_planes - 1) / strip_planes; }
-    VW_INLINE Index strips() const { return Index((shape.n[1] + strip_rows - 1) / strip_rows) * slabs(); }
+    VW_INLINE int layers() const { return (shape.n[2] + strip_planes - 1) / strip_planes; }
+    VW_INLINE Index strips() const { return Index((shape.n[1] + strip_rows - 1) / strip_rows) * layers(); }
 };
 
 struct ImageParams {
@@ -92,10 +95,12 @@ struct WarpParams {
     Weights weights;
     float margin;     // voxels beyond the field's first and last where its displacement drops to zero
     float tolerance;  // mm
+    int lone_channel; // 1 to 3 where the field's other two are zero, or else 0; a GPU ignores it
 };
 
 struct JacobianParams {
     Output out;
+    Shape field;
     Matrix to_voxel;
     int central;
     int slot[FUNCTIONALS];  // the output channel of each; -1 for none
@@ -154,8 +159,8 @@ struct Strip {
     int first_plane, end_plane, first_row, end_row;
 
     VW_INLINE Strip(const Output& out, Index number) {
-        first_plane = int(number % out.slabs()) * out.strip_planes;
-        first_row = int(number / out.slabs()) * out.strip_rows;
+        first_plane = int(number % out.layers()) * out.strip_planes;
+        first_row = int(number / out.layers()) * out.strip_rows;
         end_plane = first_plane + out.strip_planes, end_row = first_row + out.strip_rows;
         if (end_plane > out.shape.n[2]) end_plane = out.shape.n[2];
         if (end_row > out.shape.n[1]) end_row = out.shape.n[1];

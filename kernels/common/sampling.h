@@ -1,6 +1,6 @@
 // Sampling images and warps, written once for both kinds of device.
 //
-// Voxels is one output voxel on a GPU (cuda/voxel.h) and a tile of them on a CPU (cpu/tile.h). It has
+// Voxels is one output voxel on a GPU (cuda/voxel.h) and several on a CPU (cpu/tile.h, cpu/run.h). It has
 // their `index`, flags for those that are `real`, and read(), write(), sample() and each_point().
 #pragma once
 #include "interpolate.h"
@@ -47,32 +47,46 @@ struct Tally {
 // The arrays of every kernel that resamples images. Offsets, shifts and scale may be null.
 struct ImageArrays {
     const float* source;
-    const float* per_volume;  // VolumeParams
+    const float* per_volume;
     const float* offsets;     // mm
     const float* shifts;      // voxels of the source, along one of its axes
     const float* scale;
     float* out;
+
+    VW_INLINE const VolumeParams& of(Index volume) const { return reinterpret_cast<const VolumeParams*>(per_volume)[volume]; }
 };
 
-// What those kernels share. sample(volume, position, inside) gives the values.
-template <class Voxels, class Sample>
-VW_INLINE void resample_at(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays, Index volume,
-                           Sample sample) {
+template <class Voxels>
+VW_INLINE PositionOf<Voxels> position_in_source(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays,
+                                                Index volume) {
     typedef typename Voxels::Lanes Lanes;
-    const VolumeParams& own = reinterpret_cast<const VolumeParams*>(arrays.per_volume)[volume];
     Lanes d[3];
     read_vectors(voxels, arrays.offsets, p.out.shape, d);
-    Position at(own.placement, voxels.index, d);
+    Position at(arrays.of(volume).placement, voxels.index, d);
     if (arrays.shifts) {
         const Lanes shift = voxels.read(arrays.shifts);
         VW_UNROLL
         for (int axis = 0; axis < 3; ++axis) at.shift[axis] += axis == p.shift_axis ? shift : Lanes{};
     }
-    const auto inside = voxels.real & at.inside(p.source, p.margin);
-    Lanes value = sample(arrays.source + volume * p.source.voxels(), at, inside);
+    return at;
+}
+
+template <class Voxels, class Flags, class Lanes>
+VW_INLINE void write_image(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays, Index volume,
+                           Flags inside, Lanes value) {
+    const VolumeParams& own = arrays.of(volume);
     value = clamp(value, own.lowest, own.highest) * own.gain;
     if (arrays.scale) value *= voxels.read(arrays.scale);
     voxels.write(arrays.out + volume * p.out.shape.voxels(), inside ? value : p.fill);
+}
+
+// What the kernels that resample one volume share. sample(volume, position, inside) gives the values.
+template <class Voxels, class Sample>
+VW_INLINE void resample_at(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays, Index volume,
+                           Sample sample) {
+    const PositionOf<Voxels> at = position_in_source(voxels, p, arrays, volume);
+    const auto inside = voxels.real & at.inside(p.source, p.margin);
+    write_image(voxels, p, arrays, volume, inside, sample(arrays.source + volume * p.source.voxels(), at, inside));
 }
 
 template <int TAPS, class Voxels>

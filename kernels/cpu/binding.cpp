@@ -48,10 +48,21 @@ T* shaped(const Array<T>& array, std::initializer_list<Index> shape) {
     return array.data();
 }
 
+void require_usable(const Shape& shape) {
+    for (int size : shape.n) require(size > 0 && size <= LONGEST_AXIS, "an axis is empty or too long");
+}
+
 template <class T>
 T* volumes_of(const Array<T>& array, Index count, const Shape& shape) {
-    for (int size : shape.n) require(size > 0 && size <= LONGEST_AXIS, "an axis is empty or too long");
+    require_usable(shape);
     return shaped(array, {count, shape.n[2], shape.n[1], shape.n[0]});
+}
+
+template <class T>
+T* interleaved(const Array<T>& array, const ImageParams& p) {
+    require_usable(p.source);
+    const Index groups = (Index(p.volumes) + SERIES_GROUP - 1) / SERIES_GROUP;
+    return shaped(array, {groups, p.source.n[2], p.source.n[1], interleaved_width(p.source), SERIES_GROUP});
 }
 
 const float* optional_volumes(const In& array, Index count, const Shape& shape) {
@@ -61,6 +72,7 @@ const float* optional_volumes(const In& array, Index count, const Shape& shape) 
 Index strips_of(const Output& out) {
     for (int size : {out.strip_rows, out.strip_planes})
         require(size > 0 && size <= LONGEST_AXIS, "strips are empty");
+    require(out.first_plane >= 0 && out.first_plane <= LONGEST_AXIS, "the slab lies outside any grid");
     return out.strips();
 }
 
@@ -127,19 +139,30 @@ void bind_images(nb::module_& m) {
             name,
             [kernel](Block block, In source, In per_volume, In offsets, In shifts, In scale, Out out, Index first, Index end) {
                 const auto p = unpack_weighted<ImageParams>(block);
-                const ImageArrays arrays = {volumes_of(source, p.volumes, p.source),
+                const bool grouped = kernel == sample_series;
+                const ImageArrays arrays = {grouped ? interleaved(source, p) : volumes_of(source, p.volumes, p.source),
                                             shaped(per_volume, {p.volumes, sizeof(VolumeParams) / sizeof(float)}),
                                             optional_volumes(offsets, 3, p.out.shape),
                                             optional_volumes(shifts, 1, p.out.shape),
                                             optional_volumes(scale, 1, p.out.shape),
                                             volumes_of(out, p.volumes, p.out.shape)};
-                without_gil(kernel, p, arrays, tasks_within(first, end, strips_of(p.out) * p.volumes));
+                without_gil(kernel, p, arrays, tasks_within(first, end, strips_of(p.out) * Index(source.shape(0))));
             },
             exact, exact, exact, optional, optional, optional, exact, exact, exact);
     };
     bind_resampler("sample_image", sample_image);
+    bind_resampler("sample_series", sample_series);
     bind_resampler("vote_labels", vote_labels);
     bind_resampler("sample_gaussian", sample_gaussian);
+    m.def(
+        "interleave",
+        [](Block block, In source, Out out, Index first, Index end) {
+            const auto p = unpack<ImageParams>(block);
+            float* result = interleaved(out, p);
+            without_gil(interleave, p, volumes_of(source, p.volumes, p.source), result,
+                        tasks_within(first, end, Index(out.shape(0)) * p.source.n[2]));
+        },
+        exact, exact, exact, exact, exact);
     m.def(
         "filter_axis",
         [](Block block, In source, Out out, Index first, Index end) {
@@ -171,6 +194,7 @@ void bind_warps(nb::module_& m) {
         [](Block block, In field, In offsets, Out out, Index first, Index end) {
             const auto p = unpack_weighted<WarpParams>(block);
             float* result = volumes_of(out, 3, p.out.shape);
+            require(p.lone_channel >= 0 && p.lone_channel <= 3, "a field has no such channel");
             without_gil(sample_warp, p, volumes_of(field, 3, p.field), optional_volumes(offsets, 3, p.out.shape), result,
                         tasks_within(first, end, strips_of(p.out)));
         },
@@ -203,7 +227,10 @@ void bind_warps(nb::module_& m) {
             for (int slot : p.slot) channels += slot >= 0;
             for (int slot : p.slot) require(slot < channels, "a functional has no output channel");
             float* result = volumes_of(out, channels, p.out.shape);
-            without_gil(jacobian, p, volumes_of(field, 3, p.out.shape), result,
+            require(p.out.shape.n[0] == p.field.n[0] && p.out.shape.n[1] == p.field.n[1] && p.out.first_plane >= 0 &&
+                        Index(p.out.first_plane) + p.out.shape.n[2] <= p.field.n[2],
+                    "the maps are not a slab of the field's grid");
+            without_gil(jacobian, p, volumes_of(field, 3, p.field), result,
                         shaped(folds, {1, strips_of(p.out), 1}), tasks_within(first, end, strips_of(p.out)));
         },
         exact, exact, exact, exact, exact, exact);

@@ -1,6 +1,8 @@
 // The CPU kernels. Each does the tasks in [first, end), and no task depends on another, so
 // results are the same however they are shared among threads.
 #pragma once
+#include <type_traits>
+
 #include "../common/params.h"
 
 constexpr int LONGEST_REACH = 128;  // voxels, in a neighbourhood or an autocorrelation
@@ -8,6 +10,17 @@ constexpr int LONGEST_REACH = 128;  // voxels, in a neighbourhood or an autocorr
 struct Tasks {
     Index first, end;
 };
+
+// Calls body(task, taps) for each task, with the number of taps as a compile-time constant.
+template <class Body>
+void for_each_task(Tasks tasks, const Weights& table, Body body) {
+    for (Index task = tasks.first; task < tasks.end; ++task) {
+        if (table.taps == 2) body(task, std::integral_constant<int, 2>());
+        if (table.taps == 4) body(task, std::integral_constant<int, 4>());
+        if (table.taps == 6) body(task, std::integral_constant<int, 6>());
+        if (table.taps == 10) body(task, std::integral_constant<int, 10>());
+    }
+}
 
 struct ImageArrays;
 
@@ -22,6 +35,14 @@ void invert_warp(const WarpParams&, const float* field, const float* offsets, fl
 void refine_root(const WarpParams&, const float* root, const float* square, float* out, float* tallies,
                  Tasks);
 void jacobian(const JacobianParams&, const float* field, float* out, float* folds, Tasks);
+
+// Interleaved volumes are shaped (group, z, y, x, volume of the group), with x's edge voxels repeated.
+constexpr int SERIES_GROUP = 8, SERIES_PAD = 8;
+inline int interleaved_width(const Shape& shape) { return (shape.n[0] + 1) / 2 * 2 + 2 * SERIES_PAD; }
+
+// A task is a plane of one group; and a strip of one group, whose first volume's placement serves for all.
+void interleave(const ImageParams&, const float* volumes, float* out, Tasks);
+void sample_series(const ImageParams&, const ImageArrays&, Tasks);
 
 // A task is a plane of one volume of the result.
 void filter_axis(const FilterParams&, const float* source, float* out, Tasks);

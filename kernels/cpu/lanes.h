@@ -44,6 +44,37 @@ VW_INLINE Vec load<Vec>(const float* from) {
 
 VW_INLINE void store(float* to, Vec lanes) { __builtin_memcpy(to, &lanes, sizeof lanes); }
 
+// Keeps the compiler from loading a vector again for each use.
+VW_INLINE Vec in_register(Vec lanes) {
+#ifdef __x86_64__
+    __asm__("" : "+v"(lanes));
+#endif
+    return lanes;
+}
+
+// Makes the compiler address a row by one register and constant offsets, which takes the fewest instructions.
+VW_INLINE const float* as_one_pointer(const float* row) {
+    __asm__("" : "+r"(row));
+    return row;
+}
+
+// The first `count` lanes only. The others load as zero.
+VW_INLINE Vec load_first(const float* from, int count) {
+#ifdef __AVX512F__
+    return _mm512_maskz_loadu_ps(__mmask16((1 << count) - 1), from);
+#else
+    return each_lane([&](int lane) { return lane < count ? from[lane] : 0.0f; });
+#endif
+}
+
+VW_INLINE void store_first(float* to, Vec lanes, int count) {
+#ifdef __AVX512F__
+    _mm512_mask_storeu_ps(to, __mmask16((1 << count) - 1), lanes);
+#else
+    for (int lane = 0; lane < count; ++lane) to[lane] = lanes[lane];
+#endif
+}
+
 template <int APART, int... LANE>
 VW_INLINE Vec swapped(Vec v, std::integer_sequence<int, LANE...>) {
     return Vec{v[LANE ^ APART]...};

@@ -4,20 +4,10 @@
 #include "../common/invert.h"
 #include "../common/labels.h"
 #include "kernels.h"
+#include "run.h"
 #include "tile.h"
 
 namespace {
-
-// Calls body(task, taps) for each task, with the number of taps as a compile-time constant.
-template <class Body>
-void for_each_task(Tasks tasks, const Weights& table, Body body) {
-    for (Index task = tasks.first; task < tasks.end; ++task) {
-        if (table.taps == 2) body(task, std::integral_constant<int, 2>());
-        if (table.taps == 4) body(task, std::integral_constant<int, 4>());
-        if (table.taps == 6) body(task, std::integral_constant<int, 6>());
-        if (table.taps == 10) body(task, std::integral_constant<int, 10>());
-    }
-}
 
 void record(const Tally<Vec>& tally, float* tallies, Index strip) {
     reinterpret_cast<Tally<float>*>(tallies)[strip] = {total(tally.squares), greatest(tally.worst),
@@ -29,10 +19,27 @@ void for_each_image_tile(const ImageParams& p, Index task, Body body) {
     for_each_tile(p.out, task % p.out.strips(), [&](const Tile& tile, int, bool) { body(tile, task / p.out.strips()); });
 }
 
+// For a field that moves points along one axis only, as a distortion warp does.
+struct OneChannelTile : Tile {
+    int channel;
+
+    template <int TAPS>
+    VW_INLINE void sample(const float* field, const Shape& shape, const Weights& table, const Position<Vec>& at, Edge edge,
+                          Flags wanted, Vec (&values)[3]) const {
+        Vec moved[1];
+        Tile::sample<TAPS>(field + channel * shape.voxels(), shape, table, at, edge, wanted, moved);
+        for (int c = 0; c < 3; ++c) values[c] = c == channel ? moved[0] : Vec{};
+    }
+};
+
 }  // namespace
 
 void sample_image(const ImageParams& p, const ImageArrays& arrays, Tasks tasks) {
     for_each_task(tasks, p.weights, [&](Index task, auto taps) {
+        if (Run::can_sample(p.source, p.weights)) {
+            const Index volume = task / p.out.strips();
+            return for_each_run(p.out, task % p.out.strips(), [&](const Run& run) { sample_image_at<2>(run, p, arrays, volume); });
+        }
         for_each_image_tile(p, task, [&](const Tile& tile, Index volume) { sample_image_at<taps()>(tile, p, arrays, volume); });
     });
 }
@@ -49,7 +56,10 @@ void sample_gaussian(const ImageParams& p, const ImageArrays& arrays, Tasks task
 
 void sample_warp(const WarpParams& p, const float* field, const float* offsets, float* out, Tasks tasks) {
     for_each_task(tasks, p.weights, [&](Index strip, auto taps) {
+        if (Run::can_sample(p.field, p.weights))
+            return for_each_run(p.out, strip, [&](const Run& run) { sample_warp_at<2>(run, p, field, offsets, out); });
         for_each_tile(p.out, strip, [&](const Tile& tile, int, bool) {
+            if (p.lone_channel) return sample_warp_at<taps()>(OneChannelTile{tile, p.lone_channel - 1}, p, field, offsets, out);
             sample_warp_at<taps()>(tile, p, field, offsets, out);
         });
     });

@@ -8,12 +8,13 @@ struct Tile {
     Vec index[3];  // x, y and z of each voxel
     Flags real;  // a tile may hang over the end of a row or a strip
 
-    VW_INLINE Tile(const Shape& shape, int x, int y, int z, int end_plane)
-        : first_(shape.at(x, y, z)),
-          stride_(shape.plane()),
-          width_(std::min(TILE_WIDTH, shape.n[0] - x)),
+    VW_INLINE Tile(const Output& out, int x, int y, int z, int end_plane)
+        : first_(out.shape.at(x, y, z)),
+          stride_(out.shape.plane()),
+          width_(std::min(TILE_WIDTH, out.shape.n[0] - x)),
           depth_(std::min(TILE_DEPTH, end_plane - z)) {
-        index[0] = float(x) + tile_columns(), index[1] = float(y) - Vec{}, index[2] = float(z) + planes();
+        index[0] = float(x) + tile_columns(), index[1] = float(y) - Vec{};
+        index[2] = float(z + out.first_plane) + planes();
         real = (tile_columns() < float(width_)) & (planes() < float(depth_));
     }
 
@@ -99,7 +100,7 @@ VW_INLINE void for_each_tile(const Output& out, Index strip_number, Body body) {
     for (int z = strip.first_plane; z < strip.end_plane; z += TILE_DEPTH) {
         for (int y = strip.first_row; y < strip.end_row; ++y) {
             for (int x = 0; x < out.shape.n[0]; x += TILE_WIDTH)
-                body(Tile(out.shape, x, y, z, strip.end_plane), x / TILE_WIDTH, y == strip.first_row);
+                body(Tile(out, x, y, z, strip.end_plane), x / TILE_WIDTH, y == strip.first_row);
         }
     }
 }

@@ -14,7 +14,9 @@
 // compact tile keeps the window small however the two grids are turned.
 constexpr int TILE_WIDTH = 4, TILE_DEPTH = LANES / TILE_WIDTH;
 constexpr int LONGEST_WINDOW = 32;
-constexpr int WIDEST_PASS = LANES == 16 ? 16 : 12;  // sums that fit in the registers
+constexpr int MOST_SUMS = LANES == 16 ? 24 : 12;  // that fit in the registers
+constexpr int MOST_DOUBLED = TILE_DEPTH > 2 ? 8 : 0;  // planes; a shallower tile has too few to gain
+constexpr int WIDEST_PASS = LANES == 16 ? 16 : 12;
 
 VW_INLINE Vec tile_columns() {
     return each_lane([](int lane) { return float(lane % TILE_WIDTH); });
@@ -27,6 +29,15 @@ VW_INLINE Vec load_for_each_plane(const float* from) {
     return _mm256_broadcast_ps(reinterpret_cast<const __m128*>(from));
 #else
     return load<Vec>(from);
+#endif
+}
+
+VW_INLINE Vec load_either(const float* first, const float* second, Flags takes_second) {
+#ifdef __AVX512F__
+    return _mm512_mask_broadcast_f32x4(load_for_each_plane(first), _mm512_movepi32_mask(__m512i(takes_second)),
+                                       _mm_loadu_ps(second));
+#else
+    return takes_second ? load_for_each_plane(second) : load_for_each_plane(first);
 #endif
 }
 
@@ -43,42 +54,74 @@ VW_INLINE Vec between(Vec before, Vec after, std::integer_sequence<int, LANE...>
     return Vec{(LANE % TILE_WIDTH < 2 ? before : after)[LANE - LANE % TILE_WIDTH + 1 + LANE % 2]...};
 }
 
-template <int WIDTH>
-VW_INLINE void add_row(Vec (&column)[WIDTH], Vec weight, const float* row) {
-    Vec before = load_for_each_plane(row);
+// fetch(i) gives each lane its voxel in column i.
+template <int WIDTH, class Fetch>
+VW_INLINE void add_row(Vec (&column)[WIDTH], Vec weight, Fetch fetch) {
+    Vec before = fetch(0);
     column[0] += weight * before;
     VW_UNROLL
     for (int i = 2; i < WIDTH; i += 2) {
-        const Vec after = load_for_each_plane(row + i);
+        const Vec after = fetch(i);
         column[i - 1] += weight * between(before, after, std::make_integer_sequence<int, LANES>());
         column[i] += weight * after;
         before = after;
     }
-    if (WIDTH % 2 == 0) column[WIDTH - 1] += weight * load_for_each_plane(row + WIDTH - 1);
+    if (WIDTH % 2 == 0) column[WIDTH - 1] += weight * fetch(WIDTH - 1);
 }
 
+// The rows of a window. A tile's planes need different planes of the source, and those that need a window's
+// first do not need its last. So each of the last is read in the same step as one of the first.
+struct WindowRows {
+    const WindowAxis &y, &z;
+    int planes;             // steps along z; the window's other planes are doubled up with the first of these
+    Flags takes_later[MOST_DOUBLED + 1];
+};
+
 // Adds WIDTH columns of a window to each channel's sum.
-template <int WIDTH>
-void add_columns(const float* data, Index voxels, int channels, const Vec* across, const WindowAxis& y,
-                 const WindowAxis& z, Vec* sums) {
-    for (int c = 0; c < channels; ++c, data += voxels) {
-        Vec column[WIDTH];
+template <int WIDTH, int CHANNELS>
+void add_columns(const float* data, Index voxels, const Vec* across, const WindowRows& rows, Vec* sums) {
+    constexpr int AT_ONCE = WIDTH * CHANNELS <= MOST_SUMS ? CHANNELS : 1;
+    const WindowAxis &y = rows.y, &z = rows.z;
+    for (int first = 0; first < CHANNELS; first += AT_ONCE, data += AT_ONCE * voxels) {
+        Vec column[AT_ONCE][WIDTH];
         VW_UNROLL
-        for (int i = 0; i < WIDTH; ++i) column[i] = Vec{};
-        for (int k = 0; k < z.length; ++k) {
-            for (int j = 0; j < y.length; ++j)
-                add_row(column, z.weight[k] * y.weight[j], data + z.jump[k] + y.jump[j]);
+        for (int c = 0; c < AT_ONCE; ++c) {
+            VW_UNROLL
+            for (int i = 0; i < WIDTH; ++i) column[c][i] = Vec{};
         }
-        Vec sum = sums[c];
+        const auto add_plane = [&](int k, auto fetch) __attribute__((always_inline)) {
+            const float* plane = data + z.jump[k];
+            for (int j = 0; j < y.length; ++j) {
+                VW_UNROLL
+                for (int c = 0; c < AT_ONCE; ++c) {
+                    const float* row = as_one_pointer(plane + c * voxels + y.jump[j]);
+                    add_row(column[c], z.weight[k] * y.weight[j], fetch(row));
+                }
+            }
+        };
+        int k = 0;
+        for (; MOST_DOUBLED && k < z.length - rows.planes; ++k) {
+            const Index apart = z.jump[k + rows.planes] - z.jump[k];
+            const Flags later = rows.takes_later[k];
+            add_plane(k, [&](const float* row) {
+                return [=, other = as_one_pointer(row + apart)](int i) { return load_either(row + i, other + i, later); };
+            });
+        }
+        for (; k < rows.planes; ++k)
+            add_plane(k, [](const float* row) { return [=](int i) { return load_for_each_plane(row + i); }; });
         VW_UNROLL
-        for (int i = 0; i < WIDTH; ++i) sum += across[i] * column[i];
-        sums[c] = sum;
+        for (int c = 0; c < AT_ONCE; ++c) {
+            Vec sum = sums[first + c];
+            VW_UNROLL
+            for (int i = 0; i < WIDTH; ++i) sum += across[i] * column[c][i];
+            sums[first + c] = sum;
+        }
     }
 }
 
-template <int... N>
+template <int CHANNELS, int... N>
 constexpr auto passes_by_width(std::integer_sequence<int, N...>) {
-    return std::array{add_columns<N + 1>...};
+    return std::array{add_columns<N + 1, CHANNELS>...};
 }
 
 template <int TAPS>
@@ -101,6 +144,7 @@ class Window {
             axes_[axis].first = int(low) - (off_voxel ? TAPS / 2 - 1 : 0);
             axes_[axis].length = int(high - low) + taps_[axis];
         }
+        rows_.planes = axes_[2].length;
         tiled_ = is_compact() && find_rows();
         for (int axis = 0; tiled_ && axis < 3; ++axis) set_weights(axis, false);
     }
@@ -119,13 +163,12 @@ class Window {
 
     template <int CHANNELS>
     VW_INLINE void all_at_once(const float* data, int slope, Vec (&sums)[CHANNELS]) {
-        static constexpr auto PASSES = passes_by_width(std::make_integer_sequence<int, WIDEST_PASS>());
+        static constexpr auto PASSES = passes_by_width<CHANNELS>(std::make_integer_sequence<int, WIDEST_PASS>());
         if (slope != VALUES) set_weights(slope, true);
         const WindowAxis& x = axes_[0];
         for (int done = 0, width; done < x.length; done += width) {
             width = x.length - done <= WIDEST_PASS ? x.length - done : WIDEST_PASS / 2 + 1;
-            PASSES[width - 1](data + x.first + done, shape_.voxels(), CHANNELS, x.weight + done, axes_[1],
-                              axes_[2], sums);
+            PASSES[width - 1](data + x.first + done, shape_.voxels(), x.weight + done, rows_, sums);
         }
         if (slope == 0 || slope == 1) set_weights(slope, false);
     }
@@ -171,9 +214,25 @@ class Window {
             for (int tap = 0; tap < TAPS; ++tap)
                 shifted[tap] = lag == float(shift) ? weight[tap] : shifted[tap];
         }
+        if (axis == 2 && MOST_DOUBLED && TAPS > 4) double_up_planes();
         if (axis == 0 && along.first < 0) fold(0, 1, 0);
         if (axis == 0 && along.first + along.length + TILE_WIDTH - 1 > shape_.n[0])
             fold(along.length - 1, -1, shape_.n[0] - 1);
+    }
+
+    // A plane's four lanes share their loads, so they must agree on which of two planes they read.
+    VW_INLINE void double_up_planes() {
+        WindowAxis& z = axes_[2];
+        Vec least = wanted_ ? lag_[2] : float(LONGEST_WINDOW);
+        least = least < swapped<1>(least) ? least : swapped<1>(least);
+        least = least < swapped<2>(least) ? least : swapped<2>(least);
+        const int steps = TAPS + int(greatest(lag_[2] - least));
+        if (z.length - steps > std::min(steps, MOST_DOUBLED)) return;
+        rows_.planes = steps;
+        for (int k = 0; k + steps < z.length; ++k) {
+            rows_.takes_later[k] = least > float(k);
+            z.weight[k] += z.weight[k + steps];
+        }
     }
 
     // Walking inwards along x, moves the weight of taps beyond a face onto its voxel.
@@ -206,6 +265,7 @@ class Window {
     AxisIndex<Vec> index_[3];
     Vec lag_[3];  // how far into the window each lane's taps start; -1 for no taps
     WindowAxis axes_[3];
+    WindowRows rows_ = {axes_[1], axes_[2]};
     int taps_[3];
     bool tiled_;
 };

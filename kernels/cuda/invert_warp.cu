@@ -12,7 +12,7 @@ VW_LARGE_KERNEL invert_warp(const WarpParams p, const float* __restrict__ field,
     Predictor<float> predictor = {};
     Tally<float> tally = {};
     for (int y = strip.first_row; y < strip.end_row; ++y)
-        invert_warp_at<KERNEL_TAPS>(Voxel(shape, t.x, y, strip.first_plane), p, field, offsets, out, predictor,
+        invert_warp_at<KERNEL_TAPS>(Voxel(p.out, t.x, y, strip.first_plane), p, field, offsets, out, predictor,
                                     tally);
     reinterpret_cast<Tally<float>*>(tallies)[t.y * shape.n[0] + t.x] = tally;
 }

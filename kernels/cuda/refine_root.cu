@@ -10,6 +10,6 @@ VW_KERNEL refine_root(const WarpParams p, const float* __restrict__ root, const 
     const Strip strip(p.out, t.y);
     Tally<float> tally = {};
     for (int y = strip.first_row; y < strip.end_row; ++y)
-        refine_root_at<KERNEL_TAPS>(Voxel(shape, t.x, y, strip.first_plane), p, root, square, out, tally);
+        refine_root_at<KERNEL_TAPS>(Voxel(p.out, t.x, y, strip.first_plane), p, root, square, out, tally);
     reinterpret_cast<Tally<float>*>(tallies)[t.y * shape.n[0] + t.x] = tally;
 }

@@ -7,5 +7,5 @@ VW_KERNEL sample_warp(const WarpParams p, const float* __restrict__ field, const
     const Shape& shape = p.out.shape;
     const Thread t = this_thread(shape.n[0], shape.n[1]);
     if (t.x >= shape.n[0] || t.y >= shape.n[1]) return;
-    sample_warp_at<KERNEL_TAPS>(Voxel(shape, t.x, int(t.y), int(t.z)), p, field, offsets, out);
+    sample_warp_at<KERNEL_TAPS>(Voxel(p.out, t.x, int(t.y), int(t.z)), p, field, offsets, out);
 }

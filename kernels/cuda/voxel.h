@@ -10,8 +10,8 @@ struct Voxel {
     const float index[3];
     const Index element;
 
-    VW_INLINE Voxel(const Shape& shape, int x, int y, int z)
-        : index{float(x), float(y), float(z)}, element(shape.at(x, y, z)) {}
+    VW_INLINE Voxel(const Output& out, int x, int y, int z)
+        : index{float(x), float(y), float(z + out.first_plane)}, element(out.shape.at(x, y, z)) {}
 
     VW_INLINE float read(const float* volume) const { return volume[element]; }
     VW_INLINE void write(float* volume, float value) const { volume[element] = value; }
@@ -52,6 +52,6 @@ struct Voxel {
         const Shape& shape = p.out.shape;                                                                  \
         const Thread t = this_thread(shape.n[0], shape.n[1]);                                              \
         if (t.x >= shape.n[0] || t.y >= shape.n[1]) return;                                                \
-        const Voxel voxel(shape, t.x, int(t.y), int(t.z % shape.n[2]));                                    \
+        const Voxel voxel(p.out, t.x, int(t.y), int(t.z % shape.n[2]));                                    \
         body(voxel, p, ImageArrays{source, per_volume, offsets, shifts, scale, out}, t.z / shape.n[2]);    \
     }

@@ -74,3 +74,11 @@ class ArrayResult:
 
     def __dlpack_device__(self) -> tuple[int, int]:
         return self.data.__dlpack_device__()
+
+
+def aligned_empty(shape: tuple[int, ...]) -> NDArray[np.float32]:
+    """It starts on a cache line. NumPy's own arrays need not, and then the widest loads each touch two."""
+    size = int(np.prod(shape))
+    spare = np.empty(size + 16, np.float32)
+    first = -spare.ctypes.data % 64 // 4
+    return spare[first : first + size].reshape(shape)

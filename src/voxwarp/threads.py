@@ -2,6 +2,7 @@
 
 import functools
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -13,6 +14,8 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 MAX_THREADS = 1024
+
+_this_thread = threading.local()  # `alone` is set on the threads of `map_in_parallel`
 
 
 def thread_count(requested: int | None = None) -> int:
@@ -44,6 +47,7 @@ def run_in_pieces(
 
     A piece has at most `longest` tasks. Each thread gets several, so that none waits long for the others.
     """
+    threads = 1 if getattr(_this_thread, "alone", False) else threads
     piece = max(1, min(longest, -(-tasks // (pieces_per_thread * threads)) if threads > 1 else tasks))
     starts = iter(range(0, tasks, piece))
 
@@ -63,19 +67,42 @@ def run_in_pieces(
                 helper.result()
 
 
-def map_ahead(function: Callable[[T], U], items: Iterable[T], threads: int = 1) -> Iterator[U]:
-    """Like map, but on other threads, while the caller's thread produces the next items."""
+def map_ahead(
+    function: Callable[[T], U], items: Iterable[T], threads: int = 1, spare: int = 0
+) -> Iterator[U]:
+    """Like map, but on other threads, while the caller's thread produces the next items.
+
+    `spare` more items may be waiting or finished, so that a slow one leaves no thread idle.
+    """
     pending: deque[Future[U]] = deque()
     pool = ThreadPoolExecutor(threads)
     try:
         for item in items:
             pending.append(pool.submit(function, item))
-            while len(pending) > threads:
+            while len(pending) > threads + spare:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C must not wait for a long read
+
+
+def map_in_parallel(function: Callable[[T], U], items: Iterable[T], threads: int) -> Iterator[U]:
+    """Each call has one thread, and does its `run_in_pieces` alone. Then none of its work is serial."""
+
+    def call_alone(item: T) -> U:
+        _this_thread.alone = True
+        return function(item)
+
+    return map_ahead(call_alone, items, threads, spare=threads // 2)
+
+
+def in_background(call: Callable[[], T]) -> Future[T]:
+    pool = ThreadPoolExecutor(1)
+    try:
+        return pool.submit(call)
+    finally:
+        pool.shutdown(wait=False)
 
 
 def read_ahead(items: Iterator[T]) -> Iterator[T]:

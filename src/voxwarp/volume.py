@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from voxwarp.limits import require_memory
 Statistic: TypeAlias = tuple[int, tuple[float, ...]]  # NIfTI intent code, and its parameters
 
 BATCH_BYTES = 16 << 20
+SLAB_VOXELS = 1 << 17  # at least; a slab and its temporaries should stay in cache
+SLAB_PLANES = 4  # a multiple of this, so that the kernels cut a slab as they would cut the whole
 VECTOR_INTENTS = range(1004, 1011)  # NIfTI's codes for a matrix, tensor or vector at each voxel
 LARGEST_EXACT = 1 << 24  # float32 holds every whole number up to here
 
@@ -79,6 +81,33 @@ class Stream:
 
     def batches(self, size: int) -> Iterator[Array]:
         return self.source
+
+
+class Slab(NamedTuple):
+    first_volume: int
+    first_plane: int
+    values: Array  # (volume, z, y, x), on the host
+
+
+def slab_planes(grid: Grid) -> list[range]:
+    nx, ny, nz = grid.shape
+    depth = SLAB_PLANES * -(-SLAB_VOXELS // (SLAB_PLANES * nx * ny))
+    return [range(first, min(first + depth, nz)) for first in range(0, nz, depth)]
+
+
+@dataclass(frozen=True, eq=False)
+class Sliced:
+    """Volumes that are computed as they are read, once: whole, or in slabs where the reader can take them.
+
+    Slabs can be written while the rest is computed, and need no memory for the whole.
+    """
+
+    header: Header
+    whole: Callable[[], Iterator[Array]]
+    slabs: Callable[[], Iterator[Slab]]  # for each few volumes, in the order of their planes
+
+    def batches(self, size: int) -> Iterator[Array]:
+        return self.whole()
 
 
 @dataclass(frozen=True, eq=False)

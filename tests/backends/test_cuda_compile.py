@@ -13,7 +13,7 @@ from fields import write_warp
 
 from voxwarp.backends.cuda import source
 from voxwarp.backends.cuda.precompile import compile_text, precompile
-from voxwarp.backends.kernels import KERNELS
+from voxwarp.backends.kernels import GPU_KERNELS
 from voxwarp.backends.params import STRUCTS
 from voxwarp.backends.select import forget
 
@@ -42,7 +42,7 @@ def test_kernels_compile_without_spills_or_doubles(kernel, taps, architecture):
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")
 def test_each_file_compiles_by_itself_with_nvcc():
     files = sorted((source.FOLDER / "cuda").glob("*.cu"))
-    assert {file.stem for file in files} == set(KERNELS)
+    assert {file.stem for file in files} == set(GPU_KERNELS)
     subprocess.run(["nvcc", "-std=c++17", "-DKERNEL_TAPS=6", "-ptx", *files], check=True)
 
 

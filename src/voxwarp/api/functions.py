@@ -597,6 +597,7 @@ def fwhm(
     def job(session: Session) -> Smoothness:
         series = series_of(session, image)
         found = measure(session, series, settings, masking=_masking(session, series, mask, automask))
-        return Smoothness(**vars(found) | {"local": found.local and volume_of(found.local)})
+        members: dict[str, Any] = vars(found) | {"local": found.local and volume_of(found.local)}
+        return Smoothness(**members)
 
     return run(job, device=device, threads=threads)

@@ -69,6 +69,9 @@ class CompiledBackend(ABC):
         assert len(arrays) == len(kernel.arrays.split())
         self.launch(kernel, params.pack(kernel.struct, **members), *arrays)
 
+    def _output(self, shape: Shape, first_plane: int = 0) -> tuple[Shape, int, int, int]:
+        return shape, *self.strip, first_plane
+
     def _empty(self, channels: int, shape: Shape) -> Array:
         return self.xp.empty((channels, *shape[::-1]), np.float32)
 
@@ -87,13 +90,20 @@ class CompiledBackend(ABC):
     ) -> dict[str, Any]:
         anchor, shift = points.placement(to_voxel)
         return {
-            "out": (points.shape, *self.strip),
+            "out": self._output(points.shape, points.first_plane),
             "field": shape_of(field),
             "placement": (anchor[:3], shift[:3]),
             "to_voxel": to_voxel[:3],
             "weights": params.weights_of(kernel),
             **{name: matrix[:3] for name, matrix in vars(output).items()},
         }
+
+    def interleaved(self, volumes: Array) -> Array:
+        return volumes
+
+    def _resampler(self, volumes: Array, kernel: str) -> tuple[Kernel, Array]:
+        """The compiled kernel for an interpolation, and the array that it reads."""
+        return _UNWEIGHTED.get(kernel, kernels.SAMPLE_IMAGE), volumes
 
     def sample_image(
         self,
@@ -113,9 +123,9 @@ class CompiledBackend(ABC):
         per_volume = self.to_device(records.view(np.float32).reshape(len(volumes), -1))
         out = self._empty(len(volumes), points.shape)
         self._run(
-            _UNWEIGHTED.get(kernel, kernels.SAMPLE_IMAGE),
-            *(volumes, per_volume, points.offsets, options.shifts, options.scale, out),
-            out=(points.shape, *self.strip),
+            *self._resampler(volumes, kernel),
+            *(per_volume, points.offsets, options.shifts, options.scale, out),
+            out=self._output(points.shape, points.first_plane),
             source=shape_of(volumes),
             volumes=len(volumes),
             weights=params.weights_of("linear" if kernel in _UNWEIGHTED else kernel),
@@ -151,11 +161,11 @@ class CompiledBackend(ABC):
         kernel: str,
         output: FieldOutput,
         margin: float = ENDLESS,
+        lone_axis: int | None = None,
     ) -> Array:
-        members, out = (
-            self._warp_members(field, to_voxel, points, kernel, output),
-            self._empty(3, points.shape),
-        )
+        members = self._warp_members(field, to_voxel, points, kernel, output)
+        members["lone_channel"] = 0 if lone_axis is None else 1 + lone_axis
+        out = self._empty(3, points.shape)
         self._run(kernels.SAMPLE_WARP, field, points.offsets, out, margin=margin, **members)
         return out
 
@@ -196,21 +206,23 @@ class CompiledBackend(ABC):
         self._run(
             kernels.WEIGHTED_SUM,
             *(first, second, result, partial),
-            out=(shape, *self.strip),
+            out=self._output(shape),
             first_weight=weights[0],
             second_weight=weights[-1],
         )
         return out, float(self._totals(partial, greatest=0)[0, 0])
 
     def jacobian(
-        self, field: Array, to_voxel: Matrix, names: Sequence[str], central: bool
+        self, field: Array, to_voxel: Matrix, names: Sequence[str], central: bool, planes: range | None = None
     ) -> tuple[Array, int]:
-        shape = shape_of(field)
+        planes = planes or range(field.shape[1])
+        shape = (field.shape[3], field.shape[2], len(planes))
         out, partial = self._empty(len(names), shape), self._strip_partial(shape, 1)
         self._run(
             kernels.JACOBIAN,
             *(field, out, partial),
-            out=(shape, *self.strip),
+            out=self._output(shape, planes.start),
+            field=shape_of(field),
             to_voxel=to_voxel[:3],
             central=central,
             slot=[names.index(name) if name in names else -1 for name in FUNCTIONALS],

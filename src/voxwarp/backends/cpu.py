@@ -3,13 +3,15 @@
 import importlib
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array
+from voxwarp.arrays import Array, aligned_empty
+from voxwarp.backends import kernels, params
 from voxwarp.backends.compiled import CompiledBackend, add_partial_sums
 from voxwarp.backends.host import HostMemory
 from voxwarp.backends.kernels import Kernel
@@ -34,6 +36,15 @@ def _default_build() -> str:
     if build not in builds:
         raise VoxwarpError(f"VOXWARP_CPU_BUILD={build}: this CPU can run only {', '.join(builds)}")
     return build
+
+
+@dataclass(frozen=True, eq=False)
+class _Interleaved:
+    groups: NDArray[np.float32]  # (group, z, y, padded x, volume of the group)
+    shape: tuple[int, ...]  # (volume, z, y, x), as they were
+
+    def __len__(self) -> int:
+        return self.shape[0]
 
 
 class CpuBackend(HostMemory, CompiledBackend):
@@ -65,6 +76,20 @@ class CpuBackend(HostMemory, CompiledBackend):
 
     def _totals(self, partial: Array, greatest: int | None = None) -> NDArray[np.float64]:
         return add_partial_sums(partial, greatest)
+
+    def interleaved(self, volumes: Array) -> Array:
+        if 2 * len(volumes) <= params.SERIES_GROUP:  # most of the lanes would be idle
+            return volumes
+        count, nz, ny, nx = volumes.shape
+        width = nx + nx % 2 + 2 * params.SERIES_PAD
+        groups = aligned_empty((-(-count // params.SERIES_GROUP), nz, ny, width, params.SERIES_GROUP))
+        self._run(kernels.INTERLEAVE, volumes, groups, source=(nx, ny, nz), volumes=count)
+        return _Interleaved(groups, volumes.shape)
+
+    def _resampler(self, volumes: Array, kernel: str) -> tuple[Kernel, Array]:
+        if isinstance(volumes, _Interleaved):
+            return kernels.SAMPLE_SERIES, volumes.groups
+        return super()._resampler(volumes, kernel)
 
     def diffuse(self, volumes: Array, mask: Array, steps: Sequence[Array]) -> None:
         """One step is too short to share, so each thread takes its own volumes through them all."""

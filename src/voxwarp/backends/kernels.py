@@ -30,7 +30,7 @@ class Kernel:
     struct: np.dtype[Any]
     arrays: str  # their names, in order; those that end in ? may be None
     cpu_tasks: Callable[[Params], Tasks] | None
-    gpu_threads: Callable[[Params], Extent]  # along x, y and the rest, as kernels/cuda/launch.h lays them out
+    gpu_threads: Callable[[Params], Extent] | None  # along x, y and the rest, as in kernels/cuda/launch.h
     by_taps: bool = False  # a GPU compiles it once for each number of taps
 
 
@@ -39,12 +39,16 @@ def strip_count(shape: Any, rows: int, planes: int) -> int:
 
 
 def _strips(p: Params, volumes: int = 1) -> Tasks:
-    shape, rows, planes = p["out"].item()
+    shape, rows, planes, _ = p["out"].item()
     return Tasks(strip_count(shape, rows, planes) * volumes, PIECE_POINTS // (int(shape[0]) * rows * planes))
 
 
 def _strips_of_each_volume(p: Params) -> Tasks:
     return _strips(p, int(p["volumes"]))
+
+
+def _groups(p: Params) -> int:
+    return -(-int(p["volumes"]) // params.SERIES_GROUP)
 
 
 def _voxels(shape: Any, volumes: int = 1) -> Extent:
@@ -75,6 +79,11 @@ _IMAGE_ARRAYS = "source per_volume offsets? shifts? scale? out"
 SAMPLE_IMAGE = Kernel(
     "sample_image", params.IMAGE, _IMAGE_ARRAYS, _strips_of_each_volume, _output_voxels, True
 )
+# A GPU's threads gain nothing from sharing weights among volumes, so these two are the CPU's alone.
+INTERLEAVE = Kernel(
+    "interleave", params.IMAGE, "source out", lambda p: Tasks(_groups(p) * int(p["source"][2]), 16), None
+)
+SAMPLE_SERIES = Kernel("sample_series", params.IMAGE, _IMAGE_ARRAYS, lambda p: _strips(p, _groups(p)), None)
 VOTE_LABELS = Kernel("vote_labels", params.IMAGE, _IMAGE_ARRAYS, _strips_of_each_volume, _output_voxels)
 SAMPLE_GAUSSIAN = Kernel(
     "sample_gaussian",
@@ -137,4 +146,8 @@ TOTALS = Kernel(
     lambda p: (int(p["groups"] * p["inner"]), int(p["outer"]), 1),
 )
 
-KERNELS = {kernel.name: kernel for kernel in list(globals().values()) if isinstance(kernel, Kernel)}
+GPU_KERNELS = {
+    kernel.name: kernel
+    for kernel in list(globals().values())
+    if isinstance(kernel, Kernel) and kernel.gpu_threads
+}

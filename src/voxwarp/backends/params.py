@@ -10,6 +10,7 @@ from voxwarp.backends.protocol import FUNCTIONALS, AxisRate
 from voxwarp.backends.weights import MAX_RADIUS, MAX_TAPS, MAX_TERMS, SPLINE_ORDERS, TAPS, polynomials
 
 _INT, _FLOAT = np.int32, np.float32
+SERIES_GROUP, SERIES_PAD = 8, 8  # as in kernels/cpu/kernels.h
 _TRIPLE, _MATRIX = (_INT, 3), (_FLOAT, (3, 4))
 
 
@@ -19,7 +20,7 @@ def _struct(**members: Any) -> np.dtype[Any]:
 
 WEIGHTS = _struct(taps=_INT, interpolates=_INT, coefficient=(_FLOAT, (MAX_TERMS, MAX_TAPS)))
 PLACEMENT = _struct(anchor=_MATRIX, shift=_MATRIX)
-OUTPUT = _struct(shape=_TRIPLE, strip_rows=_INT, strip_planes=_INT)
+OUTPUT = _struct(shape=_TRIPLE, strip_rows=_INT, strip_planes=_INT, first_plane=_INT)
 PER_VOLUME = _struct(placement=PLACEMENT, lowest=_FLOAT, highest=_FLOAT, gain=_FLOAT)
 IMAGE = _struct(
     out=OUTPUT,
@@ -41,8 +42,9 @@ WARP = _struct(
     weights=WEIGHTS,
     margin=_FLOAT,
     tolerance=_FLOAT,
+    lone_channel=_INT,
 )
-JACOBIAN = _struct(out=OUTPUT, to_voxel=_MATRIX, central=_INT, slot=(_INT, len(FUNCTIONALS)))
+JACOBIAN = _struct(out=OUTPUT, field=_TRIPLE, to_voxel=_MATRIX, central=_INT, slot=(_INT, len(FUNCTIONALS)))
 FILTER = _struct(
     source=_TRIPLE,
     volumes=_INT,

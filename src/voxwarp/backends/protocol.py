@@ -38,6 +38,7 @@ class Points:
     of_voxel: Matrix
     offsets: Array | None = None  # (3, z, y, x), in mm
     of_offset: Matrix = field(default_factory=lambda: np.eye(4))
+    first_plane: int = 0  # they may be a slab of a larger output, and v then counts from that one's start
 
     @staticmethod
     def of(grid: Grid, offsets: Array | None = None) -> "Points":
@@ -45,7 +46,16 @@ class Points:
         return Points(grid.shape, grid.affine, offsets)
 
     def through(self, matrix: Matrix) -> "Points":
-        return Points(self.shape, matrix @ self.of_voxel, self.offsets, matrix @ self.of_offset)
+        return replace(self, of_voxel=matrix @ self.of_voxel, of_offset=matrix @ self.of_offset)
+
+    def slab(self, planes: range) -> "Points":
+        """Those in some planes of a whole output."""
+        offsets = None if self.offsets is None else self.offsets[:, planes.start : planes.stop].copy()
+        return replace(self, shape=(*self.shape[:2], len(planes)), offsets=offsets, first_plane=planes.start)
+
+    def lie_on_voxels(self, to_voxel: Matrix) -> bool:
+        anchor, _ = self.placement(to_voxel)
+        return self.offsets is None and bool((anchor == anchor.round()).all())
 
     def placement(self, to_voxel: Matrix) -> tuple[Matrix, Matrix]:
         """The matrices that turn a voxel and its offset into an index of the sampled grid."""
@@ -149,6 +159,9 @@ class Backend(Protocol):
     ) -> Array:
         """Each volume at the points, through its own matrix of the stack `to_voxel`."""
 
+    def interleaved(self, volumes: Array) -> Array:
+        """The volumes as `sample_image` takes them fastest, only for calls where all have one matrix."""
+
     def filter_axis(
         self, volumes: Array, axis: int, weights: Sequence[float], pad: Shape, fill: float | None
     ) -> Array:
@@ -166,8 +179,12 @@ class Backend(Protocol):
         kernel: str,
         output: FieldOutput,
         margin: float = ENDLESS,
+        lone_axis: int | None = None,
     ) -> Array:
-        """A warp's displacement at each point. The edge's holds out to `margin`, and beyond that it is 0."""
+        """A warp's displacement at each point. The edge's holds out to `margin`, and beyond that it is 0.
+
+        `lone_axis` promises that the field's other two channels are zero, which may save work.
+        """
 
     def invert_warp(
         self,
@@ -191,9 +208,9 @@ class Backend(Protocol):
         """Of one or two arrays of one shape, with its largest magnitude. `out` may be one of them."""
 
     def jacobian(
-        self, field: Array, to_voxel: Matrix, names: Sequence[str], central: bool
+        self, field: Array, to_voxel: Matrix, names: Sequence[str], central: bool, planes: range | None = None
     ) -> tuple[Array, int]:
-        """The named functionals, and how many voxels fold."""
+        """The named functionals, and how many voxels fold, in the given planes or in all."""
 
     # The rest take padded boxes, as smoothing.region makes them. Masks are (1, z, y, x), 0 or 1.
 

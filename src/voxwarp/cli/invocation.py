@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
     from voxwarp.io.atomic.outputs import Outputs
+    from voxwarp.io.head_start import HeadStart
     from voxwarp.jobs.session import Session
 
 T = TypeVar("T")
@@ -15,6 +16,7 @@ T = TypeVar("T")
 class Invocation:
     command: str = ""  # as typed, for the outputs' history
     before_commit: "Callable[[Outputs], None] | None" = None
+    head_start: "HeadStart | None" = None
     _outputs: "list[Outputs]" = field(default_factory=list)
 
     @property
@@ -22,7 +24,7 @@ class Invocation:
         return any(outputs.committed for outputs in self._outputs)
 
     def watch(self, outputs: "Outputs") -> None:
-        outputs.before_commit = self.before_commit
+        outputs.before_commit, outputs.head_start = self.before_commit, self.head_start
         self._outputs.append(outputs)
 
     def run(self, job: "Callable[[Session], T]", **options: Any) -> T:

@@ -12,6 +12,7 @@ from voxwarp.cli import console
 from voxwarp.cli.invocation import Invocation
 from voxwarp.cli.names import AFNI_PROGRAMS, ANTS_PROGRAM
 from voxwarp.errors import VoxwarpError
+from voxwarp.io.head_start import HeadStart
 
 if TYPE_CHECKING:
     from voxwarp.io.atomic.outputs import Outputs
@@ -71,7 +72,8 @@ def run_until_signalled(
     # BLAS threads would only spin beside voxwarp's own, and collecting garbage slows imports.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)
-    invocation = Invocation(before_commit=before_commit)
+    sys.setswitchinterval(2e-4)  # threads need the GIL only briefly, and should not wait 5 ms for it
+    invocation = Invocation(before_commit=before_commit, head_start=HeadStart(arguments))
 
     def ignore_signals() -> None:
         for number in _SIGNALS:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
@@ -16,15 +17,16 @@ GREATEST_RATIO = {"": 1, "gzip": 1032, "bzip2": 50_000_000}  # no stream expands
 
 
 @functools.cache
-def _libraries() -> tuple[Any, Any]:
-    """Modules with the interfaces of gzip and zlib."""
+def zlib_library() -> Any:
     try:
-        from isal import igzip, isal_zlib
+        from isal import isal_zlib
     except ImportError:
-        import gzip
+        return zlib
+    return isal_zlib
 
-        return gzip, zlib
-    return igzip, isal_zlib
+
+def _gzip_library() -> Any:
+    return importlib.import_module("gzip" if zlib_library() is zlib else "isal.igzip")
 
 
 def compression_of(path: Path) -> str:
@@ -41,7 +43,7 @@ def reading(name: str) -> Iterator[None]:
         raise VoxwarpError(f"{name}: the file is cut short") from None
     except OSError as error:
         raise VoxwarpError(f"{name}: cannot be read: {error.strerror or error}") from None
-    except (zlib.error, _libraries()[1].error) as error:
+    except (zlib.error, zlib_library().error) as error:
         raise VoxwarpError(f"{name}: the compressed data is damaged ({error})") from None
 
 
@@ -50,7 +52,7 @@ def open_bytes(path: Path, compression: str) -> IO[bytes]:
         import bz2
 
         return bz2.open(path, "rb")
-    return _libraries()[0].open(path, "rb") if compression else path.open("rb")
+    return _gzip_library().open(path, "rb") if compression else path.open("rb")
 
 
 def read_exactly(file: IO[bytes], count: int) -> bytes:
@@ -71,7 +73,7 @@ def compressed(path: Path, buffers: Iterable[memoryview], threads: int) -> Itera
 
 def _gzipped(buffers: Iterable[memoryview], threads: int) -> Iterator[bytes]:
     """One gzip member, whose pieces are compressed side by side and flushed to byte boundaries."""
-    library = _libraries()[1]
+    library = zlib_library()
     checksum = size = 0
 
     def pieces() -> Iterator[memoryview]:

@@ -104,7 +104,7 @@ def _open(session: Session, name: str) -> Dataset:
     dataset = session.open(name)
     if not isinstance(dataset, Dataset):
         raise VoxwarpError(f"{name}: stands for several datasets; name each, or leave a wildcard unquoted")
-    return replace(dataset, source=dataset.source.absolute())
+    return replace(dataset, source=dataset.source.absolute(), head_start=None)
 
 
 def _convention(session: Session, warps: Sequence[Dataset]) -> Convention:

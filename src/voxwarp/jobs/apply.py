@@ -6,6 +6,7 @@
 4. Follow the chain from that grid, then stream each source through it into its file.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
@@ -17,7 +18,8 @@ from voxwarp.io.images.names import with_suffix
 from voxwarp.io.transforms.reader import ChainItem
 from voxwarp.jobs.grids import default_grid
 from voxwarp.jobs.session import Image, Session, only_first_matrices
-from voxwarp.volume import Series, Stack
+from voxwarp.threads import in_background
+from voxwarp.volume import Series, Stack, read_all
 from voxwarp.warps.chain import Chain
 from voxwarp.warps.coverage import starts_on
 from voxwarp.warps.interpolation import IMAGE_KERNELS, Interpolation
@@ -99,6 +101,16 @@ def _workload(
     return workload
 
 
+def _values_of(source: Series, settings: ApplySettings) -> Series:
+    """The source in the type that its interpolation needs. One volume is read at once."""
+    series = with_exact_labels(source) if settings.interpolation.keeps_labels else source
+    return (
+        Stack(series.header, read_all(series))
+        if isinstance(series, Dataset) and series.header.count == 1
+        else series
+    )
+
+
 class _Plan:
     """The chain and the outputs' grids. Nothing heavy is computed until `resamplers` is asked."""
 
@@ -109,6 +121,7 @@ class _Plan:
         on_warp = settings.master in WARP_AS_MASTER
         self._master = None if on_warp or settings.master is None else session.grid(settings.master)
         session.choose_device(lambda: _workload(session, steps, sources, self._master, settings))
+        self._first = in_background(lambda: _values_of(sources[0], settings))  # while the warps are read
         first = sources[0].header.grid
         ends = (self._master or first, first) if settings.inverse else (first, self._master or first)
         alike = not on_warp and all(source.header.grid.matches(first) for source in sources)
@@ -145,7 +158,7 @@ class _Plan:
         count = min(volumes, max((len(step.matrices) for step in self.chain.varying), default=1))
         targets = [writer.claim(with_suffix(prefix, f"_{number:04d}"), grid) for number in range(count)]
         for number, files in enumerate(targets):
-            writer.write(files, self.chain.at(number).as_warp(grid, self._settings.interp).as_series())
+            writer.write(files, self.chain.at(number).as_series(grid, self._settings.interp))
 
     def _source_map(self, source: Series, grid: Grid) -> SourceMap:
         settings, distortion = self._settings, None
@@ -162,15 +175,28 @@ class _Plan:
                 interp=settings.interp,
                 modulate=settings.modulate,
             )
-        return SourceMap(self.chain, grid, settings.interp, modulate=settings.modulate, distortion=distortion)
+        volumes = sum(source.header.count for source in self._sources)
+        return SourceMap(
+            self.chain,
+            grid,
+            settings.interp,
+            modulate=settings.modulate,
+            distortion=distortion,
+            volumes=volumes,
+        )
 
     def resamplers(self) -> Iterator[Resampler]:
         """Sources that follow one another onto one grid share its map."""
         settings, source_map = self._settings, None
-        for source, grid in zip(self._sources, self.grids, strict=True):
-            shared = source_map and source_map.grid.matches(grid, 1e-9) and not settings.fieldmap
-            source_map = source_map if source_map and shared else self._source_map(source, grid)
-            series = with_exact_labels(source) if settings.interpolation.keeps_labels else source
+        pairs = itertools.pairwise(self.grids)
+        is_new = [True, *(bool(settings.fieldmap) or not grid.matches(last, 1e-9) for last, grid in pairs)]
+        for number, (source, grid) in enumerate(zip(self._sources, self.grids, strict=True)):
+            if is_new[number]:
+                source_map = self._source_map(source, grid)
+                if not any(is_new[number + 1 :]):  # the warps are most of the memory
+                    del self.chain, self._forward
+            assert source_map
+            series = self._first.result() if number == 0 else _values_of(source, settings)
             resampler = Resampler(source_map, series, settings.interpolation, settings.storage)
             resampler.header = replace(resampler.header, grid=grid)
             yield resampler

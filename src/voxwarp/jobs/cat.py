@@ -85,21 +85,27 @@ def grid_for(session: Session, forward: Chain, settings: CatSettings) -> Grid:
     return grid
 
 
-def join(session: Session, forward: Chain, settings: CatSettings, output: str | None = None) -> Warp:
-    """The chain as one warp, which is also written if there is an `output`."""
-    grid = grid_for(session, forward, settings)
-    named = (
+def _in_space(grid: Grid, settings: CatSettings) -> Grid:
+    return (
         grid.in_space(settings.space, view_of(grid) if settings.keep_view else None)
         if settings.space
         else grid
     )
-    files = None if output is None else session.writer.claim(output, named)
+
+
+def join(session: Session, forward: Chain, settings: CatSettings) -> Warp:
+    """The chain as one warp."""
     chain = forward.inverse() if settings.inverse else forward
-    warp = chain.as_warp(grid, warp_kernel_named(settings.interp))
-    warp = replace(warp, grid=warp.grid.in_space(named.space, named.view)) if settings.space else warp
-    if files:
-        session.writer.write(files, warp.as_series())
-    return warp
+    warp = chain.as_warp(grid_for(session, forward, settings), warp_kernel_named(settings.interp))
+    return replace(warp, grid=_in_space(warp.grid, settings))
+
+
+def write_joined(session: Session, forward: Chain, settings: CatSettings, output: str) -> None:
+    grid, chain = grid_for(session, forward, settings), forward.inverse() if settings.inverse else forward
+    files = session.writer.claim(output, _in_space(grid, settings))
+    series = chain.as_series(grid, warp_kernel_named(settings.interp))
+    header = replace(series.header, grid=_in_space(series.header.grid, settings))
+    session.writer.write(files, replace(series, header=header))
 
 
 def matrix_convention(chain: Chain) -> Convention:
@@ -139,7 +145,7 @@ def cat(session: Session, steps: Sequence[ChainItem], output: str, settings: Cat
     """Returns what is to be printed, which is a matrix if `output` is standard output."""
     forward = read_chain(session, steps, settings)
     if forward.warps or settings.master:
-        join(session, forward, settings, output)
+        write_joined(session, forward, settings, output)
         return ""
     chain = forward.inverse() if settings.inverse else forward
     if output in STANDARD_OUTPUT:

@@ -20,4 +20,4 @@ def funcs(
     chain = read_chain(session, steps, joining, also="jacobian afni")
     grid = grid_for(session, chain, joining)
     files = session.writer.claim(output, grid)
-    session.writer.write(files, chain.as_warp(grid).jacobian(functionals or ["bulk"], stencil))
+    session.writer.write(files, chain.as_warp(grid).jacobian_series(functionals or ["bulk"], stencil))

@@ -12,8 +12,10 @@ from voxwarp.backends.protocol import ITK_MARGIN, Backend, FieldOutput, Points
 from voxwarp.errors import VoxwarpError, warn
 from voxwarp.grid import Grid, Matrix
 from voxwarp.limits import MAX_MILLIMETRES, MAX_POINTS, require_memory
+from voxwarp.threads import map_in_parallel
+from voxwarp.volume import Slab, Sliced, Stack, slab_planes
 from voxwarp.warps.steps import MatrixStep, Step, WarpStep
-from voxwarp.warps.warp import NOWHERE, Warp, as_rows, listed
+from voxwarp.warps.warp import NOWHERE, Convention, Warp, as_rows, listed, warp_header
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +37,12 @@ class Chain:
     def varying(self) -> list[MatrixStep]:
         """The steps that change with time."""
         return [step for step in self.steps if isinstance(step, MatrixStep) and len(step.matrices) > 1]
+
+    @property
+    def works_in_slabs(self) -> bool:
+        """A GPU wants large launches, and an inverse or a gap is reported on for the whole grid."""
+        inverted = any(isinstance(step, WarpStep) and step.inverted for step in self.steps)
+        return self.backend.xp is np and not inverted and not any(warp.has_gaps for warp in self.warps)
 
     def inverse(self) -> "Chain":
         """The chain that undoes this one."""
@@ -89,7 +97,7 @@ class Chain:
                 points = points.through(step.matrices[0])
             else:
                 offsets = step.displace(points, FieldOutput.total(points.of_offset), interp)
-                points = Points(points.shape, points.of_voxel, offsets)
+                points = replace(points, offsets=offsets, of_offset=np.eye(4))
         return points
 
     def displacement(self, points: Points, origin: Matrix, interp: str | None) -> Array:
@@ -111,25 +119,52 @@ class Chain:
                 return step.grid
         raise VoxwarpError(f"{self.name}: holds only matrices, so it has no grid of its own; give `like`")
 
+    def _lone_warp(self, grid: Grid) -> Warp | None:
+        first = self.steps[0]
+        lone = len(self.steps) == 1 and type(first) is WarpStep and not first.inverted and grid is first.grid
+        return self.warps[0] if lone else None
+
+    @property
+    def _joined_convention(self) -> Convention:
+        convention = self.steps[0].convention
+        if convention.kernel in (None, "linear"):
+            return convention
+        # A spline's rules are not those of the field made from it.
+        return replace(convention, kernel="linear", margin=max(convention.margin, ITK_MARGIN))
+
+    @property
+    def _history(self) -> str:
+        return self.warps[0].history if self.warps else ""
+
     def as_warp(self, grid: Grid | None = None, interp: str | None = None) -> Warp:
         """The whole chain as one warp, on `grid` or that of its first warp."""
         self.require_fixed()
-        first, grid = self.steps[0], grid or self.grid()
-        if len(self.steps) == 1 and type(first) is WarpStep and not first.inverted and grid is first.grid:
-            return first.warp
-        convention = first.convention
-        if convention.kernel not in (
-            None,
-            "linear",
-        ):  # a spline's rules are not those of the field made from it
-            convention = replace(convention, kernel="linear", margin=max(convention.margin, ITK_MARGIN))
-        grid = convention.view(grid)
+        if lone := self._lone_warp(grid := grid or self.grid()):
+            return lone
+        grid = self._joined_convention.view(grid)
         require_memory(3 * grid.voxels, f"a warp of {grid}")
         field = self.displacement(Points.of(grid), grid.affine, interp)
-        warp = Warp(
-            grid, field, self.backend, self.name, convention, self.warps[0].history if self.warps else ""
-        )
+        warp = Warp(grid, field, self.backend, self.name, self._joined_convention, self._history)
         return warp.with_gaps() if any(part.has_gaps for part in self.warps) else warp
+
+    def as_series(self, grid: Grid, interp: str | None) -> Stack | Sliced:
+        """`as_warp`, as the three volumes of its file."""
+        if self._lone_warp(grid) or not self.works_in_slabs:
+            return self.as_warp(grid, interp).as_series()
+        self.require_fixed()
+        placed = self._joined_convention.view(grid)
+        require_memory(3 * grid.voxels, f"a warp of {placed}")
+
+        def slab(planes: range) -> Slab:
+            return Slab(
+                0, planes.start, self.displacement(Points.of(placed).slab(planes), placed.affine, interp)
+            )
+
+        return Sliced(
+            warp_header(self.name, placed, self._joined_convention, self._history),
+            whole=lambda: iter([self.as_warp(grid, interp).field]),
+            slabs=lambda: map_in_parallel(slab, slab_planes(placed), self.backend.threads),
+        )
 
     def move(self, xyz: NDArray[np.float64], interp: str | None = None) -> NDArray[np.float64]:
         """Send DICOM points (point, 3) through the chain. One that meets an unmapped voxel becomes NaN."""

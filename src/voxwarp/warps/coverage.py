@@ -1,5 +1,7 @@
 """Where a chain's points come from, and whether its warps cover them. These look at a few points only."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -24,9 +26,7 @@ def _back_to_start(chain: Chain, points: NDArray[np.float64]) -> NDArray[np.floa
 
 
 def starting_grid(chain: Chain, usual: Grid) -> Grid:
-    """`usual`, unless it misses the points that the chain is made for; then one on its lattice that holds
-    them.
-    """
+    """`usual`, or one on its lattice if it misses the points that the chain is made for."""
     made_for = chain.grid()
     points = _back_to_start(chain, made_for.thinned(PROBES).centres())
     if 1 - usual.holds(points).mean() <= MISSED:
@@ -47,10 +47,12 @@ def starts_on(chain: Chain, grid: Grid) -> bool:
     return grid.space == start.space and bool((np.abs((centre + 0.5) / start.shape - 0.5) < MISSED).all())
 
 
-def trace(
-    chain: Chain, points: NDArray[np.float64]
-) -> tuple[NDArray[np.float64], dict[str, NDArray[np.bool_]]]:
-    """Roughly where points (point, 3) land, and for each warp which of them pass beyond a moving edge."""
+class Trace(NamedTuple):
+    landed: NDArray[np.float64]  # roughly where each point lands, (point, 3) in DICOM mm
+    beyond: dict[str, NDArray[np.bool_]]  # for each warp, which points pass beyond an edge that moves
+
+
+def trace(chain: Chain, points: NDArray[np.float64]) -> Trace:
     beyond = {}
     for step in chain.steps:
         if isinstance(step, MatrixStep):
@@ -67,4 +69,4 @@ def trace(
             moving = np.linalg.norm(warp.held_at(on_grid), axis=1) > STILL * step.grid.spacing.min()
             beyond[step.name] = outside & moving
         points = landed
-    return points, beyond
+    return Trace(points, beyond)

@@ -52,7 +52,7 @@ def hertz_on(
     """
     backend, values = chain.backend, read_all(in_float32(fieldmap))
     own = chain.steps[-1].convention.view(fieldmap.header.grid)
-    points = landing_points(chain, grid, interp)
+    points = landing_points(chain, Points.of(grid), interp)
     if coefficients:
         knots = backend.filter_axis(backend.to_device(values), 0, [1.0], (KNOT_PAD,) * 3, 0.0)
         to_voxel = translation(KNOT_PAD) @ own.to_voxel

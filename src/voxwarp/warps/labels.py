@@ -13,10 +13,13 @@ from voxwarp.volume import LARGEST_EXACT, Converted, Series
 SPARSE = 0.02  # an image with fewer of its voxels filled holds points, such as electrodes or seeds
 
 
+def _first_of_each_run(values: NDArray[Any]) -> NDArray[Any]:
+    return np.append(values[:1], values[1:][values[1:] != values[:-1]])
+
+
 def distinct(values: Array) -> NDArray[Any]:
-    """Sorted, on the host. Labels come in runs, so only the first of each run is looked at."""
-    flat = to_host(values).reshape(-1)
-    return np.unique(np.append(flat[1:][flat[1:] != flat[:-1]], flat[0]))
+    """Sorted, on the host. Labels come in runs, so they are thinned before they are sorted."""
+    return _first_of_each_run(np.sort(_first_of_each_run(to_host(values).reshape(-1))))
 
 
 def looks_like_labels(volume: Array) -> bool:

@@ -8,10 +8,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.arrays import Array, to_host
+from voxwarp.backends.params import SERIES_GROUP
 from voxwarp.backends.protocol import ImageOptions
+from voxwarp.backends.weights import TAPS
 from voxwarp.errors import one_of, progress, warn
 from voxwarp.limits import require_memory
-from voxwarp.volume import VECTOR_INTENTS, Converted, Series, Stack, Stream, in_float32, read_all
+from voxwarp.threads import map_in_parallel, read_ahead
+from voxwarp.volume import (
+    VECTOR_INTENTS,
+    Converted,
+    Series,
+    Slab,
+    Sliced,
+    Stack,
+    Stream,
+    in_float32,
+    read_all,
+    slab_planes,
+)
 from voxwarp.warps.interpolation import VOTES, Interpolation
 from voxwarp.warps.labels import LabelCodes
 from voxwarp.warps.sanity import Sanity
@@ -73,7 +87,7 @@ class Resampler:
         storage: Storage | None = None,
     ) -> None:
         header, self._map, self._storage = source.header, source_map, storage or Storage()
-        self._source_grid = source_map.chain.steps[-1].convention.view(header.grid)
+        self._source_grid = source_map.source_convention.view(header.grid)
         self._codes, self._clipped = None, False
         scaled = source_map.modulate or (source_map.distortion and source_map.distortion.scale is not None)
         exact = interpolation.keeps_labels and not scaled
@@ -82,7 +96,11 @@ class Resampler:
             source, interpolation = self._codes.series, replace(interpolation, fill=self._codes.fill)
         self._real = _as_real_pairs(source) if header.is_complex else in_float32(source)
         self._parts, self._interpolation = 1 + header.is_complex, interpolation
-        self._sanity = Sanity(source_map.chain, source_map.grid, header, interpolation)
+        self._sanity = Sanity(source_map.probes, replace(header, grid=self._source_grid), interpolation)
+        fits = header.batch_size >= SERIES_GROUP // 2  # so memory stays small
+        self._shares_weights = (
+            source_map.is_still and interpolation.kernel in TAPS and header.count > 1 and fits
+        )
         own = header.stored_dtype or header.dtype
         dtype = self._storage.dtype or (
             "same" if self._codes or (exact and interpolation.kernel in VOTES) else "float32"
@@ -106,22 +124,25 @@ class Resampler:
         if first == 0:
             self._sanity.see_source(batch[0])
         numbers = [number // self._parts for number in range(first, first + len(batch))]
-        volumes = interpolation.prepared(self._map.chain.backend, upload(batch))
+        volumes = interpolation.prepared(self._map.backend, upload(batch))
         options = interpolation.options(grid, batch)
         return self._map.sample(volumes, numbers, interpolation.to_voxel(grid), interpolation.kernel, options)
 
     def _meets_source(self) -> bool:
-        ones = self._map.chain.backend.to_device(np.ones((1, *self._source_grid.shape[::-1]), np.float32))
+        ones = self._map.backend.to_device(np.ones((1, *self._source_grid.shape[::-1]), np.float32))
         return bool(
             to_host(self._map.sample(ones, [0], self._source_grid.to_voxel, "NN", ImageOptions())).any()
         )
+
+    def _conclude(self) -> None:
+        self._sanity.conclude(self._meets_source, self._codes.decoded if self._codes else np.asarray)
 
     def _watched(self, results: Iterator[Array]) -> Iterator[Array]:
         done = 0
         for result in results:
             if not done:
                 self._sanity.see_result(result[0])
-                self._sanity.conclude(self._meets_source, self._codes.decoded if self._codes else np.asarray)
+                self._conclude()
             done += len(result)
             progress(self.header.name, done / self._real.header.count)
             yield result
@@ -146,18 +167,51 @@ class Resampler:
             values = np.clip(np.nan_to_num(values.astype(float)), lowest, np.nextafter(highest + 1.0, 0))
         return values.astype(dtype)
 
-    def stream(self) -> Stream:
-        """The result, a few volumes at a time, on the host."""
-        results = self._watched(
-            self._map.chain.backend.stream(self._real, self._resample, self._map.grid.voxels)
-        )
-        return Stream(
-            self.header, _as_complex(results) if self.header.is_complex else map(self._stored, results)
-        )
+    def _volumes(self) -> Iterator[NDArray[Any]]:
+        results = self._watched(self._map.backend.stream(self._real, self._resample, self._map.grid.voxels))
+        return _as_complex(results) if self.header.is_complex else map(self._stored, results)
+
+    def _slabs_of(self, batch: NDArray[np.float32], first: int) -> Iterator[Slab]:
+        interpolation, backend = self._interpolation, self._map.backend
+        if first == 0:
+            self._sanity.see_source(batch[0])
+        options, numbers = interpolation.options(self._source_grid, batch), range(first, first + len(batch))
+        to_voxel, volumes = interpolation.to_voxel(self._source_grid), interpolation.prepared(backend, batch)
+        del batch
+        if self._shares_weights:
+            volumes = backend.interleaved(volumes)
+
+        def slab(planes: range) -> Slab:
+            result = self._map.sample(volumes, numbers, to_voxel, interpolation.kernel, options, planes)
+            if first == 0:
+                self._sanity.see_result(result[0])
+            return Slab(first, planes.start, self._stored(result))
+
+        return map_in_parallel(slab, slab_planes(self._map.grid), backend.threads)
+
+    def _slabs(self) -> Iterator[Slab]:
+        header, backend, first = self._real.header, self._map.backend, 0
+        if self._shares_weights:
+            batches = self._real.batches(SERIES_GROUP)
+        else:
+            batches = read_ahead(self._real.batches(max(1, header.batch_size // 2)))
+        while first < header.count:
+            for slab in self._slabs_of(backend.to_device(next(batches)), first):
+                yield slab
+            if first == 0:
+                self._conclude()
+            first += len(slab.values)
+            progress(self.header.name, first / header.count)
+
+    def stream(self) -> Series:
+        """The result on the host, computed as it is read."""
+        if self._map.works_in_slabs and not self.header.is_complex:
+            return Sliced(self.header, self._volumes, self._slabs)
+        return Stream(self.header, self._volumes())
 
     def stack(self) -> Stack:
         """The whole result, on the device."""
-        backend, header = self._map.chain.backend, self.header
+        backend, header = self._map.backend, self.header
         require_memory(header.count * header.grid.voxels, f"the result for {header.name}")
         if header.dtype != "float32" or self._codes or backend.xp is np:
             return Stack(header, backend.to_device(read_all(self.stream())))

@@ -13,7 +13,10 @@ from voxwarp.grid import Grid, Matrix
 from voxwarp.limits import require_memory
 from voxwarp.volume import Header
 from voxwarp.warps.chain import Chain
+from voxwarp.warps.coverage import trace
 from voxwarp.warps.steps import WarpStep
+
+PROBES = 16  # along each axis of the output
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,14 +28,14 @@ class Distortion:
     scale: NDArray[np.float32] | None = None  # multiplies the result
 
 
-def landing_points(chain: Chain, grid: Grid, interp: str | None) -> Points:
+def landing_points(chain: Chain, points: Points, interp: str | None) -> Points:
     """As in AFNI, a leading warp of its own is put on the output grid as an image would be, NN included."""
     first = chain.steps[0] if chain.steps else None
     if not isinstance(first, WarpStep) or first.inverted or first.convention.kernel:
-        return chain.follow(Points.of(grid), interp)
+        return chain.follow(points, interp)
     kernel = "wsinc5" if interp in (None, "bspline3") else interp
-    offsets = first.warp.sample(Points.of(grid), FieldOutput.total(), str(kernel))
-    return chain.split(1)[1].follow(Points.of(grid, offsets), interp)
+    offsets = first.warp.sample(points, FieldOutput.total(), str(kernel))
+    return chain.split(1)[1].follow(replace(points, offsets=offsets), interp)
 
 
 class SourceMap:
@@ -46,22 +49,38 @@ class SourceMap:
         *,
         modulate: bool = False,
         distortion: Distortion | None = None,
+        volumes: int = 1,
     ) -> None:
-        """`interp` is for the warps. `modulate` scales results by the chain's Jacobian determinant."""
+        """`interp` is for the warps. `modulate` scales results by the chain's Jacobian determinant.
+
+        For one volume the chain is followed a slab at a time, as it is sampled. For more `volumes` it is
+        followed here, and the warps that have served are not kept.
+        """
         require_memory(4 * grid.voxels, f"an output of {grid}")
-        self.chain, self.interp, self.modulate, self.distortion = chain, interp, modulate, distortion
-        self.grid = chain.steps[0].convention.view(grid)
+        self.backend, self.interp, self.modulate, self.distortion = (
+            chain.backend,
+            interp,
+            modulate,
+            distortion,
+        )
+        self.grid, self.source_convention = chain.steps[0].convention.view(grid), chain.steps[-1].convention
+        self.is_still = not chain.varying  # every volume is sampled at the same points
         for warp in chain.warps if modulate else ():
             warp.require_no_gaps("Jacobian")
-        first_varying = chain.steps.index(chain.varying[0]) if chain.varying else len(chain.steps)
-        fixed, varying = chain.split(first_varying)
+        self.probes = trace(chain, self.grid.thinned(PROBES).centres()) if chain.warps else None
+        fixed, varying = chain.split(
+            chain.steps.index(chain.varying[0]) if chain.varying else len(chain.steps)
+        )
         self._per_volume, self._trailing = varying.split_trailing_matrices()
-        self._points = landing_points(fixed, self.grid, interp)
-        self._shifts = distortion and chain.backend.to_device(distortion.shifts)
+        self.works_in_slabs = self._per_volume.works_in_slabs and not (modulate and self._per_volume.steps)
+        self._points, self._ahead = Points.of(self.grid), fixed
+        if volumes > 1 or modulate or not fixed.works_in_slabs:
+            self._points, self._ahead = landing_points(fixed, self._points, interp), Chain((), self.backend)
+        self._shifts = self.backend.to_device(distortion.shifts) if distortion else None
         self._scale = None if modulate and self._per_volume.steps else self._scale_for(self._points)
 
     def _scale_for(self, points: Points) -> Array | None:
-        backend, scale = self.chain.backend, self.distortion and self.distortion.scale
+        backend, scale = self.backend, self.distortion and self.distortion.scale
         if self.modulate:
             field = Chain((), backend).displacement(points, self.grid.affine, None)
             ratio, _ = backend.jacobian(field, self.grid.to_voxel, ("volume_ratio",), True)
@@ -69,25 +88,39 @@ class SourceMap:
         return None if scale is None else backend.to_device(scale)
 
     def sample(
-        self, volumes: Array, numbers: Sequence[int], to_voxel: Matrix, kernel: str, options: ImageOptions
+        self,
+        volumes: Array,
+        numbers: Sequence[int],
+        to_voxel: Matrix,
+        kernel: str,
+        options: ImageOptions,
+        planes: range | None = None,
     ) -> Array:
-        """Resample real volumes on the device. `numbers` are their places in the series."""
-        backend, matrices = self.chain.backend, self._trailing.matrices(numbers)
+        """Resample real volumes on the device, onto the given planes or all.
+
+        `numbers` are their places in the series.
+        """
+        backend, matrices = self.backend, self._trailing.matrices(numbers)
+        landed = landing_points(
+            self._ahead, self._points.slab(planes) if planes else self._points, self.interp
+        )
+        scale, shifts = (
+            maps[:, planes.start : planes.stop] if planes and maps is not None else maps
+            for maps in (self._scale, self._shifts)
+        )
         options = replace(
             options,
             gains=np.abs(np.linalg.det(matrices)) if self.modulate else None,
-            scale=self._scale,
-            shifts=self._shifts,
+            scale=scale,
+            shifts=shifts,
             shift_axis=self.distortion.axis if self.distortion else 0,
         )
         if not self._per_volume.steps:
-            return backend.sample_image(volumes, self._points, to_voxel @ matrices, kernel, options)
-        out = backend.xp.empty((len(volumes), *self.grid.shape[::-1]), np.float32)
+            return backend.sample_image(volumes, landed, to_voxel @ matrices, kernel, options)
+        out = backend.xp.empty((len(volumes), *landed.shape[::-1]), np.float32)
         for n, number in enumerate(numbers):
-            one, points = slice(n, n + 1), self._per_volume.at(number).follow(self._points, self.interp)
-            own = replace(
-                options.of_volumes(one), scale=self._scale_for(points) if self.modulate else self._scale
-            )
+            one, points = slice(n, n + 1), self._per_volume.at(number).follow(landed, self.interp)
+            own = replace(options.of_volumes(one), scale=self._scale_for(points) if self.modulate else scale)
             out[one] = backend.sample_image(volumes[one], points, to_voxel @ matrices[one], kernel, own)
         return out
 

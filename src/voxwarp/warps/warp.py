@@ -1,19 +1,21 @@
 """A warp, and the algebra of warps on one grid."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.arrays import Array, to_host
 from voxwarp.backends.protocol import ENDLESS, FUNCTIONALS, ITK_MARGIN, Backend, FieldOutput, Points, Residual
+from voxwarp.backends.weights import SPLINE_ORDERS, TAPS
 from voxwarp.errors import VoxwarpError, log, one_of, warn
 from voxwarp.grid import Grid, Matrix, inverse, is_invertible
 from voxwarp.limits import MAX_MILLIMETRES
-from voxwarp.volume import Header, Stack
+from voxwarp.threads import map_in_parallel
+from voxwarp.volume import Header, Series, Slab, Sliced, Stack, Stream, read_all, slab_planes
 
 WARP_KERNELS = ("NN", "linear", "cubic", "quintic", "wsinc5")
 LABELS = ("x_delta", "y_delta", "z_delta")
@@ -95,9 +97,25 @@ class Warp:
 
     def sample(self, points: Points, output: FieldOutput, kernel: str) -> Array:
         """Its displacement at each point, (3, z, y, x), written as `output` says."""
+        to_voxel = self.grid.to_voxel
+        if self.backend.xp is np and kernel not in SPLINE_ORDERS and points.lie_on_voxels(to_voxel):
+            kernel = "linear"  # all give the same there, and a CPU is quickest at this one
+        lone_axis = self._lone_axis if self.backend.xp is np and TAPS[kernel] > 2 else None
         return self.backend.sample_warp(
-            self.field, self.grid.to_voxel, points, kernel, output, self.convention.margin
+            self.field, to_voxel, points, kernel, output, self.convention.margin, lone_axis
         )
+
+    @cached_property
+    def _lone_axis(self) -> int | None:
+        """The one DICOM axis along which it moves points, if it is like a distortion warp."""
+        for part in (
+            self.field[:, self.field.shape[1] // 2, ::8],
+            self.field,
+        ):  # a few rows nearly always tell
+            moving = [axis for axis, channel in enumerate(part) if channel.min() or channel.max()]
+            if len(moving) > 1:
+                return None
+        return max(moving, default=0)
 
     def held_at(self, xyz: NDArray[np.float64]) -> NDArray[np.float64]:
         """Its displacement at a few points (point, 3), roughly, with the edge's beyond the faces."""
@@ -192,15 +210,38 @@ class Warp:
 
     def jacobian(self, functionals: Sequence[str] = ("bulk",), stencil: str = "afni") -> Stack:
         """Maps of bulk, shear, vorticity or log_jacobian, in that order. `stencil` may be central."""
+        maps = self.jacobian_series(functionals, stencil)
+        return Stack(maps.header, read_all(maps))
+
+    def jacobian_series(self, functionals: Sequence[str], stencil: str) -> Series:
+        """The same, computed as it is read."""
         self.require_no_gaps("Jacobian")
         asked = {one_of(FUNCTIONALS[:4], name, "functional") for name in functionals}
         if not asked:
             raise VoxwarpError(f"`functionals` must name at least one of {', '.join(FUNCTIONALS[:4])}")
         names = tuple(name for name in FUNCTIONALS if name in asked)
         central = one_of(("afni", "central"), stencil, "stencil") == "central"
-        maps, folds = self.backend.jacobian(self.field, self.grid.to_voxel, names, central)
-        (warn if folds else log.info)(f"{self.name}: {folds} of {self.grid.voxels} voxels fold")
-        return Stack(Header(self.name, self.grid, len(names), labels=names, history=self.history), maps)
+        maps_in = partial(self.backend.jacobian, self.field, self.grid.to_voxel, names, central)
+
+        def report(folds: int) -> None:
+            (warn if folds else log.info)(f"{self.name}: {folds} of {self.grid.voxels} voxels fold")
+
+        def whole() -> Iterator[Array]:
+            maps, folds = maps_in(None)
+            report(folds)
+            yield maps
+
+        def slabs() -> Iterator[Slab]:
+            parts, total = slab_planes(self.grid), 0
+            for planes, (maps, folds) in zip(
+                parts, map_in_parallel(maps_in, parts, self.backend.threads), strict=True
+            ):
+                total += folds
+                yield Slab(0, planes.start, maps)
+            report(total)
+
+        header = Header(self.name, self.grid, len(names), labels=names, history=self.history)
+        return Sliced(header, whole, slabs) if self.backend.xp is np else Stream(header, whole())
 
     @cached_property
     def folds(self) -> int:

@@ -91,6 +91,7 @@ class CudaBackend(CompiledBackend):
         return self._functions[name, taps]
 
     def launch(self, kernel: kernels.Kernel, block: NDArray[Any], *arrays: Array | None) -> None:
+        assert kernel.gpu_threads
         nx, ny, nz = kernel.gpu_threads(block[0])
         function = self._function(kernel.name, int(block["weights"]["taps"][0]) if kernel.by_taps else None)
         function((-(-nx // BLOCK[0]) * -(-ny // BLOCK[1]) * nz,), BLOCK, (block, *arrays))

@@ -6,7 +6,7 @@ import re
 import sys
 from pathlib import Path
 
-from voxwarp.backends.kernels import KERNELS
+from voxwarp.backends.kernels import GPU_KERNELS
 from voxwarp.backends.weights import TAPS
 
 _PACKAGE = Path(__file__).resolve().parents[2]
@@ -19,7 +19,9 @@ def variants() -> list[tuple[str, int | None]]:
     """Each kernel's name, with each number of taps that it is compiled for."""
     taps: list[int | None] = [*sorted(set(TAPS.values()))]
     return [
-        (name, count) for name, kernel in KERNELS.items() for count in (taps if kernel.by_taps else [None])
+        (name, count)
+        for name, kernel in GPU_KERNELS.items()
+        for count in (taps if kernel.by_taps else [None])
     ]
 
 

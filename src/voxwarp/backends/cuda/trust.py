@@ -11,7 +11,7 @@ from voxwarp.backends import selfcheck
 from voxwarp.backends.cuda import probe, source
 from voxwarp.backends.cuda.backend import CudaBackend
 from voxwarp.backends.cuda.stream import free_bytes
-from voxwarp.backends.kernels import KERNELS
+from voxwarp.backends.kernels import GPU_KERNELS
 from voxwarp.errors import VoxwarpError
 
 
@@ -19,7 +19,7 @@ def record_of(backend: CudaBackend) -> Path | None:
     """The file that lists the cases which these very kernels have passed, on this GPU and driver."""
     kernel_module = Path("/proc/driver/nvidia/version")
     release = kernel_module.read_text() if os.access(kernel_module, os.R_OK) else ""
-    software = __version__, source.digest(*KERNELS), backend.xp.__version__
+    software = __version__, source.digest(*GPU_KERNELS), backend.xp.__version__
     setting = (software, probe.gpu_name(backend.xp, backend.index), probe.driver_version(), release)
     folder = probe.cache_folder()
     return folder and folder / f"checked-{hashlib.sha256(repr(setting).encode()).hexdigest()[:16]}"

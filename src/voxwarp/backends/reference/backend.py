@@ -7,6 +7,7 @@ from voxwarp.backends.reference import images, smoothness, warps
 class NumpyBackend(HostMemory):
     name = "numpy"
 
+    interleaved = staticmethod(lambda volumes: volumes)
     sample_image = staticmethod(images.sample_image)
     filter_axis = staticmethod(images.filter_axis)
     sample_warp = staticmethod(warps.sample_warp)

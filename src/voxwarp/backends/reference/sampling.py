@@ -48,6 +48,6 @@ def chunks(points: Points, to_voxel: Matrix) -> Iterator[tuple[slice, Floats, Fl
     for first in range(0, count, CHUNK):
         part = slice(first, min(first + CHUNK, count))
         z, y, x = np.unravel_index(np.arange(part.start, part.stop), points.shape[::-1])
-        voxel = np.stack([x, y, z, np.ones(len(x))], -1)
+        voxel = np.stack([x, y, z + points.first_plane, np.ones(len(x))], -1)
         offset = np.zeros((len(x), 3)) if points.offsets is None else points.offsets.reshape(3, -1)[:, part].T
         yield part, voxel, offset, voxel @ anchor[:3].T + offset @ shift[:3, :3].T

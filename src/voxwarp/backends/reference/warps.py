@@ -27,7 +27,13 @@ def _residual(sizes: Floats, limit: Floats | float) -> Residual:
 
 
 def sample_warp(
-    field: Array, to_voxel: Matrix, points: Points, kernel: str, output: FieldOutput, margin: float = ENDLESS
+    field: Array,
+    to_voxel: Matrix,
+    points: Points,
+    kernel: str,
+    output: FieldOutput,
+    margin: float = ENDLESS,
+    lone_axis: int | None = None,
 ) -> Array:
     out = np.empty((3, *points.shape[::-1]), np.float32)
     warp = Interpolator(field, kernel)
@@ -111,9 +117,12 @@ def _plane_slopes(field: Array, z: int, central: bool) -> Floats:
     return np.moveaxis(np.stack(slopes, -1), 0, 2)
 
 
-def jacobian(field: Array, to_voxel: Matrix, names: Sequence[str], central: bool) -> tuple[Array, int]:
-    out, folds = np.empty((len(names), *field.shape[1:]), np.float32), 0
-    for z in range(field.shape[1]):
+def jacobian(
+    field: Array, to_voxel: Matrix, names: Sequence[str], central: bool, planes: range | None = None
+) -> tuple[Array, int]:
+    planes = planes or range(field.shape[1])
+    out, folds = np.empty((len(names), len(planes), *field.shape[2:]), np.float32), 0
+    for z in planes:
         j = np.eye(3) + _plane_slopes(field, z, central) @ to_voxel[:3, :3]
         det = np.linalg.det(j)
         scale = np.maximum(np.abs(det), SMALLEST_VOLUME) ** (2 / 3)
@@ -125,7 +134,7 @@ def jacobian(field: Array, to_voxel: Matrix, names: Sequence[str], central: bool
             "volume_ratio": np.abs(det),
         }
         for channel, name in enumerate(names):
-            out[channel, z] = values[name]
+            out[channel, z - planes.start] = values[name]
         # On the last faces AFNI's stencil has no cell to measure, and a turned warp would seem to fold.
         nz, ny, nx = (size if central else max(1, size - 1) for size in field.shape[1:])
         folds += int((det[:ny, :nx] <= 0).sum()) * (z < nz)

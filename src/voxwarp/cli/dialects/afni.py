@@ -183,7 +183,7 @@ def nwarp_apply(call: Call) -> None:
 
 def nwarp_cat(call: Call) -> None:
     from voxwarp.io.transforms.afni import format_matrices
-    from voxwarp.jobs.cat import CatSettings, join, matrix_convention, read_chain
+    from voxwarp.jobs.cat import CatSettings, matrix_convention, read_chain, write_joined
 
     steps = [
         *(call.given[key] for key in sorted(call.given) if key.startswith("warp")),
@@ -201,7 +201,7 @@ def nwarp_cat(call: Call) -> None:
     def job(session: Session) -> str:
         chain = read_chain(session, steps, settings)
         if chain.warps:
-            join(session, chain, settings, prefix)
+            write_joined(session, chain, settings, prefix)
             return ""
         chain = chain.inverse() if settings.inverse else chain
         text = format_matrices(chain.all_matrices(), matrix_convention(chain), digits=6, width=13)

@@ -20,7 +20,7 @@ from voxwarp.io.images.writer import WriteStyle
 from voxwarp.io.transforms import itk_files
 from voxwarp.io.transforms.reader import ChainItem
 from voxwarp.jobs.apply import ApplySettings, apply_to_files
-from voxwarp.jobs.cat import CatSettings, join, read_chain
+from voxwarp.jobs.cat import CatSettings, read_chain, write_joined
 from voxwarp.jobs.session import Session
 from voxwarp.warps.grammar import Link
 from voxwarp.warps.interpolation import Interpolation
@@ -215,7 +215,9 @@ class _Command:
 
     def _write_field(self, session: Session, name: str) -> None:
         settings = CatSettings(master=self.text("reference-image"), first_matrix_only=True)
-        join(session, read_chain(session, [_IDENTITY, *self._steps], settings), settings, _image_name(name))
+        write_joined(
+            session, read_chain(session, [_IDENTITY, *self._steps], settings), settings, _image_name(name)
+        )
 
     def _write_image(self, session: Session, name: str, image_type: str) -> None:
         selector = (

@@ -12,6 +12,7 @@ from typing import IO, Self
 
 from voxwarp.errors import VoxwarpError
 from voxwarp.io.atomic import commit, hidden, recovery
+from voxwarp.io.head_start import HeadStart
 from voxwarp.threads import map_ahead
 
 
@@ -43,6 +44,7 @@ class Outputs:
         self.command, self.threads, self.token = command, threads, token or hidden.new_token()
         self.staged: dict[Path, Path | None] = {}  # by the target's real path; None removes the target
         self.inputs: dict[Path, os.stat_result] = {}  # what the command has read, as it found it
+        self.head_start: HeadStart | None = None  # an input that is being read already
         self.before_commit: Callable[[Outputs], None] | None = None
         self.committed = False
         self._must_be_new: set[Path] = set()
@@ -118,6 +120,17 @@ class Outputs:
     def write(self, path: Path, pieces: Iterable[bytes | memoryview], mode: int = 0o666) -> None:
         with self.open(path, mode) as file:
             deque(map_ahead(file.write, pieces), maxlen=0)  # the next piece is computed meanwhile
+
+    def write_at(self, path: Path, parts: Iterable[Iterable[tuple[int, bytes | memoryview]]]) -> None:
+        """Each part is a few pieces, with the byte that each starts at."""
+
+        def write_part(part: Iterable[tuple[int, bytes | memoryview]]) -> None:
+            for start, piece in part:
+                file.seek(start)
+                file.write(piece)
+
+        with self.open(path) as file:
+            deque(map_ahead(write_part, parts), maxlen=0)
 
     def write_text(self, path: Path, text: str) -> None:
         self.write(path, [text.encode(errors="surrogateescape")])

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from voxwarp.errors import VoxwarpError, progress, warn
 from voxwarp.io.atomic.contents import stamp
 from voxwarp.io.compression import PIECE_BYTES, open_bytes, read_exactly, reading
+from voxwarp.io.head_start import HeadStart
 from voxwarp.io.images.layout import Layout
 from voxwarp.io.images.names import DatasetFiles
 from voxwarp.io.selectors import ValueSelector
@@ -69,6 +70,7 @@ class Dataset:
     indices: Sequence[int]  # of the stored volumes that were selected
     value_selector: ValueSelector | None
     threads: int
+    head_start: HeadStart | None = None
     non_finite: NonFinite = "zero"
 
     def first(self, count: int, non_finite: NonFinite = "zero") -> "Dataset":
@@ -133,7 +135,30 @@ class Dataset:
                 zero_non_finite(values) if self.non_finite == "zero" and (scaled or dtype.kind in "fc") else 0
             )
 
+    def _field_read_early(self) -> NDArray[np.float32] | None:
+        """All three volumes, if they have been fetched already and need no converting."""
+        layout, header = self.layout, self.header
+        plain = set(layout.slopes) == {1} and layout.intercept == 0 and layout.offset % 4 == 0
+        if not (self.head_start and plain and self.is_whole_file and self.non_finite == "refuse"):
+            return None
+        if not (contents := self.head_start.take(self.source.stat())):
+            return None
+        self._require_unchanged(self.source.stat())
+        values = np.frombuffer(contents, np.float32, 3 * header.grid.voxels, layout.offset)
+        run_in_pieces(
+            lambda first, end: require_tame(values[first:end], header, first),
+            len(values),
+            self.threads,
+            longest=PIECE_VOXELS,
+        )
+        return values.reshape(3, *header.grid.shape[::-1])
+
     def batches(self, size: int) -> Iterator[NDArray[Any]]:
+        with reading(self.header.name):
+            field = self._field_read_early()
+        return self._read_batches(size) if field is None else iter([field])
+
+    def _read_batches(self, size: int) -> Iterator[NDArray[Any]]:
         header, voxels, zeroed = self.header, self.header.grid.voxels, list[int]()
         require_memory(min(size, header.count) * voxels, header.name)
         with self._opened() as (file, in_order, starts):
@@ -163,6 +188,7 @@ class Dataset:
                         self._require_unchanged(os.fstat(file.fileno()))
                     warn_non_finite(header.name, sum(zeroed))
                 yield batch
+                del batch  # before the next is allocated
 
 
 def _fill(file: IO[bytes], in_order: bool, start: int, raw: NDArray[Any]) -> None:

@@ -106,7 +106,16 @@ def _read_header(
     header, indices = select_volumes(header, chosen.volumes, outputs)
     values = parse_value_selector(chosen.values, header.tables, name) if chosen.values else None
     return Dataset(
-        header, files, data_file, data and stamp(data), compression, layout, indices, values, outputs.threads
+        header,
+        files,
+        data_file,
+        data and stamp(data),
+        compression,
+        layout,
+        indices,
+        values,
+        outputs.threads,
+        outputs.head_start,
     )
 
 

@@ -21,7 +21,7 @@ from voxwarp.io.compression import PIECE_BYTES, compressed
 from voxwarp.io.images import brik, mgh, nifti
 from voxwarp.io.images.attributes import one_line
 from voxwarp.io.images.names import DatasetFiles, is_compressed_name, output_files, with_suffix
-from voxwarp.volume import BATCH_BYTES, VECTOR_INTENTS, Header, Series
+from voxwarp.volume import BATCH_BYTES, VECTOR_INTENTS, Header, Series, Slab, Sliced
 from voxwarp.warps.warp import LABELS
 
 GZIP_BELOW_BITS = 2.7  # AFNI_AUTOGZIP's limit on the entropy of a BRIK's 16-bit words
@@ -45,6 +45,17 @@ def _buffers(batches: Iterable[NDArray[Any]]) -> Iterator[memoryview]:
     for batch in batches:
         data = batch.reshape(-1).view(np.uint8).data
         yield from (data[start : start + 2 * BATCH_BYTES] for start in range(0, len(data), 2 * BATCH_BYTES))
+
+
+def _placed(slab: Slab, header: Header, offset: int) -> Iterator[tuple[int, memoryview]]:
+    """Each volume's part of a slab, and its place in a NIfTI file whose data starts at byte `offset`."""
+    nx, ny, nz = header.grid.shape
+    values = np.ascontiguousarray(slab.values, np.dtype(header.dtype).newbyteorder("<"))
+    for number, planes in enumerate(values, slab.first_volume):
+        yield (
+            offset + (number * nz + slab.first_plane) * ny * nx * values.itemsize,
+            planes.reshape(-1).view(np.uint8).data,
+        )
 
 
 def _with_history(header: Header, command: str) -> Header:
@@ -145,13 +156,30 @@ class Writer:
                 self.outputs.write(zipped, compressed(zipped, pieces, self.outputs.threads))
             self.outputs.discard(plain)
 
+    def _write_slabs(self, path: Path, header: Header, slabs: Iterator[Slab]) -> None:
+        start = nifti_header(header, True, self.style.four_d)
+        parts = (_placed(slab, header, len(start)) for slab in slabs)
+        if is_compressed_name(path):  # of one volume, so they come in the file's order
+            pieces = itertools.chain([memoryview(start)], (piece for part in parts for _, piece in part))
+            self.outputs.write(path, compressed(path, pieces, self.outputs.threads))
+        else:
+            self.outputs.write_at(path, itertools.chain([[(0, start)]], parts))
+
     def write(self, files: DatasetFiles, series: Series) -> None:
-        outputs, header, ranges = (
-            self.outputs,
-            _with_history(series.header, self.outputs.command),
-            list[float](),
-        )
+        header = _with_history(series.header, self.outputs.command)
         _check_meaning_survives(files, header)
+        is_nifti = files.is_single and not files.is_mgh
+        if (
+            isinstance(series, Sliced)
+            and is_nifti
+            and (header.count == 1 or not is_compressed_name(files.data))
+        ):
+            self._write_slabs(files.data, header, series.slabs())
+        else:
+            self._write_volumes(files, header, series)
+
+    def _write_volumes(self, files: DatasetFiles, header: Header, series: Series) -> None:
+        outputs, ranges = self.outputs, list[float]()
         wider = (brik.WIDER if files.is_brik else mgh.WIDER if files.is_mgh else {}).get(header.dtype)
         if wider:
             log.info(f"{files.header}: this format has no {header.dtype}, so it holds {wider}")

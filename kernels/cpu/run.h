@@ -1,0 +1,113 @@
+// A run of output voxels along x, one in each lane. With two taps to an axis, fetching each lane's own
+// voxels costs less than setting up a tile's window.
+#pragma once
+#include <algorithm>
+#include <climits>
+
+#include "../common/interpolate.h"
+#include "lanes.h"
+
+struct Run {
+    typedef Vec Lanes;
+
+    Vec index[3];  // x, y and z of each voxel
+    Flags real;    // a run may hang over the end of its row
+
+    VW_INLINE Run(const Output& out, int x, int y, int z)
+        : first_(out.shape.at(x, y, z)), length_(std::min(LANES, out.shape.n[0] - x)) {
+        const Vec lanes = each_lane([](int lane) { return float(lane); });
+        index[0] = float(x) + lanes, index[1] = float(y) - Vec{}, index[2] = float(z + out.first_plane) - Vec{};
+        real = lanes < float(length_);
+    }
+
+    VW_INLINE Vec read(const float* volume) const {
+        return length_ == LANES ? load<Vec>(volume + first_) : load_first(volume + first_, length_);
+    }
+
+    VW_INLINE void write(float* volume, Vec lanes) const {
+        length_ == LANES ? store(volume + first_, lanes) : store_first(volume + first_, lanes, length_);
+    }
+
+    static bool can_sample(const Shape& shape, const Weights& table) {
+        return table.taps == 2 && shape.n[0] > 1 && shape.voxels() < INT_MAX - LANES;
+    }
+
+    template <int TAPS, int CHANNELS>
+    static VW_INLINE void sample(const float* data, const Shape& shape, const Weights& table, const Position<Vec>& at,
+                                 Edge edge, Flags wanted, Vec (&values)[CHANNELS]) {
+        for (Vec& value : values) value = Vec{};
+        if (!any(wanted)) return;
+        const int stride[3] = {1, shape.n[0], int(shape.plane())};
+        Vec weight[3][2];
+        Flags corner = {}, nearest = {}, between = {};  // the first two count voxels from the volume's start
+        VW_UNROLL
+        for (int axis = 0; axis < 3; ++axis) {
+            // At a face the pair of voxels moves inwards, and all the weight goes to the outer one.
+            const AxisIndex<Vec> along = at.index(shape, axis, edge);
+            const Vec cell = clamp(along.cell, 0.0f, float(std::max(shape.n[axis] - 2, 0)));
+            weigh(table, along.cell == cell && shape.n[axis] > 1 ? along.fraction : along.cell > cell ? 1.0f : Vec{},
+                  false, weight[axis]);
+            const Flags start = __builtin_convertvector(cell, Flags) * stride[axis];
+            corner += start, nearest += weight[axis][0] == 0.0f ? start + stride[axis] : start;
+            between |= (weight[axis][0] != 0.0f) & (weight[axis][1] != 0.0f);
+        }
+        const int row = shape.n[1] > 1 ? stride[1] : 0, plane = shape.n[2] > 1 ? stride[2] : 0;
+        VW_UNROLL
+        for (int c = 0; c < CHANNELS; ++c, data += shape.voxels()) {
+            if (!any(wanted & between)) {
+                values[c] = gather(data, nearest);
+            } else {
+                VW_UNROLL
+                for (int n = 0; n < 4; ++n) {
+                    Vec left, right;
+                    gather_pairs(data + (n & 1) * row + (n >> 1) * plane, corner, left, right);
+                    values[c] += weight[1][n & 1] * weight[2][n >> 1] * (weight[0][0] * left + weight[0][1] * right);
+                }
+            }
+            values[c] = wanted ? values[c] : 0.0f;
+        }
+    }
+
+  private:
+    static VW_INLINE bool is_consecutive(Flags places) {
+        return !any(places - places[0] != __builtin_convertvector(each_lane([](int lane) { return float(lane); }), Flags));
+    }
+
+    // Plain loads: on many CPUs the gather instructions are slower.
+    static VW_INLINE Vec gather(const float* data, Flags places) {
+        if (is_consecutive(places)) return load<Vec>(data + places[0]);
+        const volatile Flags in_memory = places;  // loads fetch its lanes faster than shuffles do
+        return each_lane([&](int lane) { return data[reinterpret_cast<const volatile int*>(&in_memory)[lane]]; });
+    }
+
+    static VW_INLINE void gather_pairs(const float* data, Flags places, Vec& left, Vec& right) {
+        if (is_consecutive(places)) {
+            left = load<Vec>(data + places[0]), right = load<Vec>(data + places[0] + 1);
+            return;
+        }
+        typedef double Pairs __attribute__((vector_size(sizeof(Vec))));
+        Pairs halves[2];
+        VW_UNROLL
+        for (int lane = 0; lane < LANES; ++lane) {
+            double pair;
+            __builtin_memcpy(&pair, data + places[lane], sizeof pair);
+            halves[2 * lane / LANES][lane % (LANES / 2)] = pair;
+        }
+        const Vec low = Vec(halves[0]), high = Vec(halves[1]);
+        left = each_lane([&](int lane) { return (2 * lane < LANES ? low : high)[2 * lane % LANES]; });
+        right = each_lane([&](int lane) { return (2 * lane < LANES ? low : high)[2 * lane % LANES + 1]; });
+    }
+
+    const Index first_;
+    const int length_;
+};
+
+template <class Body>
+VW_INLINE void for_each_run(const Output& out, Index strip_number, Body body) {
+    const Strip strip(out, strip_number);
+    for (int y = strip.first_row; y < strip.end_row; ++y) {
+        for (int z = strip.first_plane; z < strip.end_plane; ++z) {
+            for (int x = 0; x < out.shape.n[0]; x += LANES) body(Run(out, x, y, z));
+        }
+    }
+}
