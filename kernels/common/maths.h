@@ -24,6 +24,10 @@ VW_INLINE Lanes root_of(Lanes value) {
     return sqrtf(value);
 }
 template <class Lanes>
+VW_INLINE Lanes inverse_root(Lanes value) {
+    return 1.0f / root_of(value);
+}
+template <class Lanes>
 VW_INLINE Lanes load(const float* from) {
     return *from;
 }

@@ -63,15 +63,12 @@ struct Moments {
         }
     }
 
-    // Adds a part made by add_centred to sums about `origin`.
+    // Adds a part made by add_centred to sums about `origin`. The caller adds the counts.
     VW_INLINE void merge_about(Lanes origin, const Moments& part) {
         const Lanes gap = part.level - origin, total_gap = part.count * gap;
-        count += part.count, level += total_gap, spread += total_gap * gap + part.spread;
+        level += total_gap, spread += total_gap * gap + part.spread;
         VW_UNROLL
-        for (int axis = 0; axis < 3; ++axis) {
-            pairs[axis] += part.pairs[axis], steps[axis] += part.steps[axis];
-            step_squares[axis] += part.step_squares[axis];
-        }
+        for (int axis = 0; axis < 3; ++axis) steps[axis] += part.steps[axis], step_squares[axis] += part.step_squares[axis];
     }
 
     // The classic FWHM in voxels, or 0 where there is no estimate.
@@ -79,9 +76,9 @@ struct Moments {
         if (count < 6.0f || pairs[axis] < 6.0f) return Lanes{};
         const Lanes squares = spread - level * level * (1.0f / count);
         const Lanes rises = step_squares[axis] - steps[axis] * steps[axis] * (1.0f / pairs[axis]);
-        const Lanes loss = 0.5f * (count - 1.0f) / (pairs[axis] - 1.0f) * rises / squares;
+        const Lanes loss = 0.5f * (count - 1.0f) / (pairs[axis] - 1.0f) * rises * (1.0f / squares);
         const Lanes decay = loss < 1e-3f ? loss + 0.5f * loss * loss : -logarithm(1.0f - loss);
-        return ((squares > 0.0f) & (loss > 0.0f) & (loss < 1.0f)) ? 1.17741f / root_of(decay) : 0.0f;
+        return ((squares > 0.0f) & (loss > 0.0f) & (loss < 1.0f)) ? 1.17741f * inverse_root(decay) : 0.0f;
     }
 
     // Member number m, where Count is Lanes.

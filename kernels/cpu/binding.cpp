@@ -248,6 +248,18 @@ void bind_smoothness(nb::module_& m) {
         },
         exact, exact, exact, exact, exact, exact, exact);
     m.def(
+        "diffuse_in_place",
+        [](Block block, Out volumes, Ints table, In conductance, Index first, Index end) {
+            const auto p = unpack_box(block);
+            float* data = volumes_of(volumes, p.volumes, p.box);
+            const int* runs = shaped(table, {p.entries});
+            Index last = p.box.plane() / 16 - 1;
+            for (int n = 0; n < p.entries; last = runs[n++])
+                require(runs[n] > last && runs[n] < (p.box.voxels() - p.box.plane()) / 16, "a run is out of place");
+            without_gil(diffuse_in_place, p, data, runs, volumes_of(conductance, 3, p.box), tasks_within(first, end, p.volumes));
+        },
+        exact, exact, exact, exact, exact, exact);
+    m.def(
         "difference_moments",
         [](Block block, In volumes, In mask, Out out, Index first, Index end) {
             const auto p = unpack_box(block);

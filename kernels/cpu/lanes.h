@@ -35,6 +35,19 @@ VW_INLINE Vec root_of(Vec v) {
     return each_lane([&](int lane) { return sqrtf(v[lane]); });
 }
 
+#ifdef __AVX2__
+// Of a positive, normal number. One Newton step brings the CPU's estimate to float precision.
+template <>
+VW_INLINE Vec inverse_root(Vec v) {
+#ifdef __AVX512F__
+    const Vec rough = _mm512_maskz_rsqrt14_ps(0xffff, v);
+#else
+    const Vec rough = _mm256_rsqrt_ps(v);
+#endif
+    return rough + 0.5f * rough * (1.0f - v * rough * rough);
+}
+#endif
+
 template <>
 VW_INLINE Vec load<Vec>(const float* from) {
     Vec lanes;

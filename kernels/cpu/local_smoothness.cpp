@@ -15,6 +15,14 @@ namespace {
 
 typedef Moments<Vec, float> Column;
 
+typedef float Counts __attribute__((vector_size(16)));  // of a column's voxels, and of its pairs along each axis
+
+VW_INLINE Counts counts_of(const Column& column) {
+    Counts counts;
+    __builtin_memcpy(&counts, &column, sizeof counts);
+    return counts;
+}
+
 struct Range {
     int first, end;
 };
@@ -63,7 +71,9 @@ class Neighbourhoods {
                 if (wanted[voxel] == 0.0f) continue;
                 const Vec origin = plane(z)[box_.at(x, y, 0)];
                 Column sum = {};
-                for (const Column* part : parts) sum.merge_about(origin, part[x]);
+                Counts counts = {};
+                for (const Column* part : parts) sum.merge_about(origin, part[x]), counts += counts_of(part[x]);
+                sum.count = counts[0], sum.pairs[0] = counts[1], sum.pairs[1] = counts[2], sum.pairs[2] = counts[3];
                 VW_UNROLL
                 for (int axis = 0; axis < 3; ++axis) {
                     const Vec width = sum.width(axis);

@@ -1,7 +1,7 @@
 // Resampling volumes that are all sampled at the same points, with the volumes in the lanes.
 //
 // A point's weights are found once for a whole group of volumes. The group is interleaved, so that a row of
-// taps is a few aligned loads. Two neighbouring points share those loads, which would otherwise set the pace.
+// taps is a few aligned loads. Neighbouring points share those loads, which would otherwise set the pace.
 #include "../common/sampling.h"
 #include "kernels.h"
 #include "run.h"
@@ -10,9 +10,9 @@ namespace {
 
 constexpr int VOXELS = LANES > SERIES_GROUP ? LANES / SERIES_GROUP : 1;  // of a row, in one vector
 constexpr int PARTS = LANES < SERIES_GROUP ? SERIES_GROUP / LANES : 1;   // vectors to one voxel
-constexpr int WIDEST_PASS = 6;  // vectors of a row, for which two points' sums fit in the registers
+constexpr int WIDEST_PASS = 6;  // vectors of a row, for which the points' sums fit in the registers
 
-// The taps of a run's points. Weights have a border of zeros, for the taps that only the other point needs.
+// The taps of a run's points. Weights have a border of zeros, for the taps that only other points need.
 template <int TAPS>
 class Taps {
   public:
@@ -36,94 +36,149 @@ class Taps {
 
     // Sets the wanted lanes of each volume's values.
     VW_INLINE void sample(Flags wanted, Vec (&values)[SERIES_GROUP]) const {
-        for (int lane = 0; lane < LANES; ++lane) {
-            if (!wanted[lane]) continue;
-            const int lanes[2] = {lane, lane + (lane + 1 < LANES && are_near(lane, lane + 1))};
-            Vec sums[2][PARTS] = {};
-            add_pass<0>(pair_of(lanes), sums);
-            VW_UNROLL
-            for (int point = 0; point < 2; ++point) {
-                if constexpr (VOXELS > 1) sums[point][0] += swapped<SERIES_GROUP % LANES>(sums[point][0]);
-                VW_UNROLL
-                for (int volume = 0; volume < SERIES_GROUP; ++volume)
-                    values[volume][lanes[point]] = sums[point][volume / LANES][volume % LANES];
+        Window<4> fours[LANES / 4], *end = fours;
+        for (int lane = 0; lane < LANES;) {
+            if (!wanted[lane]) {
+                ++lane;
+            } else if (LANES == 16 && lane + 4 <= LANES && set_up_four(*end, lane)) {  // they take 32 registers
+                lane += 4, ++end;
+            } else {
+                const int both[2] = {lane, std::min(lane + 1, LANES - 1)}, alone[2] = {lane, lane};
+                const bool shared = are_near(both, 0) && are_near(both, 1) && are_near(both, 2);
+                Window<2> pair;
+                set_up(pair, shared ? both : alone, 0);
+                add_pass<0, 0>(pair, 0, pair.length[1]);
+                finish(pair, values);
+                lane += 1 + shared;
             }
-            lane = lanes[1];
         }
+        // A few planes at a time, so that each window finds most of its rows in the first cache.
+        for (int plane = 0; plane < TAPS; plane += DEEPEST_PASS) {
+            for (Window<4>* four = fours; four < end; ++four) {
+                const int last = plane + DEEPEST_PASS < TAPS ? plane + DEEPEST_PASS : four->length[1];
+                four->lag ? add_pass<1, 0>(*four, plane, last) : add_pass<0, 0>(*four, plane, last);
+            }
+        }
+        for (Window<4>* four = fours; four < end; ++four) finish(*four, values);
     }
 
   private:
-    static constexpr int LOADS = (TAPS + VOXELS) / VOXELS * PARTS;  // hold both points' taps along x
+    static constexpr int LOADS = (TAPS + VOXELS) / VOXELS * PARTS;  // hold a pair of points' taps along x
+    static constexpr int DEEPEST_PASS = TAPS > 6 ? TAPS / 2 : TAPS;
 
-    // Two points whose taps start at most one voxel apart, or one point twice, and the window that holds both.
-    struct Pair {
-        int length[2];                     // along y and z
-        Index jump[2][TAPS + 1];           // to each row and plane, with the edges repeated
-        const float* data;                 // the window's first column
-        const float *across[2], *rows[2];  // each point's weights, which lie LANES apart
+    // The voxels that hold the taps of one or two pairs of points.
+    template <int POINTS>
+    struct Window {
+        Vec sums[POINTS][PARTS];
+        int lanes[POINTS];
+        int lag;                  // how many vectors after the first pair's loads the second's start
+        int length[2];            // along y and z
+        Index jump[2][TAPS + 1];  // to each row and plane, with the edges repeated
+        const float* data;        // its first column
+        const float *across[POINTS], *rows[POINTS];  // each point's weights, which lie LANES apart
     };
 
-    VW_INLINE bool are_near(int one, int other) const {
-        const auto apart = [&](int axis) { return std::abs(first_[axis][one] - first_[axis][other]); };
-        return (apart(0) | apart(1) | apart(2)) <= 1;
+    template <int POINTS>
+    VW_INLINE int lowest(const int (&lanes)[POINTS], int axis) const {
+        int least = first_[axis][lanes[0]];
+        for (int lane : lanes) least = std::min(least, first_[axis][lane]);
+        return least;
     }
 
-    VW_INLINE Pair pair_of(const int (&lanes)[2]) const {
-        Pair pair;
+    template <int POINTS>
+    VW_INLINE int spread(const int (&lanes)[POINTS], int axis) const {
+        int most = first_[axis][lanes[0]];
+        for (int lane : lanes) most = std::max(most, first_[axis][lane]);
+        return most - lowest(lanes, axis);
+    }
+
+    template <int POINTS>
+    VW_INLINE bool are_near(const int (&lanes)[POINTS], int axis) const { return spread(lanes, axis) <= 1; }
+
+    // Where a pair's first load starts along x.
+    VW_INLINE int column_of(int one, int other) const { return lowest({one, other}, 0) & -VOXELS; }
+
+    VW_INLINE bool set_up_four(Window<4>& window, int lane) const {
+        const int step = first_[0][lane] <= first_[0][lane + 3] ? 1 : -1, from = step > 0 ? lane : lane + 3;
+        const int four[4] = {from, from + step, from + 2 * step, from + 3 * step};
+        const int apart = column_of(four[2], four[3]) - column_of(four[0], four[1]);
+        const bool shared = are_near({four[0], four[1]}, 0) && are_near({four[2], four[3]}, 0) && are_near(four, 1) &&
+                            are_near(four, 2) && (apart == 0 || apart == VOXELS);
+        if (shared) set_up(window, four, apart / VOXELS);
+        return shared;
+    }
+
+    template <int POINTS>
+    VW_INLINE void set_up(Window<POINTS>& window, const int (&lanes)[POINTS], int lag) const {
+        window.lag = lag;
         const Index row = Index(interleaved_width(shape_)) * SERIES_GROUP;
-        int start[3];
-        VW_UNROLL
-        for (int axis = 0; axis < 3; ++axis) start[axis] = std::min(first_[axis][lanes[0]], first_[axis][lanes[1]]);
-        start[0] &= -VOXELS;
-        pair.data = group_ + (start[0] + SERIES_PAD) * SERIES_GROUP;
+        const int start[3] = {column_of(lanes[0], lanes[1]), lowest(lanes, 1), lowest(lanes, 2)};
+        window.data = group_ + (start[0] + SERIES_PAD) * SERIES_GROUP;
         VW_UNROLL
         for (int axis = 1; axis < 3; ++axis) {
             const Index stride = axis == 1 ? row : row * shape_.n[1];
-            pair.length[axis - 1] = TAPS + (first_[axis][lanes[0]] != first_[axis][lanes[1]]);
+            window.length[axis - 1] = TAPS + spread(lanes, axis);
             VW_UNROLL
-            for (int n = 0; n <= TAPS; ++n) pair.jump[axis - 1][n] = stride * clamp(start[axis] + n, 0, shape_.n[axis] - 1);
+            for (int n = 0; n <= TAPS; ++n) window.jump[axis - 1][n] = stride * clamp(start[axis] + n, 0, shape_.n[axis] - 1);
         }
         VW_UNROLL
-        for (int point = 0; point < 2; ++point) {
-            const int lane = lanes[point];
-            const auto lag = [&](int axis) { return first_[axis][lane] - start[axis]; };
-            pair.across[point] = reinterpret_cast<const float*>(&across_[VOXELS - lag(0)]) + lane;
-            pair.rows[point] = reinterpret_cast<const float*>(&rows_[1 - lag(2)][1 - lag(1)]) + lane;
+        for (int point = 0; point < POINTS; ++point) {
+            const int lane = window.lanes[point] = lanes[point], ahead = point / 2 * lag * VOXELS;
+            for (Vec& sum : window.sums[point]) sum = Vec{};
+            const auto past = [&](int axis) { return first_[axis][lane] - start[axis]; };
+            window.across[point] = reinterpret_cast<const float*>(&across_[VOXELS + ahead - past(0)]) + lane;
+            window.rows[point] = reinterpret_cast<const float*>(&rows_[1 - past(2)][1 - past(1)]) + lane;
         }
-        return pair;
     }
 
-    // Adds the window to each point's sums, from vector DONE of each row on.
-    template <int DONE>
-    static VW_INLINE void add_pass(const Pair& pair, Vec (&sums)[2][PARTS]) {
-        constexpr int WIDTH = std::min(WIDEST_PASS, LOADS - DONE);
-        Vec column[2][WIDTH] = {};
-        VW_NO_UNROLL
-        for (int k = 0; k < pair.length[1]; ++k) {
-            const float* plane = pair.data + pair.jump[1][k] + DONE * LANES;
-            const auto add_row = [&](int j) __attribute__((always_inline)) {
-                const float* row = as_one_pointer(plane + pair.jump[0][j]);
-                const int place = (k * (TAPS + 2) + j) * LANES;
-                const Vec one = pair.rows[0][place] - Vec{}, other = pair.rows[1][place] - Vec{};
-                VW_UNROLL
-                for (int n = 0; n < WIDTH; ++n) {
-                    const Vec taps = in_register(load<Vec>(row + n * LANES));
-                    column[0][n] += one * taps, column[1][n] += other * taps;
-                }
-            };
-            VW_UNROLL
-            for (int j = 0; j < TAPS; ++j) add_row(j);
-            if (pair.length[0] > TAPS) add_row(TAPS);
-        }
+    template <int POINTS>
+    static VW_INLINE void finish(Window<POINTS>& window, Vec (&values)[SERIES_GROUP]) {
+        auto& sums = window.sums;
         VW_UNROLL
-        for (int n = 0; n < 2 * WIDTH; ++n) {
-            const int point = n / WIDTH, place = DONE + n % WIDTH;
-            const float* weight = pair.across[point] + place / PARTS * VOXELS * LANES;
-            const Vec first = weight[0] - Vec{}, last = weight[(VOXELS - 1) * LANES] - Vec{};
-            const Flags is_first = each_lane([](int lane) { return float(lane); }) < float(SERIES_GROUP);
-            sums[point][place % PARTS] += (is_first ? first : last) * column[point][n % WIDTH];
+        for (int point = 0; point < POINTS; ++point) {
+            if constexpr (VOXELS > 1) sums[point][0] += swapped<SERIES_GROUP % LANES>(sums[point][0]);
+            VW_UNROLL
+            for (int volume = 0; volume < SERIES_GROUP; ++volume)
+                values[volume][window.lanes[point]] = sums[point][volume / LANES][volume % LANES];
         }
-        if constexpr (DONE + WIDTH < LOADS) add_pass<DONE + WIDTH>(pair, sums);
+    }
+
+    // Adds some planes of the window to each point's sums, from vector DONE of each row on.
+    template <int LAG, int DONE, int POINTS>
+    static __attribute__((noinline)) void add_pass(Window<POINTS>& window, int first_plane, int end_plane) {
+        constexpr int WIDTH = std::min(WIDEST_PASS, LOADS - DONE);
+        Vec column[POINTS][WIDTH] = {};
+        VW_NO_UNROLL
+        for (int k = first_plane; k < end_plane; ++k) {
+            const float* plane = window.data + window.jump[1][k] + DONE * LANES;
+            VW_NO_UNROLL
+            for (int j = 0; j < window.length[0]; ++j) {
+                const float* row = as_one_pointer(plane + window.jump[0][j]);
+                Vec weight[POINTS];
+                VW_UNROLL
+                for (int point = 0; point < POINTS; ++point) weight[point] = window.rows[point][(k * (TAPS + 2) + j) * LANES] - Vec{};
+                VW_UNROLL
+                for (int n = 0; n < WIDTH + LAG; ++n) {
+                    const Vec taps = in_register(load<Vec>(row + n * LANES));
+                    VW_UNROLL
+                    for (int point = 0; point < POINTS; ++point) {
+                        const int own = n - point / 2 * LAG;
+                        if (own >= 0 && own < WIDTH) column[point][own] += weight[point] * taps;
+                    }
+                }
+            }
+        }
+        const Flags is_first = each_lane([](int lane) { return float(lane); }) < float(SERIES_GROUP);
+        VW_UNROLL
+        for (int point = 0; point < POINTS; ++point) {
+            VW_UNROLL
+            for (int n = DONE; n < DONE + WIDTH; ++n) {
+                const float* weight = window.across[point] + n / PARTS * VOXELS * LANES;
+                const Vec first = weight[0] - Vec{}, last = weight[(VOXELS - 1) * LANES] - Vec{};
+                window.sums[point][n % PARTS] += (is_first ? first : last) * column[point][n - DONE];
+            }
+        }
+        if constexpr (DONE + WIDTH < LOADS) add_pass<LAG, DONE + WIDTH>(window, first_plane, end_plane);
     }
 
     const Shape shape_;

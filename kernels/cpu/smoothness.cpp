@@ -2,6 +2,7 @@
 #include "../common/smoothness.h"
 
 #include <algorithm>
+#include <memory>
 #include <vector>
 
 #include "kernels.h"
@@ -30,6 +31,28 @@ void diffuse(const BoxParams& p, const float* volumes, const float* mask, const 
             for (Index voxel : runs)
                 store(out + first + voxel, diffused<Vec>(box, volumes + first + voxel, conductance + voxel));
         }
+    }
+}
+
+// A plane's new values are held back until the next plane, which needs the old ones, is done.
+void diffuse_in_place(const BoxParams& p, float* volumes, const int* runs, const float* conductance, Tasks tasks) {
+    const Shape box = p.box;
+    const Index count = tasks.end - tasks.first;
+    const std::unique_ptr<Vec[]> held(new Vec[2 * count * box.plane() / LANES]);
+    const int *before = runs, *first = runs;
+    for (int z = 1; z < box.n[2]; ++z) {
+        const int* const end = std::lower_bound(first, runs + p.entries, (z + 1) * box.plane() / 16);
+        for (Index n = 0; n < count; ++n) {
+            float* const volume = volumes + (tasks.first + n) * box.voxels();
+            const auto for_each_vector = [&](const int* run, const int* last, int plane, auto body) {
+                for (Vec* value = &held[(2 * n + plane % 2) * box.plane() / LANES]; run < last; ++run) {
+                    for (int part = 0; part < 16; part += LANES) body(Index(*run) * 16 + part, *value++);
+                }
+            };
+            for_each_vector(first, end, z, [&](Index at, Vec& value) { value = diffused<Vec>(box, volume + at, conductance + at); });
+            for_each_vector(before, first, z - 1, [&](Index at, Vec& value) { store(volume + at, value); });
+        }
+        before = first, first = end;
     }
 }
 
@@ -74,8 +97,8 @@ void autocorrelation(const BoxParams& p, const float* volumes, const float* mask
     const Shape padded = {
         {box.n[0] + (p.reach[0] + LANES - 1) / LANES * LANES, box.n[1] + p.reach[1], box.n[2]}};
     const Index margin = padded.at(p.reach[0], p.reach[1], p.reach[2]);
-    std::vector<float> storage(padded.voxels() + 2 * margin);
-    float* const centred = storage.data() + margin;
+    std::vector<Vec> storage((padded.voxels() + 2 * margin) / LANES + 2);
+    float* const centred = reinterpret_cast<float*>(&storage[margin / LANES + 1]);
     std::vector<const float*> occupied;
     std::vector<double> sums(p.entries);
     for (Index number = tasks.first; number < tasks.end; ++number) {

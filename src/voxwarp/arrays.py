@@ -1,5 +1,6 @@
 """NumPy and CuPy arrays: moving them to the host, and working on the GPU that holds one."""
 
+import math
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -76,9 +77,12 @@ class ArrayResult:
         return self.data.__dlpack_device__()
 
 
-def aligned_empty(shape: tuple[int, ...]) -> NDArray[np.float32]:
-    """It starts on a cache line. NumPy's own arrays need not, and then the widest loads each touch two."""
-    size = int(np.prod(shape))
-    spare = np.empty(size + 16, np.float32)
+def aligned(allocate: Callable[..., NDArray[Any]], shape: tuple[int, ...]) -> NDArray[np.float32]:
+    """`np.empty` or `np.zeros` in float32, starting on a cache line.
+
+    NumPy's own arrays do not, and each of the widest loads then touches two lines.
+    """
+    size = math.prod(shape)
+    spare = allocate(size + 16, np.float32)
     first = -spare.ctypes.data % 64 // 4
     return spare[first : first + size].reshape(shape)

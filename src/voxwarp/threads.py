@@ -35,6 +35,11 @@ def _helpers(count: int, _process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, thread_name_prefix="voxwarp")
 
 
+def usable(threads: int) -> int:
+    """How many of them the calling thread may share its work with."""
+    return 1 if getattr(_this_thread, "alone", False) else threads
+
+
 def run_in_pieces(
     work: Callable[[int, int], object],
     tasks: int,
@@ -47,7 +52,7 @@ def run_in_pieces(
 
     A piece has at most `longest` tasks. Each thread gets several, so that none waits long for the others.
     """
-    threads = 1 if getattr(_this_thread, "alone", False) else threads
+    threads = usable(threads)
     piece = max(1, min(longest, -(-tasks // (pieces_per_thread * threads)) if threads > 1 else tasks))
     starts = iter(range(0, tasks, piece))
 

@@ -43,7 +43,7 @@ def test_wild_coordinates_read_only_the_volume(compiled, shape):
 
 
 def jacobian_call():
-    block = params.pack(params.JACOBIAN, out=((4, 3, 2), 8, 1), slot=[0, -1, -1, -1, -1])
+    block = params.pack(params.JACOBIAN, out=((4, 3, 2), 8, 1, 0), field=(4, 3, 2), slot=[0, -1, -1, -1, -1])
     arrays = [np.zeros(shape, np.float32) for shape in ((3, 2, 3, 4), (1, 2, 3, 4), (1, 2, 1))]
     return [block.view(np.uint8), *arrays, 0, 2]
 

@@ -75,6 +75,9 @@ class CompiledBackend(ABC):
     def _empty(self, channels: int, shape: Shape) -> Array:
         return self.xp.empty((channels, *shape[::-1]), np.float32)
 
+    def _zeros(self, shape: tuple[int, ...]) -> Array:
+        return self.xp.zeros(shape, np.float32)
+
     def _partial(self, outer: int, tasks: int, nx: int, inner: int) -> Array:
         return self.xp.empty((outer, tasks * self._sums_per_task(nx), inner), np.float32)
 
@@ -83,7 +86,7 @@ class CompiledBackend(ABC):
 
     def _residual(self, partial: Array, shape: Shape) -> Residual:
         squares, worst, misses = self._totals(partial, greatest=1)[0].tolist()
-        return Residual(math.sqrt(squares / math.prod(shape)), worst, round(misses))
+        return Residual(math.sqrt(squares / math.prod(shape)), worst, round(misses), math.prod(shape))
 
     def _warp_members(
         self, field: Array, to_voxel: Matrix, points: Points, kernel: str, output: FieldOutput
@@ -184,11 +187,20 @@ class CompiledBackend(ABC):
         return out, self._residual(partial, points.shape)
 
     def refine_root(
-        self, root: Array, square: Array, to_voxel: Matrix, kernel: str, tolerance: float
+        self,
+        root: Array,
+        square: Array,
+        to_voxel: Matrix,
+        kernel: str,
+        tolerance: float,
+        out: Array | None = None,
     ) -> tuple[Array, Residual]:
         points = Points(shape_of(root), np.asarray(np.linalg.inv(to_voxel), float))
         members = self._warp_members(root, to_voxel, points, kernel, FieldOutput.total())
-        out, partial = self._empty(3, points.shape), self._strip_partial(points.shape, 3)
+        out, partial = (
+            self._empty(3, points.shape) if out is None else out,
+            self._strip_partial(points.shape, 3),
+        )
         self._run(kernels.REFINE_ROOT, root, square, out, partial, tolerance=tolerance, **members)
         return out, self._residual(partial, points.shape)
 
@@ -246,7 +258,7 @@ class CompiledBackend(ABC):
         self, mask: Array, totals: Array | None, rates: Sequence[AxisRate]
     ) -> tuple[Array, Array, int]:
         nx, _, nz = shape = shape_of(mask)
-        out, wanted = (self.xp.zeros((channels, *shape[::-1]), np.float32) for channels in (3, 1))
+        out, wanted = (self._zeros((channels, *shape[::-1])) for channels in (3, 1))
         partial = self._partial(1, nz, nx, 1)
         self._run(
             kernels.CONDUCTANCE, mask, totals, out, wanted, partial, box=shape, axis=list(map(tuple, rates))
@@ -254,7 +266,7 @@ class CompiledBackend(ABC):
         return out, wanted, round(self._totals(partial)[0, 0])
 
     def diffuse(self, volumes: Array, mask: Array, steps: Sequence[Array]) -> None:
-        now, spare = volumes, self.xp.zeros(volumes.shape, np.float32)
+        now, spare = volumes, self._zeros(volumes.shape)
         for conductance in steps:
             self._run_on_box(kernels.DIFFUSE, now, mask, conductance, spare)
             now, spare = spare, now

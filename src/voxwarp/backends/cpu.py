@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array, aligned_empty
+from voxwarp.arrays import Array, aligned
 from voxwarp.backends import kernels, params
 from voxwarp.backends.compiled import CompiledBackend, add_partial_sums
 from voxwarp.backends.host import HostMemory
 from voxwarp.backends.kernels import Kernel
 from voxwarp.errors import VoxwarpError
-from voxwarp.threads import run_in_pieces
+from voxwarp.threads import run_in_pieces, usable
 
 CACHED_VOXELS = 1 << 19
+RUN_VOXELS = 16  # a box's rows are a whole number of these
 
 
 def _kernels(build: str) -> ModuleType:
@@ -71,6 +72,9 @@ class CpuBackend(HostMemory, CompiledBackend):
             pieces_per_thread=tasks.pieces_per_thread,
         )
 
+    def _zeros(self, shape: tuple[int, ...]) -> Array:
+        return aligned(np.zeros, shape)
+
     def _sums_per_task(self, nx: int) -> int:
         return 1
 
@@ -82,7 +86,7 @@ class CpuBackend(HostMemory, CompiledBackend):
             return volumes
         count, nz, ny, nx = volumes.shape
         width = nx + nx % 2 + 2 * params.SERIES_PAD
-        groups = aligned_empty((-(-count // params.SERIES_GROUP), nz, ny, width, params.SERIES_GROUP))
+        groups = aligned(np.empty, (-(-count // params.SERIES_GROUP), nz, ny, width, params.SERIES_GROUP))
         self._run(kernels.INTERLEAVE, volumes, groups, source=(nx, ny, nz), volumes=count)
         return _Interleaved(groups, volumes.shape)
 
@@ -92,13 +96,18 @@ class CpuBackend(HostMemory, CompiledBackend):
         return super()._resampler(volumes, kernel)
 
     def diffuse(self, volumes: Array, mask: Array, steps: Sequence[Array]) -> None:
-        """One step is too short to share, so each thread takes its own volumes through them all."""
-        across = self.threads if len(volumes) >= self.threads else 1
-        within = CpuBackend(self.threads // across, self.build)
+        """One step is too short to share, so each thread takes a few volumes through them all, in cache."""
+        if len(volumes) < usable(self.threads):
+            return super().diffuse(volumes, mask, steps)
+        runs = np.flatnonzero(mask.reshape(-1, RUN_VOXELS) @ np.ones(RUN_VOXELS, np.float32)).astype(np.int32)
+        alone = CpuBackend(1, self.build)
 
         def take_through(first: int, end: int) -> None:
-            CompiledBackend.diffuse(within, volumes[first:end], mask, steps)
+            for conductance in steps:
+                alone._run_on_box(
+                    kernels.DIFFUSE_IN_PLACE, volumes[first:end], runs, conductance, entries=len(runs)
+                )
 
         run_in_pieces(
-            take_through, len(volumes), across, longest=CACHED_VOXELS // mask.size, pieces_per_thread=1
+            take_through, len(volumes), self.threads, longest=CACHED_VOXELS // mask.size, pieces_per_thread=1
         )

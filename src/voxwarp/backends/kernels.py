@@ -116,6 +116,13 @@ DIFFUSE = Kernel(
     _box_planes,
     lambda p: _voxels(p["box"], p["volumes"]),
 )
+DIFFUSE_IN_PLACE = Kernel(
+    "diffuse_in_place",
+    params.BOX,
+    "volumes runs conductance",
+    lambda p: Tasks(int(p["volumes"]), 64, 1),
+    None,
+)
 DIFFERENCE_MOMENTS = Kernel(
     "difference_moments",
     params.BOX,

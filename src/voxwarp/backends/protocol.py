@@ -120,6 +120,12 @@ class Residual:
     rms: float
     worst: float
     misses: int
+    voxels: int
+
+    def __add__(self, other: "Residual") -> "Residual":
+        voxels = self.voxels + other.voxels
+        rms = ((self.rms**2 * self.voxels + other.rms**2 * other.voxels) / voxels) ** 0.5
+        return Residual(rms, max(self.worst, other.worst), self.misses + other.misses, voxels)
 
     def __str__(self) -> str:
         return f"{self.rms:.2g} mm rms, {self.worst:.2g} mm at worst"
@@ -198,9 +204,15 @@ class Backend(Protocol):
         """The displacement from each point to the place that the warp sends there."""
 
     def refine_root(
-        self, root: Array, square: Array, to_voxel: Matrix, kernel: str, tolerance: float
+        self,
+        root: Array,
+        square: Array,
+        to_voxel: Matrix,
+        kernel: str,
+        tolerance: float,
+        out: Array | None = None,
     ) -> tuple[Array, Residual]:
-        """A better square root, and the residual of the one given."""
+        """A better square root, and the residual of the one given. `out` is a spare array that it may use."""
 
     def weighted_sum(
         self, fields: Sequence[Array], weights: Sequence[float], out: Array | None = None

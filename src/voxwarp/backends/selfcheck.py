@@ -1,7 +1,7 @@
 """One table of cases that holds a backend to the NumPy one. The tests, `doctor` and `auto` all use it."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -79,6 +79,19 @@ def _sample_image(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
     return [backend.sample_image(volumes, where, matrices, kernel, options) for where, options in variants]
 
 
+def _sample_series(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
+    """Volumes with one matrix, in a slab. The points run forwards, backwards, and far apart."""
+    to_voxel, points, _ = _setting(backend, shape)
+    volumes, mirror = backend.interleaved(backend.to_device(_noise(11, shape))), np.diag([-0.8, 1, 1, 1])
+    mirror[0, 3] = shape[0] - 1.03
+    options = ImageOptions(fill=2, limits=np.arange(11)[:, None] / 9 + [-2, 1], gains=np.arange(1, 12) / 11)
+    slab = replace(points, first_plane=1)
+    return [
+        backend.sample_image(volumes, slab, np.stack([matrix @ to_voxel] * 11), kernel, options)
+        for matrix in (np.eye(4), mirror, np.diag([2.3, 1, 1, 1]))
+    ]
+
+
 def _vote(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
     to_voxel, points, _ = _setting(backend, shape)
     labels = backend.to_device(np.rint(2 * _waves(shape)[:1] + (_noise(1, shape) > 1.5)))
@@ -111,7 +124,11 @@ def _sample_warp(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
     to_voxel, points, output = _setting(backend, shape)
     field = backend.to_device(_noise(3, shape))
     variants = ((points, ENDLESS), (points, ITK_MARGIN), (Points(shape, TURNED), ENDLESS))
-    return [backend.sample_warp(field, to_voxel, where, kernel, output, margin) for where, margin in variants]
+    along_y = backend.to_device(_noise(3, shape) * np.float32([0, 1, 0]).reshape(3, 1, 1, 1))
+    return [
+        *(backend.sample_warp(field, to_voxel, where, kernel, output, margin) for where, margin in variants),
+        backend.sample_warp(along_y, to_voxel, replace(points, first_plane=2), kernel, output, lone_axis=1),
+    ]
 
 
 def _invert_warp(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
@@ -131,7 +148,10 @@ def _refine_root(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
 def _jacobian(shape: Shape, central: bool, backend: Backend) -> list[Any]:
     to_voxel = Grid(shape, TURNED).to_voxel
     out, _ = backend.jacobian(backend.to_device(_waves(shape)), to_voxel, FUNCTIONALS, central)
-    return [out, backend.jacobian(backend.to_device(_noise(3, shape)), to_voxel, (), central)[1]]
+    slab, _ = backend.jacobian(
+        backend.to_device(_waves(shape)), to_voxel, FUNCTIONALS, central, range(shape[2] // 2, shape[2])
+    )
+    return [out, slab, backend.jacobian(backend.to_device(_noise(3, shape)), to_voxel, (), central)[1]]
 
 
 def _box(backend: Backend, level: float = 0.0) -> tuple[Array, Array]:
@@ -160,7 +180,9 @@ def _diffuse(backend: Backend) -> list[Any]:
     inside = to_host(mask)[0]
     links = [inside * np.roll(inside, -1, axis) for axis in (2, 1, 0)] * np.abs(_noise(3, (48, 11, 9))) / 30
     backend.diffuse(volumes, mask, [backend.to_device(links / n) for n in (1, 2, 3)])
-    return [volumes]
+    one, _ = _box(backend)
+    backend.diffuse(one[:1], mask, [backend.to_device(links)])  # too few to give each thread its own
+    return [volumes, one]
 
 
 def _difference_moments(backend: Backend) -> list[Any]:
@@ -189,6 +211,10 @@ def cases() -> Iterator[Case]:
     for where, shape in SHAPES.items():
         for kernel in (*(name for name in TAPS if name != "wsinc5-warp"), "gaussian"):
             yield Case(f"sample_image {kernel}{where}", partial(_sample_image, shape, kernel))
+        for kernel in ("NN", "linear", "cubic", "lanczos", "wsinc5"):
+            yield Case(
+                f"sample_image {kernel} of a still series{where}", partial(_sample_series, shape, kernel)
+            )
         for kernel in ("label", "multilabel"):
             yield Case(f"sample_image {kernel}{where}", partial(_vote, shape, kernel))
         for kernel in ("linear", "cubic", "quintic", "wsinc5-warp", "bspline3"):

@@ -40,11 +40,17 @@ class HeadStart:
         line = " ".join(words)
         asked = re.search(r"--threads[ =](\d{1,3})\b", line)
         self._threads = int(asked[1]) if asked else thread_count()
-        self._names = re.findall(r"(?<![^\s(\[,=])[^\s()\[\],=]+\.nii(?:\.gz)?", line) if self._threads > 1 else []
+        self._names = (
+            re.findall(r"(?<![^\s(\[,=])[^\s()\[\],=]+\.nii(?:\.gz)?", line) if self._threads > 1 else []
+        )
         self._chosen, self._finished = threading.Event(), threading.Event()
         self._file: tuple[int, ...] | None = None
         self._contents: mmap.mmap | None = None
         threading.Thread(target=self._run, daemon=True).start()
+
+    def __reduce__(self) -> tuple[type[None], tuple[()]]:
+        """Another process gets None, and reads for itself."""
+        return type(None), ()
 
     def _run(self) -> None:
         for name in self._names:
@@ -61,7 +67,11 @@ class HeadStart:
         with open(name, "rb", buffering=0) as file:
             status, start = os.fstat(file.fileno()), os.pread(file.fileno(), 1 << 12, 0)
             is_gzipped = start.startswith(b"\x1f\x8b")
-            header = zlib_library().decompressobj(31).decompress(start, NIFTI_HEADER_BYTES) if is_gzipped else start
+            header = (
+                zlib_library().decompressobj(31).decompress(start, NIFTI_HEADER_BYTES)
+                if is_gzipped
+                else start
+            )
             if not FEWEST_BYTES <= (size := _field_bytes(header)) <= MOST_BYTES:
                 return
             self._file = _identity(status)
@@ -78,7 +88,7 @@ class HeadStart:
             self._contents = contents if whole else None
 
     def take(self, status: os.stat_result) -> mmap.mmap | None:
-        """Once only, the inflated bytes of the file with that status, if it is the one and has not changed."""
+        """Once only, the inflated bytes of the file with that status, if they were read as it is now."""
         self._chosen.wait()
         if _identity(status) != self._file:
             return None

@@ -22,6 +22,7 @@ from voxwarp.threads import in_background, map_ahead
 PART_BYTES = 4 << 20  # of the compressed stream
 READ_BYTES, SEARCH_BYTES = 1 << 19, 1 << 16
 WINDOW_BYTES, TRAILER_BYTES = 1 << 15, 8
+DAMAGED: Any = igzip_lib.IsalError
 
 
 class _Part(NamedTuple):
@@ -64,7 +65,7 @@ def _block_after(file: int, offset: int) -> int | None:
             decoder = _decoder()
             try:
                 decoder.decompress(memoryview(data)[start : start + SEARCH_BYTES], 2 * SEARCH_BYTES)
-            except igzip_lib.error:
+            except DAMAGED:
                 continue
             if not decoder.eof:
                 return first + start
@@ -145,5 +146,5 @@ def inflate_into(file: int, out: memoryview, threads: int) -> bool:
     """Whether the open file is one whole gzip stream that fills `out` exactly, as it then does."""
     try:
         return _Inflation(file, out).run(threads)
-    except (ValueError, igzip_lib.error):  # the first from a piece that does not fit
+    except (ValueError, DAMAGED):  # the first from a piece that does not fit
         return False

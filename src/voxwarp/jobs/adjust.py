@@ -95,6 +95,7 @@ def _adjust_members(
         backend.weighted_sum([total, warp.field], [1, 1], out=total)
         if member.source and plan.source_grid:
             image += warped_source(member.source, warp, plan.source_grid)  # type: ignore[assignment]
+        del warp  # before the next is read
         progress("adjusting", number / len(members))
     return to_host(total), image
 
@@ -104,7 +105,7 @@ def _open(session: Session, name: str) -> Dataset:
     dataset = session.open(name)
     if not isinstance(dataset, Dataset):
         raise VoxwarpError(f"{name}: stands for several datasets; name each, or leave a wildcard unquoted")
-    return replace(dataset, source=dataset.source.absolute(), head_start=None)
+    return replace(dataset, source=dataset.source.absolute())
 
 
 def _convention(session: Session, warps: Sequence[Dataset]) -> Convention:
@@ -188,6 +189,7 @@ def _both_passes(
     for field, doubts in spread(partial(_sum_members, plan), members, None):
         mean += field
         session.doubts += doubts
+        del field
     session.require_no_doubts()
     mean /= len(members)
     before = float(lengths(mean).mean(dtype=np.float64))

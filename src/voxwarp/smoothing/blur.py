@@ -1,6 +1,7 @@
 """Blurring to a smoothness by diffusion. The blurmaster sets each step, and the input follows."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -26,6 +27,7 @@ from voxwarp.smoothing.estimators import average, classic_widths, local_totals, 
 from voxwarp.smoothing.neighbourhood import parse_neighbourhood, voxel_count
 from voxwarp.smoothing.region import Region, Table
 from voxwarp.smoothing.schedule import ALL_FROZEN, REACHED, Schedule, overall
+from voxwarp.threads import map_in_parallel
 from voxwarp.volume import Series, Stream
 
 PENDING_BYTES = 96 << 20  # steps are saved up to this size before the input goes through them
@@ -99,19 +101,19 @@ class Blur:
         self._pending: list[Array] = []
 
     def _prepare(self, series: Series, master: Series | None, region: Region) -> None:
-        settings, name = self.settings, (master or series).header.name
+        settings, name, threads = self.settings, (master or series).header.name, self._backend.threads
         table = region.read(series)
         wanted = 32 if self._columns is None else max(2, math.ceil(9999.9999 / voxel_count(self._columns)))
         wanted = (master or series).header.count if settings.all_volumes else wanted
         pacing = region.read(master) if master else table
-        noise, keep = noise_of(pacing, name, wanted, settings.detrend, settings.unif)
+        noise, keep = noise_of(pacing, name, wanted, settings.detrend, settings.unif, threads)
         self.master_was_detrended = (
             settings.detrend and len(pacing) >= VOLUMES_PER_ORDER and bool(pacing.any(axis=1).all())
         )
         del pacing
         order = len(table) // VOLUMES_PER_ORDER
         if settings.detrend_input and keep.any():
-            deviation = Trend(table, order).deviation
+            deviation = Trend(table, order, threads).deviation
             keep &= deviation >= 0.05 * np.median(deviation[keep])
         if not keep.all():
             region = region.narrowed(keep, f"{name}, without the voxels that do not vary in time,")
@@ -125,7 +127,7 @@ class Blur:
         noise *= self._unit
         require_memory(2 * len(noise) * math.prod(region.shape), f"the blurmaster {name}")
         self._region, self._table, self._master = region, table, self._backend.to_device(region.boxes(noise))
-        self._trend = Trend(table, order) if settings.detrend_input else None
+        self._trend = Trend(table, order, threads) if settings.detrend_input else None
         if self._trend:
             self._trend.add(table, -1)
         if settings.unif:
@@ -148,11 +150,25 @@ class Blur:
 
     def _catch_up(self) -> None:
         """Send the input through the pending steps, a few volumes at a time."""
-        region, size = self._region, self._region.batch_size
-        for first in range(0, len(self._table) if self._pending else 0, size):
-            boxes = self._backend.to_device(region.boxes(self._table[first : first + size]))
-            self._backend.diffuse(boxes, region.mask, self._pending)
+        region, backend = self._region, self._backend
+        # A CPU's threads each take their own volumes, and so share the packing and unpacking too.
+        threads = backend.threads if backend.xp is np and len(self._table) >= backend.threads else 1
+        size = (
+            max(1, min(region.batch_size // 4, len(self._table) // threads))
+            if threads > 1
+            else region.batch_size
+        )
+
+        def take_through(first: int) -> None:
+            boxes = backend.to_device(region.boxes(self._table[first : first + size]))
+            backend.diffuse(boxes, region.mask, self._pending)
             self._table[first : first + size] = region.table(boxes)
+
+        starts = range(0, len(self._table) if self._pending else 0, size)
+        deque(
+            map_in_parallel(take_through, starts, threads) if threads > 1 else map(take_through, starts),
+            maxlen=0,
+        )
         self._pending.clear()
 
     def _next_step(self, wanted: Array, watch: Watcher | None) -> tuple[Array, Array, int]:
@@ -226,5 +242,6 @@ class Blur:
             return (self._region.volumes(self._table[n : n + size]) for n in range(0, len(self._table), size))
 
         return Stream(
-            replace(self._header, dtype="float32", stored_dtype=None), volumes(self._header.batch_size)
+            replace(self._header, dtype="float32", stored_dtype=None),
+            volumes(max(1, self._header.batch_size // 4)),
         )

@@ -19,7 +19,7 @@ def chosen_volumes(filled: NDArray[np.bool_], wanted: int) -> list[int]:
 
 
 def noise_of(
-    table: Table, name: str, wanted: int, detrend: bool, unif: bool
+    table: Table, name: str, wanted: int, detrend: bool, unif: bool, threads: int
 ) -> tuple[Table, NDArray[np.bool_]]:
     """A copy of the chosen volumes without their steady part, and which voxels vary at all."""
     filled = np.asarray(table.any(axis=1))
@@ -29,7 +29,7 @@ def noise_of(
         return table.copy(), np.ones(table.shape[1], bool)
     chosen, order = chosen_volumes(filled, wanted), len(table) // VOLUMES_PER_ORDER * detrend
     if order and filled.all():
-        trend = Trend(table, order)
+        trend = Trend(table, order, threads)
         return trend.standardised(table, chosen), trend.deviation > 0
     if order:
         warn(f"{name}: {(~filled).sum()} volumes are all zero, so it loses its median and is not detrended")

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from voxwarp.errors import progress
 from voxwarp.smoothing.region import Table
+from voxwarp.threads import map_in_parallel, run_in_pieces
 
 VOLUMES_PER_ORDER = 30
 CHUNK_VALUES = 1 << 17
@@ -15,18 +16,23 @@ CHUNK_VALUES = 1 << 17
 class Trend:
     """A least-squares fit of a quadratic, and of `order` sines and cosines, to every voxel."""
 
-    def __init__(self, table: Table, order: int) -> None:
+    def __init__(self, table: Table, order: int, threads: int = 1) -> None:
         count = len(table)
         time = np.arange(count) / count
         waves = [wave(2 * np.pi * k * time) for k in range(1, order + 1) for wave in (np.sin, np.cos)]
         self.basis = np.linalg.qr(np.array([time**0, time, time**2, *waves]).T)[0]
         self.weights = np.empty((self.basis.shape[1], table.shape[1]))
         self.deviation = np.empty(table.shape[1])  # of the residuals; 0 for a constant series
-        for part in self._chunks():
+        self._threads = threads
+
+        def fit(part: slice) -> slice:
             series = table[:, part].astype(float)
             self.weights[:, part] = self.basis.T @ series
             series -= self.basis @ self.weights[:, part]
             self.deviation[part] = np.sqrt(np.einsum("tv,tv->v", series, series) / (count - 1))
+            return part
+
+        for part in map_in_parallel(fit, self._chunks(), threads):
             progress("detrending", part.stop / table.shape[1])
         self.deviation[self.deviation <= 1e-12 * np.abs(self.weights[0])] = 0
 
@@ -36,8 +42,13 @@ class Trend:
 
     def add(self, table: Table, sign: int, volumes: Sequence[int] | slice = slice(None)) -> Table:
         """Add or subtract the fit in place, in a table that holds the given volumes."""
-        for part in self._chunks():
-            table[:, part] += sign * self.basis[volumes] @ self.weights[:, part]
+        basis, parts = sign * self.basis[volumes], self._chunks()
+
+        def add_to(first: int, end: int) -> None:
+            for part in parts[first:end]:
+                table[:, part] += basis @ self.weights[:, part]
+
+        run_in_pieces(add_to, len(parts), self._threads, longest=8)
         return table
 
     def standardised(self, table: Table, volumes: Sequence[int]) -> Table:

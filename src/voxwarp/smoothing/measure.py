@@ -77,7 +77,9 @@ class Noise:
         self.header = replace(series.header.selected(np.flatnonzero(filled).tolist()), dtype="float32")
         self.order = self._order(detrend, demed or unif)
         if self.order:
-            self.table = trends.Trend(table, self.order).standardised(table, range(len(table)))
+            self.table = trends.Trend(table, self.order, region.backend.threads).standardised(
+                table, range(len(table))
+            )
         asked = len(table) > 3 and (demed or unif or detrend is not False)
         self._centre: Array = np.float32(0)
         self._scale: Array = trends.unit_scale(self.table)

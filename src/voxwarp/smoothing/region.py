@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array, to_host
+from voxwarp.arrays import Array, aligned, to_host
 from voxwarp.backends.protocol import Backend
 from voxwarp.errors import VoxwarpError, progress, warn
 from voxwarp.grid import Grid, Shape
@@ -23,7 +23,7 @@ SAME_GRID = 0.05  # voxels
 
 
 def _scatter(table: Table, where: NDArray[np.intp], shape: Shape) -> Table:
-    out = np.zeros((len(table), *shape[::-1]), np.float32)
+    out = aligned(np.zeros, (len(table), *shape[::-1]))
     for row, volume in zip(table, out, strict=True):
         volume.reshape(-1)[where] = row
     return out

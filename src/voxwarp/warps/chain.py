@@ -1,7 +1,7 @@
 """Chains: warps and matrices in a row. A point goes through the first step first."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -40,9 +40,12 @@ class Chain:
 
     @property
     def works_in_slabs(self) -> bool:
-        """A GPU wants large launches, and an inverse or a gap is reported on for the whole grid."""
-        inverted = any(isinstance(step, WarpStep) and step.inverted for step in self.steps)
-        return self.backend.xp is np and not inverted and not any(warp.has_gaps for warp in self.warps)
+        """A GPU wants large launches, and gaps are looked for over the whole grid."""
+        return self.backend.xp is np and not any(warp.has_gaps for warp in self.warps)
+
+    @property
+    def inverts(self) -> bool:
+        return any(isinstance(step, WarpStep) and step.inverted for step in self.steps)
 
     def inverse(self) -> "Chain":
         """The chain that undoes this one."""
@@ -147,6 +150,23 @@ class Chain:
         warp = Warp(grid, field, self.backend, self.name, self._joined_convention, self._history)
         return warp.with_gaps() if any(part.has_gaps for part in self.warps) else warp
 
+    def _slabs(self, grid: Grid, interp: str | None) -> Iterator[Slab]:
+        """Each inverse is reported on once, at the end."""
+        steps = tuple(
+            replace(step, residuals=[]) if isinstance(step, WarpStep) else step for step in self.steps
+        )
+        chain = replace(self, steps=steps)
+
+        def slab(planes: range) -> Slab:
+            return Slab(
+                0, planes.start, chain.displacement(Points.of(grid).slab(planes), grid.affine, interp)
+            )
+
+        yield from map_in_parallel(slab, slab_planes(grid), self.backend.threads)
+        for step in steps:
+            if isinstance(step, WarpStep) and step.residuals:
+                step.interpolant(interp)[0].warn_of_inverse(sum(step.residuals[1:], step.residuals[0]))
+
     def as_series(self, grid: Grid, interp: str | None) -> Stack | Sliced:
         """`as_warp`, as the three volumes of its file."""
         if self._lone_warp(grid) or not self.works_in_slabs:
@@ -155,15 +175,10 @@ class Chain:
         placed = self._joined_convention.view(grid)
         require_memory(3 * grid.voxels, f"a warp of {placed}")
 
-        def slab(planes: range) -> Slab:
-            return Slab(
-                0, planes.start, self.displacement(Points.of(placed).slab(planes), placed.affine, interp)
-            )
-
         return Sliced(
             warp_header(self.name, placed, self._joined_convention, self._history),
             whole=lambda: iter([self.as_warp(grid, interp).field]),
-            slabs=lambda: map_in_parallel(slab, slab_planes(placed), self.backend.threads),
+            slabs=lambda: self._slabs(placed, interp),
         )
 
     def move(self, xyz: NDArray[np.float64], interp: str | None = None) -> NDArray[np.float64]:

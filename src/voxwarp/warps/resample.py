@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -171,37 +172,46 @@ class Resampler:
         results = self._watched(self._map.backend.stream(self._real, self._resample, self._map.grid.voxels))
         return _as_complex(results) if self.header.is_complex else map(self._stored, results)
 
-    def _slabs_of(self, batch: NDArray[np.float32], first: int) -> Iterator[Slab]:
-        interpolation, backend = self._interpolation, self._map.backend
-        if first == 0:
-            self._sanity.see_source(batch[0])
-        options, numbers = interpolation.options(self._source_grid, batch), range(first, first + len(batch))
-        to_voxel, volumes = interpolation.to_voxel(self._source_grid), interpolation.prepared(backend, batch)
-        del batch
-        if self._shares_weights:
-            volumes = backend.interleaved(volumes)
+    def _slab(self, volumes: Array, numbers: range, options: ImageOptions, planes: range) -> Slab:
+        interpolation = self._interpolation
+        result = self._map.sample(
+            volumes, numbers, interpolation.to_voxel(self._source_grid), interpolation.kernel, options, planes
+        )
+        if numbers.start == 0:
+            self._sanity.see_result(result[0])
+        return Slab(numbers.start, planes.start, self._stored(result))
 
-        def slab(planes: range) -> Slab:
-            result = self._map.sample(volumes, numbers, to_voxel, interpolation.kernel, options, planes)
-            if first == 0:
-                self._sanity.see_result(result[0])
-            return Slab(first, planes.start, self._stored(result))
+    def _slab_tasks(self) -> Iterator[Callable[[], Slab]]:
+        """A batch is read and prepared on another thread, while the slabs of the last are computed."""
+        interpolation, backend, header = self._interpolation, self._map.backend, self._real.header
 
-        return map_in_parallel(slab, slab_planes(self._map.grid), backend.threads)
+        def prepared() -> Iterator[tuple[Array, range, ImageOptions]]:
+            numbers = range(0)
+            for batch in map(
+                backend.to_device,
+                self._real.batches(SERIES_GROUP if self._shares_weights else max(1, header.batch_size // 2)),
+            ):
+                numbers = range(numbers.stop, numbers.stop + len(batch))
+                if numbers.start == 0:
+                    self._sanity.see_source(batch[0])
+                options, batch = (
+                    interpolation.options(self._source_grid, batch),
+                    interpolation.prepared(backend, batch),
+                )
+                batch = backend.interleaved(batch) if self._shares_weights else batch
+                yield batch, numbers, options
+
+        for batch in read_ahead(prepared()):
+            yield from (partial(self._slab, *batch, planes) for planes in slab_planes(self._map.grid))
 
     def _slabs(self) -> Iterator[Slab]:
-        header, backend, first = self._real.header, self._map.backend, 0
-        if self._shares_weights:
-            batches = self._real.batches(SERIES_GROUP)
-        else:
-            batches = read_ahead(self._real.batches(max(1, header.batch_size // 2)))
-        while first < header.count:
-            for slab in self._slabs_of(backend.to_device(next(batches)), first):
-                yield slab
-            if first == 0:
+        depth, done = self._map.grid.shape[2], 0
+        for slab in map_in_parallel(lambda task: task(), self._slab_tasks(), self._map.backend.threads):
+            if slab.first_volume == 0 and slab.first_plane + slab.values.shape[1] == depth:
                 self._conclude()
-            first += len(slab.values)
-            progress(self.header.name, first / header.count)
+            done += slab.values.shape[0] * slab.values.shape[1]
+            progress(self.header.name, done / (self.header.count * depth))
+            yield slab
 
     def stream(self) -> Series:
         """The result on the host, computed as it is read."""

@@ -5,40 +5,48 @@ from dataclasses import replace
 import numpy as np
 
 from voxwarp.arrays import Array
-from voxwarp.backends.protocol import Residual
+from voxwarp.backends.protocol import FieldOutput, Points, Residual
 from voxwarp.errors import log, warn
 from voxwarp.warps.warp import Warp
 
 MISS = 0.2  # mm, on grids of 1 mm or coarser: a voxel whose residual is larger has not converged
 EXACT = 1e-4  # mm rms, likewise: a residual this small needs no further step
-LEAST_GAIN = 0.1  # a root is finished when a step takes less than this fraction off its rms residual
+LEAST_GAIN = 0.2  # a root is finished when a step takes less than this fraction off its rms residual
 MAX_STEPS = 60
-ROUGH_KERNELS = ("linear", *["cubic"] * 4)  # while the residual is large, cheap kernels gain as much
+ROUGH_STEPS = 3  # while the residual is large, the cheaper cubic kernel gains as much
+
+
+def _first_guess(warp: Warp, kernel: str) -> Array:
+    """q(x) = w(x - w(x) / 4) / 2, which is right to second order. It saves three steps over w / 2."""
+    points = Points(warp.grid.shape, warp.grid.affine, warp.field, np.diag([-0.25, -0.25, -0.25, 1]))
+    halved = FieldOutput(np.eye(4) / 2, np.zeros((4, 4)), np.zeros((4, 4)))
+    return warp.backend.sample_warp(warp.field, warp.grid.to_voxel, points, kernel, halved)
 
 
 def square_root(warp: Warp, interp: str | None = None) -> Warp:
-    """Steps of q += (w - q∘q) / 2 from w / 2. They can diverge on a fold, so the best is kept."""
+    """Steps of q += (w - q∘q) / 2. They can diverge on a fold, so the best is kept."""
     warp.require_no_gaps("square root")
     kernel, scale = warp.kernel(interp), warp.tolerance_scale
+    rough = "linear" if kernel == "linear" else "cubic"
 
-    def refine(root: Array, kernel: str) -> tuple[Array, Residual]:
-        return warp.backend.refine_root(root, warp.field, warp.grid.to_voxel, kernel, MISS * scale)
+    def refine(root: Array, kernel: str, spare: Array | None) -> tuple[Array, Residual]:
+        return warp.backend.refine_root(root, warp.field, warp.grid.to_voxel, kernel, MISS * scale, spare)
 
-    best, before = warp.backend.weighted_sum([warp.field], [0.5])[0], np.inf
-    for rough in ROUGH_KERNELS if kernel != "linear" else ():
-        trial, residual = refine(best, rough)
+    best, spare, before = _first_guess(warp, rough), None, np.inf
+    for _ in range(ROUGH_STEPS * (rough != kernel)):
+        spare, residual = refine(best, rough, spare)
         if residual.rms > (1 - LEAST_GAIN) * before or residual.rms < EXACT * scale:
             break
-        best, before = trial, residual.rms
-    trial, residual = refine(best, kernel)
+        best, spare, before = spare, best, residual.rms
+    (trial, residual), spare = refine(best, kernel, spare), None
     for _ in range(MAX_STEPS):
         if residual.rms < EXACT * scale and not residual.misses:
             break
-        following, reached = refine(trial, kernel)
+        following, reached = refine(trial, kernel, spare)
         gain = 1 - reached.rms / residual.rms
         if not gain > 0:
             break
-        best, trial, residual = trial, following, reached
+        best, trial, spare, residual = trial, following, best, reached
         if gain < LEAST_GAIN and not residual.misses:
             break
     log.debug(f"{warp.name}: residual of the square root {residual}")

@@ -72,9 +72,11 @@ class SourceMap:
             chain.steps.index(chain.varying[0]) if chain.varying else len(chain.steps)
         )
         self._per_volume, self._trailing = varying.split_trailing_matrices()
-        self.works_in_slabs = self._per_volume.works_in_slabs and not (modulate and self._per_volume.steps)
+        self.works_in_slabs = varying.works_in_slabs and not (
+            varying.inverts or (modulate and self._per_volume.steps)
+        )
         self._points, self._ahead = Points.of(self.grid), fixed
-        if volumes > 1 or modulate or not fixed.works_in_slabs:
+        if volumes > 1 or modulate or fixed.inverts or not fixed.works_in_slabs:
             self._points, self._ahead = landing_points(fixed, self._points, interp), Chain((), self.backend)
         self._shifts = self.backend.to_device(distortion.shifts) if distortion else None
         self._scale = None if modulate and self._per_volume.steps else self._scale_for(self._points)

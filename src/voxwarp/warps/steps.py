@@ -7,7 +7,7 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from voxwarp.arrays import Array
-from voxwarp.backends.protocol import ENDLESS, FieldOutput, Points
+from voxwarp.backends.protocol import ENDLESS, FieldOutput, Points, Residual
 from voxwarp.errors import VoxwarpError
 from voxwarp.grid import Grid, Matrix, inverse, translation
 from voxwarp.warps.interpolation import spline_coefficients
@@ -44,6 +44,7 @@ class WarpStep:
     warp: Warp
     inverted: bool = False
     identified: str = ""
+    residuals: list[Residual] | None = None  # gathers those of an inverse that is solved in parts
 
     @property
     def name(self) -> str:
@@ -86,7 +87,11 @@ class WarpStep:
     def displace(self, points: Points, output: FieldOutput, interp: str | None) -> Array:
         """The step's displacement at each point, (3, z, y, x), written as `output` says."""
         warp, kernel = self.interpolant(interp)
-        return (warp.sample_inverse if self.inverted else warp.sample)(points, output, kernel)
+        if not self.inverted or self.residuals is None:
+            return (warp.sample_inverse if self.inverted else warp.sample)(points, output, kernel)
+        field, residual = warp.solve_inverse(points, output, kernel)
+        self.residuals.append(residual)
+        return field
 
 
 @dataclass(frozen=True, eq=False)

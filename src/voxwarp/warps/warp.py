@@ -196,11 +196,14 @@ class Warp:
             missed + [f"{self.folds} voxels fold, and there no inverse is unique"] * bool(self.folds)
         )
 
+    def warn_of_inverse(self, residual: Residual) -> None:
+        if problems := self.inverse_problems(residual):
+            warn(f"{self.name}: {problems}")
+
     def sample_inverse(self, points: Points, output: FieldOutput, kernel: str) -> Array:
         """As `solve_inverse`, with a warning where the inverse cannot be found, or is not unique."""
         field, residual = self.solve_inverse(points, output, kernel)
-        if problems := self.inverse_problems(residual):
-            warn(f"{self.name}: {problems}")
+        self.warn_of_inverse(residual)
         return field
 
     def invert(self, interp: str | None = None) -> "Warp":

@@ -23,7 +23,9 @@ def _written(output: FieldOutput, found: Floats, offset: Floats, voxel: Floats) 
 
 
 def _residual(sizes: Floats, limit: Floats | float) -> Residual:
-    return Residual(float(np.sqrt(np.mean(sizes**2))), float(sizes.max()), int((sizes > limit).sum()))
+    return Residual(
+        float(np.sqrt(np.mean(sizes**2))), float(sizes.max()), int((sizes > limit).sum()), sizes.size
+    )
 
 
 def sample_warp(
@@ -81,7 +83,7 @@ def invert_warp(
 
 
 def refine_root(
-    root: Array, square: Array, to_voxel: Matrix, kernel: str, tolerance: float
+    root: Array, square: Array, to_voxel: Matrix, kernel: str, tolerance: float, out: Array | None = None
 ) -> tuple[Array, Residual]:
     points = Points(root.shape[:0:-1], np.asarray(np.linalg.inv(to_voxel), float), root)
     error = square - sample_warp(root, to_voxel, points, kernel, FieldOutput.total())
