@@ -1,4 +1,4 @@
-"""Calling the real ANTs and fMRIPrep, as tests/peers.txt installs them. A test is skipped without its tool."""
+"""Calling the real ANTs and fMRIPrep, as tests/peers.txt installs them. Without one its tests skip."""
 
 import importlib
 import importlib.util

@@ -141,7 +141,7 @@ def test_messages_name_pythons_arguments():
 
 
 def test_a_series_is_streamed_to_a_file_as_the_command_does(cli, monkeypatch):
-    monkeypatch.setattr("voxwarp.backends.host.BATCH_BYTES", 1 << 16)
+    monkeypatch.setattr("voxwarp.volume.BATCH_BYTES", 1 << 16)
     write("bold.nii", noise(1, SHAPE, 300)), write_warp()
     cli("apply bold.nii -w warp.nii --interp linear -o expected.nii")
     tracemalloc.start()

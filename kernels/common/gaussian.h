@@ -8,15 +8,18 @@ class GaussianWindow {
     VW_INLINE GaussianWindow(const ImageParams& p, const AxisIndex<float> (&at)[3]) : shape_(p.source) {
         VW_UNROLL
         for (int axis = 0; axis < 3; ++axis) {
-            const float reach = clamp(p.sigma[axis] * p.cutoff, 0.0f, 1e6f), centre = at[axis].fraction + 0.5f;
-            cell_[axis] = int(at[axis].cell), centre_[axis] = centre, scale_[axis] = 0.70710678f / p.sigma[axis];
+            const float reach = clamp(p.sigma[axis] * p.cutoff, 0.0f, 1e6f),
+                        centre = at[axis].fraction + 0.5f;
+            cell_[axis] = int(at[axis].cell), centre_[axis] = centre,
+            scale_[axis] = 0.70710678f / p.sigma[axis];
             first_[axis] = clamp(cell_[axis] + int(floorf(centre - reach)), 0, shape_.n[axis] - 1);
             end_[axis] = clamp(cell_[axis] + int(ceilf(centre + reach)), first_[axis] + 1, shape_.n[axis]);
         }
     }
 
     VW_INLINE float total_weight() const {
-        return between(0, first_[0], end_[0]) * between(1, first_[1], end_[1]) * between(2, first_[2], end_[2]);
+        return between(0, first_[0], end_[0]) * between(1, first_[1], end_[1]) *
+               between(2, first_[2], end_[2]);
     }
 
     // The part of the window within one voxel of the nearest.
@@ -60,7 +63,8 @@ class GaussianWindow {
                         const float* row = data + shape_.at(x, y + j, z);
                         float along = 0.0f;
                         VW_UNROLL
-                        for (int i = 0; i < RUN; ++i) along += x + i < end_[0] ? across[i] * term(row[i]) : 0.0f;
+                        for (int i = 0; i < RUN; ++i)
+                            along += x + i < end_[0] ? across[i] * term(row[i]) : 0.0f;
                         plane += down[0] * along;
                     }
                     total += between(2, z, z + 1) * plane;
@@ -71,12 +75,18 @@ class GaussianWindow {
     }
 
   private:
-    VW_INLINE int nearest(int axis) const { return clamp(cell_[axis] + int(centre_[axis]), 0, shape_.n[axis] - 1); }
+    VW_INLINE int nearest(int axis) const {
+        return clamp(cell_[axis] + int(centre_[axis]), 0, shape_.n[axis] - 1);
+    }
 
     // Twice the integral up to the near face of a voxel, less one.
-    VW_INLINE float before(int axis, int voxel) const { return erff((float(voxel - cell_[axis]) - centre_[axis]) * scale_[axis]); }
+    VW_INLINE float before(int axis, int voxel) const {
+        return erff((float(voxel - cell_[axis]) - centre_[axis]) * scale_[axis]);
+    }
 
-    VW_INLINE float between(int axis, int first, int end) const { return before(axis, end) - before(axis, first); }
+    VW_INLINE float between(int axis, int first, int end) const {
+        return before(axis, end) - before(axis, first);
+    }
 
     template <int RUN>
     VW_INLINE void weigh_run(int axis, int first, float (&weight)[RUN]) const {
@@ -100,9 +110,11 @@ VW_INLINE float gaussian_vote(const float* __restrict__ labels, const GaussianWi
     constexpr float NONE = 3.4e38f;
     const float nearest = window.nearest_value(labels);
     float unweighed = window.total_weight();
-    if (window.core().holds_only(labels, nearest) && 2.0f * window.core().total_weight() > unweighed) return nearest;
+    if (window.core().holds_only(labels, nearest) && 2.0f * window.core().total_weight() > unweighed)
+        return nearest;
     float winner = nearest, most = 0.0f, passed = -NONE;
-    for (float label = nearest; label < NONE && unweighed > most;) {  // the nearest goes first, and mostly wins
+    for (float label = nearest;
+         label < NONE && unweighed > most;) {  // the nearest goes first, and mostly wins
         float next = NONE;
         const float votes = window.sum<9>(labels, [&](float value) {
             next = value > passed && value != nearest && value < next ? value : next;
@@ -115,12 +127,15 @@ VW_INLINE float gaussian_vote(const float* __restrict__ labels, const GaussianWi
 }
 
 template <class Voxels>
-VW_INLINE void sample_gaussian_at(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays, Index volume) {
-    resample_at(voxels, p, arrays, volume, [&](const float* source, const PositionOf<Voxels>& at, FlagsOf<Voxels> inside) {
-        return voxels.each_point(p.source, at, inside, [&](const AxisIndex<float> (&point)[3]) {
-            const GaussianWindow window(p, point);
-            if (p.vote) return gaussian_vote(source, window);
-            return window.sum<3>(source, [](float value) { return value; }) / window.total_weight();
-        });
-    });
+VW_INLINE void sample_gaussian_at(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays,
+                                  Index volume) {
+    resample_at(voxels, p, arrays, volume,
+                [&](const float* source, const PositionOf<Voxels>& at, FlagsOf<Voxels> inside) {
+                    return voxels.each_point(p.source, at, inside, [&](const AxisIndex<float>(&point)[3]) {
+                        const GaussianWindow window(p, point);
+                        if (p.vote) return gaussian_vote(source, window);
+                        return window.sum<3>(source, [](float value) { return value; }) /
+                               window.total_weight();
+                    });
+                });
 }

@@ -126,11 +126,13 @@ constexpr int VALUES = -1;  // in place of the axis along which slopes are wante
 // Each channel's value at one point, or its slope per voxel along axis `slope`. 0 unless `wanted`.
 template <int TAPS, int CHANNELS>
 VW_INLINE void interpolate(const float* __restrict__ data, const Shape& shape, const Weights& table,
-                           const AxisIndex<float> (&index)[3], int slope, bool wanted, float (&sum)[CHANNELS]) {
+                           const AxisIndex<float> (&index)[3], int slope, bool wanted,
+                           float (&sum)[CHANNELS]) {
     constexpr int BEFORE = TAPS / 2 - 1;
     const int x = int(index[0].cell), y = int(index[1].cell), z = int(index[2].cell);
-    const bool on_voxel =
-        slope == VALUES && table.interpolates && index[0].fraction + index[1].fraction + index[2].fraction == 0.0f && (x | y | z) >= 0;
+    const bool on_voxel = slope == VALUES && table.interpolates &&
+                          index[0].fraction + index[1].fraction + index[2].fraction == 0.0f &&
+                          (x | y | z) >= 0;
     VW_UNROLL
     for (int c = 0; c < CHANNELS; ++c)
         sum[c] = wanted && on_voxel ? data[c * shape.voxels() + shape.at(x, y, z)] : 0.0f;
@@ -145,5 +147,6 @@ VW_INLINE void interpolate(const float* __restrict__ data, const Shape& shape, c
     const int first[3] = {x - BEFORE, y - BEFORE, z - BEFORE};
     const bool interior = (first[0] | first[1] | first[2]) >= 0 && first[0] + TAPS <= shape.n[0] &&
                           first[1] + TAPS <= shape.n[1] && first[2] + TAPS <= shape.n[2];
-    interior ? add_interior_taps(data, shape, first, weight, sum) : add_clamped_taps(data, shape, first, weight, sum);
+    interior ? add_interior_taps(data, shape, first, weight, sum)
+             : add_clamped_taps(data, shape, first, weight, sum);
 }

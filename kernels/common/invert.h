@@ -50,7 +50,8 @@ VW_INLINE void inverse_jacobian(const Voxels& voxels, const WarpParams& p, const
 // Finds the displacement s for which s + warp(target + s) = 0.
 template <int TAPS, class Voxels, class Lanes>
 VW_INLINE void invert_warp_at(const Voxels& voxels, const WarpParams& p, const float* field,
-                              const float* offsets, float* out, Predictor<Lanes>& predictor, Tally<Lanes>& tally) {
+                              const float* offsets, float* out, Predictor<Lanes>& predictor,
+                              Tally<Lanes>& tally) {
     constexpr Weights LINEAR = {2, 1, {{1.0f, 0.0f}, {-1.0f, 1.0f}}};
     Lanes d[3], trial[3], best[3] = {}, error[3] = {}, inverse[3][3] = {};
     Lanes residual = 1e30f - Lanes{}, damping = 1.0f - Lanes{}, limit = {};
@@ -76,7 +77,8 @@ VW_INLINE void invert_warp_at(const Voxels& voxels, const WarpParams& p, const f
         VW_UNROLL
         for (int c = 0; c < 3; ++c)
             best[c] = better ? trial[c] : best[c], error[c] = better ? miss[c] : error[c];
-        limit = p.tolerance + 7e-7f * length(best);  // single precision cannot hold large displacements closer
+        limit =
+            p.tolerance + 7e-7f * length(best);  // single precision cannot hold large displacements closer
         open &= residual > limit;
         if (!any(open)) break;
 

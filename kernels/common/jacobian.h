@@ -55,8 +55,9 @@ VW_INLINE Functionals functionals(const JacobianParams& p, const float* __restri
         squares += j[row][0] * j[row][0] + j[row][1] * j[row][1] + j[row][2] * j[row][2];
     const float xy = j[0][1] - j[1][0], xz = j[0][2] - j[2][0], yz = j[1][2] - j[2][1];
     // On the last faces AFNI's stencil has no cell to measure, and a turned warp would seem to fold.
-    const bool on_face = !CENTRAL && (x.is_last() | y.is_last() | z.is_last());
+    const bool on_face = !CENTRAL && (int(x.is_last()) | y.is_last() | z.is_last());
     return {{det - 1.0f, clamp(squares * root * root - 3.0f, 0.0f, 1e30f),
-             (xy * xy + xz * xz + yz * yz) * root * root, logarithm(clamp(det, SMALLEST_VOLUME, 1e30f)), fabsf(det)},
-            (det > 0.0f) | on_face ? 0.0f : 1.0f};
+             (xy * xy + xz * xz + yz * yz) * root * root, logarithm(clamp(det, SMALLEST_VOLUME, 1e30f)),
+             fabsf(det)},
+            ((det > 0.0f) | on_face) ? 0.0f : 1.0f};
 }

@@ -3,7 +3,8 @@
 #include "sampling.h"
 
 // Its cost does not depend on how many labels there are. A tie goes to the lowest.
-VW_INLINE float trilinear_vote(const float* __restrict__ labels, const Shape& shape, const AxisIndex<float> (&at)[3]) {
+VW_INLINE float trilinear_vote(const float* __restrict__ labels, const Shape& shape,
+                               const AxisIndex<float> (&at)[3]) {
     int ends[3][2];
     VW_UNROLL
     for (int axis = 0; axis < 3; ++axis) {
@@ -22,7 +23,8 @@ VW_INLINE float trilinear_vote(const float* __restrict__ labels, const Shape& sh
     for (int n = 0; n < 8; ++n) {
         weight[n] = 1.0f;
         VW_UNROLL
-        for (int axis = 0; axis < 3; ++axis) weight[n] *= n >> axis & 1 ? at[axis].fraction : 1.0f - at[axis].fraction;
+        for (int axis = 0; axis < 3; ++axis)
+            weight[n] *= n >> axis & 1 ? at[axis].fraction : 1.0f - at[axis].fraction;
     }
     float winner = label[0], most = 0.0f;
     VW_UNROLL
@@ -36,8 +38,12 @@ VW_INLINE float trilinear_vote(const float* __restrict__ labels, const Shape& sh
 }
 
 template <class Voxels>
-VW_INLINE void vote_labels_at(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays, Index volume) {
-    resample_at(voxels, p, arrays, volume, [&](const float* source, const PositionOf<Voxels>& at, FlagsOf<Voxels> inside) {
-        return voxels.each_point(p.source, at, inside, [&](const AxisIndex<float> (&point)[3]) { return trilinear_vote(source, p.source, point); });
-    });
+VW_INLINE void vote_labels_at(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays,
+                              Index volume) {
+    resample_at(voxels, p, arrays, volume,
+                [&](const float* source, const PositionOf<Voxels>& at, FlagsOf<Voxels> inside) {
+                    return voxels.each_point(p.source, at, inside, [&](const AxisIndex<float>(&point)[3]) {
+                        return trilinear_vote(source, p.source, point);
+                    });
+                });
 }

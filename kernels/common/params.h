@@ -77,12 +77,12 @@ struct ImageParams {
     Shape source;
     int volumes;
     Weights weights;
-    float margin;        // voxels beyond the first and last that still count as inside the source
-    float fill;          // the result outside it
-    int shift_axis;      // the source's axis along which `shifts` move each point
-    float sigma[3];      // of a Gaussian kernel, in voxels
-    float cutoff;        // where that ends, in sigmas
-    int vote;            // it picks the heaviest label, and takes no mean
+    float margin;    // voxels beyond the first and last that still count as inside the source
+    float fill;      // the result outside it
+    int shift_axis;  // the source's axis along which `shifts` move each point
+    float sigma[3];  // of a Gaussian kernel, in voxels
+    float cutoff;    // where that ends, in sigmas
+    int vote;        // it picks the heaviest label, and takes no mean
 };
 
 // The result at voxel v is of_displacement * (what the warp gives) + of_offset * offsets[v] + of_voxel * v.
@@ -93,9 +93,9 @@ struct WarpParams {
     Matrix of_displacement, of_offset, of_voxel;
     Matrix to_voxel;  // mm to the field's index
     Weights weights;
-    float margin;     // voxels beyond the field's first and last where its displacement drops to zero
-    float tolerance;  // mm
-    int lone_channel; // 1 to 3 where the field's other two are zero, or else 0; a GPU ignores it
+    float margin;      // voxels beyond the field's first and last where its displacement drops to zero
+    float tolerance;   // mm
+    int lone_channel;  // 1 to 3 where the field's other two are zero, or else 0; a GPU ignores it
 };
 
 struct JacobianParams {

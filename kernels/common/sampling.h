@@ -22,11 +22,12 @@ VW_INLINE void read_vectors(const Voxels& voxels, const float* field, const Shap
 
 template <class Voxels, class Lanes>
 VW_INLINE void write_displacement(const Voxels& voxels, const WarpParams& p, const Lanes (&displacement)[3],
-                           const Lanes (&d)[3], float* out) {
+                                  const Lanes (&d)[3], float* out) {
     VW_UNROLL
     for (int c = 0; c < 3; ++c) {
-        voxels.write(out + c * p.out.shape.voxels(),
-                    p.of_displacement.linear(c, displacement) + p.of_offset.linear(c, d) + p.of_voxel.affine(c, voxels.index));
+        voxels.write(out + c * p.out.shape.voxels(), p.of_displacement.linear(c, displacement) +
+                                                         p.of_offset.linear(c, d) +
+                                                         p.of_voxel.affine(c, voxels.index));
     }
 }
 
@@ -48,17 +49,19 @@ struct Tally {
 struct ImageArrays {
     const float* source;
     const float* per_volume;
-    const float* offsets;     // mm
-    const float* shifts;      // voxels of the source, along one of its axes
+    const float* offsets;  // mm
+    const float* shifts;   // voxels of the source, along one of its axes
     const float* scale;
     float* out;
 
-    VW_INLINE const VolumeParams& of(Index volume) const { return reinterpret_cast<const VolumeParams*>(per_volume)[volume]; }
+    VW_INLINE const VolumeParams& of(Index volume) const {
+        return reinterpret_cast<const VolumeParams*>(per_volume)[volume];
+    }
 };
 
 template <class Voxels>
-VW_INLINE PositionOf<Voxels> position_in_source(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays,
-                                                Index volume) {
+VW_INLINE PositionOf<Voxels> position_in_source(const Voxels& voxels, const ImageParams& p,
+                                                const ImageArrays& arrays, Index volume) {
     typedef typename Voxels::Lanes Lanes;
     Lanes d[3];
     read_vectors(voxels, arrays.offsets, p.out.shape, d);
@@ -72,8 +75,8 @@ VW_INLINE PositionOf<Voxels> position_in_source(const Voxels& voxels, const Imag
 }
 
 template <class Voxels, class Flags, class Lanes>
-VW_INLINE void write_image(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays, Index volume,
-                           Flags inside, Lanes value) {
+VW_INLINE void write_image(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays,
+                           Index volume, Flags inside, Lanes value) {
     const VolumeParams& own = arrays.of(volume);
     value = clamp(value, own.lowest, own.highest) * own.gain;
     if (arrays.scale) value *= voxels.read(arrays.scale);
@@ -82,20 +85,24 @@ VW_INLINE void write_image(const Voxels& voxels, const ImageParams& p, const Ima
 
 // What the kernels that resample one volume share. sample(volume, position, inside) gives the values.
 template <class Voxels, class Sample>
-VW_INLINE void resample_at(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays, Index volume,
-                           Sample sample) {
+VW_INLINE void resample_at(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays,
+                           Index volume, Sample sample) {
     const PositionOf<Voxels> at = position_in_source(voxels, p, arrays, volume);
     const auto inside = voxels.real & at.inside(p.source, p.margin);
-    write_image(voxels, p, arrays, volume, inside, sample(arrays.source + volume * p.source.voxels(), at, inside));
+    write_image(voxels, p, arrays, volume, inside,
+                sample(arrays.source + volume * p.source.voxels(), at, inside));
 }
 
 template <int TAPS, class Voxels>
-VW_INLINE void sample_image_at(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays, Index volume) {
-    resample_at(voxels, p, arrays, volume, [&](const float* source, const PositionOf<Voxels>& at, FlagsOf<Voxels> inside) {
-        typename Voxels::Lanes value[1];
-        voxels.template sample<TAPS>(source, p.source, p.weights, at, Edge::repeat, inside, value);
-        return value[0];
-    });
+VW_INLINE void sample_image_at(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays,
+                               Index volume) {
+    resample_at(voxels, p, arrays, volume,
+                [&](const float* source, const PositionOf<Voxels>& at, FlagsOf<Voxels> inside) {
+                    typename Voxels::Lanes value[1];
+                    voxels.template sample<TAPS>(source, p.source, p.weights, at, Edge::repeat, inside,
+                                                 value);
+                    return value[0];
+                });
 }
 
 template <int TAPS, class Voxels>
@@ -111,8 +118,8 @@ VW_INLINE void sample_warp_at(const Voxels& voxels, const WarpParams& p, const f
 
 // One step of q += (a - q(q)) / 2 towards the root q of a.
 template <int TAPS, class Voxels, class Lanes>
-VW_INLINE void refine_root_at(const Voxels& voxels, const WarpParams& p, const float* root, const float* square,
-                              float* out, Tally<Lanes>& tally) {
+VW_INLINE void refine_root_at(const Voxels& voxels, const WarpParams& p, const float* root,
+                              const float* square, float* out, Tally<Lanes>& tally) {
     Lanes q[3], moved[3], error[3];
     read_vectors(voxels, root, p.field, q);
     read_vectors(voxels, square, p.field, error);

@@ -68,7 +68,8 @@ struct Moments {
         const Lanes gap = part.level - origin, total_gap = part.count * gap;
         level += total_gap, spread += total_gap * gap + part.spread;
         VW_UNROLL
-        for (int axis = 0; axis < 3; ++axis) steps[axis] += part.steps[axis], step_squares[axis] += part.step_squares[axis];
+        for (int axis = 0; axis < 3; ++axis)
+            steps[axis] += part.steps[axis], step_squares[axis] += part.step_squares[axis];
     }
 
     // The classic FWHM in voxels, or 0 where there is no estimate.
@@ -96,7 +97,8 @@ VW_INLINE Lanes rate_fraction(const RateParams& p, int axis, const float* totals
     if (!totals) return 1.0f - Lanes{};
     const AxisRate& a = p.axis[axis];
     const Lanes count = load<Lanes>(totals + (3 + axis) * p.box.voxels() + voxel);
-    const Lanes width = load<Lanes>(totals + axis * p.box.voxels() + voxel) / (count > 1.0f ? count : 1.0f) * a.spacing;
+    const Lanes width =
+        load<Lanes>(totals + axis * p.box.voxels() + voxel) / (count > 1.0f ? count : 1.0f) * a.spacing;
     const Lanes ramp = clamp((a.end - width) / (a.end - a.start), 0.0f, 1.0f);
     return ((width > 0.0f) & (width < a.limit)) ? a.floor + (1.0f - a.floor) * ramp : 0.0f;
 }

@@ -134,19 +134,23 @@ void without_gil(Kernel kernel, const Arguments&... arguments) {
 void bind_images(nb::module_& m) {
     const auto exact = nb::arg().noconvert();
     const auto optional = nb::arg().noconvert().none();
-    const auto bind_resampler = [&](const char* name, void (*kernel)(const ImageParams&, const ImageArrays&, Tasks)) {
+    const auto bind_resampler = [&](const char* name,
+                                    void (*kernel)(const ImageParams&, const ImageArrays&, Tasks)) {
         m.def(
             name,
-            [kernel](Block block, In source, In per_volume, In offsets, In shifts, In scale, Out out, Index first, Index end) {
+            [kernel](Block block, In source, In per_volume, In offsets, In shifts, In scale, Out out,
+                     Index first, Index end) {
                 const auto p = unpack_weighted<ImageParams>(block);
                 const bool grouped = kernel == sample_series;
-                const ImageArrays arrays = {grouped ? interleaved(source, p) : volumes_of(source, p.volumes, p.source),
-                                            shaped(per_volume, {p.volumes, sizeof(VolumeParams) / sizeof(float)}),
-                                            optional_volumes(offsets, 3, p.out.shape),
-                                            optional_volumes(shifts, 1, p.out.shape),
-                                            optional_volumes(scale, 1, p.out.shape),
-                                            volumes_of(out, p.volumes, p.out.shape)};
-                without_gil(kernel, p, arrays, tasks_within(first, end, strips_of(p.out) * Index(source.shape(0))));
+                const ImageArrays arrays = {
+                    grouped ? interleaved(source, p) : volumes_of(source, p.volumes, p.source),
+                    shaped(per_volume, {p.volumes, sizeof(VolumeParams) / sizeof(float)}),
+                    optional_volumes(offsets, 3, p.out.shape),
+                    optional_volumes(shifts, 1, p.out.shape),
+                    optional_volumes(scale, 1, p.out.shape),
+                    volumes_of(out, p.volumes, p.out.shape)};
+                without_gil(kernel, p, arrays,
+                            tasks_within(first, end, strips_of(p.out) * Index(source.shape(0))));
             },
             exact, exact, exact, optional, optional, optional, exact, exact, exact);
     };
@@ -185,8 +189,10 @@ void bind_warps(nb::module_& m) {
         [](Block block, In one, In other, Out out, Out largest, Index first, Index end) {
             const auto p = unpack<SumParams>(block);
             float* result = volumes_of(out, 1, p.out.shape);
-            without_gil(weighted_sum, p, volumes_of(one, 1, p.out.shape), optional_volumes(other, 1, p.out.shape), result,
-                        shaped(largest, {1, strips_of(p.out), 1}), tasks_within(first, end, strips_of(p.out)));
+            without_gil(weighted_sum, p, volumes_of(one, 1, p.out.shape),
+                        optional_volumes(other, 1, p.out.shape), result,
+                        shaped(largest, {1, strips_of(p.out), 1}),
+                        tasks_within(first, end, strips_of(p.out)));
         },
         exact, exact, optional, exact, exact, exact, exact);
     m.def(
@@ -195,7 +201,8 @@ void bind_warps(nb::module_& m) {
             const auto p = unpack_weighted<WarpParams>(block);
             float* result = volumes_of(out, 3, p.out.shape);
             require(p.lone_channel >= 0 && p.lone_channel <= 3, "a field has no such channel");
-            without_gil(sample_warp, p, volumes_of(field, 3, p.field), optional_volumes(offsets, 3, p.out.shape), result,
+            without_gil(sample_warp, p, volumes_of(field, 3, p.field),
+                        optional_volumes(offsets, 3, p.out.shape), result,
                         tasks_within(first, end, strips_of(p.out)));
         },
         exact, exact, optional, exact, exact, exact);
@@ -204,8 +211,10 @@ void bind_warps(nb::module_& m) {
         [](Block block, In field, In offsets, Out out, Out tallies, Index first, Index end) {
             const auto p = unpack_weighted<WarpParams>(block);
             float* result = volumes_of(out, 3, p.out.shape);
-            without_gil(invert_warp, p, volumes_of(field, 3, p.field), optional_volumes(offsets, 3, p.out.shape), result,
-                        shaped(tallies, {1, strips_of(p.out), 3}), tasks_within(first, end, strips_of(p.out)));
+            without_gil(invert_warp, p, volumes_of(field, 3, p.field),
+                        optional_volumes(offsets, 3, p.out.shape), result,
+                        shaped(tallies, {1, strips_of(p.out), 3}),
+                        tasks_within(first, end, strips_of(p.out)));
         },
         exact, exact, optional, exact, exact, exact, exact);
     m.def(
@@ -216,7 +225,8 @@ void bind_warps(nb::module_& m) {
             require(std::memcmp(&p.field, &p.out.shape, sizeof(Shape)) == 0,
                     "a root lies on its square's grid");
             without_gil(refine_root, p, volumes_of(root, 3, p.field), volumes_of(square, 3, p.field), result,
-                        shaped(tallies, {1, strips_of(p.out), 3}), tasks_within(first, end, strips_of(p.out)));
+                        shaped(tallies, {1, strips_of(p.out), 3}),
+                        tasks_within(first, end, strips_of(p.out)));
         },
         exact, exact, exact, exact, exact, exact, exact);
     m.def(
@@ -227,8 +237,8 @@ void bind_warps(nb::module_& m) {
             for (int slot : p.slot) channels += slot >= 0;
             for (int slot : p.slot) require(slot < channels, "a functional has no output channel");
             float* result = volumes_of(out, channels, p.out.shape);
-            require(p.out.shape.n[0] == p.field.n[0] && p.out.shape.n[1] == p.field.n[1] && p.out.first_plane >= 0 &&
-                        Index(p.out.first_plane) + p.out.shape.n[2] <= p.field.n[2],
+            require(p.out.shape.n[0] == p.field.n[0] && p.out.shape.n[1] == p.field.n[1] &&
+                        p.out.first_plane >= 0 && Index(p.out.first_plane) + p.out.shape.n[2] <= p.field.n[2],
                     "the maps are not a slab of the field's grid");
             without_gil(jacobian, p, volumes_of(field, 3, p.field), result,
                         shaped(folds, {1, strips_of(p.out), 1}), tasks_within(first, end, strips_of(p.out)));
@@ -255,8 +265,10 @@ void bind_smoothness(nb::module_& m) {
             const int* runs = shaped(table, {p.entries});
             Index last = p.box.plane() / 16 - 1;
             for (int n = 0; n < p.entries; last = runs[n++])
-                require(runs[n] > last && runs[n] < (p.box.voxels() - p.box.plane()) / 16, "a run is out of place");
-            without_gil(diffuse_in_place, p, data, runs, volumes_of(conductance, 3, p.box), tasks_within(first, end, p.volumes));
+                require(runs[n] > last && runs[n] < (p.box.voxels() - p.box.plane()) / 16,
+                        "a run is out of place");
+            without_gil(diffuse_in_place, p, data, runs, volumes_of(conductance, 3, p.box),
+                        tasks_within(first, end, p.volumes));
         },
         exact, exact, exact, exact, exact, exact);
     m.def(
@@ -294,7 +306,8 @@ void bind_smoothness(nb::module_& m) {
             const auto p = unpack_box(block);
             without_gil(autocorrelation, p, volumes_of(volumes, p.volumes, p.box), volumes_of(mask, 1, p.box),
                         shaped(means, {p.volumes}), offsets_within(offsets, p, -p.reach[2]),
-                        shaped(out, {Index(p.volumes) * p.entries, 1, 1}), tasks_within(first, end, p.volumes));
+                        shaped(out, {Index(p.volumes) * p.entries, 1, 1}),
+                        tasks_within(first, end, p.volumes));
         },
         exact, exact, exact, exact, exact, exact, exact, exact);
 }

@@ -46,7 +46,9 @@ void filter_axis(const FilterParams& p, const float* source, float* out, Tasks t
                 }
             }
             for (int k = -p.radius; k <= p.radius; ++k)
-                rows[p.radius + k] = p.axis == 0 ? &extended[p.radius + k] : p.axis == 1 ? row_at(y + k, z) : row_at(y, z + k);
+                rows[p.radius + k] = p.axis == 0   ? &extended[p.radius + k]
+                                     : p.axis == 1 ? row_at(y + k, z)
+                                                   : row_at(y, z + k);
             float* result = out + task * shape.plane() + Index(y) * nx;
             for (int x = 0; x < nx && nx < LANES; ++x) result[x] = filtered<float>(p, rows, x);
             for (int x = 0; x < nx && nx >= LANES; x += LANES) {
@@ -57,7 +59,8 @@ void filter_axis(const FilterParams& p, const float* source, float* out, Tasks t
     }
 }
 
-void weighted_sum(const SumParams& p, const float* first, const float* second, float* out, float* largest, Tasks tasks) {
+void weighted_sum(const SumParams& p, const float* first, const float* second, float* out, float* largest,
+                  Tasks tasks) {
     const Shape& shape = p.out.shape;
     for (Index number = tasks.first; number < tasks.end; ++number) {
         const Strip strip(p.out, number);

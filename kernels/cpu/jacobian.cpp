@@ -27,7 +27,8 @@ int row_of_functionals(const JacobianParams p, const float* __restrict__ field, 
         if (end == nx && nx > 1) visit(Span(nx - 1, nx));
         for (int kind = 0; kind < FUNCTIONALS; ++kind) {
             if (p.slot[kind] < 0) continue;
-            float* row = out + p.slot[kind] * shape.voxels() + shape.at(first, y.here, z.here - p.out.first_plane);
+            float* row =
+                out + p.slot[kind] * shape.voxels() + shape.at(first, y.here, z.here - p.out.first_plane);
             __builtin_memcpy(row, value[kind], sizeof(float) * (end - first));
         }
     }
@@ -43,7 +44,8 @@ void jacobian(const JacobianParams& p, const float* field, float* out, float* fo
         Index folded = 0;
         for (int z = strip.first_plane; z < strip.end_plane; ++z) {
             for (int y = strip.first_row; y < strip.end_row; ++y)
-                folded += row(p, field, out, Span(y, p.out.shape.n[1]), Span(z + p.out.first_plane, p.field.n[2]));
+                folded +=
+                    row(p, field, out, Span(y, p.out.shape.n[1]), Span(z + p.out.first_plane, p.field.n[2]));
         }
         folds[number] = float(folded);
     }

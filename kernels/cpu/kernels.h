@@ -28,7 +28,8 @@ struct ImageArrays;
 void sample_image(const ImageParams&, const ImageArrays&, Tasks);
 void vote_labels(const ImageParams&, const ImageArrays&, Tasks);
 void sample_gaussian(const ImageParams&, const ImageArrays&, Tasks);
-void weighted_sum(const SumParams&, const float* first, const float* second, float* out, float* largest, Tasks);
+void weighted_sum(const SumParams&, const float* first, const float* second, float* out, float* largest,
+                  Tasks);
 void sample_warp(const WarpParams&, const float* field, const float* offsets, float* out, Tasks);
 void invert_warp(const WarpParams&, const float* field, const float* offsets, float* out, float* tallies,
                  Tasks);

@@ -15,7 +15,8 @@ namespace {
 
 typedef Moments<Vec, float> Column;
 
-typedef float Counts __attribute__((vector_size(16)));  // of a column's voxels, and of its pairs along each axis
+typedef float Counts
+    __attribute__((vector_size(16)));  // of a column's voxels, and of its pairs along each axis
 
 VW_INLINE Counts counts_of(const Column& column) {
     Counts counts;
@@ -72,8 +73,10 @@ class Neighbourhoods {
                 const Vec origin = plane(z)[box_.at(x, y, 0)];
                 Column sum = {};
                 Counts counts = {};
-                for (const Column* part : parts) sum.merge_about(origin, part[x]), counts += counts_of(part[x]);
-                sum.count = counts[0], sum.pairs[0] = counts[1], sum.pairs[1] = counts[2], sum.pairs[2] = counts[3];
+                for (const Column* part : parts)
+                    sum.merge_about(origin, part[x]), counts += counts_of(part[x]);
+                sum.count = counts[0], sum.pairs[0] = counts[1], sum.pairs[1] = counts[2],
+                sum.pairs[2] = counts[3];
                 VW_UNROLL
                 for (int axis = 0; axis < 3; ++axis) {
                     const Vec width = sum.width(axis);

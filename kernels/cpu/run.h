@@ -16,7 +16,8 @@ struct Run {
     VW_INLINE Run(const Output& out, int x, int y, int z)
         : first_(out.shape.at(x, y, z)), length_(std::min(LANES, out.shape.n[0] - x)) {
         const Vec lanes = each_lane([](int lane) { return float(lane); });
-        index[0] = float(x) + lanes, index[1] = float(y) - Vec{}, index[2] = float(z + out.first_plane) - Vec{};
+        index[0] = float(x) + lanes, index[1] = float(y) - Vec{},
+        index[2] = float(z + out.first_plane) - Vec{};
         real = lanes < float(length_);
     }
 
@@ -33,8 +34,8 @@ struct Run {
     }
 
     template <int TAPS, int CHANNELS>
-    static VW_INLINE void sample(const float* data, const Shape& shape, const Weights& table, const Position<Vec>& at,
-                                 Edge edge, Flags wanted, Vec (&values)[CHANNELS]) {
+    static VW_INLINE void sample(const float* data, const Shape& shape, const Weights& table,
+                                 const Position<Vec>& at, Edge edge, Flags wanted, Vec (&values)[CHANNELS]) {
         for (Vec& value : values) value = Vec{};
         if (!any(wanted)) return;
         const int stride[3] = {1, shape.n[0], int(shape.plane())};
@@ -45,7 +46,10 @@ struct Run {
             // At a face the pair of voxels moves inwards, and all the weight goes to the outer one.
             const AxisIndex<Vec> along = at.index(shape, axis, edge);
             const Vec cell = clamp(along.cell, 0.0f, float(std::max(shape.n[axis] - 2, 0)));
-            weigh(table, along.cell == cell && shape.n[axis] > 1 ? along.fraction : along.cell > cell ? 1.0f : Vec{},
+            weigh(table,
+                  along.cell == cell && shape.n[axis] > 1 ? along.fraction
+                  : along.cell > cell                     ? 1.0f
+                                                          : Vec{},
                   false, weight[axis]);
             const Flags start = __builtin_convertvector(cell, Flags) * stride[axis];
             corner += start, nearest += weight[axis][0] == 0.0f ? start + stride[axis] : start;
@@ -60,8 +64,10 @@ struct Run {
                 VW_UNROLL
                 for (int n = 0; n < 4; ++n) {
                     Vec left, right;
-                    gather_pairs(data + (n & 1) * row + (n >> 1) * plane, corner, left, right);
-                    values[c] += weight[1][n & 1] * weight[2][n >> 1] * (weight[0][0] * left + weight[0][1] * right);
+                    gather_pairs(data + (n & 1) * row + (n >> 1) * plane, corner, left, right,
+                                 std::make_integer_sequence<int, LANES / 2>());
+                    values[c] +=
+                        weight[1][n & 1] * weight[2][n >> 1] * (weight[0][0] * left + weight[0][1] * right);
                 }
             }
             values[c] = wanted ? values[c] : 0.0f;
@@ -70,32 +76,33 @@ struct Run {
 
   private:
     static VW_INLINE bool is_consecutive(Flags places) {
-        return !any(places - places[0] != __builtin_convertvector(each_lane([](int lane) { return float(lane); }), Flags));
+        return !any(places - places[0] !=
+                    __builtin_convertvector(each_lane([](int lane) { return float(lane); }), Flags));
     }
 
     // Plain loads: on many CPUs the gather instructions are slower.
     static VW_INLINE Vec gather(const float* data, Flags places) {
         if (is_consecutive(places)) return load<Vec>(data + places[0]);
-        const volatile Flags in_memory = places;  // loads fetch its lanes faster than shuffles do
-        return each_lane([&](int lane) { return data[reinterpret_cast<const volatile int*>(&in_memory)[lane]]; });
+        return each_lane([&](int lane) { return data[places[lane]]; });
     }
 
-    static VW_INLINE void gather_pairs(const float* data, Flags places, Vec& left, Vec& right) {
+    // Each lane's voxel, and the next along x.
+    template <int... HALF>
+    static VW_INLINE void gather_pairs(const float* data, Flags places, Vec& left, Vec& right,
+                                       std::integer_sequence<int, HALF...>) {
         if (is_consecutive(places)) {
             left = load<Vec>(data + places[0]), right = load<Vec>(data + places[0] + 1);
             return;
         }
         typedef double Pairs __attribute__((vector_size(sizeof(Vec))));
-        Pairs halves[2];
-        VW_UNROLL
-        for (int lane = 0; lane < LANES; ++lane) {
-            double pair;
-            __builtin_memcpy(&pair, data + places[lane], sizeof pair);
-            halves[2 * lane / LANES][lane % (LANES / 2)] = pair;
-        }
-        const Vec low = Vec(halves[0]), high = Vec(halves[1]);
-        left = each_lane([&](int lane) { return (2 * lane < LANES ? low : high)[2 * lane % LANES]; });
-        right = each_lane([&](int lane) { return (2 * lane < LANES ? low : high)[2 * lane % LANES + 1]; });
+        const auto pair = [&](int lane) {
+            double both;
+            __builtin_memcpy(&both, data + places[lane], sizeof both);
+            return both;
+        };
+        const Vec low = Vec(Pairs{pair(HALF)...}), high = Vec(Pairs{pair(LANES / 2 + HALF)...});
+        left = Vec{low[2 * HALF]..., high[2 * HALF]...},
+        right = Vec{low[2 * HALF + 1]..., high[2 * HALF + 1]...};
     }
 
     const Index first_;

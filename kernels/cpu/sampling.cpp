@@ -16,7 +16,8 @@ void record(const Tally<Vec>& tally, float* tallies, Index strip) {
 
 template <class Body>
 void for_each_image_tile(const ImageParams& p, Index task, Body body) {
-    for_each_tile(p.out, task % p.out.strips(), [&](const Tile& tile, int, bool) { body(tile, task / p.out.strips()); });
+    for_each_tile(p.out, task % p.out.strips(),
+                  [&](const Tile& tile, int, bool) { body(tile, task / p.out.strips()); });
 }
 
 // For a field that moves points along one axis only, as a distortion warp does.
@@ -24,8 +25,8 @@ struct OneChannelTile : Tile {
     int channel;
 
     template <int TAPS>
-    VW_INLINE void sample(const float* field, const Shape& shape, const Weights& table, const Position<Vec>& at, Edge edge,
-                          Flags wanted, Vec (&values)[3]) const {
+    VW_INLINE void sample(const float* field, const Shape& shape, const Weights& table,
+                          const Position<Vec>& at, Edge edge, Flags wanted, Vec (&values)[3]) const {
         Vec moved[1];
         Tile::sample<TAPS>(field + channel * shape.voxels(), shape, table, at, edge, wanted, moved);
         for (int c = 0; c < 3; ++c) values[c] = c == channel ? moved[0] : Vec{};
@@ -38,28 +39,36 @@ void sample_image(const ImageParams& p, const ImageArrays& arrays, Tasks tasks) 
     for_each_task(tasks, p.weights, [&](Index task, auto taps) {
         if (Run::can_sample(p.source, p.weights)) {
             const Index volume = task / p.out.strips();
-            return for_each_run(p.out, task % p.out.strips(), [&](const Run& run) { sample_image_at<2>(run, p, arrays, volume); });
+            return for_each_run(p.out, task % p.out.strips(),
+                                [&](const Run& run) { sample_image_at<2>(run, p, arrays, volume); });
         }
-        for_each_image_tile(p, task, [&](const Tile& tile, Index volume) { sample_image_at<taps()>(tile, p, arrays, volume); });
+        for_each_image_tile(p, task, [&](const Tile& tile, Index volume) {
+            sample_image_at<taps()>(tile, p, arrays, volume);
+        });
     });
 }
 
 void vote_labels(const ImageParams& p, const ImageArrays& arrays, Tasks tasks) {
     for (Index task = tasks.first; task < tasks.end; ++task)
-        for_each_image_tile(p, task, [&](const Tile& tile, Index volume) { vote_labels_at(tile, p, arrays, volume); });
+        for_each_image_tile(p, task,
+                            [&](const Tile& tile, Index volume) { vote_labels_at(tile, p, arrays, volume); });
 }
 
 void sample_gaussian(const ImageParams& p, const ImageArrays& arrays, Tasks tasks) {
     for (Index task = tasks.first; task < tasks.end; ++task)
-        for_each_image_tile(p, task, [&](const Tile& tile, Index volume) { sample_gaussian_at(tile, p, arrays, volume); });
+        for_each_image_tile(
+            p, task, [&](const Tile& tile, Index volume) { sample_gaussian_at(tile, p, arrays, volume); });
 }
 
 void sample_warp(const WarpParams& p, const float* field, const float* offsets, float* out, Tasks tasks) {
     for_each_task(tasks, p.weights, [&](Index strip, auto taps) {
         if (Run::can_sample(p.field, p.weights))
-            return for_each_run(p.out, strip, [&](const Run& run) { sample_warp_at<2>(run, p, field, offsets, out); });
+            return for_each_run(p.out, strip,
+                                [&](const Run& run) { sample_warp_at<2>(run, p, field, offsets, out); });
         for_each_tile(p.out, strip, [&](const Tile& tile, int, bool) {
-            if (p.lone_channel) return sample_warp_at<taps()>(OneChannelTile{tile, p.lone_channel - 1}, p, field, offsets, out);
+            if (p.lone_channel)
+                return sample_warp_at<taps()>(OneChannelTile{tile, p.lone_channel - 1}, p, field, offsets,
+                                              out);
             sample_warp_at<taps()>(tile, p, field, offsets, out);
         });
     });

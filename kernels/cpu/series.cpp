@@ -40,7 +40,8 @@ class Taps {
         for (int lane = 0; lane < LANES;) {
             if (!wanted[lane]) {
                 ++lane;
-            } else if (LANES == 16 && lane + 4 <= LANES && set_up_four(*end, lane)) {  // they take 32 registers
+            } else if (LANES == 16 && lane + 4 <= LANES &&
+                       set_up_four(*end, lane)) {  // they take 32 registers
                 lane += 4, ++end;
             } else {
                 const int both[2] = {lane, std::min(lane + 1, LANES - 1)}, alone[2] = {lane, lane};
@@ -93,7 +94,9 @@ class Taps {
     }
 
     template <int POINTS>
-    VW_INLINE bool are_near(const int (&lanes)[POINTS], int axis) const { return spread(lanes, axis) <= 1; }
+    VW_INLINE bool are_near(const int (&lanes)[POINTS], int axis) const {
+        return spread(lanes, axis) <= 1;
+    }
 
     // Where a pair's first load starts along x.
     VW_INLINE int column_of(int one, int other) const { return lowest({one, other}, 0) & -VOXELS; }
@@ -102,8 +105,8 @@ class Taps {
         const int step = first_[0][lane] <= first_[0][lane + 3] ? 1 : -1, from = step > 0 ? lane : lane + 3;
         const int four[4] = {from, from + step, from + 2 * step, from + 3 * step};
         const int apart = column_of(four[2], four[3]) - column_of(four[0], four[1]);
-        const bool shared = are_near({four[0], four[1]}, 0) && are_near({four[2], four[3]}, 0) && are_near(four, 1) &&
-                            are_near(four, 2) && (apart == 0 || apart == VOXELS);
+        const bool shared = are_near({four[0], four[1]}, 0) && are_near({four[2], four[3]}, 0) &&
+                            are_near(four, 1) && are_near(four, 2) && (apart == 0 || apart == VOXELS);
         if (shared) set_up(window, four, apart / VOXELS);
         return shared;
     }
@@ -119,7 +122,8 @@ class Taps {
             const Index stride = axis == 1 ? row : row * shape_.n[1];
             window.length[axis - 1] = TAPS + spread(lanes, axis);
             VW_UNROLL
-            for (int n = 0; n <= TAPS; ++n) window.jump[axis - 1][n] = stride * clamp(start[axis] + n, 0, shape_.n[axis] - 1);
+            for (int n = 0; n <= TAPS; ++n)
+                window.jump[axis - 1][n] = stride * clamp(start[axis] + n, 0, shape_.n[axis] - 1);
         }
         VW_UNROLL
         for (int point = 0; point < POINTS; ++point) {
@@ -156,7 +160,8 @@ class Taps {
                 const float* row = as_one_pointer(plane + window.jump[0][j]);
                 Vec weight[POINTS];
                 VW_UNROLL
-                for (int point = 0; point < POINTS; ++point) weight[point] = window.rows[point][(k * (TAPS + 2) + j) * LANES] - Vec{};
+                for (int point = 0; point < POINTS; ++point)
+                    weight[point] = window.rows[point][(k * (TAPS + 2) + j) * LANES] - Vec{};
                 VW_UNROLL
                 for (int n = 0; n < WIDTH + LAG; ++n) {
                     const Vec taps = in_register(load<Vec>(row + n * LANES));
@@ -223,8 +228,7 @@ void interleave(const ImageParams& p, const float* volumes, float* out, Tasks ta
 
 void sample_series(const ImageParams& p, const ImageArrays& arrays, Tasks tasks) {
     for_each_task(tasks, p.weights, [&](Index task, auto taps) {
-        for_each_run(p.out, task % p.out.strips(), [&](const Run& run) {
-            sample_run<taps()>(run, p, arrays, int(task / p.out.strips()));
-        });
+        for_each_run(p.out, task % p.out.strips(),
+                     [&](const Run& run) { sample_run<taps()>(run, p, arrays, int(task / p.out.strips())); });
     });
 }

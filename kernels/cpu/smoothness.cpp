@@ -35,7 +35,8 @@ void diffuse(const BoxParams& p, const float* volumes, const float* mask, const 
 }
 
 // A plane's new values are held back until the next plane, which needs the old ones, is done.
-void diffuse_in_place(const BoxParams& p, float* volumes, const int* runs, const float* conductance, Tasks tasks) {
+void diffuse_in_place(const BoxParams& p, float* volumes, const int* runs, const float* conductance,
+                      Tasks tasks) {
     const Shape box = p.box;
     const Index count = tasks.end - tasks.first;
     const std::unique_ptr<Vec[]> held(new Vec[2 * count * box.plane() / LANES]);
@@ -49,7 +50,9 @@ void diffuse_in_place(const BoxParams& p, float* volumes, const int* runs, const
                     for (int part = 0; part < 16; part += LANES) body(Index(*run) * 16 + part, *value++);
                 }
             };
-            for_each_vector(first, end, z, [&](Index at, Vec& value) { value = diffused<Vec>(box, volume + at, conductance + at); });
+            for_each_vector(first, end, z, [&](Index at, Vec& value) {
+                value = diffused<Vec>(box, volume + at, conductance + at);
+            });
             for_each_vector(before, first, z - 1, [&](Index at, Vec& value) { store(volume + at, value); });
         }
         before = first, first = end;
@@ -102,7 +105,8 @@ void autocorrelation(const BoxParams& p, const float* volumes, const float* mask
     std::vector<const float*> occupied;
     std::vector<double> sums(p.entries);
     for (Index number = tasks.first; number < tasks.end; ++number) {
-        const float origin = volumes[number * box.voxels() + box.at(p.reference[0], p.reference[1], p.reference[2])];
+        const float origin =
+            volumes[number * box.voxels() + box.at(p.reference[0], p.reference[1], p.reference[2])];
         std::vector<size_t> plane_end;
         occupied.clear();
         for (int z = 0; z < box.n[2]; ++z) {
@@ -110,7 +114,8 @@ void autocorrelation(const BoxParams& p, const float* volumes, const float* mask
                 for (int x = 0; x < box.n[0]; x += LANES) {
                     const Index voxel = box.at(x, y, z);
                     if (!any(load<Vec>(mask + voxel) != 0.0f)) continue;
-                    const Vec value = load<Vec>(volumes + number * box.voxels() + voxel) - origin - means[number];
+                    const Vec value =
+                        load<Vec>(volumes + number * box.voxels() + voxel) - origin - means[number];
                     store(centred + padded.at(x, y, z), value * load<Vec>(mask + voxel));
                     occupied.push_back(centred + padded.at(x, y, z));
                 }

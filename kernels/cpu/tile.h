@@ -6,7 +6,7 @@ struct Tile {
     typedef Vec Lanes;
 
     Vec index[3];  // x, y and z of each voxel
-    Flags real;  // a tile may hang over the end of a row or a strip
+    Flags real;    // a tile may hang over the end of a row or a strip
 
     VW_INLINE Tile(const Output& out, int x, int y, int z, int end_plane)
         : first_(out.shape.at(x, y, z)),
@@ -49,7 +49,8 @@ struct Tile {
 
     // function(indices along x, y and z) for each wanted point in turn, where lanes cannot share work.
     template <class Function>
-    static VW_INLINE Vec each_point(const Shape& shape, const Position<Vec>& at, Flags wanted, Function function) {
+    static VW_INLINE Vec each_point(const Shape& shape, const Position<Vec>& at, Flags wanted,
+                                    Function function) {
         const AxisIndex<Vec> x = at.index(shape, 0, Edge::repeat), y = at.index(shape, 1, Edge::repeat),
                              z = at.index(shape, 2, Edge::repeat);
         Vec values = {};

@@ -14,7 +14,7 @@
 // compact tile keeps the window small however the two grids are turned.
 constexpr int TILE_WIDTH = 4, TILE_DEPTH = LANES / TILE_WIDTH;
 constexpr int LONGEST_WINDOW = 32;
-constexpr int MOST_SUMS = LANES == 16 ? 24 : 12;  // that fit in the registers
+constexpr int MOST_SUMS = LANES == 16 ? 24 : 12;      // that fit in the registers
 constexpr int MOST_DOUBLED = TILE_DEPTH > 2 ? 8 : 0;  // planes; a shallower tile has too few to gain
 constexpr int WIDEST_PASS = LANES == 16 ? 16 : 12;
 
@@ -34,8 +34,8 @@ VW_INLINE Vec load_for_each_plane(const float* from) {
 
 VW_INLINE Vec load_either(const float* first, const float* second, Flags takes_second) {
 #ifdef __AVX512F__
-    return _mm512_mask_broadcast_f32x4(load_for_each_plane(first), _mm512_movepi32_mask(__m512i(takes_second)),
-                                       _mm_loadu_ps(second));
+    return _mm512_mask_broadcast_f32x4(load_for_each_plane(first),
+                                       _mm512_movepi32_mask(__m512i(takes_second)), _mm_loadu_ps(second));
 #else
     return takes_second ? load_for_each_plane(second) : load_for_each_plane(first);
 #endif
@@ -73,7 +73,7 @@ VW_INLINE void add_row(Vec (&column)[WIDTH], Vec weight, Fetch fetch) {
 // first do not need its last. So each of the last is read in the same step as one of the first.
 struct WindowRows {
     const WindowAxis &y, &z;
-    int planes;             // steps along z; the window's other planes are doubled up with the first of these
+    int planes;  // steps along z; the window's other planes are doubled up with the first of these
     Flags takes_later[MOST_DOUBLED + 1];
 };
 
@@ -104,11 +104,14 @@ void add_columns(const float* data, Index voxels, const Vec* across, const Windo
             const Index apart = z.jump[k + rows.planes] - z.jump[k];
             const Flags later = rows.takes_later[k];
             add_plane(k, [&](const float* row) {
-                return [=, other = as_one_pointer(row + apart)](int i) { return load_either(row + i, other + i, later); };
+                return [=, other = as_one_pointer(row + apart)](int i) {
+                    return load_either(row + i, other + i, later);
+                };
             });
         }
         for (; k < rows.planes; ++k)
-            add_plane(k, [](const float* row) { return [=](int i) { return load_for_each_plane(row + i); }; });
+            add_plane(k,
+                      [](const float* row) { return [=](int i) { return load_for_each_plane(row + i); }; });
         VW_UNROLL
         for (int c = 0; c < AT_ONCE; ++c) {
             Vec sum = sums[first + c];
@@ -138,7 +141,8 @@ class Window {
             index_[axis] = {ordered(index.cell), ordered(index.fraction)};
             const Vec cell = axis ? index_[axis].cell : index_[axis].cell - tile_columns();
             const float low = -greatest(wanted ? -cell : -1e9f), high = greatest(wanted ? cell : -1e9f);
-            const bool off_voxel = slopes || !table.interpolates || any(wanted & (index_[axis].fraction != 0.0f));
+            const bool off_voxel =
+                slopes || !table.interpolates || any(wanted & (index_[axis].fraction != 0.0f));
             lag_[axis] = wanted ? cell - low : -1.0f;
             taps_[axis] = off_voxel ? TAPS : 1;
             axes_[axis].first = int(low) - (off_voxel ? TAPS / 2 - 1 : 0);
@@ -163,7 +167,8 @@ class Window {
 
     template <int CHANNELS>
     VW_INLINE void all_at_once(const float* data, int slope, Vec (&sums)[CHANNELS]) {
-        static constexpr auto PASSES = passes_by_width<CHANNELS>(std::make_integer_sequence<int, WIDEST_PASS>());
+        static constexpr auto PASSES =
+            passes_by_width<CHANNELS>(std::make_integer_sequence<int, WIDEST_PASS>());
         if (slope != VALUES) set_weights(slope, true);
         const WindowAxis& x = axes_[0];
         for (int done = 0, width; done < x.length; done += width) {

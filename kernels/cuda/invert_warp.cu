@@ -3,8 +3,9 @@
 #include "../common/invert.h"
 #include "voxel.h"
 
-VW_LARGE_KERNEL invert_warp(const WarpParams p, const float* __restrict__ field, const float* __restrict__ offsets,
-                      float* __restrict__ out, float* __restrict__ tallies) {
+VW_LARGE_KERNEL invert_warp(const WarpParams p, const float* __restrict__ field,
+                            const float* __restrict__ offsets, float* __restrict__ out,
+                            float* __restrict__ tallies) {
     const Shape& shape = p.out.shape;
     const Thread t = this_thread(shape.n[0], p.out.strips());
     if (t.x >= shape.n[0] || t.y >= p.out.strips()) return;
@@ -12,7 +13,7 @@ VW_LARGE_KERNEL invert_warp(const WarpParams p, const float* __restrict__ field,
     Predictor<float> predictor = {};
     Tally<float> tally = {};
     for (int y = strip.first_row; y < strip.end_row; ++y)
-        invert_warp_at<KERNEL_TAPS>(Voxel(p.out, t.x, y, strip.first_plane), p, field, offsets, out, predictor,
-                                    tally);
+        invert_warp_at<KERNEL_TAPS>(Voxel(p.out, t.x, y, strip.first_plane), p, field, offsets, out,
+                                    predictor, tally);
     reinterpret_cast<Tally<float>*>(tallies)[t.y * shape.n[0] + t.x] = tally;
 }

@@ -3,9 +3,9 @@
 #include "../common/smoothness.h"
 #include "launch.h"
 
-VW_KERNEL local_smoothness(const BoxParams p, const float* __restrict__ volumes, const float* __restrict__ mask,
-                           const float* __restrict__ wanted, const int* __restrict__ neighbourhood,
-                           float* __restrict__ totals) {
+VW_KERNEL local_smoothness(const BoxParams p, const float* __restrict__ volumes,
+                           const float* __restrict__ mask, const float* __restrict__ wanted,
+                           const int* __restrict__ neighbourhood, float* __restrict__ totals) {
     const Shape& box = p.box;
     const Thread t = this_thread(box.n[0], box.n[1]);
     if (t.x >= box.n[0] || t.y >= box.n[1]) return;
@@ -22,7 +22,8 @@ VW_KERNEL local_smoothness(const BoxParams p, const float* __restrict__ volumes,
             for (int z = clamp(int(t.z) - column.z, 1, last); z <= last; ++z) {
                 const Index added = box.at(x, y, z);
                 if (mask[added] != 0.0f)
-                    sum.add_about(volume[voxel], Corner<float>::at(box, volume + added), Corner<float>::at(box, mask + added));
+                    sum.add_about(volume[voxel], Corner<float>::at(box, volume + added),
+                                  Corner<float>::at(box, mask + added));
             }
         }
         VW_UNROLL

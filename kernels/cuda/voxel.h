@@ -21,12 +21,13 @@ struct Voxel {
                                  const Position<float>& at, Edge edge, bool wanted, float (&values)[CHANNELS],
                                  int slope = VALUES) {
         const AxisIndex<float> index[3] = {at.index(shape, 0, edge), at.index(shape, 1, edge),
-                                     at.index(shape, 2, edge)};
+                                           at.index(shape, 2, edge)};
         interpolate<TAPS>(data, shape, table, index, slope, wanted, values);
     }
 
     template <class Function>
-    static VW_INLINE float each_point(const Shape& shape, const Position<float>& at, bool wanted, Function function) {
+    static VW_INLINE float each_point(const Shape& shape, const Position<float>& at, bool wanted,
+                                      Function function) {
         const AxisIndex<float> point[3] = {at.index(shape, 0, Edge::repeat), at.index(shape, 1, Edge::repeat),
                                            at.index(shape, 2, Edge::repeat)};
         return wanted ? function(point) : 0.0f;
@@ -45,10 +46,10 @@ struct Voxel {
 };
 
 // An entry point that resamples images with `body`, which is a function of common/ such as sample_image_at.
-#define VW_IMAGE_KERNEL(kind, name, body)                                                                   \
+#define VW_IMAGE_KERNEL(kind, name, body)                                                                  \
     kind name(const ImageParams p, const float* __restrict__ source, const float* __restrict__ per_volume, \
-                   const float* __restrict__ offsets, const float* __restrict__ shifts,                    \
-                   const float* __restrict__ scale, float* __restrict__ out) {                             \
+              const float* __restrict__ offsets, const float* __restrict__ shifts,                         \
+              const float* __restrict__ scale, float* __restrict__ out) {                                  \
         const Shape& shape = p.out.shape;                                                                  \
         const Thread t = this_thread(shape.n[0], shape.n[1]);                                              \
         if (t.x >= shape.n[0] || t.y >= shape.n[1]) return;                                                \

@@ -37,7 +37,7 @@ COMPILED = {
     "apply anat.nii -w m.1D --ainterp label": "vote_labels",
     "cat warp.nii warp.nii": "sample_warp:10",
     "cat INV(warp.nii)": "invert_warp:6 jacobian sample_warp:2 totals",
-    "cat SQRT(warp.nii)": "jacobian refine_root:2 refine_root:4 refine_root:6 sample_warp:10 totals weighted_sum",
+    "cat SQRT(warp.nii)": "jacobian refine_root:4 refine_root:6 sample_warp:10 sample_warp:4 totals",
     "funcs warp.nii --all": "jacobian totals",
     "xyz points.1D -w warp.nii": "sample_warp:10 sample_warp:6",
     "calc": "invert_warp:6 jacobian sample_warp:2 sample_warp:6 totals weighted_sum",

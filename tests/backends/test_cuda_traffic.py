@@ -71,7 +71,7 @@ def test_running_out_of_memory_halves_the_batch(gpu, cli):
 
 def test_no_room_for_one_volume_is_a_clear_message(gpu, cli):
     job = series_job()
-    gpu.cards[0].capacity = int(7.5 * VOLUME_BYTES)
+    gpu.cards[0].capacity = int(4.5 * VOLUME_BYTES)
     cli(f"{job} out.nii", fails="cuda:0 is out of memory")
     gpu.cards[0].capacity = VOLUME_BYTES
     cli(f"{job} out.nii", fails="out of memory")

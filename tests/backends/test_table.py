@@ -25,8 +25,8 @@ def test_the_table_holds_on_narrower_vectors(build):
 
 def test_the_table_notices_a_wrong_kernel():
     class Wrong(CpuBackend):
-        def sample_warp(self, *arguments):
-            out = super().sample_warp(*arguments)
+        def sample_warp(self, *arguments, **hints):
+            out = super().sample_warp(*arguments, **hints)
             out[2, -1, -1, -1] += 0.01
             return out
 
@@ -82,3 +82,5 @@ def test_tiles_are_right_for_any_pair_of_grids(build, seed):
             for backend in (CpuBackend(1, build), NumpyBackend(1))
         )
         close(found, expected, 1e-4)
+        series = (cpu := CpuBackend(1, build)).interleaved(np.concatenate([data] * 3))
+        close(cpu.sample_image(series, points, np.stack([np.eye(4)] * 9), kernel), [*expected[0]] * 3, 1e-4)

@@ -1,4 +1,4 @@
-"""What scripts rely on in AFNI's programs, held without AFNI itself. test_afni_scripts.py has the real ones."""
+"""What scripts rely on in AFNI's programs, held without AFNI itself. See also test_afni_scripts.py."""
 
 import os
 import subprocess

@@ -227,7 +227,8 @@ def test_what_convert_writes_reads_back_as_the_same_warp(cli, reference, to):
 
 def test_an_lta_is_written_as_nitransforms_reads_it(cli, reference):
     cli(
-        f"convert {write_matrices()} --coordinates true --to lta --source source.nii --reference reference.nii -o a.lta"
+        f"convert {write_matrices()} --coordinates true --to lta "
+        "--source source.nii --reference reference.nii -o a.lta"
     )
     close(pytest.importorskip("nitransforms.linear").load("a.lta", "fs").matrix, RAS_MATRIX, 1e-5)
 

@@ -110,7 +110,8 @@ def test_an_inverse_lies_where_its_points_start(cli):
     cli("3dNwarpCat -iwarp -prefix afni.nii warp.nii far.1D", warns="grid")
     close(nibabel.load("afni.nii").affine, AFFINE, 1e-4)
     cli(
-        f"funcs 'INV(far.1D) INV(warp.nii)' --master {write_pattern(affine=np.linalg.inv(FAR) @ AFFINE)} -o bulk.nii"
+        f"funcs 'INV(far.1D) INV(warp.nii)' "
+        f"--master {write_pattern(affine=np.linalg.inv(FAR) @ AFFINE)} -o bulk.nii"
     )
     close(nibabel.load("bulk.nii").affine, nibabel.load("anat.nii").affine, 1e-4)
 

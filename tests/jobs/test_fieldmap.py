@@ -15,7 +15,10 @@ sitk = pytest.importorskip("SimpleITK")
 
 SOURCE, TEMPLATE, FIELD = (20, 22, 18), (19, 21, 17), (34, 34, 34)
 ON_TEMPLATE = centred(TEMPLATE, 2.3)
-APPLY = "apply bold.nii -w to_template.h5 -w coreg.txt -w motion.txt --master template.nii --ainterp bspline3 -o out.nii"
+APPLY = (
+    "apply bold.nii -w to_template.h5 -w coreg.txt -w motion.txt "
+    "--master template.nii --ainterp bspline3 -o out.nii"
+)
 
 
 def itk(matrix):

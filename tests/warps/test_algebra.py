@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from fields import AFFINE, INNER, MATRIX, centred, close, moved, places, waves
+from fields import AFFINE, INNER, MATRIX, centred, close, moved, noise, places, waves, write
 
 import voxwarp
 
@@ -87,3 +87,17 @@ def test_a_mirror_folds_everywhere(backend):
 def test_the_edge_displacement_holds_outside_the_grid(backend):
     far = np.array([[500.0, 0, 0], [-40, 900, -2e4]])
     close(voxwarp.xyz(warp_of(AT * 0 + [1, 2, 3]), far), np.add(far, [1, 2, 3]), 3e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_root_of_a_rough_coarse_warp_goes_on_while_it_gains(seed):
+    """Like a real warp on a 5 mm grid: 2 mm rms, with detail two voxels wide and still faces."""
+    shape = (30, 34, 28)
+    taper = np.prod(np.meshgrid(*(np.sin(np.linspace(0, np.pi, n)) for n in shape), indexing="ij"), axis=0)
+    field = (noise(4, shape, 3, seed) + 0.3 * noise(1.2, shape, 3, seed + 9)) * np.sqrt(np.abs(taper))[
+        ..., None
+    ]
+    field *= 2 / np.sqrt(np.mean(np.sum(field**2, -1)))
+    warp = voxwarp.load_warp(write("rough.nii", field[:, :, :, None], centred(shape, 5)))
+    root = warp.sqrt()
+    assert np.sqrt(np.mean(np.sum((root.then(root).numpy() - field) ** 2, -1))) < 0.0005

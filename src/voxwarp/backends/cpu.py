@@ -98,7 +98,8 @@ class CpuBackend(HostMemory, CompiledBackend):
     def diffuse(self, volumes: Array, mask: Array, steps: Sequence[Array]) -> None:
         """One step is too short to share, so each thread takes a few volumes through them all, in cache."""
         if len(volumes) < usable(self.threads):
-            return super().diffuse(volumes, mask, steps)
+            super().diffuse(volumes, mask, steps)
+            return
         runs = np.flatnonzero(mask.reshape(-1, RUN_VOXELS) @ np.ones(RUN_VOXELS, np.float32)).astype(np.int32)
         alone = CpuBackend(1, self.build)
 

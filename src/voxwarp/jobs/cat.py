@@ -35,6 +35,7 @@ class CatSettings:
     first_matrix_only: bool = False
     keep_grid: bool = False  # the first warp's, even if the points start elsewhere
     keep_view: bool = False  # whatever `space` says
+    dtype: str = "float32"  # of the file
 
 
 def read_chain(
@@ -104,7 +105,7 @@ def write_joined(session: Session, forward: Chain, settings: CatSettings, output
     grid, chain = grid_for(session, forward, settings), forward.inverse() if settings.inverse else forward
     files = session.writer.claim(output, _in_space(grid, settings))
     series = chain.as_series(grid, warp_kernel_named(settings.interp))
-    header = replace(series.header, grid=_in_space(series.header.grid, settings))
+    header = replace(series.header, grid=_in_space(series.header.grid, settings), dtype=settings.dtype)
     session.writer.write(files, replace(series, header=header))
 
 

@@ -41,7 +41,7 @@ def add_inverse(workload: Workload, kernel: str, points: float) -> None:
 def add_root(workload: Workload, kernel: str, voxels: int) -> None:
     for primitive, count in (
         (f"refine_root {kernel}", ROOT_STEPS),
-        ("weighted_sum", 3),
+        ("sample_warp cubic", 1),
         ("jacobian afni", 1),
     ):
         workload.add(primitive, count * voxels)

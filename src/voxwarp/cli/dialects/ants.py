@@ -200,6 +200,10 @@ class _Command:
             raise VoxwarpError(f"{ANTS_PROGRAM} needs --{name}; see --help")
         return self._given[name][-1].name if name in self._given else str(default)
 
+    @property
+    def _precision(self) -> str:
+        return "float" if _number(self.text("float", "0")) else "double"
+
     def _write_matrix(self, session: Session, output: Value) -> None:
         chain, path = (
             read_chain(session, self._steps, CatSettings(first_matrix_only=True)),
@@ -214,7 +218,9 @@ class _Command:
         session.outputs.write(path, [itk_files.encode_matrices(matrices, path)])
 
     def _write_field(self, session: Session, name: str) -> None:
-        settings = CatSettings(master=self.text("reference-image"), first_matrix_only=True)
+        settings = CatSettings(
+            master=self.text("reference-image"), first_matrix_only=True, dtype=_TYPES[self._precision]
+        )
         write_joined(
             session, read_chain(session, [_IDENTITY, *self._steps], settings), settings, _image_name(name)
         )
@@ -230,17 +236,14 @@ class _Command:
             raise VoxwarpError(
                 f"{source.header.name}: has {source.header.count} volumes; for a series give -e 3"
             )
-        default, dtype = (
-            "float" if _number(self.text("float", "0")) else "double",
-            self.text("output-data-type", "default").lower(),
-        )
+        dtype = self.text("output-data-type", "default").lower()
         if dtype not in (*_TYPES, "default"):
             raise VoxwarpError(f"unknown output type '{dtype}': choose from {', '.join(_TYPES)}")
         kernel = self._given.get("interpolation", [Value("linear")])[-1]
         settings = ApplySettings(
             master=session.open_header(self.text("reference-image")),
             interpolation=_interpolation(kernel, _number(self.text("default-value", "0"))),
-            storage=Storage(_TYPES[default if dtype == "default" else dtype], truncate=True),
+            storage=Storage(_TYPES[self._precision if dtype == "default" else dtype], truncate=True),
             spare_matrices="first",
         )
         apply_to_files(session, self._steps, [source], [_image_name(name)], settings)
