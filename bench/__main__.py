@@ -1,4 +1,4 @@
-"""Time voxwarp beside AFNI, SimpleITK and SciPy, and print the tables of docs/performance.md."""
+"""Time voxwarp beside AFNI and its other peers, and print the tables of docs/performance.md."""
 
 import argparse
 import importlib
@@ -8,7 +8,7 @@ import re
 import tempfile
 from pathlib import Path
 
-SECTIONS = ("jobs", "kernels", "scaling")
+SECTIONS = ("jobs", "peers", "limits", "kernels", "scaling", "gpu")
 
 
 def parse() -> argparse.Namespace:
@@ -23,6 +23,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--afni", type=Path, metavar="DIR", help="AFNI's programs; default: those on PATH")
     parser.add_argument("--no-afni", action="store_true", help="skip AFNI, which takes several minutes")
     parser.add_argument("--device", default="auto")
+    parser.add_argument("--build", choices=("baseline", "avx2", "avx512"), help="default: the CPU's widest")
     parser.add_argument("--threads", type=int, default=2, help="for every tool (default: 2)")
     parser.add_argument("--repeats", type=int, default=5, help="runs behind each median (default: 5)")
     parser.add_argument("--afni-repeats", type=int, default=1)
@@ -39,9 +40,10 @@ def processor() -> str:
 
 def main() -> None:
     options = parse()
-    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = str(
-        options.threads
-    )  # before NumPy loads
+    # These must be set before NumPy loads.
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = str(options.threads)
+    if options.build:
+        os.environ["VOXWARP_CPU_BUILD"] = options.build
     from bench import inputs
     from voxwarp import VoxwarpError, __version__
     from voxwarp.backends.cuda.probe import gpu_name

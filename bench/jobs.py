@@ -29,11 +29,15 @@ JOBS = {
     "blur": f"{BLUR} -FWHM 8",
     "blur-acf": f"{BLUR} -FWHM 10 -acf",
 }
+SERIES_JOBS = {  # these are left out of the mean
+    "apply-blip": JOBS["apply-bold"].replace("motion.aff12.1D", "motion.aff12.1D blip_WARP.nii"),
+    "apply-still": JOBS["apply-bold"].replace(" motion.aff12.1D", ""),
+}
 GZIPPED = ("apply-bold", "invert")
 
 
 def words_of(name: str) -> list[str]:
-    line = f"{JOBS[name.removesuffix('.gz')]} -prefix out.nii"
+    line = f"{(JOBS | SERIES_JOBS)[name.removesuffix('.gz')]} -prefix out.nii"
     for file in ("WARP.nii", "bold.nii", "out.nii") if name.endswith(".gz") else ():
         line = line.replace(file, f"{file}.gz")
         if file != "out.nii" and not os.path.exists(f"{file}.gz"):
@@ -77,7 +81,7 @@ def error_text(ours: str | np.ndarray, theirs: str | np.ndarray | None) -> str:
 def report(options: argparse.Namespace) -> None:
     heading("Job", "voxwarp", "AFNI", "Ratio", "Peak", "AFNI peak", "Error")
     ratios = {}
-    for name in [*JOBS, *(f"{name}.gz" for name in GZIPPED)]:
+    for name in [*JOBS, *SERIES_JOBS, *(f"{name}.gz" for name in GZIPPED)]:
         if not name.startswith(tuple(options.only)):
             continue
         words = words_of(name)
@@ -100,7 +104,4 @@ def report(options: argparse.Namespace) -> None:
         else:
             row(name, seconds, "-", "-", peak, "-", error_text(found, None))
     if plain := [ratios[name] for name in JOBS if name in ratios]:
-        print(
-            f"\nGeometric mean of the {len(plain)} jobs without gzip: "
-            f"{statistics.geometric_mean(plain):.1f}x."
-        )
+        print(f"\nGeometric mean of the first {len(plain)} jobs: {statistics.geometric_mean(plain):.1f}x.")

@@ -64,11 +64,9 @@ def machine_limits(backend: Backend) -> tuple[float, float]:
 
 
 def warp_kernels(backend: Backend) -> dict[str, Kernel]:
-    warp, anat = (
-        voxwarp.load_warp("WARP.nii", device=backend.name),
-        voxwarp.load("anat.nii", device=backend.name),
-    )
-    grid, field, mix = warp.grid, warp.field, FieldOutput.displacement()
+    warp = voxwarp.load_warp("WARP.nii", device=backend.name).unwrapped()
+    anat = voxwarp.load("anat.nii", device=backend.name)
+    grid, field, mix = warp.grid, warp.field, FieldOutput.total()
     moved, to_anat = Points.of(grid, field), anat.header.grid.to_voxel @ read_matrices("anat.aff12.1D")
     image, half = next(anat.batches(1)), field * np.float32(0.5)
 
@@ -84,18 +82,14 @@ def warp_kernels(backend: Backend) -> dict[str, Kernel]:
         arguments = field, grid.to_voxel, moved, name, mix
         table[f"sample_warp {name}"] = kernel(3 * TAPS[name] ** 3, 6, backend.sample_warp, *arguments)
     arguments = field, grid.to_voxel, Points.of(grid), "quintic", mix, 1e-4
-    return (
-        table
-        | {
-            "invert_warp quintic": kernel(
-                2 * 3 * 6**3, 6, backend.invert_warp, *arguments
-            ),  # a step, and its check
-            "refine_root quintic": kernel(
-                3 * 6**3, 9, backend.refine_root, half, field, grid.to_voxel, "quintic", 1
-            ),
-            "jacobian afni": kernel(100, 6, backend.jacobian, field, grid.to_voxel, FUNCTIONALS[:3], False),
-        }
-    )
+    return table | {
+        # The inverse takes a step, and checks it.
+        "invert_warp quintic": kernel(2 * 3 * 6**3, 6, backend.invert_warp, *arguments),
+        "refine_root quintic": kernel(
+            3 * 6**3, 9, backend.refine_root, half, field, grid.to_voxel, "quintic", 1
+        ),
+        "jacobian afni": kernel(100, 6, backend.jacobian, field, grid.to_voxel, FUNCTIONALS[:3], False),
+    }
 
 
 def smoothness_kernels(backend: Backend) -> dict[str, Kernel]:
@@ -117,7 +111,9 @@ def smoothness_kernels(backend: Backend) -> dict[str, Kernel]:
         "local_smoothness": kernel(
             10 * len(columns) + 9 * 16, 1, backend.local_smoothness, mask, columns, totals
         ),
-        "autocorrelation": kernel(len(offsets), 1, backend.autocorrelation, np.zeros(len(volumes)), offsets),
+        "autocorrelation": kernel(
+            len(offsets), 1, backend.autocorrelation, region.reference, np.zeros(len(volumes)), offsets
+        ),
     }
 
 

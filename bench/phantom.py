@@ -54,6 +54,12 @@ def head(at: np.ndarray) -> np.ndarray:
     return np.clip(value * np.clip((1 - radius) * 40, 0, 1), 0, 255)
 
 
+def parcels(anatomy: np.ndarray) -> np.ndarray:
+    """Labels for an atlas: 125 blocks, where there is anatomy."""
+    blocks = np.indices(anatomy.shape) * 5 // np.reshape(anatomy.shape, (3, 1, 1, 1))
+    return ((1 + np.ravel_multi_index(tuple(blocks), (5, 5, 5))) * (anatomy > 0)).astype(np.int16)
+
+
 def displacement(at: np.ndarray, seed: int = 0) -> np.ndarray:
     """Waves of 30 to 130 mm: about 2 mm rms in all, and nowhere folded."""
     rng, field = np.random.default_rng(seed), np.zeros_like(at)
@@ -106,6 +112,29 @@ def save_noise(path: Path, mask_path: Path, shape: Shape, spacing: float, volume
     save(mask_path, mask.astype(np.uint8), spacing)
 
 
+def write_itk_matrices(path: Path, rows: np.ndarray) -> None:
+    """ITK's LPS matrices are DICOM's, and pull as AFNI's do."""
+    text = "#Insight Transform File V1.0\n"
+    for number, matrix in enumerate(rows.reshape(-1, 3, 4)):
+        parameters = " ".join(map(str, [*matrix[:, :3].ravel(), *matrix[:, 3]]))
+        text += f"#Transform {number}\nTransform: AffineTransform_double_3_3\n"
+        text += f"Parameters: {parameters}\nFixedParameters: 0 0 0\n"
+    path.write_text(text)
+
+
+def write_derivatives(folder: Path) -> None:
+    """The same transforms as ANTs and fMRIPrep would leave them, with a fieldmap and a sidecar."""
+    warp = nibabel.load(folder / "anat_WARP.nii")
+    warp.header.set_intent("vector")
+    warp.to_filename(folder / "ants_1Warp.nii.gz")
+    write_itk_matrices(folder / "ants_0Affine.txt", ALIGNMENT)
+    write_itk_matrices(folder / "coreg_xfm.txt", np.eye(4)[:3])
+    write_itk_matrices(folder / "fmap_xfm.txt", np.eye(4)[:3])
+    write_itk_matrices(folder / "motion_xfm.txt", np.loadtxt(folder / "motion.aff12.1D"))
+    save(folder / "hz.nii", 10 * displacement(points((41, 49, 41), 4), 5)[1], 4, SCANNER)
+    (folder / "bold.json").write_text('{"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.04}\n')
+
+
 def write_demo(folder: Path) -> None:
     """The files that the examples in the manual and in --help use."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -116,6 +145,9 @@ def write_demo(folder: Path) -> None:
     np.savetxt(folder / "anat.aff12.1D", ALIGNMENT.reshape(1, 12), "%g")
     save_bold(folder / "bold.nii", folder / "motion.aff12.1D", subject((41, 49, 41), 4), 4, volumes=8)
     save_noise(folder / "errts.nii", folder / "mask.nii", (40, 48, 40), 4, volumes=30)
+    save(folder / "atlas.nii", parcels(head(points((85, 101, 85), 2))), 2)
+    (folder / "electrodes.tsv").write_text("name\tx\ty\tz\tsize\nA1\t-40\t0\t0\t4.2\nA2\t12.5\t-30\t8\t4.2\n")
+    write_derivatives(folder)
     (folder / "points.1D").write_text("40 0 0\n-12.5 30 8\n")
     (folder / "jobs.txt").write_text("".join(f"funcs sub{n}_WARP.nii -o sub{n}_bulk.nii\n" for n in (1, 2)))
 

@@ -1,15 +1,14 @@
-"""How time and memory grow with ten times the work, and what more threads give."""
+"""How time and memory grow with ten times the work."""
 
 import argparse
 import os
-import sys
 from pathlib import Path
 
 import numpy as np
 
 from bench import phantom
 from bench.inputs import SUBJECTS
-from bench.jobs import JOBS, words_of
+from bench.jobs import words_of
 from bench.timing import cost_of, heading, row, voxwarp_command
 
 TEN_TIMES = f"[{','.join(['0..$'] * 10)}]"
@@ -52,24 +51,3 @@ def report(options: argparse.Namespace) -> None:
                 f"{small.megabytes:.0f} to {large.megabytes:.0f} MB",
             )
             row(name, times, f"{large.seconds / small.seconds:.1f}x", peaks)
-    if device == "cpu" and threads > 1:
-        report_threads(options)
-
-
-def report_threads(options: argparse.Namespace) -> None:
-    """The two counts take turns, so that a machine whose speed drifts still gives a fair ratio."""
-    start_up = cost_of([sys.executable, "-m", "voxwarp", "--version"], options.repeats).seconds
-    heading(
-        "Job", "1 thread", f"{options.threads} threads", "Gain", f"Gain after {start_up:.2f} s of start-up"
-    )
-    for name in (name for name in JOBS if name.startswith(tuple(options.only))):
-        commands = [voxwarp_command("cpu", count, words_of(name)) for count in (1, options.threads)]
-        times = [[cost_of(command, 1).seconds for command in commands] for _ in range(options.repeats)]
-        one, many = np.median(times, axis=0)
-        row(
-            name,
-            f"{one:.2f} s",
-            f"{many:.2f} s",
-            f"{one / many:.2f}x",
-            f"{(one - start_up) / (many - start_up):.2f}x",
-        )

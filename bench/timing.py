@@ -8,11 +8,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from bench.inputs import SUBJECTS
+from bench.inputs import restore_subjects
 
 # A child's peak memory starts from its parent's, so a small process launches it.
 LAUNCHER = """
 import os, sys, time
+if cores := int(sys.argv.pop(1)):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
 start = time.perf_counter()
 child = os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ, file_actions=[(os.POSIX_SPAWN_DUP2, 2, 1)])
 _, status, usage = os.wait4(child, 0)
@@ -29,16 +31,18 @@ def voxwarp_command(device: str, threads: int, words: Sequence[str]) -> list[str
     return [sys.executable, "-m", "voxwarp", *words, "--device", device, "--threads", str(threads)]
 
 
-def cost_of(command: Sequence[str], repeats: int) -> Cost:
-    """The median time and the greatest memory. Outputs are named out*, and the last run's are left."""
+def cost_of(command: Sequence[str], repeats: int, cores: int = 0) -> Cost:
+    """The median time and the greatest memory. Outputs are named out*, and the last run's are left.
+
+    `cores` confines the command to that many, with the threads that read and write for it.
+    """
     runs = []
     for _ in range(repeats):
         for old in Path().glob("out*"):
             shutil.rmtree(old) if old.is_dir() else old.unlink()
-        for name in set(SUBJECTS) & set(command):  # 3dNwarpAdjust overwrites them
-            shutil.copyfile(f"group/{name}", name)
+        restore_subjects(command)
         done = subprocess.run(
-            [sys.executable, "-S", "-c", LAUNCHER, *command], capture_output=True, text=True
+            [sys.executable, "-S", "-c", LAUNCHER, str(cores), *command], capture_output=True, text=True
         )
         status, seconds, peak = map(float, done.stdout.split() or (1, 0, 0))
         if status:

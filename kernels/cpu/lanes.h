@@ -88,6 +88,16 @@ VW_INLINE void store_first(float* to, Vec lanes, int count) {
 #endif
 }
 
+// Lanes of two vectors, numbered on through the second.
+template <int... LANE>
+VW_INLINE Vec picked(Vec first, Vec second) {
+#ifdef __clang__
+    return __builtin_shufflevector(first, second, LANE...);
+#else
+    return __builtin_shuffle(first, second, Flags{LANE...});
+#endif
+}
+
 template <int APART, int... LANE>
 VW_INLINE Vec swapped(Vec v, std::integer_sequence<int, LANE...>) {
     return Vec{v[LANE ^ APART]...};

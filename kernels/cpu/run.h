@@ -55,16 +55,18 @@ struct Run {
             corner += start, nearest += weight[axis][0] == 0.0f ? start + stride[axis] : start;
             between |= (weight[axis][0] != 0.0f) & (weight[axis][1] != 0.0f);
         }
+        const bool on_voxels = !any(wanted & between);
+        const Places places(on_voxels ? nearest : corner);
         const int row = shape.n[1] > 1 ? stride[1] : 0, plane = shape.n[2] > 1 ? stride[2] : 0;
         VW_UNROLL
         for (int c = 0; c < CHANNELS; ++c, data += shape.voxels()) {
-            if (!any(wanted & between)) {
-                values[c] = gather(data, nearest);
+            if (on_voxels) {
+                values[c] = gather(data, places);
             } else {
                 VW_UNROLL
                 for (int n = 0; n < 4; ++n) {
                     Vec left, right;
-                    gather_pairs(data + (n & 1) * row + (n >> 1) * plane, corner, left, right,
+                    gather_pairs(data + (n & 1) * row + (n >> 1) * plane, places, left, right,
                                  std::make_integer_sequence<int, LANES / 2>());
                     values[c] +=
                         weight[1][n & 1] * weight[2][n >> 1] * (weight[0][0] * left + weight[0][1] * right);
@@ -75,22 +77,30 @@ struct Run {
     }
 
   private:
-    static VW_INLINE bool is_consecutive(Flags places) {
-        return !any(places - places[0] !=
-                    __builtin_convertvector(each_lane([](int lane) { return float(lane); }), Flags));
-    }
+    // Where each lane's voxel lies in a volume. Plain loads fetch them, since many CPUs' gathers are slow.
+    struct Places {
+        int of_lane[LANES];
+        bool consecutive;
 
-    // Plain loads: on many CPUs the gather instructions are slower.
-    static VW_INLINE Vec gather(const float* data, Flags places) {
-        if (is_consecutive(places)) return load<Vec>(data + places[0]);
+        VW_INLINE Places(Flags places) {
+            const Vec lanes = each_lane([](int lane) { return float(lane); });
+            consecutive = !any(places - places[0] != __builtin_convertvector(lanes, Flags));
+            __builtin_memcpy(of_lane, &places, sizeof places);
+            __asm__("" : "+m"(of_lane));  // taking lanes out of a register is slower than loading them
+        }
+        VW_INLINE int operator[](int lane) const { return of_lane[lane]; }
+    };
+
+    static VW_INLINE Vec gather(const float* data, const Places& places) {
+        if (places.consecutive) return load<Vec>(data + places[0]);
         return each_lane([&](int lane) { return data[places[lane]]; });
     }
 
     // Each lane's voxel, and the next along x.
     template <int... HALF>
-    static VW_INLINE void gather_pairs(const float* data, Flags places, Vec& left, Vec& right,
+    static VW_INLINE void gather_pairs(const float* data, const Places& places, Vec& left, Vec& right,
                                        std::integer_sequence<int, HALF...>) {
-        if (is_consecutive(places)) {
+        if (places.consecutive) {
             left = load<Vec>(data + places[0]), right = load<Vec>(data + places[0] + 1);
             return;
         }
@@ -101,8 +111,8 @@ struct Run {
             return both;
         };
         const Vec low = Vec(Pairs{pair(HALF)...}), high = Vec(Pairs{pair(LANES / 2 + HALF)...});
-        left = Vec{low[2 * HALF]..., high[2 * HALF]...},
-        right = Vec{low[2 * HALF + 1]..., high[2 * HALF + 1]...};
+        left = picked<2 * HALF..., LANES + 2 * HALF...>(low, high);
+        right = picked<2 * HALF + 1 ..., LANES + 2 * HALF + 1 ...>(low, high);
     }
 
     const Index first_;
@@ -112,8 +122,8 @@ struct Run {
 template <class Body>
 VW_INLINE void for_each_run(const Output& out, Index strip_number, Body body) {
     const Strip strip(out, strip_number);
-    for (int y = strip.first_row; y < strip.end_row; ++y) {
-        for (int z = strip.first_plane; z < strip.end_plane; ++z) {
+    for (int z = strip.first_plane; z < strip.end_plane; ++z) {
+        for (int y = strip.first_row; y < strip.end_row; ++y) {
             for (int x = 0; x < out.shape.n[0]; x += LANES) body(Run(out, x, y, z));
         }
     }

@@ -75,6 +75,8 @@ struct WindowRows {
     const WindowAxis &y, &z;
     int planes;  // steps along z; the window's other planes are doubled up with the first of these
     Flags takes_later[MOST_DOUBLED + 1];
+
+    WindowRows(const WindowAxis& y_, const WindowAxis& z_) : y(y_), z(z_) {}
 };
 
 // Adds WIDTH columns of a window to each channel's sum.

@@ -25,29 +25,12 @@ from fields import (
 from standin.cards import Card
 
 import voxwarp
+from bench.gpu import COMPILED
 from voxwarp.backends import workload
 from voxwarp.backends.cuda import probe, source
 from voxwarp.backends.select import forget, select
 
 ALWAYS_FASTER = workload.Speeds(gpu_start=1e-9, gpu_bytes=1e30, gpu_operations=1e30)
-# Each command, with every kernel that it and auto's check of it make NVRTC compile; a number is the taps.
-COMPILED = {
-    "apply anat.nii -w warp.nii -w m.1D": "sample_image:10 sample_warp:10 sample_warp:2",
-    "apply series.nii -w m.1D --ainterp bspline3": "filter_axis sample_image:4",
-    "apply anat.nii -w m.1D --ainterp label": "vote_labels",
-    "cat warp.nii warp.nii": "sample_warp:10",
-    "cat INV(warp.nii)": "invert_warp:6 jacobian sample_warp:2 totals",
-    "cat SQRT(warp.nii)": "jacobian refine_root:4 refine_root:6 sample_warp:10 sample_warp:4 totals",
-    "funcs warp.nii --all": "jacobian totals",
-    "xyz points.1D -w warp.nii": "sample_warp:10 sample_warp:6",
-    "calc": "invert_warp:6 jacobian sample_warp:2 sample_warp:6 totals weighted_sum",
-    "adjust s0.nii s1.nii": "invert_warp:6 jacobian sample_warp:10 sample_warp:2 totals weighted_sum",
-    "blur series.nii --fwhm 6": "conductance difference_moments diffuse local_smoothness totals",
-    "blur series.nii --fwhm 9 --acf": "autocorrelation conductance difference_moments diffuse totals",
-    "fwhm series.nii": "autocorrelation difference_moments totals",
-    "convert warp.nii --to itk": "sample_warp:10",
-    "inspect warp.nii": "invert_warp:6 jacobian sample_warp:2 totals",
-}
 
 
 @pytest.fixture

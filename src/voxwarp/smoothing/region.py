@@ -45,7 +45,7 @@ def aligned_batches(series: Series, like: Header) -> Iterator[NDArray[Any]]:
             f"{header.name}: its grid ({header.grid}) is not that of {like.name} ({like.grid})"
         )
     done = 0
-    for batch in in_float32(series).batches(header.batch_size):
+    for batch in in_float32(series).batches(max(1, header.batch_size // 4)):  # these stay in cache
         yield header.grid.turn(to_host(batch), like.grid)
         done += len(batch)
         progress(f"reading {header.name}", done / header.count)

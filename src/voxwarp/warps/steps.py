@@ -86,6 +86,8 @@ class WarpStep:
 
     def displace(self, points: Points, output: FieldOutput, interp: str | None) -> Array:
         """The step's displacement at each point, (3, z, y, x), written as `output` says."""
+        if interp == "bspline3" and not self.inverted and points.lie_on_voxels(self.warp.grid.to_voxel):
+            interp = None  # a spline passes through the voxels, so it need not be made
         warp, kernel = self.interpolant(interp)
         if not self.inverted or self.residuals is None:
             return (warp.sample_inverse if self.inverted else warp.sample)(points, output, kernel)

@@ -337,16 +337,15 @@ def blur_to_fwhm(call: Call) -> None:
             POSITIONAL: [str(files.header)],
             "unif": done.settings.unif,
             "detrend": done.master_was_detrended,
-        }
+        } | (
+            {"acf_table": f"{prefix}.1D", "acf_radius": float(f"{3 * done.schedule.target:.3g}")}
+            if settings.acf
+            else {"geometric": False}
+        )
 
     check = call.run(job) | {
         key: call.given[key] for key in ("mask", "automask", "device", "threads") if key in call.given
     }
-    check |= (
-        {"acf_table": f"{prefix}.1D", "acf_radius": float(f"{3 * settings.fwhm:.3g}")}
-        if settings.acf
-        else {"geometric": False}
-    )
     if not call.get("quiet"):
         try:
             fwhmx(Call(check, Invocation(call.invocation.command)))

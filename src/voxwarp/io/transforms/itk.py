@@ -73,7 +73,7 @@ def _matrix(kind: str, record: Record, name: str) -> Matrix:
 def _as_dataset(record: Record, file: TransformFile, interleaved: bool) -> TransformFile:
     """A field's or spline's parameters, as a dataset would hold them."""
     fixed = record.fixed.astype(float)
-    if len(fixed) != 18 or len(record.parameters) != 3 * fixed[:3].prod():
+    if len(fixed) != 18 or record.parameters.size != 3 * fixed[:3].prod():
         raise VoxwarpError(f"{file.name}: its {record.kind} does not fill its grid")
     affine = translation(fixed[3:6])
     affine[:3, :3] = fixed[9:].reshape(3, 3) * fixed[6:9]
@@ -81,9 +81,7 @@ def _as_dataset(record: Record, file: TransformFile, interleaved: bool) -> Trans
     components = record.parameters.reshape(-1, 3).T if interleaved else record.parameters
     with np.errstate(over="ignore"):
         values = np.ascontiguousarray(components, np.float32).reshape(3, *grid.shape[::-1])
-    return replace(
-        file, image=Stack(Header(file.name, grid, 3, stored_dtype=record.parameters.dtype.name), values)
-    )
+    return replace(file, image=Stack(Header(file.name, grid, 3, stored_dtype=record.stored_dtype), values))
 
 
 def _read_field(file: TransformFile) -> list[Step]:

@@ -13,17 +13,20 @@ from voxwarp.grid import Matrix
 from voxwarp.io.text import parse_rows
 from voxwarp.io.transforms.interface import TransformFile
 from voxwarp.limits import MAX_TEXT_BYTES, require_memory
+from voxwarp.threads import read_ahead
 
 HDF5_MAGIC = b"\x89HDF"
 TEXT_MAGIC = "#Insight Transform File"
+PIECE_VALUES = 1 << 19
 MATRIX_SUFFIXES = (".mat", ".txt", ".tfm")
 
 
 @dataclass(frozen=True)
 class Record:
     kind: str  # such as AffineTransform_double_3_3
-    parameters: NDArray[Any]
+    parameters: NDArray[Any]  # flat; or for a field (voxel, 3), stored a component at a time
     fixed: NDArray[Any]
+    stored_dtype: str = "float64"
 
 
 def container_of(file: TransformFile) -> str | None:
@@ -65,27 +68,38 @@ def _matlab_records(name: str) -> list[Record]:
     ]
 
 
+def _as_components(stored: Any) -> NDArray[np.float32]:
+    """A field's vectors, a piece at a time, so that the whole is never held in double precision."""
+    components = np.empty((3, len(stored) // 3), np.float32)
+    step = 3 * -(-max((stored.chunks or [0])[0], PIECE_VALUES) // 3)
+    pieces = (stored[first : first + step] for first in range(0, len(stored), step))
+    with np.errstate(over="ignore"):
+        for number, piece in enumerate(read_ahead(pieces)):
+            components[:, number * step // 3 :][:, : step // 3] = piece.reshape(-1, 3).T
+    return components.T
+
+
 def _hdf5_records(name: str) -> list[Record]:
     try:
         import h5py
     except ImportError:
         raise missing_extra(f"{name}: reading it", "h5") from None
 
-    def numbers(group: Any, key: str) -> NDArray[Any]:
-        stored = group.get(f"Transform{key}", group.get(f"Tranform{key}", np.zeros(0)))  # old ITK misspelt it
-        require_memory(3 * stored.size, name)
-        return np.asarray(stored).ravel()
+    def stored(group: Any, key: str) -> Any:
+        found = group.get(f"Transform{key}", group.get(f"Tranform{key}", np.zeros(0)))  # old ITK misspelt it
+        require_memory(3 * found.size, name)
+        return found
+
+    def record(group: Any) -> Record:
+        kind, values = group["TransformType"][0].decode(), stored(group, "Parameters")
+        in_pieces = "DisplacementField" in kind and values.ndim == 1 and values.size and values.size % 3 == 0
+        parameters = _as_components(values) if in_pieces else np.asarray(values).ravel()
+        return Record(
+            kind, parameters, np.asarray(stored(group, "FixedParameters")).ravel(), values.dtype.name
+        )
 
     with h5py.File(name, "r") as file:
-        groups = [file["TransformGroup"][key] for key in sorted(file["TransformGroup"], key=int)]
-        return [
-            Record(
-                group["TransformType"][0].decode(),
-                numbers(group, "Parameters"),
-                numbers(group, "FixedParameters"),
-            )
-            for group in groups
-        ]
+        return [record(file["TransformGroup"][key]) for key in sorted(file["TransformGroup"], key=int)]
 
 
 def read_records(file: TransformFile) -> list[Record]:

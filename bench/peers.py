@@ -1,0 +1,195 @@
+"""Whole commands beside ANTs, greedy, MRtrix3, Workbench and fMRIPrep, where those are installed.
+
+Each tool gets the same warp and matrix in its own format, and writes the same type.
+"""
+
+import argparse
+import importlib.util
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import nibabel
+import numpy as np
+
+from bench.phantom import write_itk_matrices
+from bench.timing import cost_of, heading, row, voxwarp_command
+from voxwarp.jobs.shims import is_shim
+
+TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+# antspyx and picsl-greedy hold the real programs in a library, which loads without their slow packages.
+FROM_LIBRARY = """
+import importlib.util, sys
+spec = importlib.util.spec_from_file_location("{0}", "{1}")
+spec.loader.exec_module(library := importlib.util.module_from_spec(spec))
+sys.exit(library.{2})
+"""
+LIBRARIES = {
+    "antsApplyTransforms": ("ants", "lib", "antsApplyTransforms(sys.argv[1:])"),
+    "greedy": ("picsl_greedy", "picsl_greedy", "GreedyFloat3D().execute(' '.join(sys.argv[1:]))"),
+}
+# Its packages' own __init__ files are passed over, since they want the network.
+FMRIPREP = """
+import importlib.util, os, sys, types
+os.environ.update(NO_ET="1", NIPYPE_NO_ET="1", MIGAS_OPTOUT="1")
+folder = os.path.dirname(importlib.util.find_spec("fmriprep").origin)
+for name, path in (("fmriprep", folder), ("fmriprep.interfaces", folder + "/interfaces")):
+    sys.modules[name] = types.ModuleType(name)
+    sys.modules[name].__path__ = [path]
+from fmriprep.interfaces.resampling import ResampleSeries
+done = ResampleSeries(
+    in_file="bold.nii", ref_file="mni_2mm.nii", transforms=["motion.txt", "composite.h5"], fieldmap="hz.nii",
+    pe_dir="j", ro_time=0.04, jacobian=False, num_threads=int(os.environ["OMP_NUM_THREADS"])).run()
+os.rename(done.outputs.out_file, "out.nii")
+"""
+WITH_FIELDMAP = (
+    "apply bold.nii -w composite.h5 -w motion.txt --master mni_2mm.nii --ainterp bspline3 "
+    "--fieldmap hz.nii --pe-dir j --readout-time 0.04 -o out.nii"
+)
+# Given NAME.nii.gz, ITK takes its voxels from NAME.nii if that exists, so the two must differ in name.
+TWINS = {".nii": ".nii", ".nii.gz": "_zipped.nii.gz"}
+IMAGES = {  # the source, the master, and the ending of the warp and the output
+    "anatomy": ("t1.nii.gz", "mni_1mm.nii", ".nii.gz"),
+    "labels": ("atlas.nii.gz", "mni_1mm.nii", ".nii.gz"),
+    "series": ("bold.nii", "mni_2mm.nii", ".nii"),
+}
+LINEAR = {
+    "antsApplyTransforms": "Linear",
+    "greedy": "LINEAR",
+    "mrtransform": "linear",
+    "wb_command": "TRILINEAR",
+}
+NEAREST = {
+    "antsApplyTransforms": "NearestNeighbor",
+    "greedy": "NN",
+    "mrtransform": "nearest",
+    "wb_command": "ENCLOSING_VOXEL",
+}
+JOBS = {  # an image and voxwarp's kernel, with each peer's name for that
+    ("anatomy", "linear"): LINEAR,
+    ("labels", "NN"): NEAREST,
+    ("series", "linear"): LINEAR,
+    ("anatomy", "lanczos"): {"antsApplyTransforms": "LanczosWindowedSinc"},
+    ("anatomy", "bspline3"): {"antsApplyTransforms": "BSpline"},
+    ("series", "bspline3"): {"antsApplyTransforms": "BSpline"},
+    ("labels", "label"): {"antsApplyTransforms": "GenericLabel"},
+}
+
+
+def program(name: str) -> list[str] | None:
+    if (found := shutil.which(name)) and not is_shim(Path(found)):
+        return [found]
+    if name in LIBRARIES and (spec := importlib.util.find_spec(LIBRARIES[name][0])):
+        _, module, call = LIBRARIES[name]
+        library = next(Path(spec.origin).parent.glob(f"{module}.*so"))
+        return [sys.executable, "-S", "-c", FROM_LIBRARY.format(module, library, call)]
+    return None
+
+
+def arguments(tool: str, image: str, kernel: str, threads: int) -> list[str]:
+    (source, master, end), labels, series = IMAGES[image], image == "labels", image == "series"
+    twin = TWINS[end]
+    lines = {
+        "voxwarp": f"apply {source} -w itk{twin} -w itk.txt --master {master} --ainterp {kernel} -o out{end}"
+        + " --short" * labels,
+        "antsApplyTransforms": f"-d 3 -e {3 * series} --float 1 -i {source} -r {master} -t itk{twin} "
+        f"-t itk.txt -n {kernel} -o out{end}" + " -u short" * labels,
+        "greedy": f"-threads {threads} -V 0 -rf {master} -ri {kernel} "
+        f"-rm {'vectors.nii' if series else source} out{end} -r itk{twin} pull.mat",
+        "mrtransform": f"{source} out{end} -warp positions{twin} -linear pull.mat -template {master} -quiet "
+        f"-interp {kernel} -nthreads {threads} -datatype {'int16' if labels else 'float32'}",
+        "wb_command": f"-volume-resample {source} {master} {kernel} out{end} "
+        f"-affine push.mat -warp ras{twin}",
+    }
+    return lines[tool].split()
+
+
+def save(name: str, data: np.ndarray, affine: np.ndarray, intent: str = "none") -> None:
+    image = nibabel.Nifti1Image(data, affine)
+    image.set_qform(affine, 1), image.set_sform(affine, 1), image.header.set_intent(intent)
+    image.header.set_xyzt_units("mm", "sec")
+    image.to_filename(name)
+
+
+def write_inputs() -> None:
+    warp, anat, bold = map(nibabel.load, ("WARP.nii", "anat.nii", "bold.nii"))
+    lps = warp.get_fdata(dtype=np.float32).reshape(*warp.shape[:3], 3)
+    ras = lps * np.float32([-1, -1, 1])
+    centres = nibabel.affines.apply_affine(warp.affine, np.moveaxis(np.indices(warp.shape[:3]), 0, -1))
+    for twin in TWINS.values():
+        save(f"itk{twin}", lps[:, :, :, None], warp.affine, "vector")
+        if program("wb_command"):
+            save(f"ras{twin}", ras, warp.affine)
+        if program("mrtransform"):
+            save(f"positions{twin}", (centres + ras).astype(np.float32), warp.affine)
+    save("t1.nii.gz", anat.get_fdata(dtype=np.float32), anat.affine)  # greedy writes the type that it read
+    save("vectors.nii", bold.get_fdata(dtype=np.float32)[:, :, :, None], bold.affine, "vector")  # its series
+    pull = TO_RAS @ np.vstack([np.loadtxt("anat.aff12.1D").reshape(3, 4), [0, 0, 0, 1]]) @ TO_RAS
+    np.savetxt("pull.mat", pull), np.savetxt("push.mat", np.linalg.inv(pull))
+    write_itk_matrices(Path("itk.txt"), np.loadtxt("anat.aff12.1D"))
+
+
+def write_derivatives() -> None:
+    import SimpleITK as sitk
+
+    field = sitk.DisplacementFieldTransform(sitk.ReadImage("itk.nii", sitk.sitkVectorFloat64))
+    sitk.WriteTransform(sitk.CompositeTransform([sitk.ReadTransform("itk.txt"), field]), "composite.h5")
+    write_itk_matrices(Path("motion.txt"), np.loadtxt("motion.aff12.1D"))
+    master = nibabel.load("mni_2mm.nii")
+    save("hz.nii", 30 * np.sin(np.indices(master.shape, np.float32) / 15).prod(axis=0), master.affine)
+
+
+def result() -> np.ndarray:
+    return np.squeeze(
+        nibabel.as_closest_canonical(nibabel.load(next(Path().glob("out*")))).get_fdata(dtype=np.float32)
+    )
+
+
+def compare(job: str, ours: list[str], peers: dict[str, list[str]], options: argparse.Namespace) -> None:
+    """The tools take turns. A peer that takes over five seconds runs once."""
+    commands = {"voxwarp": voxwarp_command(options.backend.name, options.threads, ours)} | peers
+    runs, differences = {tool: [] for tool in commands}, {}
+    for repeat in range(options.repeats):
+        for tool, command in commands.items():
+            if repeat and tool in peers and runs[tool][0].seconds > 5:
+                continue
+            runs[tool].append(cost_of(command, 1))
+            if not repeat and tool == "voxwarp":
+                mine = result()
+            elif not repeat and job.startswith("labels"):
+                differences[tool] = f"{np.mean((result() != mine)[mine > 0]):.3%} of labelled voxels"
+            elif not repeat:
+                differences[tool] = (
+                    f"{np.sqrt(np.mean((result() - mine) ** 2, dtype=float)) / mine.std():.0e}"
+                )
+    seconds = {tool: np.median([cost.seconds for cost in costs]) for tool, costs in runs.items()}
+    for tool in peers:
+        times = (
+            f"{seconds['voxwarp']:.2f} s",
+            tool,
+            f"{seconds[tool]:.2f} s",
+            f"{seconds[tool] / seconds['voxwarp']:.1f}x",
+        )
+        row(
+            job,
+            *times,
+            f"{runs['voxwarp'][0].megabytes:.0f} and {runs[tool][0].megabytes:.0f} MB",
+            differences[tool],
+        )
+
+
+def report(options: argparse.Namespace) -> None:
+    os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = str(threads := options.threads)
+    write_inputs()
+    heading("Job", "voxwarp", "Peer", "Its time", "Ratio", "Peaks", "Difference")
+    for (image, kernel), names in JOBS.items():
+        starts = {tool: start for tool in names if (start := program(tool))}
+        peers = {tool: start + arguments(tool, image, names[tool], threads) for tool, start in starts.items()}
+        if peers and image.startswith(tuple(options.only)):
+            compare(f"{image}, {kernel}", arguments("voxwarp", image, kernel, threads), peers, options)
+    if importlib.util.find_spec("fmriprep") and "series".startswith(tuple(options.only)):
+        write_derivatives()
+        compare(
+            "series, fieldmap", WITH_FIELDMAP.split(), {"fMRIPrep": [sys.executable, "-c", FMRIPREP]}, options
+        )
