@@ -100,8 +100,8 @@ void autocorrelation(const BoxParams& p, const float* volumes, const float* mask
     const Shape padded = {
         {box.n[0] + (p.reach[0] + LANES - 1) / LANES * LANES, box.n[1] + p.reach[1], box.n[2]}};
     const Index margin = padded.at(p.reach[0], p.reach[1], p.reach[2]);
-    std::vector<Vec> storage((padded.voxels() + 2 * margin) / LANES + 2);
-    float* const centred = reinterpret_cast<float*>(&storage[margin / LANES + 1]);
+    std::vector<float> storage(padded.voxels() + 2 * margin);
+    float* const centred = storage.data() + margin;
     std::vector<const float*> occupied;
     std::vector<double> sums(p.entries);
     for (Index number = tasks.first; number < tasks.end; ++number) {
