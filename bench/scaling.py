@@ -46,8 +46,6 @@ def report(options: argparse.Namespace) -> None:
     for name, commands in pairs().items():
         if name.startswith(tuple(options.only)):
             small, large = (cost_of(voxwarp_command(device, threads, words), repeats) for words in commands)
-            times, peaks = (
-                f"{small.seconds:.2f} to {large.seconds:.2f} s",
-                f"{small.megabytes:.0f} to {large.megabytes:.0f} MB",
-            )
+            times = f"{small.seconds:.2f} to {large.seconds:.2f} s"
+            peaks = f"{small.megabytes:.0f} to {large.megabytes:.0f} MB"
             row(name, times, f"{large.seconds / small.seconds:.1f}x", peaks)

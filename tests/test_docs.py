@@ -46,7 +46,8 @@ def test_the_manuals_examples_run_and_its_links_lead_somewhere(page, run_lines):
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
         linked = (page.parent / target if target else page).read_text(errors="replace")
         assert not anchor or anchor in [
-            title.lower().replace(" ", "-") for title in re.findall(r"^#+ (.*)", linked, re.M)
+            re.sub(r"[^\w -]", "", title).lower().replace(" ", "-")
+            for title in re.findall(r"^#+ (.*)", linked, re.M)
         ]
 
 

@@ -132,10 +132,8 @@ def fnirt_coefficients():
     reference = type(reference)("radiological.nii")
     flirt = reference.getAffine("world", "fsl") @ np.linalg.inv(RAS_MATRIX) @ source.getAffine("fsl", "world")
     made = nibabel.Nifti1Image(np.random.default_rng(0).normal(0, 1, (8, 7, 7, 3)).astype("f4"), None)
-    (
-        made.header.set_sform(flirt, 1),
-        made.header.set_qform(nibabel.affines.from_matvec(3 * np.eye(3), REFERENCE), 1),
-    )
+    made.header.set_sform(flirt, 1)
+    made.header.set_qform(nibabel.affines.from_matvec(3 * np.eye(3), REFERENCE), 1)
     made.header["intent_code"] = 2007
     made.header["intent_p1"], made.header["intent_p2"], made.header["intent_p3"] = reference.pixdim
     made.to_filename("coef.nii")

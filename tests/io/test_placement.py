@@ -37,11 +37,9 @@ def by_itk(transform, source="source.nii", reference="reference.nii", fill=0.0):
 def test_itks_choice_between_qform_and_sform(sform_code, apart):
     made = image(pattern(places()))
     made.set_sform(nibabel.affines.from_matvec(np.eye(3), [apart, 0, 0]) @ AFFINE, sform_code)
-    (
-        made.to_filename("source.nii"),
-        write_pattern("reference.nii"),
-        sitk.WriteTransform(AFFINE_TRANSFORM, "a.mat"),
-    )
+    made.to_filename("source.nii")
+    write_pattern("reference.nii")
+    sitk.WriteTransform(AFFINE_TRANSFORM, "a.mat")
     close(
         voxwarp.apply("a.mat", "source.nii", like="reference.nii", ainterp="linear"),
         by_itk(AFFINE_TRANSFORM),
@@ -55,10 +53,8 @@ def test_fsl_measures_in_pixdim_whatever_the_sform_says():
     made = image(pattern(places()))
     made.set_sform(np.diag([1.1, 0.9, 1.2, 1]) @ AFFINE, 2), made.header.set_zooms((2, 2.5, 3))
     made.to_filename("source.nii"), write_pattern("reference.nii"), np.savetxt("flirt.mat", MATRIX)
-    to_world, from_world = (
-        fsl.Image("source.nii").getAffine("fsl", "world"),
-        fsl.Image("reference.nii").getAffine("world", "fsl"),
-    )
+    to_world = fsl.Image("source.nii").getAffine("fsl", "world")
+    from_world = fsl.Image("reference.nii").getAffine("world", "fsl")
     found = voxwarp.xyz("FSL(flirt.mat,source.nii,reference.nii)", [3, 4, 5], ras=True)
     close(found, through(to_world @ np.linalg.inv(MATRIX) @ from_world, [3, 4, 5]), 1e-4)
 

@@ -109,3 +109,12 @@ def test_a_command_gives_the_same_result_and_finds_the_same_faults(name, cli):
     assert "cut short" in command(f"funcs {name} -o cut.nii").stderr
     assert "(5, 6, 7)" in command(f"funcs {write_large_warp(name, wild=True)} -o wild.nii").stderr
     assert not {"cut.nii", "wild.nii"} & set(os.listdir())
+
+
+def test_a_header_that_gives_no_offset_is_read_as_usual(cli):
+    contents = bytearray(Path(write_large_warp("warp.nii")).read_bytes())
+    cli("funcs warp.nii -o expected.nii")
+    contents[108:112] = bytes(4)
+    Path("warp.nii").write_bytes(contents)
+    assert command("funcs warp.nii -o out.nii").returncode == 0
+    assert np.array_equal(read("out.nii"), read("expected.nii"))

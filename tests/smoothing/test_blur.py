@@ -160,9 +160,7 @@ def test_the_saved_blurmaster_is_in_the_datas_units(cli):
     ],
 )
 def test_refusals(cli, options, said):
-    (
-        write("noise.nii", noise(0.7), CUBES),
-        write("empty.nii", np.zeros(BOX), CUBES),
-        write("small.nii", np.ones((5, 5, 5))),
-    )
+    write("noise.nii", noise(0.7), CUBES)
+    write("empty.nii", np.zeros(BOX), CUBES)
+    write("small.nii", np.ones((5, 5, 5)))
     cli(f"blur noise.nii -o out.nii {options}", fails=said)

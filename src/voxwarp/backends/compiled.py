@@ -197,10 +197,8 @@ class CompiledBackend(ABC):
     ) -> tuple[Array, Residual]:
         points = Points(shape_of(root), np.asarray(np.linalg.inv(to_voxel), float))
         members = self._warp_members(root, to_voxel, points, kernel, FieldOutput.total())
-        out, partial = (
-            self._empty(3, points.shape) if out is None else out,
-            self._strip_partial(points.shape, 3),
-        )
+        out = self._empty(3, points.shape) if out is None else out
+        partial = self._strip_partial(points.shape, 3)
         self._run(kernels.REFINE_ROOT, root, square, out, partial, tolerance=tolerance, **members)
         return out, self._residual(partial, points.shape)
 

@@ -59,11 +59,9 @@ class CpuBackend(HostMemory, CompiledBackend):
 
     def launch(self, kernel: Kernel, block: NDArray[Any], *arrays: Array | None) -> None:
         assert kernel.cpu_tasks
-        function, raw, tasks = (
-            getattr(self.kernels, kernel.name),
-            block.view(np.uint8),
-            kernel.cpu_tasks(block[0]),
-        )
+        function = getattr(self.kernels, kernel.name)
+        raw = block.view(np.uint8)
+        tasks = kernel.cpu_tasks(block[0])
         run_in_pieces(
             lambda first, end: function(raw, *arrays, first, end),
             tasks.total,

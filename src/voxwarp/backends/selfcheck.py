@@ -124,7 +124,7 @@ def _sample_warp(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
     to_voxel, points, output = _setting(backend, shape)
     field = backend.to_device(_noise(3, shape))
     variants = ((points, ENDLESS), (points, ITK_MARGIN), (Points(shape, TURNED), ENDLESS))
-    along_y = backend.to_device(_noise(3, shape) * np.float32([0, 1, 0]).reshape(3, 1, 1, 1))
+    along_y = backend.to_device(_noise(3, shape) * np.array([0, 1, 0], np.float32).reshape(3, 1, 1, 1))
     return [
         *(backend.sample_warp(field, to_voxel, where, kernel, output, margin) for where, margin in variants),
         backend.sample_warp(along_y, to_voxel, replace(points, first_plane=2), kernel, output, lone_axis=1),

@@ -14,9 +14,10 @@ import threading
 from collections.abc import Iterable
 
 from voxwarp.io.compression import zlib_library
+from voxwarp.limits import memory_limit
 from voxwarp.threads import thread_count
 
-FEWEST_BYTES, MOST_BYTES = 4 << 20, 1 << 30  # a small field gains nothing, and a huge one may not fit
+FEWEST_BYTES = 4 << 20  # a smaller field gains nothing
 NIFTI_HEADER_BYTES, FLOAT32 = 348, 16
 
 
@@ -72,7 +73,7 @@ class HeadStart:
                 if is_gzipped
                 else start
             )
-            if not FEWEST_BYTES <= (size := _field_bytes(header)) <= MOST_BYTES:
+            if not FEWEST_BYTES <= (size := _field_bytes(header)) <= memory_limit() // 4:
                 return
             self._file = _identity(status)
             self._chosen.set()

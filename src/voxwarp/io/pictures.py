@@ -64,9 +64,8 @@ def draw_warp(figure: Any, warp: Warp, underlay: Series | None) -> None:
     grid = warp.grid.turned_like(ras)
     maps, _ = warp.backend.jacobian(warp.field, warp.grid.to_voxel, ("log_jacobian",), True)
     layers = [maps, warp.field, *([_underlay_on(warp, underlay)] if underlay else [])]
-    stretch, field, *background = (
-        warp.grid.turn(to_host(layer), ras).T for layer in layers
-    )  # (x, y, z, channel)
+    # Each becomes (x, y, z, channel).
+    stretch, field, *background = (warp.grid.turn(to_host(layer), ras).T for layer in layers)
     origin, spacing = (RAS_TO_DICOM @ grid.affine)[:3, 3], grid.spacing
     places = [origin[axis] + spacing[axis] * np.arange(grid.shape[axis]) for axis in range(3)]
     extents = np.multiply(grid.shape, spacing)
@@ -86,8 +85,7 @@ def draw_warp(figure: Any, warp: Warp, underlay: Series | None) -> None:
         values, scale = stretch[cut][..., 0].T, {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
         colours = axes.imshow(values, **scale, **placed)
         for image in background:
-            # The anatomy sets each pixel's brightness and the Jacobian only tints it, so neither hides the
-            # other.
+            # The anatomy sets the brightness and the Jacobian the tint, so neither hides the other.
             top = np.quantile(image[image > 0], 0.99) if (image > 0).any() else 1
             grey = np.clip(image[cut][..., 0].T / top, 0, 1)[..., None]
             axes.imshow(grey * (0.35 + 0.65 * colours.to_rgba(values)[..., :3]), **placed)

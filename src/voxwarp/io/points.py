@@ -110,10 +110,8 @@ def _read_surface(name: str) -> PointFile:
         )
 
     def rewritten(xyz: Coordinates) -> bytes:
-        arrays[0].data, arrays[0].datatype = (
-            xyz.astype(np.float32),
-            nibabel.nifti1.data_type_codes.code["float32"],
-        )
+        arrays[0].data = xyz.astype(np.float32)
+        arrays[0].datatype = nibabel.nifti1.data_type_codes.code["float32"]
         return bytes(surface.to_bytes())
 
     return PointFile(arrays[0].data.astype(float), rewritten, is_surface=True)

@@ -227,10 +227,8 @@ def adjust(
     backend, options = session.choose_device(lambda: _workload(warps, images)), session.options
     convention = _convention(session, warps)
     grid = common_grid([convention.view(warp.header.grid) for warp in warps], names)
-    source_grid, targets = (
-        _source_grid(images, convention, len(warps)),
-        _claim_targets(session, warps, out_dir),
-    )
+    source_grid = _source_grid(images, convention, len(warps))
+    targets = _claim_targets(session, warps, out_dir)
     members = [Member(warp, images[n] if images else None, targets[n]) for n, warp in enumerate(warps)]
     mean_files = session.writer.claim(mean, source_grid) if mean and source_grid else None
     plan = Plan(

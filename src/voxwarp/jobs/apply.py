@@ -46,13 +46,10 @@ class ApplySettings:
     fieldmap: "Fieldmap | None" = None
     save_warp: str | None = None  # also write each volume's whole warp, as NAME_0000 and so on
     # The dialects set the rest.
-    spare_matrices: str = (
-        "refuse"  # a count that is not the volumes'; or "lenient", or "first" to use only that
-    )
+    spare_matrices: str = "refuse"  # a count that is not the volumes'; or "lenient"; or use the "first"
     keep_source_space: bool = False  # without a master
     snapping_expected: bool = False  # so that true coordinates on an oblique image deserve a warning
-    # The chain's own grid, for WARP as the master and for saved warps: from the chain as written, and the
-    # output's.
+    # From the chain as written and the output's grid, to the grid for WARP as master and for saved warps.
     chain_grid: Callable[[Chain, Grid | None], Grid] | None = None
 
 

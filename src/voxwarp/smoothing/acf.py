@@ -98,10 +98,8 @@ def fit_model(radii: NDArray[np.float64], measured: NDArray[np.float64]) -> Fit 
     centre, span = bounds.mean(axis=1), (bounds[:, 1] - bounds[:, 0]) / 2
     for _ in range(14):
         logs = np.clip(centre[:, None] + span[:, None] * np.linspace(-1, 1, 41), bounds[:, :1], bounds[:, 1:])
-        gauss, tail = (
-            np.exp(-0.5 * (radii / np.exp(logs[0, :, None])) ** 2),
-            np.exp(-radii / np.exp(logs[1, :, None])),
-        )
+        gauss = np.exp(-0.5 * (radii / np.exp(logs[0, :, None])) ** 2)
+        tail = np.exp(-radii / np.exp(logs[1, :, None]))
         rest = measured - tail
         overlap = gauss @ rest.T - (tail * rest).sum(axis=1)
         size = (gauss**2).sum(axis=1)[:, None] - 2 * gauss @ tail.T + (tail**2).sum(axis=1)

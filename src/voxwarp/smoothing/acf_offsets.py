@@ -54,11 +54,9 @@ def acf_offsets(grid: Grid, radius: float) -> NDArray[np.int32]:
     A single slice has only those in its plane.
     """
     # Single precision, summed in AFNI's order, decides the offsets on the surface and which lengths tie.
-    spacing, limit, sizes = (
-        grid.spacing.astype(np.float32),
-        np.float32(min(radius, 1e18)),
-        np.array(grid.shape),
-    )
+    spacing = grid.spacing.astype(np.float32)
+    limit = np.float32(min(radius, 1e18))
+    sizes = np.array(grid.shape)
     reach = np.where(sizes > 1, np.floor(limit / spacing), 0)
     if reach.max() > 2 * MAX_REACH:
         reach = np.minimum(reach, sizes - 1)
@@ -68,9 +66,8 @@ def acf_offsets(grid: Grid, radius: float) -> NDArray[np.int32]:
         ::-1
     ].T - reach.astype(np.int32)
     x, y, z = ((box.astype(np.float32) * spacing) ** 2).T
-    listed = np.append(
-        np.flatnonzero((z + y + x <= limit * limit) & box.any(axis=1)), len(box) // 2
-    )  # the centre last
+    around = np.flatnonzero((z + y + x <= limit * limit) & box.any(axis=1))
+    listed = np.append(around, len(box) // 2)  # the centre comes last
     offsets, lengths = box[listed], np.sqrt((x + y + z)[listed])
     if len(offsets) < ENOUGH_OFFSETS:
         return offsets[np.argsort(lengths, kind="stable")]

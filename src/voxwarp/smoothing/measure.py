@@ -140,12 +140,10 @@ class Noise:
         return two_step_widths(volumes, self.region, robust=estimator == "2difMAD")
 
     def measure(self) -> Measurement:
-        region, name, geometric, radius = (
-            self.region,
-            self.header.name,
-            self.settings.geometric,
-            self.settings.acf_radius,
-        )
+        region = self.region
+        name = self.header.name
+        geometric = self.settings.geometric
+        radius = self.settings.acf_radius
         maps = self.local_map(self.settings.nbhd) if self.settings.local else None
         per_volume = np.concatenate([self._widths(volumes) for volumes in self._batches()])
         axes = average(per_volume, geometric)

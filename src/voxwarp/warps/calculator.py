@@ -116,7 +116,9 @@ def evaluate(
 
     def apply(source: Series, prefix: str) -> None:
         chain = Chain((WarpStep(stack[-1]),), backend)
-        source_map = SourceMap(chain, output_grid(chain, source.header, None), interp)
+        source_map = SourceMap(
+            chain, output_grid(chain, source.header, None), interp, volumes=source.header.count
+        )
         files.write(prefix, Resampler(source_map, source, Interpolation(ainterp or interp)).stream())
 
     for operation in operations:

@@ -95,8 +95,7 @@ def distortion_of(
     if jacobian == "exact":
         scale = _exact_jacobian(shifts, source.affine[:3, axis], chain.at(0), grid, interp)
     elif jacobian == "fmriprep" and grid.shape[axis] > 1:
-        # fMRIPrep turns the source's axes to run right, forwards and up, then takes the output's to be the
-        # same.
+        # fMRIPrep turns the source's axes to RAS, then takes the output's to be the same.
         flip = np.sign((RAS_TO_DICOM @ source.affine)[source.world_axes[axis], axis])
         scale = 1 + np.float32(flip) * np.gradient(shifts, axis=3 - axis)
     return Distortion(shifts, axis, scale)

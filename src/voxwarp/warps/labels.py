@@ -40,10 +40,8 @@ class LabelCodes:
     """Labels too large for float32, numbered in order. The kernels work on the numbers."""
 
     def __init__(self, series: Series, fill: float) -> None:
-        header, found = (
-            series.header,
-            np.array([fill]).astype(series.header.dtype) if fill == fill else np.array([]),
-        )
+        header = series.header
+        found = np.array([fill]).astype(series.header.dtype) if fill == fill else np.array([])
         if not found.size or found[0] != fill:
             raise VoxwarpError(
                 f"{header.name}: `fill` must be a value that its labels' type, {header.dtype}, can hold"

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -181,32 +180,24 @@ class Resampler:
             self._sanity.see_result(result[0])
         return Slab(numbers.start, planes.start, self._stored(result))
 
-    def _slab_tasks(self) -> Iterator[Callable[[], Slab]]:
-        """A batch is read and prepared on another thread, while the slabs of the last are computed."""
-        interpolation, backend, header = self._interpolation, self._map.backend, self._real.header
-
-        def prepared() -> Iterator[tuple[Array, range, ImageOptions]]:
-            numbers = range(0)
-            for batch in map(
-                backend.to_device,
-                self._real.batches(SERIES_GROUP if self._shares_weights else max(1, header.batch_size // 2)),
-            ):
-                numbers = range(numbers.stop, numbers.stop + len(batch))
-                if numbers.start == 0:
-                    self._sanity.see_source(batch[0])
-                options, batch = (
-                    interpolation.options(self._source_grid, batch),
-                    interpolation.prepared(backend, batch),
-                )
-                batch = backend.interleaved(batch) if self._shares_weights else batch
-                yield batch, numbers, options
-
-        for batch in read_ahead(prepared()):
-            yield from (partial(self._slab, *batch, planes) for planes in slab_planes(self._map.grid))
+    def _prepared_batches(self) -> Iterator[tuple[Array, range, ImageOptions]]:
+        """Each as `_slab` takes it."""
+        interpolation, backend, numbers = self._interpolation, self._map.backend, range(0)
+        size = SERIES_GROUP if self._shares_weights else max(1, self._real.header.batch_size // 2)
+        for batch in map(backend.to_device, self._real.batches(size)):
+            numbers = range(numbers.stop, numbers.stop + len(batch))
+            if numbers.start == 0:
+                self._sanity.see_source(batch[0])
+            options = interpolation.options(self._source_grid, batch)
+            batch = interpolation.prepared(backend, batch)
+            batch = backend.interleaved(batch) if self._shares_weights else batch
+            yield batch, numbers, options
 
     def _slabs(self) -> Iterator[Slab]:
         depth, done = self._map.grid.shape[2], 0
-        for slab in map_in_parallel(lambda task: task(), self._slab_tasks(), self._map.backend.threads):
+        batches, parts = read_ahead(self._prepared_batches()), slab_planes(self._map.grid)
+        tasks = ((*batch, planes) for batch in batches for planes in parts)
+        for slab in map_in_parallel(lambda task: self._slab(*task), tasks, self._map.backend.threads):
             if slab.first_volume == 0 and slab.first_plane + slab.values.shape[1] == depth:
                 self._conclude()
             done += slab.values.shape[0] * slab.values.shape[1]

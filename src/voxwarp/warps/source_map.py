@@ -57,12 +57,10 @@ class SourceMap:
         followed here, and the warps that have served are not kept.
         """
         require_memory(4 * grid.voxels, f"an output of {grid}")
-        self.backend, self.interp, self.modulate, self.distortion = (
-            chain.backend,
-            interp,
-            modulate,
-            distortion,
-        )
+        self.backend = chain.backend
+        self.interp = interp
+        self.modulate = modulate
+        self.distortion = distortion
         self.grid, self.source_convention = chain.steps[0].convention.view(grid), chain.steps[-1].convention
         self.is_still = not chain.varying  # every volume is sampled at the same points
         for warp in chain.warps if modulate else ():

@@ -20,8 +20,7 @@ from voxwarp.volume import Header, Series, Slab, Sliced, Stack, Stream, read_all
 WARP_KERNELS = ("NN", "linear", "cubic", "quintic", "wsinc5")
 LABELS = ("x_delta", "y_delta", "z_delta")
 VECTOR_INTENT = 1007  # how ITK marks a displacement field
-# Stands for a voxel that maps nowhere: any part of it carries a point out of every image, yet it cannot
-# overflow.
+# For a voxel that maps nowhere. Any part of it carries a point out of every image, yet it cannot overflow.
 UNMAPPED = 1e18
 
 INVERSE_TOLERANCE = 1e-4  # mm, on grids of 1 mm or coarser; it shrinks with finer ones
@@ -37,9 +36,7 @@ def warp_kernel_named(interp: str | None) -> str | None:
 class Convention:
     """How the tool that made a transform places images, and reads its warps."""
 
-    placement: str = (
-        "snapped"  # to the axes, as AFNI does; true, by the sform; or itk, by ITK's choice of form
-    )
+    placement: str = "snapped"  # as by AFNI; "true", by the sform; or "itk", by ITK's choice of form
     kernel: str | None = None  # the interpolation that defines its warps, if there is one
     margin: float = ENDLESS  # voxels beyond a warp's first and last, past which it moves nothing
 

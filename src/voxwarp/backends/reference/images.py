@@ -43,10 +43,8 @@ def _gaussian(volume: Array, options: ImageOptions, vote: bool, index: Floats) -
     taps, weights = [], []
     for along, sigma, size in zip(index.T[:, :, None], options.sigma, volume.shape[::-1], strict=True):
         reach = sigma * options.cutoff
-        first, end = (
-            np.maximum(np.floor(along + 0.5 - reach), 0),
-            np.minimum(np.ceil(along + 0.5 + reach), size),
-        )
+        first = np.maximum(np.floor(along + 0.5 - reach), 0)
+        end = np.minimum(np.ceil(along + 0.5 + reach), size)
         taps.append(first.astype(int) + np.arange(min(size, math.ceil(2 * reach) + 1)))
         near, far = (erf((taps[-1] + side - along) / (math.sqrt(2) * sigma)) for side in (-0.5, 0.5))
         weights.append((far - near) * (taps[-1] < end))

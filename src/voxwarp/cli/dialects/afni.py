@@ -123,8 +123,7 @@ def nwarp_funcs(call: Call) -> None:
 
 
 def _working_grid(expad: int, chain: "Chain", output: Grid | None) -> Grid:
-    """The grid that AFNI composes a chain on: its warps', padded by the furthest that the steps could move a
-    point.
+    """The grid that AFNI composes a chain on: its warps', padded by the most that a point could move.
 
     AFNI builds that grid afresh, so it is +orig. With `output` it is the grid of -wprefix, and without, of
     -master NWARP.
@@ -316,11 +315,9 @@ def blur_to_fwhm(call: Call) -> None:
     from voxwarp.jobs.smoothing_inputs import Masking
     from voxwarp.smoothing.blur import BlurSettings
 
-    settings, masking, prefix = (
-        call.settings(BlurSettings),
-        replace(call.settings(Masking), by_index=True),
-        call.get("prefix", "blurto"),
-    )
+    settings = call.settings(BlurSettings)
+    masking = replace(call.settings(Masking), by_index=True)
+    prefix = call.get("prefix", "blurto")
 
     def job(session: Session) -> Given:
         done, files = blur(

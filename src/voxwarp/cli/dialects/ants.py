@@ -205,10 +205,8 @@ class _Command:
         return "float" if _number(self.text("float", "0")) else "double"
 
     def _write_matrix(self, session: Session, output: Value) -> None:
-        chain, path = (
-            read_chain(session, self._steps, CatSettings(first_matrix_only=True)),
-            Path(output.parameters[0]),
-        )
+        chain = read_chain(session, self._steps, CatSettings(first_matrix_only=True))
+        path = Path(output.parameters[0])
         if chain.warps:
             raise VoxwarpError(f"{path}: cannot be a matrix, since {chain.warps[0].name} is not linear")
         if path.suffix.lower() not in itk_files.MATRIX_SUFFIXES:

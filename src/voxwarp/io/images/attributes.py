@@ -114,10 +114,8 @@ def format_xml(attributes: Attributes, nifti_numbers: list[int]) -> bytes:
             pieces = (clean[n : n + _XML_PIECE] for n in range(0, len(clean), _XML_PIECE))
             kind, items = "String", [f'"{piece.translate(_XML_ESCAPES)}"' for piece in pieces]
         else:
-            kind, items = (
-                "int" if isinstance(value[0], int) else "float",
-                [f"{number:.9g}" for number in value],
-            )
+            kind = "int" if isinstance(value[0], int) else "float"
+            items = [f"{number:.9g}" for number in value]
         lines.append(f'<AFNI_atr\n  ni_type="{kind}"\n  ni_dimen="{len(items)}"\n  atr_name="{key}" >')
         lines += [*(f" {item}" for item in items), "</AFNI_atr>"]
     return "\n".join([*lines, "</AFNI_attributes>\n"]).encode(errors="replace") + b"\0"

@@ -24,8 +24,7 @@ from voxwarp.volume import LARGEST_EXACT, Header, Series, Stack, read_all
 
 PIECE_VOXELS = 1 << 18  # converted and checked while they are in cache
 WIDE_TYPES = ("int32", "uint32", "int64", "uint64", "float64")
-# What becomes of a value that is not finite: an image's is zero, and a warp's is an error or is looked at
-# later.
+# What becomes of a value that is not finite. An image's is zero; a warp's is an error, or may mark a gap.
 NonFinite: TypeAlias = Literal["zero", "refuse", "keep"]
 
 
@@ -97,8 +96,7 @@ class Dataset:
             if not self.compression or all(a < b for a, b in itertools.pairwise(self.indices)):
                 yield file, bool(self.compression), starts
                 return
-            # Each step back in a compressed file would start from its beginning, so unpack what is wanted
-            # once.
+            # Each step back in a compressed file would start it again, so unpack what is wanted once.
             import tempfile
 
             with tempfile.TemporaryFile() as unpacked:
@@ -141,7 +139,8 @@ class Dataset:
         plain = set(layout.slopes) == {1} and layout.intercept == 0 and layout.offset % 4 == 0
         if not (self.head_start and plain and self.is_whole_file and self.non_finite == "refuse"):
             return None
-        if not (contents := self.head_start.take(self.source.stat())):
+        contents = self.head_start.take(self.source.stat())
+        if not contents or len(contents) != layout.starts(header.grid.voxels)[-1]:
             return None
         self._require_unchanged(self.source.stat())
         values = np.frombuffer(contents, np.float32, 3 * header.grid.voxels, layout.offset)

@@ -185,16 +185,12 @@ def encode(header: Header, single: bool, four_d: bool = False) -> bytes:
     fields["dim"] = 3 if header.count == 1 else 4 if four else 5, *dims, 1, 1
     fields["datatype"], fields["bitpix"] = datatype, 8 * dtype.itemsize
     fields["vox_offset"], fields["scaling"] = (size + len(extension)) * single, (1, 0)
-    fields["pixdim"][4:], fields["toffset"] = (
-        (header.tr or float(header.tr is None), 1, 1, 1),
-        header.start_time,
-    )
+    fields["pixdim"][4:] = (header.tr or float(header.tr is None), 1, 1, 1)
+    fields["toffset"] = header.start_time
     fields["xyzt_units"], fields["intent_code"] = 2 | 8, header.intent  # mm and seconds
     if header.intent:
-        fields["intent_name"], fields["intent_p"] = (
-            header.intent_name.encode("latin-1"),
-            header.intent_parameters,
-        )
+        fields["intent_name"] = header.intent_name.encode("latin-1")
+        fields["intent_p"] = header.intent_parameters
     if header.description.startswith(OWN_DESCRIPTION):
         fields["descrip"] = header.description.encode("latin-1")
     for key, value in header.acquisition.items():

@@ -66,10 +66,8 @@ def read_grid(fields: Any, shape: list[int], name: str) -> Grid:
     """The grid as AFNI takes it, with the other tools' views of it."""
     sform = np.vstack([fields["srow"].reshape(3, 4), [0, 0, 0, 1]])
     unit = _MILLIMETRES.get(int(fields["xyzt_units"]) & 7, 1.0)
-    to_dicom, pixdim = (
-        RAS_TO_DICOM @ np.diag([unit, unit, unit, 1]),
-        unit * _voxel_sizes(fields).astype(float),
-    )
+    to_dicom = RAS_TO_DICOM @ np.diag([unit, unit, unit, 1])
+    pixdim = unit * _voxel_sizes(fields).astype(float)
     if fields["intent_code"] in COEFFICIENT_INTENTS:
         knots = Grid.checked(shape, RAS_TO_DICOM @ sform, "ORIG", name)
         return replace(knots, others=OtherPlacements(pixdim=pixdim / unit))
@@ -114,9 +112,7 @@ def write_grid(fields: Any, grid: Grid, keep_pixdim: bool) -> None:
     outer[1:, 1:] = rotation + rotation.T + (1 - np.trace(rotation)) * np.eye(3)
     row = outer[outer.diagonal().argmax()]
     fields["quatern"] = row[1:] / np.linalg.norm(row) * (-1 if row[0] < 0 else 1)
-    fields["pixdim"][:4], fields["qoffset"], fields["srow"] = (
-        (handedness, *sizes),
-        affine[:3, 3],
-        affine[:3].ravel(),
-    )
+    fields["pixdim"][:4] = (handedness, *sizes)
+    fields["qoffset"] = affine[:3, 3]
+    fields["srow"] = affine[:3].ravel()
     fields["sform_code"] = fields["qform_code"] = code

@@ -54,9 +54,7 @@ def overall_slopes(field: Array, voxel_to_mm: Matrix) -> NDArray[np.float64]:
 
 
 def distortion_of(jacobian: NDArray[np.float64]) -> float:
-    """0 for a rotation or a mirror; it grows as a matrix stretches or squeezes, which a registration does
-    little.
-    """
+    """0 for a rotation or a mirror. It grows with stretching, of which a registration has little."""
     return float(np.abs(np.log(np.maximum(np.linalg.svd(jacobian, compute_uv=False), 1e-3))).sum())
 
 

@@ -11,8 +11,7 @@ from voxwarp.io.transforms.stated import Stated
 from voxwarp.volume import Header
 from voxwarp.warps.grammar import MEANINGS
 
-# By the name a user gives each, in the order they are tried. SPM and NiftyReg share ITK's intent, so they
-# come first.
+# By the user's name for each, in the order tried. SPM and NiftyReg share ITK's intent, so they come first.
 FORMATS: dict[str, Format] = {
     "spm": spm,
     "niftyreg": niftyreg,

@@ -80,16 +80,13 @@ def read_field(file: TransformFile, positions: bool | None) -> list[Step]:
     grid, (source, _) = file.require_field(TOOL).grid, _images(file)
     values, to_dicom = to_host(file.values()), inverse(_dicom_to_fsl(source))
     positions = _holds_positions(file.name, values, grid) if positions is None else positions
-    origin, start = (
-        NO_ORIGIN if positions else _voxel_to_fsl(grid),
-        file.convention(CONVENTION).view(grid).affine,
-    )
+    origin = NO_ORIGIN if positions else _voxel_to_fsl(grid)
+    start = file.convention(CONVENTION).view(grid).affine
     return file.warp_step(grid, recast(values, to_dicom, to_dicom @ origin - start), CONVENTION)
 
 
 def _read_coefficients(file: TransformFile, header: Header) -> list[Step]:
-    """The spline is added to the result of the FLIRT matrix in the sform; pixdim is the knots' spacing in
-    voxels.
+    """The spline is added to the FLIRT matrix in the sform. pixdim is the knots' spacing, in voxels.
 
     Knots run along FSL's own x, so for a reference in neurological order they run against its stored voxels.
     """

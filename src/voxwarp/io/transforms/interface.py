@@ -61,9 +61,7 @@ class TransformFile:
     image: Series | None  # None for a file that is not a dataset
     backend: Backend
     coordinates: str | None = None
-    images: tuple[Grid, Grid] | None = (
-        None  # the source and reference that it runs between, if those are known
-    )
+    images: tuple[Grid, Grid] | None = None  # the source and reference that it runs between, if known
     images_were_named: bool = False  # in the chain, and are not merely the command's
     doubts: list[str] = field(default_factory=list)  # a format adds why the file does not look like a warp
 
@@ -115,9 +113,7 @@ class TransformFile:
     def values_and_gaps(
         self, is_gap: Callable[[Field], NDArray[np.bool_]]
     ) -> tuple[Array, NDArray[np.bool_] | None]:
-        """For a format that can mark a voxel as unmapped: its field with zeros there, and any such voxels (z,
-        y, x).
-        """
+        """The field with zeros where it marks a voxel as unmapped, and those voxels (z, y, x) if any."""
         try:
             return self.values(), None
         except WildDisplacement:

@@ -60,10 +60,8 @@ def _matrix(kind: str, record: Record, name: str) -> Matrix:
     if count == 12:
         matrix[:3, :3], matrix[:3, 3] = values[:9].reshape(3, 3), values[9:]
     elif count >= 6:
-        matrix[:3, :3], matrix[:3, 3] = (
-            _rotation(kind, record) * (values[6] if count == 7 else 1),
-            values[3:6],
-        )
+        matrix[:3, :3] = _rotation(kind, record) * (values[6] if count == 7 else 1)
+        matrix[:3, 3] = values[3:6]
     elif count == 3:
         matrix[:3, 3] = values
     centre = record.fixed[:3] if count > 3 else np.zeros(3)

@@ -26,8 +26,7 @@ from voxwarp.warps.grammar import MEANINGS, Link, parse_chain
 from voxwarp.warps.steps import MatrixStep, Step, WarpStep
 from voxwarp.warps.warp import Warp
 
-# Text in the chain grammar, the path or link of one file, a field in memory, or a step that has been read
-# already.
+# Text in the chain grammar, the path or link of one file, a field in memory, or a step already read.
 ChainItem: TypeAlias = str | os.PathLike[str] | Link | Series | Step
 
 
@@ -54,9 +53,8 @@ class TransformReader:
     assumed: str | None = None  # the format of files whose header leaves it open
     coordinates: str | None = None  # "true" or "snapped", in place of each tool's own
     images: tuple[Grid, Grid] | None = None  # the command's source and reference, for a chain of one step
-    on_guess: Callable[[str], None] | None = (
-        warn  # says that an unmarked file was taken for AFNI's; None refuses it
-    )
+    # Says that an unmarked file was taken for AFNI's; None refuses such a file.
+    on_guess: Callable[[str], None] | None = warn
     doubts: list[str] = field(default_factory=list)  # gathers the files that do not look like warps
 
     def __post_init__(self) -> None:

@@ -46,8 +46,7 @@ class Stated:
             return fsl.read_field(file, positions)
         if units != "voxel":
             return read_world_field(file, grid, ras=units == "ras", positions=positions)
-        # Positions are the source's voxels. So are displacements if it is named, and otherwise the field's
-        # own.
+        # Positions count the source's voxels. Displacements do if it is named, or else the field's own.
         source = file.require_images(self.TOOL.upper())[0] if positions or file.images_were_named else grid
         return read_in_units(
             file,

@@ -1,0 +1,124 @@
+// The inner loops of a tile's interpolation: summing a window's rows into columns, and those into values.
+#pragma once
+#include <array>
+
+#include "lanes.h"
+
+// A tile is four voxels along x, in each of a few planes. The planes share every load, and a
+// compact tile keeps the window small however the two grids are turned.
+constexpr int TILE_WIDTH = 4, TILE_DEPTH = LANES / TILE_WIDTH;
+constexpr int LONGEST_WINDOW = 32;
+constexpr int MOST_SUMS = LANES == 16 ? 24 : 12;      // that fit in the registers
+constexpr int MOST_DOUBLED = TILE_DEPTH > 2 ? 8 : 0;  // planes; a shallower tile has too few to gain
+constexpr int WIDEST_PASS = LANES == 16 ? 16 : 12;
+
+VW_INLINE Vec tile_columns() {
+    return each_lane([](int lane) { return float(lane % TILE_WIDTH); });
+}
+
+VW_INLINE Vec load_for_each_plane(const float* from) {
+#ifdef __AVX512F__
+    return _mm512_maskz_broadcast_f32x4(0xffff, _mm_loadu_ps(from));
+#elif defined(__AVX2__)
+    return _mm256_broadcast_ps(reinterpret_cast<const __m128*>(from));
+#else
+    return load<Vec>(from);
+#endif
+}
+
+VW_INLINE Vec load_either(const float* first, const float* second, Flags takes_second) {
+#ifdef __AVX512F__
+    return _mm512_mask_broadcast_f32x4(load_for_each_plane(first),
+                                       _mm512_movepi32_mask(__m512i(takes_second)), _mm_loadu_ps(second));
+#else
+    return takes_second ? load_for_each_plane(second) : load_for_each_plane(first);
+#endif
+}
+
+// One axis of a window. Along x, each lane's window starts at `first` plus its own column.
+struct WindowAxis {
+    int first, length;
+    Index jump[LONGEST_WINDOW];  // to each row or plane, with the edges repeated
+    Vec weight[LONGEST_WINDOW];
+};
+
+// What the load between two others would give. Loads limit the speed, and shuffles do not.
+template <int... LANE>
+VW_INLINE Vec between(Vec before, Vec after, std::integer_sequence<int, LANE...>) {
+    return Vec{(LANE % TILE_WIDTH < 2 ? before : after)[LANE - LANE % TILE_WIDTH + 1 + LANE % 2]...};
+}
+
+// fetch(i) gives each lane its voxel in column i.
+template <int WIDTH, class Fetch>
+VW_INLINE void add_row(Vec (&column)[WIDTH], Vec weight, Fetch fetch) {
+    Vec before = fetch(0);
+    column[0] += weight * before;
+    VW_UNROLL
+    for (int i = 2; i < WIDTH; i += 2) {
+        const Vec after = fetch(i);
+        column[i - 1] += weight * between(before, after, std::make_integer_sequence<int, LANES>());
+        column[i] += weight * after;
+        before = after;
+    }
+    if (WIDTH % 2 == 0) column[WIDTH - 1] += weight * fetch(WIDTH - 1);
+}
+
+// The rows of a window. A tile's planes need different planes of the source, and those that need a window's
+// first do not need its last. So each of the last is read in the same step as one of the first.
+struct WindowRows {
+    const WindowAxis &y, &z;
+    int planes;  // steps along z; the window's other planes are doubled up with the first of these
+    Flags takes_later[MOST_DOUBLED + 1];
+
+    WindowRows(const WindowAxis& y_, const WindowAxis& z_) : y(y_), z(z_) {}
+};
+
+// Adds WIDTH columns of a window to each channel's sum.
+template <int WIDTH, int CHANNELS>
+void add_columns(const float* data, Index voxels, const Vec* across, const WindowRows& rows, Vec* sums) {
+    constexpr int AT_ONCE = WIDTH * CHANNELS <= MOST_SUMS ? CHANNELS : 1;
+    const WindowAxis &y = rows.y, &z = rows.z;
+    for (int first = 0; first < CHANNELS; first += AT_ONCE, data += AT_ONCE * voxels) {
+        Vec column[AT_ONCE][WIDTH];
+        VW_UNROLL
+        for (int c = 0; c < AT_ONCE; ++c) {
+            VW_UNROLL
+            for (int i = 0; i < WIDTH; ++i) column[c][i] = Vec{};
+        }
+        const auto add_plane = [&](int k, auto fetch) __attribute__((always_inline)) {
+            const float* plane = data + z.jump[k];
+            for (int j = 0; j < y.length; ++j) {
+                VW_UNROLL
+                for (int c = 0; c < AT_ONCE; ++c) {
+                    const float* row = as_one_pointer(plane + c * voxels + y.jump[j]);
+                    add_row(column[c], z.weight[k] * y.weight[j], fetch(row));
+                }
+            }
+        };
+        int k = 0;
+        for (; MOST_DOUBLED && k < z.length - rows.planes; ++k) {
+            const Index apart = z.jump[k + rows.planes] - z.jump[k];
+            const Flags later = rows.takes_later[k];
+            add_plane(k, [&](const float* row) {
+                return [=, other = as_one_pointer(row + apart)](int i) {
+                    return load_either(row + i, other + i, later);
+                };
+            });
+        }
+        for (; k < rows.planes; ++k)
+            add_plane(k,
+                      [](const float* row) { return [=](int i) { return load_for_each_plane(row + i); }; });
+        VW_UNROLL
+        for (int c = 0; c < AT_ONCE; ++c) {
+            Vec sum = sums[first + c];
+            VW_UNROLL
+            for (int i = 0; i < WIDTH; ++i) sum += across[i] * column[c][i];
+            sums[first + c] = sum;
+        }
+    }
+}
+
+template <int CHANNELS, int... N>
+constexpr auto passes_by_width(std::integer_sequence<int, N...>) {
+    return std::array{add_columns<N + 1, CHANNELS>...};
+}
