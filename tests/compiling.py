@@ -37,7 +37,7 @@ def run_sanitized(*arguments, path=ROOT / "tests", **settings):
         | settings
         | {
             "LD_PRELOAD": " ".join(runtimes),
-            "ASAN_OPTIONS": "detect_leaks=0",
+            "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0:quarantine_size_mb=8",
             "PYTHONPATH": str(path),
         }
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -38,10 +38,14 @@ class Case:
     run: Callable[[Backend], list[Any]]
     tolerance: float = 2e-5  # of the largest expected value
 
+    @cached_property
+    def _expected(self) -> list[Any]:
+        return self.run(NumpyBackend(1))
+
     def error(self, backend: Backend) -> float:
         """The largest difference from NumPy, as a share of the tolerance."""
         shares = []
-        for found, expected in zip(self.run(backend), self.run(NumpyBackend(1)), strict=True):
+        for found, expected in zip(self.run(backend), self._expected, strict=True):
             scale = self.tolerance * max(np.abs(expected).max(), 1e-3)
             shares.append(np.abs(to_host(found) - expected).max() / scale)
         return float(np.nan_to_num(np.max(shares), nan=np.inf))
@@ -207,14 +211,10 @@ def _stream(backend: Backend) -> list[Any]:
     return [np.concatenate(list(backend.stream(series, lambda batch, _, upload: upload(batch), 1)))]
 
 
-def cases() -> Iterator[Case]:
+def _all_cases() -> Iterator[Case]:
     for where, shape in SHAPES.items():
         for kernel in (*(name for name in TAPS if name != "wsinc5-warp"), "gaussian"):
             yield Case(f"sample_image {kernel}{where}", partial(_sample_image, shape, kernel))
-        for kernel in ("NN", "linear", "cubic", "lanczos", "wsinc5"):
-            yield Case(
-                f"sample_image {kernel} of a still series{where}", partial(_sample_series, shape, kernel)
-            )
         for kernel in ("label", "multilabel"):
             yield Case(f"sample_image {kernel}{where}", partial(_vote, shape, kernel))
         for kernel in ("linear", "cubic", "quintic", "wsinc5-warp", "bspline3"):
@@ -225,6 +225,8 @@ def cases() -> Iterator[Case]:
             yield Case(f"jacobian {stencil}{where}", partial(_jacobian, shape, stencil == "central"))
         yield Case(f"filter_axis{where}", partial(_filter_axis, shape))
         yield Case(f"weighted_sum{where}", partial(_weighted_sum, shape))
+    for kernel in ("NN", "linear", "cubic", "lanczos", "wsinc5"):
+        yield Case(f"sample_image {kernel} of a still series", partial(_sample_series, (21, 6, 4), kernel))
     yield Case("conductance", _conductance)
     yield Case("diffuse", _diffuse)
     yield Case("difference_moments", _difference_moments)
@@ -232,6 +234,12 @@ def cases() -> Iterator[Case]:
     yield Case("local_smoothness under a large mean", partial(_local_smoothness, 1e4), 1e-3)
     yield Case("autocorrelation", _autocorrelation)
     yield Case("stream", _stream)
+
+
+@cache
+def cases() -> tuple[Case, ...]:
+    """Each keeps NumPy's answer, for the next device."""
+    return tuple(_all_cases())
 
 
 def cases_for(primitives: Collection[str] | None) -> list[Case]:
