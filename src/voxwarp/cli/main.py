@@ -70,7 +70,7 @@ def run_until_signalled(
     A signal stops it, unless its files are in place already.
     """
     # BLAS threads would only spin beside voxwarp's own, and collecting garbage slows imports.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
     gc.set_threshold(100_000)
     sys.setswitchinterval(2e-4)  # threads need the GIL only briefly, and should not wait 5 ms for it
     invocation = Invocation(before_commit=before_commit, head_start=HeadStart(arguments))
