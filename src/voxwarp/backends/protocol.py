@@ -54,8 +54,10 @@ class Points:
         return replace(self, shape=(*self.shape[:2], len(planes)), offsets=offsets, first_plane=planes.start)
 
     def lie_on_voxels(self, to_voxel: Matrix) -> bool:
+        if self.offsets is not None:
+            return False
         anchor, _ = self.placement(to_voxel)
-        return self.offsets is None and bool((anchor == anchor.round()).all())
+        return bool((anchor == anchor.round()).all())
 
     def placement(self, to_voxel: Matrix) -> tuple[Matrix, Matrix]:
         """The matrices that turn a voxel and its offset into an index of the sampled grid."""

@@ -105,10 +105,8 @@ class Warp:
     @cached_property
     def _lone_axis(self) -> int | None:
         """The one DICOM axis along which it moves points, if it is like a distortion warp."""
-        for part in (
-            self.field[:, self.field.shape[1] // 2, ::8],
-            self.field,
-        ):  # a few rows nearly always tell
+        few_rows = self.field[:, self.field.shape[1] // 2, ::8]  # these nearly always tell
+        for part in (few_rows, self.field):
             moving = [axis for axis, channel in enumerate(part) if channel.min() or channel.max()]
             if len(moving) > 1:
                 return None
