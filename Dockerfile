@@ -11,7 +11,7 @@ COPY kernels /source/kernels
 COPY src /source/src
 RUN python3 -m venv /opt/voxwarp && /opt/voxwarp/bin/pip install --no-cache-dir "/source[$EXTRAS]"
 # A failed compile would otherwise leave an image that silently runs on NumPy.
-RUN /opt/voxwarp/bin/voxwarp doctor --device cpu && /opt/voxwarp/bin/voxwarp shims --ants /opt/voxwarp/afni
+RUN /opt/voxwarp/bin/voxwarp doctor --device cpu && /opt/voxwarp/bin/voxwarp shims /opt/voxwarp/afni
 # A new container has no kernel cache, so the CUDA kernels are compiled now. That needs no GPU.
 RUN /opt/voxwarp/bin/python -m voxwarp.backends.cuda.precompile
 
