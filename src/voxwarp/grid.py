@@ -3,13 +3,14 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.errors import VoxwarpError
+from voxwarp.frozen import frozen
 from voxwarp.limits import MAX_AXIS, MAX_MILLIMETRES
 
 Matrix: TypeAlias = NDArray[np.float64]  # 4x4, or a stack of them
@@ -42,7 +43,7 @@ def transformed(matrix: Matrix, points: NDArray[np.float64]) -> NDArray[np.float
     return points @ matrix[:3, :3].T + matrix[:3, 3]
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class OtherPlacements:
     """Where a header leaves the tools to disagree on an image's place. Matrices are voxel to DICOM mm."""
 
@@ -51,7 +52,7 @@ class OtherPlacements:
     pixdim: NDArray[np.float64] | None = None  # NIfTI's voxel sizes in mm, which FSL goes by
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Grid:
     shape: Shape
     affine: Matrix  # voxel index to DICOM mm

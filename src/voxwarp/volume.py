@@ -1,12 +1,13 @@
 """Images: what is known about one, and the ways its volumes can be held."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from voxwarp.arrays import Array, to_host
+from voxwarp.frozen import frozen
 from voxwarp.grid import Grid
 from voxwarp.limits import require_memory
 
@@ -19,7 +20,7 @@ VECTOR_INTENTS = range(1004, 1011)  # NIfTI's codes for a matrix, tensor or vect
 LARGEST_EXACT = 1 << 24  # float32 holds every whole number up to here
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Header:
     name: str
     grid: Grid
@@ -72,7 +73,7 @@ class Series(Protocol):
         """Arrays (volume, z, y, x) of about `size` volumes."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Stream:
     """Volumes that are computed as they are read, which they can be only once."""
 
@@ -95,7 +96,7 @@ def slab_planes(grid: Grid) -> list[range]:
     return [range(first, min(first + depth, nz)) for first in range(0, nz, depth)]
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Sliced:
     """Volumes that are computed as they are read, once: whole, or in slabs where the reader can take them.
 
@@ -110,7 +111,7 @@ class Sliced:
         return self.whole()
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Stack:
     """Volumes in memory, on the host or on a GPU."""
 
@@ -121,7 +122,7 @@ class Stack:
         return (self.array[first : first + size] for first in range(0, self.header.count, size))
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Converted:
     """Another series, with a function applied to each batch. `header` describes what comes out."""
 

@@ -87,12 +87,25 @@ def write_large_warp(name, wild=False):
 def test_the_bytes_are_given_once_and_only_for_the_file_as_it_was(name):
     words = ["--threads", "2", write_pattern(), f"INV({write_large_warp(name)}) m.1D"]
     early, stale = HeadStart(words), HeadStart(words)
-    assert early.take(os.stat("anat.nii")) is None
-    assert early.take(os.stat(name))[352:] == read(name).astype(np.float32).tobytes("F")
-    assert early.take(os.stat(name)) is None and pickle.loads(pickle.dumps(stale)) is None
-    stale.take(os.stat("anat.nii"))  # by now it has opened the file
+    values = read(name).astype(np.float32).tobytes("F")
+    place = range(352, 352 + len(values))
+    assert early.take(os.stat("anat.nii"), place) is None
+    assert early.take(os.stat(name), place).tobytes() == values
+    assert early.take(os.stat(name), place) is None and pickle.loads(pickle.dumps(stale)) is None
+    stale.take(os.stat("anat.nii"), place)  # by now it has opened the file
     os.replace(write_large_warp(f"new_{name}"), name)
-    assert stale.take(os.stat(name)) is None
+    assert stale.take(os.stat(name), place) is None
+
+
+@pytest.mark.parametrize("wild", [np.nan, -np.inf, 2e9])
+@pytest.mark.parametrize("index", [0, 777_777, -1])
+def test_a_wild_value_anywhere_leaves_the_file_to_the_usual_reader(index, wild, monkeypatch):
+    monkeypatch.setattr("voxwarp.io.head_start.CHECKED_BYTES", 1 << 16)
+    contents = bytearray(Path(write_large_warp("warp.nii")).read_bytes())
+    np.frombuffer(contents, np.float32, offset=352)[index] = wild
+    Path("warp.nii").write_bytes(contents)
+    early = HeadStart(["--threads", "2", "warp.nii"])
+    assert early.take(os.stat("warp.nii"), range(352, len(contents))) is None
 
 
 def command(line):

@@ -12,6 +12,7 @@ from voxwarp.arrays import Array, ArrayResult, gpu_of, to_host
 from voxwarp.backends.protocol import Backend
 from voxwarp.backends.select import select
 from voxwarp.errors import VoxwarpError
+from voxwarp.frozen import frozen
 from voxwarp.grid import RAS_TO_DICOM, Matrix
 from voxwarp.io.images.dataset import require_tame
 from voxwarp.io.images.memory import as_nibabel
@@ -33,7 +34,7 @@ def _on(backend: Backend, call: Callable[[], T]) -> T:
         raise
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@frozen
 class Volume(Stack, ArrayResult):
     """An image in memory, on the device that made it. Get one from `load`, `apply` or `blur`."""
 

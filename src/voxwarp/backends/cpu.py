@@ -3,7 +3,6 @@
 import importlib
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
@@ -16,6 +15,7 @@ from voxwarp.backends.compiled import CompiledBackend, add_partial_sums
 from voxwarp.backends.host import HostMemory
 from voxwarp.backends.kernels import Kernel
 from voxwarp.errors import VoxwarpError
+from voxwarp.frozen import frozen
 from voxwarp.threads import run_in_pieces, usable
 
 CACHED_VOXELS = 1 << 19
@@ -39,7 +39,7 @@ def _default_build() -> str:
     return build
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class _Interleaved:
     groups: NDArray[np.float32]  # (group, z, y, padded x, volume of the group)
     shape: tuple[int, ...]  # (volume, z, y, x), as they were

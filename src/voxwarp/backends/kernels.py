@@ -4,12 +4,12 @@ A kernel's name is that of its file in kernels/cuda, and of its function in kern
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from voxwarp.backends import params
+from voxwarp.frozen import frozen
 
 Params: TypeAlias = Any  # one record of the kernel's struct
 Extent: TypeAlias = tuple[int, int, int]
@@ -24,7 +24,7 @@ class Tasks(NamedTuple):
     pieces_per_thread: int = 8
 
 
-@dataclass(frozen=True)
+@frozen
 class Kernel:
     name: str
     struct: np.dtype[Any]

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.arrays import Array
+from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix, Shape
 from voxwarp.volume import Series
 
@@ -27,7 +28,7 @@ COUNT, PAIRS, LEVEL, SPREAD, STEPS, STEP_SQUARES, MOMENTS = 0, 1, 4, 5, 6, 9, 12
 AFNI_MARGIN, ITK_MARGIN, ENDLESS = 0.499, 0.5, 1e30
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Points:
     """One position in DICOM mm for each voxel v of an output: of_voxel @ v + of_offset @ offsets[v].
 
@@ -67,7 +68,7 @@ class Points:
         return np.where(np.abs(anchor - rounded) < noise, rounded, anchor), to_voxel @ self.of_offset
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class FieldOutput:
     """What a warp primitive writes at voxel v, so that matrices after a warp need no pass of their own.
 
@@ -84,7 +85,7 @@ class FieldOutput:
         return FieldOutput(np.eye(4), np.eye(4) if of_offset is None else of_offset, np.zeros((4, 4)))
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class ImageOptions:
     """How `sample_image` treats the source's faces, and what it does besides interpolating."""
 

@@ -1,6 +1,6 @@
 """Reading a command's warp while Python is still loading, when the other cores have nothing to do.
 
-This module loads no heavy library. It only fetches bytes: whatever is wrong with a file, it gives nothing,
+Importing this module loads no heavy library. Whatever is wrong with a file or its values, it gives nothing,
 and the usual reader then finds the fault and reports it.
 """
 
@@ -11,23 +11,24 @@ import re
 import stat
 import struct
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from voxwarp.io.compression import zlib_library
-from voxwarp.limits import memory_limit
+from voxwarp.limits import MAX_MILLIMETRES, memory_limit
 from voxwarp.threads import thread_count
 
 FEWEST_BYTES = 4 << 20  # a smaller field gains nothing
+CHECKED_BYTES = 8 << 20  # at a time
 NIFTI_HEADER_BYTES, FLOAT32 = 348, 16
 
 
-def _field_bytes(header: bytes) -> int:
-    """The length of a NIfTI-1 file that holds three float32 volumes, or 0 for any other."""
+def _field_bytes(header: bytes) -> range:
+    """Where the values lie in a NIfTI-1 file that holds three float32 volumes; empty for any other."""
     size, rank, *sizes, datatype, offset = struct.unpack("=i36xh5h18xh36xf", header[:112])
     is_field = (rank, *sizes[3:]) == (5, 1, 3) or (rank, sizes[3]) == (4, 3)
-    if size != NIFTI_HEADER_BYTES or datatype != FLOAT32 or not is_field:
-        return 0
-    return int(offset) + 12 * sizes[0] * sizes[1] * sizes[2]
+    if size != NIFTI_HEADER_BYTES or datatype != FLOAT32 or not is_field or offset % 4:
+        return range(0)
+    return range(int(offset), int(offset) + 12 * sizes[0] * sizes[1] * sizes[2])
 
 
 def _identity(status: os.stat_result) -> tuple[int, ...]:
@@ -44,10 +45,13 @@ class HeadStart:
         self._names = (
             re.findall(r"(?<![^\s(\[,=])[^\s()\[\],=]+\.nii(?:\.gz)?", line) if self._threads > 1 else []
         )
-        self._chosen, self._finished = threading.Event(), threading.Event()
+        self._chosen, self._fetched = threading.Event(), threading.Event()
         self._file: tuple[int, ...] | None = None
         self._contents: mmap.mmap | None = None
-        threading.Thread(target=self._run, daemon=True).start()
+        self._values = range(0)
+        self._unchecked: Iterator[int] = iter(())
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
 
     def __reduce__(self) -> tuple[type[None], tuple[()]]:
         """Another process gets None, and reads for itself."""
@@ -60,7 +64,8 @@ class HeadStart:
             if self._file:
                 break
         self._chosen.set()
-        self._finished.set()
+        self._fetched.set()
+        self._check_values()
 
     def _read(self, name: str) -> None:
         if not stat.S_ISREG(os.stat(name).st_mode):
@@ -73,11 +78,12 @@ class HeadStart:
                 if is_gzipped
                 else start
             )
-            if not FEWEST_BYTES <= (size := _field_bytes(header)) <= memory_limit() // 4:
+            values = _field_bytes(header)
+            if not FEWEST_BYTES <= len(values) <= values.stop <= memory_limit() // 4:
                 return
             self._file = _identity(status)
             self._chosen.set()
-            contents = mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+            contents = mmap.mmap(-1, values.stop, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
             with contextlib.suppress(AttributeError, OSError):
                 contents.madvise(mmap.MADV_HUGEPAGE)
             if is_gzipped:
@@ -85,14 +91,33 @@ class HeadStart:
 
                 whole = inflate_into(file.fileno(), memoryview(contents), self._threads)
             else:
-                whole = file.readinto(contents) == size
-            self._contents = contents if whole else None
+                whole = file.readinto(contents) == len(contents)
+            if whole:
+                self._contents, self._values = contents, values
+                self._unchecked = iter(values[::CHECKED_BYTES])
 
-    def take(self, status: os.stat_result) -> mmap.mmap | None:
-        """Once only, the inflated bytes of the file with that status, if they were read as it is now."""
+    def _check_values(self) -> None:
+        """Both threads call this, and share what is left."""
+        for start in self._unchecked:
+            contents, tame = self._contents, False
+            with contextlib.suppress(Exception):
+                import numpy as np
+
+                values = np.frombuffer(memoryview(contents or b"")[start : start + CHECKED_BYTES], np.float32)
+                tame = values.min() > -MAX_MILLIMETRES and values.max() < MAX_MILLIMETRES
+            if not tame:
+                self._contents = None
+
+    def take(self, status: os.stat_result, values: range) -> memoryview | None:
+        """Once only, those bytes of the inflated file with that status, if they were read as it is now.
+
+        They are all finite displacements.
+        """
         self._chosen.wait()
         if _identity(status) != self._file:
             return None
-        self._finished.wait()
+        self._fetched.wait()
+        self._check_values()
+        self._thread.join()
         contents, self._contents = self._contents, None
-        return contents
+        return memoryview(contents)[values.start :] if contents and values == self._values else None

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.errors import VoxwarpError, warn
+from voxwarp.frozen import frozen
 from voxwarp.io import text
 
 Coordinates = NDArray[np.float64]  # (point, 3) in mm
@@ -17,7 +17,7 @@ _UNKNOWN = ("n/a", "na", "nan", "")  # as BIDS, R and spreadsheets leave a coord
 _SCANNER_SPACE = 1  # GIFTI's code
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class PointFile:
     xyz: Coordinates
     # The file again with these coordinates, and all else as it was; None for bare numbers.

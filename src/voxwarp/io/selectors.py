@@ -3,13 +3,13 @@
 import html
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.errors import VoxwarpError
+from voxwarp.frozen import frozen
 from voxwarp.limits import MAX_VOLUMES
 
 
@@ -44,7 +44,7 @@ def parse_selector(selector: str, count: int, labels: Sequence[str], name: str) 
     return indices
 
 
-@dataclass(frozen=True)
+@frozen
 class ValueSelector:
     """Values in a range, or among a few, stay; the rest become zero."""
 

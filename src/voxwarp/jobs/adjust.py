@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from voxwarp.backends.select import select
 from voxwarp.backends.workload import Workload
 from voxwarp.cluster.spread import Spread, in_this_process, spread_over
 from voxwarp.errors import VoxwarpError, log, progress, warn
+from voxwarp.frozen import frozen
 from voxwarp.grid import Grid
 from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.io.images.dataset import Dataset
@@ -33,14 +34,14 @@ from voxwarp.warps.warp import Convention, Warp
 Field = NDArray[np.float32]
 
 
-@dataclass(frozen=True)
+@frozen
 class Member:
     warp: Dataset
     source: Dataset | None
     target: DatasetFiles
 
 
-@dataclass(frozen=True)
+@frozen
 class Plan:
     """What a worker needs, as plain data."""
 

@@ -8,10 +8,11 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import TYPE_CHECKING
 
 from voxwarp.errors import VoxwarpError, log, one_of
+from voxwarp.frozen import frozen_kw_only
 from voxwarp.grid import Grid
 from voxwarp.io.images.dataset import Dataset, with_exact_labels
 from voxwarp.io.images.names import with_suffix
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 WARP_AS_MASTER = ("WARP", "NWARP")
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen_kw_only
 class ApplySettings:
     master: Image | None = None  # gives the output's grid; by default the source does
     dxyz: float | None = None  # mm

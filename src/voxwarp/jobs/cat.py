@@ -1,13 +1,14 @@
 """cat: a chain as one warp, or as one matrix when it holds only matrices."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from voxwarp.errors import VoxwarpError, log, warn
+from voxwarp.frozen import frozen_kw_only
 from voxwarp.grid import Grid
 from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.io.images.names import view_of
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from voxwarp.backends.workload import Workload
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen_kw_only
 class CatSettings:
     master: Image | None = None
     pad: int = 0  # voxels on every side

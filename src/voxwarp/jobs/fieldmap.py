@@ -1,12 +1,12 @@
 """The part of `apply` that corrects susceptibility distortion: its fieldmaps, and the source's sidecar."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from voxwarp.errors import VoxwarpError, one_of, warn
+from voxwarp.frozen import frozen_kw_only
 from voxwarp.grid import Grid
 from voxwarp.io import bids
 from voxwarp.io.images.dataset import Dataset
@@ -19,7 +19,7 @@ from voxwarp.warps.source_map import Distortion
 from voxwarp.warps.steps import MatrixStep
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen_kw_only
 class Fieldmap:
     images: Sequence[Image]  # in Hz, or SDCFlows' coefficients; several levels are added
     chain: Sequence[ChainItem] = ()  # from the output to where they lie

@@ -1,13 +1,14 @@
 """What every job is given: a device, its readers, and outputs that are committed when it returns."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from voxwarp.backends.cuda.probe import is_gpu_failure
 from voxwarp.backends.protocol import Backend
 from voxwarp.backends.select import device_name, host_device, select
 from voxwarp.errors import VoxwarpError, warn
+from voxwarp.frozen import frozen_kw_only
 from voxwarp.grid import Grid
 from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.io.images.dataset import OnDisk
@@ -25,7 +26,7 @@ T = TypeVar("T")
 Image: TypeAlias = str | Series  # a dataset's name, or one that is open already
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen_kw_only
 class Options:
     """The settings that all jobs share."""
 

@@ -1,8 +1,7 @@
 """What blur and fwhm share: opening a series with its mask, on a device that suits their size."""
 
-from dataclasses import dataclass
-
 from voxwarp.backends.workload import Workload
+from voxwarp.frozen import frozen_kw_only
 from voxwarp.jobs.session import Image, Session
 from voxwarp.smoothing.region import Region, region_of, voxel_for_voxel
 from voxwarp.volume import Header, Series
@@ -10,7 +9,7 @@ from voxwarp.volume import Header, Series
 IN_MASK = 0.3  # about this fraction of a grid is brain
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen_kw_only
 class Masking:
     mask: Image | None = None
     automask: bool = False

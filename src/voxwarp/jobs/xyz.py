@@ -1,7 +1,7 @@
 """xyz: send points through a chain."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from voxwarp.backends.workload import Workload
 from voxwarp.errors import VoxwarpError, warn
+from voxwarp.frozen import frozen_kw_only
 from voxwarp.io import text
 from voxwarp.io.points import read_points
 from voxwarp.io.transforms.reader import ChainItem
@@ -17,7 +18,7 @@ from voxwarp.jobs.session import Session
 from voxwarp.warps.warp import warp_kernel_named
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen_kw_only
 class XyzSettings:
     inverse: bool = False
     interp: str | None = None

@@ -1,7 +1,6 @@
 """Spatial autocorrelation, and its fit to a exp(-r² / 2b²) + (1 - a) exp(-r / c)."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +9,7 @@ from voxwarp.arrays import Array
 from voxwarp.backends.protocol import LEVEL, SPREAD
 from voxwarp.backends.weights import weights
 from voxwarp.errors import VoxwarpError
+from voxwarp.frozen import frozen
 from voxwarp.smoothing.acf_offsets import acf_offsets
 from voxwarp.smoothing.region import Region
 
@@ -17,7 +17,7 @@ SAME_RADIUS = 1.01
 FEW_PAIRS = 5  # as in AFNI, an offset with no more pairs of voxels than this counts as uncorrelated
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Fit:
     a: float
     b: float

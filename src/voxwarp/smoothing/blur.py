@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from voxwarp.arrays import Array, to_host
 from voxwarp.backends.protocol import AxisRate
 from voxwarp.errors import VoxwarpError, log, progress, warn
+from voxwarp.frozen import frozen_kw_only
 from voxwarp.limits import require_memory
 from voxwarp.smoothing.acf import Autocorrelation
 from voxwarp.smoothing.blurmaster import noise_of
@@ -36,7 +37,7 @@ MAX_STEPS = 100_000
 Watcher = Callable[[int, Table], None]  # a step's number; the first master volume, then local widths
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen_kw_only
 class BlurSettings:
     """Each is the argument of `voxwarp.blur` with that name."""
 

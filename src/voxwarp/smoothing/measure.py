@@ -1,13 +1,14 @@
 """Measuring the smoothness of a series, as 3dFWHMx does."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.arrays import Array
 from voxwarp.errors import VoxwarpError, log, one_of, warn
+from voxwarp.frozen import frozen, frozen_kw_only
 from voxwarp.smoothing import detrend as trends
 from voxwarp.smoothing.acf import Autocorrelation
 from voxwarp.smoothing.estimators import (
@@ -25,7 +26,7 @@ from voxwarp.volume import Header, Series, Stack, Stream
 ESTIMATORS = ("classic", "2dif", "2difMAD", "1difMOM")
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen_kw_only
 class MeasureSettings:
     """Each but the last is the argument of `voxwarp.fwhm` with that name."""
 
@@ -45,7 +46,7 @@ class MeasureSettings:
             raise VoxwarpError(f"the ACF radius must be a positive number of mm, not {self.acf_radius}")
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Measurement:
     """Smoothness in mm. Axes are x, y and z in the order the voxels are stored."""
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from voxwarp.arrays import Array
 from voxwarp.backends.protocol import ITK_MARGIN, Backend, FieldOutput, Points
 from voxwarp.errors import VoxwarpError, warn
+from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix
 from voxwarp.limits import MAX_MILLIMETRES, MAX_POINTS, require_memory
 from voxwarp.threads import map_in_parallel
@@ -18,7 +19,7 @@ from voxwarp.warps.steps import MatrixStep, Step, WarpStep
 from voxwarp.warps.warp import NOWHERE, Convention, Warp, as_rows, listed, warp_header
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@frozen
 class Chain:
     """Transforms that have been read, from the output's side to the source's."""
 

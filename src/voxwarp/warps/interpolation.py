@@ -1,6 +1,6 @@
 """The kernels that resample images, and what each needs done to a volume first."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from voxwarp.arrays import Array, to_host
 from voxwarp.backends.protocol import AFNI_MARGIN, ITK_MARGIN, Backend, ImageOptions
 from voxwarp.backends.weights import SINC_WINDOWS, SPLINE_ORDERS, TAPS, prefilter
 from voxwarp.errors import VoxwarpError, one_of
+from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix, Shape, translation
 
 AFNI_KERNELS = ("NN", "linear", "cubic", "quintic", "wsinc5")
@@ -27,7 +28,7 @@ def spline_coefficients(backend: Backend, volumes: Array, kernel: str, pad: int,
     return volumes
 
 
-@dataclass(frozen=True)
+@frozen
 class Interpolation:
     """How an image is read between its voxels, and beyond them."""
 

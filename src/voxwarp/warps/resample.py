@@ -1,7 +1,7 @@
 """Pulling a series of images onto an output grid, from its stored values to the output's."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from voxwarp.backends.params import SERIES_GROUP
 from voxwarp.backends.protocol import ImageOptions
 from voxwarp.backends.weights import TAPS
 from voxwarp.errors import one_of, progress, warn
+from voxwarp.frozen import frozen
 from voxwarp.limits import require_memory
 from voxwarp.threads import map_in_parallel, read_ahead
 from voxwarp.volume import (
@@ -49,7 +50,7 @@ ROUNDING_SLACK = np.float64(1 + 4e-7)
 KEPT_INTENTS = (1002, *VECTOR_INTENTS)  # 1002 marks labels
 
 
-@dataclass(frozen=True)
+@frozen
 class Storage:
     """The type of the output's values."""
 

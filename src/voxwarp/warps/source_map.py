@@ -1,7 +1,7 @@
 """Where each voxel of an output grid lands in the source, for each volume of a series."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from voxwarp.arrays import Array, to_host
 from voxwarp.backends.protocol import FieldOutput, ImageOptions, Points
 from voxwarp.errors import VoxwarpError, log, warn
+from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix
 from voxwarp.limits import require_memory
 from voxwarp.volume import Header
@@ -19,7 +20,7 @@ from voxwarp.warps.steps import WarpStep
 PROBES = 16  # along each axis of the output
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Distortion:
     """A shift along one axis of the source, after the whole chain. Arrays are (1, z, y, x) on the output."""
 

@@ -1,6 +1,6 @@
 """The kinds of step in a chain. Each sends DICOM points of its output's side to its source's side."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Self, TypeAlias
 
@@ -9,6 +9,7 @@ import numpy as np
 from voxwarp.arrays import Array
 from voxwarp.backends.protocol import ENDLESS, FieldOutput, Points, Residual
 from voxwarp.errors import VoxwarpError
+from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix, inverse, translation
 from voxwarp.warps.interpolation import spline_coefficients
 from voxwarp.warps.root import square_root
@@ -18,7 +19,7 @@ DOMAIN_MM = 2  # the size of voxel that a spline is put on, unless it is given a
 SPLINE_PAD = 2  # knots beyond each face, which a cubic spline's taps reach
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class MatrixStep:
     name: str
     matrices: Matrix  # (1, 4, 4), or one for each volume of a series
@@ -37,7 +38,7 @@ class MatrixStep:
         return replace(self, matrices=roots.real)
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class WarpStep:
     """An inverted step is solved at each point that reaches it, and never put on a grid."""
 
@@ -96,7 +97,7 @@ class WarpStep:
         return field
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class SplineStep(WarpStep):
     """Its warp holds the coefficients of a B-spline at the knots, and its convention names the kernel."""
 

@@ -12,6 +12,7 @@ from voxwarp.arrays import Array, to_host
 from voxwarp.backends.protocol import ENDLESS, FUNCTIONALS, ITK_MARGIN, Backend, FieldOutput, Points, Residual
 from voxwarp.backends.weights import SPLINE_ORDERS, TAPS
 from voxwarp.errors import VoxwarpError, log, one_of, warn
+from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix, inverse, is_invertible
 from voxwarp.limits import MAX_MILLIMETRES
 from voxwarp.threads import map_in_parallel
@@ -56,7 +57,7 @@ ITK_CONVENTION = Convention("itk", "linear", ITK_MARGIN)
 SFORM_CONVENTION = Convention("true", "linear")  # FSL, SPM, NiftyReg, FreeSurfer and the rest
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@frozen
 class Warp:
     """A displacement d in DICOM mm at each voxel. It pulls: out(x) = source(x + d(x))."""
 

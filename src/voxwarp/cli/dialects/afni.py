@@ -8,7 +8,7 @@ since only one runs.
 import os
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -24,6 +24,7 @@ from voxwarp.cli.dialects.afni_parser import POSITIONAL, Given
 from voxwarp.cli.invocation import Invocation
 from voxwarp.cli.wsinc5_settings import warn_of_wsinc5_settings
 from voxwarp.errors import VoxwarpError, log, warn
+from voxwarp.frozen import frozen
 from voxwarp.grid import Grid
 from voxwarp.io.images.writer import WriteStyle
 from voxwarp.io.text import STANDARD_OUTPUT, format_table
@@ -54,7 +55,7 @@ def _write_style() -> WriteStyle:
     )
 
 
-@dataclass(frozen=True)
+@frozen
 class Call:
     """One program's command line, after parsing."""
 

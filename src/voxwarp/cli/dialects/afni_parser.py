@@ -5,18 +5,18 @@ import os
 import re
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from voxwarp.cli.names import AFNI_PROGRAMS
 from voxwarp.errors import VoxwarpError
+from voxwarp.frozen import frozen
 
 Rest = deque[str]  # the words not yet read
 Given = dict[str, Any]  # each option's value, by its key
 POSITIONAL = "words"  # the key of those that follow no option
 
 
-@dataclass(frozen=True)
+@frozen
 class Option:
     """`spellings` are AFNI's; the part after a | is free, as AFNI compares only what is before it."""
 
@@ -39,7 +39,7 @@ class Option:
         return self.spellings.replace("|", "").split()
 
 
-@dataclass(frozen=True)
+@frozen
 class Program:
     summary: str
     example: str

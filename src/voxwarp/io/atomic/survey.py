@@ -2,9 +2,10 @@
 
 import os
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
+from voxwarp.frozen import frozen
 from voxwarp.io.atomic import hidden
 from voxwarp.io.atomic.contents import fingerprint
 from voxwarp.io.atomic.journal import Marker, read_marker
@@ -13,7 +14,7 @@ UNKNOWN = "unknown"  # in place of a fingerprint; it equals that of no file
 UNREADABLE = "unreadable"
 
 
-@dataclass(frozen=True)
+@frozen
 class Member:
     """One file of a replacement. The last four fields are fingerprints, with None for no file."""
 
@@ -47,7 +48,7 @@ class Member:
         return self.now in (self.old, self.new) or (self.now is None and taken_away)
 
 
-@dataclass(frozen=True)
+@frozen
 class Interruption:
     marker: Path  # the journal, where there is one
     members: tuple[Member, ...]

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, Literal, TypeAlias
 
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.errors import VoxwarpError, progress, warn
+from voxwarp.frozen import frozen
 from voxwarp.io.atomic.contents import stamp
 from voxwarp.io.compression import PIECE_BYTES, open_bytes, read_exactly, reading
 from voxwarp.io.head_start import HeadStart
@@ -56,7 +57,7 @@ def require_tame(values: Any, header: Header, first: int = 0) -> None:
         )
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Dataset:
     """A file whose header has been read. Its volumes are read when asked for."""
 
@@ -136,21 +137,14 @@ class Dataset:
     def _field_read_early(self) -> NDArray[np.float32] | None:
         """All three volumes, if they have been fetched already and need no converting."""
         layout, header = self.layout, self.header
-        plain = set(layout.slopes) == {1} and layout.intercept == 0 and layout.offset % 4 == 0
-        if not (self.head_start and plain and self.is_whole_file and self.non_finite == "refuse"):
+        plain = set(layout.slopes) == {1} and layout.intercept == 0 and self.is_whole_file
+        if not (self.head_start and plain and self.non_finite == "refuse"):
             return None
-        contents = self.head_start.take(self.source.stat())
-        if not contents or len(contents) != layout.starts(header.grid.voxels)[-1]:
+        status, end = self.source.stat(), layout.starts(header.grid.voxels)[-1]
+        if not (values := self.head_start.take(status, range(layout.offset, end))):
             return None
         self._require_unchanged(self.source.stat())
-        values = np.frombuffer(contents, np.float32, 3 * header.grid.voxels, layout.offset)
-        run_in_pieces(
-            lambda first, end: require_tame(values[first:end], header, first),
-            len(values),
-            self.threads,
-            longest=PIECE_VOXELS,
-        )
-        return values.reshape(3, *header.grid.shape[::-1])
+        return np.frombuffer(values, np.float32).reshape(3, *header.grid.shape[::-1])
 
     def batches(self, size: int) -> Iterator[NDArray[Any]]:
         with reading(self.header.name):
@@ -207,7 +201,7 @@ def _read_to_checksum(file: IO[bytes]) -> None:
         pass
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class JoinedDatasets:
     """Several datasets as one series, as AFNI makes of a wildcard or a list of names."""
 

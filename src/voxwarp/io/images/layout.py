@@ -1,13 +1,14 @@
 """Where a dataset's volumes lie in its data file, and how they are stored."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from voxwarp.frozen import frozen
 
-@dataclass(frozen=True, eq=False)
+
+@frozen
 class Layout:
     """Volumes follow one another from `offset`. A stored value v means v * slope + intercept."""
 

@@ -5,7 +5,7 @@ import os
 import string
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from voxwarp import __version__
 from voxwarp.arrays import to_host
 from voxwarp.errors import VoxwarpError, log, warn
+from voxwarp.frozen import frozen, frozen_kw_only
 from voxwarp.grid import Grid
 from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.io.compression import PIECE_BYTES, compressed
@@ -98,7 +99,7 @@ def _entropy(path: Path) -> float:
     return float(-(fractions * np.log2(fractions)).sum())
 
 
-@dataclass(frozen=True, kw_only=True)
+@frozen_kw_only
 class WriteStyle:
     four_d: bool = False  # write sets of volumes that are not a time series as 4D NIfTI, not 5D
     make_folders: bool = False  # for HEAD/BRIK outputs
@@ -106,7 +107,7 @@ class WriteStyle:
     brik_compression: str = ""  # ".bz2", or "auto" to gzip a BRIK that would shrink much
 
 
-@dataclass(frozen=True)
+@frozen
 class Writer:
     """Claims the names of datasets among a command's outputs, and stages their files."""
 

@@ -1,7 +1,7 @@
 """What a transform format provides, and what it is given."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from voxwarp.arrays import Array, to_host
 from voxwarp.backends.protocol import Backend
 from voxwarp.errors import VoxwarpError
+from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix
 from voxwarp.io import text
 from voxwarp.io.compression import reading
@@ -53,7 +54,7 @@ def with_coordinates(convention: Convention, coordinates: str | None) -> Convent
     return replace(convention, placement=str(coordinates)) if overridden else convention
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class TransformFile:
     """A dataset, or a text or binary file, that is to be read as a transform."""
 

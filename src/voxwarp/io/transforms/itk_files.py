@@ -1,7 +1,6 @@
 """ITK's containers for transforms: text, the MATLAB file that ANTs writes, and HDF5."""
 
 import io
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.errors import VoxwarpError, missing_extra
+from voxwarp.frozen import frozen
 from voxwarp.grid import Matrix
 from voxwarp.io.text import parse_rows
 from voxwarp.io.transforms.interface import TransformFile
@@ -21,7 +21,7 @@ PIECE_VALUES = 1 << 19
 MATRIX_SUFFIXES = (".mat", ".txt", ".tfm")
 
 
-@dataclass(frozen=True)
+@frozen
 class Record:
     kind: str  # such as AffineTransform_double_3_3
     parameters: NDArray[Any]  # flat; or for a field (voxel, 3), stored a component at a time

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from voxwarp.arrays import to_host
 from voxwarp.backends.protocol import Backend
 from voxwarp.errors import VoxwarpError, one_of, warn
+from voxwarp.frozen import frozen
 from voxwarp.grid import Grid
 from voxwarp.io import text
 from voxwarp.io.atomic.outputs import Outputs
@@ -46,7 +47,7 @@ def parse_items(items: Iterable[ChainItem]) -> list[Link | Series | Step]:
     return parts
 
 
-@dataclass(frozen=True)
+@frozen
 class TransformReader:
     backend: Backend
     outputs: Outputs  # is told what is read

@@ -3,10 +3,9 @@
 voxwarp writes the RAS kinds too, and names the kind in the description.
 """
 
-from dataclasses import dataclass
-
 from voxwarp.arrays import to_host
 from voxwarp.errors import VoxwarpError
+from voxwarp.frozen import frozen
 from voxwarp.grid import RAS_TO_DICOM, translation
 from voxwarp.io.images.nifti import OWN_DESCRIPTION
 from voxwarp.io.transforms import fsl
@@ -19,7 +18,7 @@ from voxwarp.warps.steps import Step
 from voxwarp.warps.warp import SFORM_CONVENTION, Warp
 
 
-@dataclass(frozen=True)
+@frozen
 class Stated:
     TOOL: str  # one of grammar.MEANINGS, such as ras-positions
     CONVENTION = SFORM_CONVENTION
