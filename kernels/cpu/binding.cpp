@@ -306,8 +306,8 @@ void bind_smoothness(nb::module_& m) {
             const auto p = unpack_box(block);
             without_gil(autocorrelation, p, volumes_of(volumes, p.volumes, p.box), volumes_of(mask, 1, p.box),
                         shaped(means, {p.volumes}), offsets_within(offsets, p, -p.reach[2]),
-                        shaped(out, {Index(p.volumes) * p.entries, 1, 1}),
-                        tasks_within(first, end, p.volumes));
+                        shaped(out, {1, p.box.n[2], Index(p.volumes) * p.entries}),
+                        tasks_within(first, end, p.box.n[2]));
         },
         exact, exact, exact, exact, exact, exact, exact, exact);
 }

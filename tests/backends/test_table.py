@@ -84,3 +84,20 @@ def test_tiles_are_right_for_any_pair_of_grids(build, seed):
         close(found, expected, 1e-4)
         series = (cpu := CpuBackend(1, build)).interleaved(np.concatenate([data] * 3))
         close(cpu.sample_image(series, points, np.stack([np.eye(4)] * 9), kernel), [*expected[0]] * 3, 1e-4)
+
+
+@pytest.mark.parametrize("build", runnable_builds())
+@pytest.mark.parametrize("count", [1, 4, 5, 16, 19])
+def test_products_are_right_for_any_count_of_volumes(build, count):
+    """Offsets point every way, some reach past the box, and the mask has holes and empty planes."""
+    rng, mask = np.random.default_rng(count), np.zeros((1, 21, 30, 32), np.float32)
+    mask[0, 1:-1, 1:-1, :-1] = rng.random((19, 28, 31)) < 0.8
+    mask[0, 7:9], mask[0, 3, 2, 1] = 0, 1
+    volumes, means = rng.normal(50, 1, (count, *mask.shape[1:])).astype(np.float32), rng.normal(0, 1, count)
+    offsets = rng.integers([-31, -6, -6], [32, 7, 7], (43, 3), np.int32)
+    found, again, expected = (
+        backend.autocorrelation(volumes, mask, (1, 2, 3), means, offsets)
+        for backend in (CpuBackend(1, build), CpuBackend(3, build), NumpyBackend(1))
+    )
+    close(found / np.abs(expected).max(), expected / np.abs(expected).max(), 1e-5)
+    np.testing.assert_array_equal(found, again)

@@ -283,6 +283,9 @@ class CompiledBackend(ABC):
         table = self.to_device(columns)
         self._run_on_box(kernels.LOCAL_SMOOTHNESS, volumes, mask, wanted, table, totals, offsets=columns)
 
+    def _partial_products(self, sums: int, box: Shape) -> Array:
+        return self._partial(sums, 1, box[0], 1)
+
     def autocorrelation(
         self,
         volumes: Array,
@@ -291,7 +294,7 @@ class CompiledBackend(ABC):
         means: NDArray[np.float64],
         offsets: NDArray[np.int32],
     ) -> NDArray[np.float64]:
-        partial = self._partial(len(volumes) * len(offsets), 1, volumes.shape[3], 1)
+        partial = self._partial_products(len(volumes) * len(offsets), shape_of(volumes))
         tables = self.to_device(means.astype(np.float32)), self.to_device(offsets)
         self._run_on_box(
             kernels.AUTOCORRELATION, volumes, mask, *tables, partial, offsets=offsets, reference=reference

@@ -16,6 +16,7 @@ from voxwarp.backends.host import HostMemory
 from voxwarp.backends.kernels import Kernel
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
+from voxwarp.grid import Shape
 from voxwarp.threads import run_in_pieces, usable
 
 CACHED_VOXELS = 1 << 19
@@ -75,6 +76,9 @@ class CpuBackend(HostMemory, CompiledBackend):
 
     def _sums_per_task(self, nx: int) -> int:
         return 1
+
+    def _partial_products(self, sums: int, box: Shape) -> Array:
+        return self._partial(1, box[2], box[0], sums)
 
     def _totals(self, partial: Array, greatest: int | None = None) -> NDArray[np.float64]:
         return add_partial_sums(partial, greatest)

@@ -64,10 +64,16 @@ def _strip_columns(p: Params) -> Extent:
     return int(p["out"]["shape"][0]), _strips(p).total, 1
 
 
-def _box_planes(p: Params, pieces_per_thread: int = 8) -> Tasks:
+def _box_planes(p: Params) -> Tasks:
     nx, ny, nz = p["box"].tolist()
     terms = nx * ny * max(int(p["volumes"]), 16) * max(int(p["entries"]), 1)
-    return Tasks(nz, PIECE_TERMS // terms, pieces_per_thread)
+    return Tasks(nz, PIECE_TERMS // terms)
+
+
+def _planes_with_halo(p: Params) -> Tasks:
+    """Each piece also reads the planes within its reach, so they are few and long."""
+    planes, longest, _ = _box_planes(p)
+    return Tasks(planes, 16 * longest + 4, 2)
 
 
 def _padded_voxels(p: Params) -> Extent:
@@ -134,14 +140,14 @@ LOCAL_SMOOTHNESS = Kernel(
     "local_smoothness",
     params.BOX,
     "volumes mask wanted columns totals",
-    lambda p: _box_planes(p, pieces_per_thread=2),  # each piece also reads a halo of planes
+    _planes_with_halo,
     lambda p: _voxels(p["box"]),
 )
 AUTOCORRELATION = Kernel(
     "autocorrelation",
     params.BOX,
     "volumes mask means offsets partial",
-    lambda p: Tasks(int(p["volumes"]), 1),
+    _planes_with_halo,
     lambda p: (int(p["box"][0]), int(p["entries"]), int(p["volumes"])),
 )
 # A CPU's kernels leave few enough partial sums for NumPy to add.

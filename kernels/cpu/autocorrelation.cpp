@@ -1,0 +1,124 @@
+// Sums of the products of voxels that lie given offsets apart.
+//
+// With a volume in each lane every load is aligned, and no lane is spent outside the mask. A few volumes
+// would leave most lanes idle, so each of those is taken alone, with a run of its voxels in the lanes.
+#include <algorithm>
+#include <vector>
+
+#include "kernels.h"
+#include "lanes.h"
+
+namespace {
+
+constexpr int FEWEST_IN_LANES = 5;  // volumes
+constexpr int GROUP = 8;            // offsets that share each load of the first factor
+constexpr int BAND = 256;           // vectors, which stay in the first cache from one group to the next
+
+// The planes within reach of one, of WIDTH interleaved volumes.
+template <int WIDTH>
+class Planes {
+  public:
+    // Zeros between rows and planes let an offset be one jump, with no test at the edges.
+    Planes(const BoxParams& p, const float* mask)
+        : p_(p),
+          mask_(mask),
+          row_(p.box.n[0] * WIDTH + (p.reach[0] * WIDTH + LANES - 1) / LANES * LANES),
+          margin_((p.reach[1] + 1) * row_),
+          plane_(p.box.n[1] * row_ + margin_),
+          ring_(((p.reach[2] + 1) * plane_ + margin_) / LANES),
+          occupied_(p.reach[2] + 1) {}
+
+    // Takes plane z in place of one that is out of reach. value(volume, voxel) need not be masked.
+    template <class Value>
+    void put(int z, int count, Value value) {
+        float* const plane = start_of(z);
+        std::vector<Index>& occupied = occupied_[z % occupied_.size()];
+        for (Index at : occupied) store(plane + at, Vec{});
+        occupied.clear();
+        for (int y = 0; y < p_.box.n[1] && z < p_.box.n[2]; ++y) {
+            for (int x = 0; x < p_.box.n[0]; x += LANES / WIDTH) {
+                const Index voxel = p_.box.at(x, y, z), at = y * row_ + x * WIDTH;
+                const Vec inside = WIDTH == 1 ? load<Vec>(mask_ + voxel) : mask_[voxel] - Vec{};
+                if (!any(inside != 0.0f)) continue;
+                for (int lane = 0; lane < (WIDTH == 1 ? LANES : count); ++lane)
+                    plane[at + lane] = inside[lane] * value(lane % WIDTH, voxel + lane / WIDTH);
+                occupied.push_back(at);
+            }
+        }
+    }
+
+    // For each offset, the products whose nearer voxel lies in plane z.
+    std::vector<Vec> products(int z, const Offset* offsets) {
+        const float* const plane = start_of(z);
+        std::vector<const float*> others((p_.entries + GROUP - 1) / GROUP * GROUP, plane);
+        for (int n = 0; n < p_.entries; ++n) {
+            const int sign = offsets[n].z < 0 ? -1 : 1;  // an offset and its opposite give the same sum
+            others[n] =
+                start_of(z + sign * offsets[n].z) + sign * (offsets[n].y * row_ + offsets[n].x * WIDTH);
+        }
+        std::vector<Vec> sums(others.size());
+        const std::vector<Index>& occupied = occupied_[z % occupied_.size()];
+        for (size_t band = 0; band < occupied.size(); band += BAND) {
+            const Index *first = &occupied[band],
+                        *end = first + std::min<size_t>(BAND, occupied.size() - band);
+            for (size_t group = 0; group < others.size(); group += GROUP)
+                add_group(plane, &others[group], first, end, &sums[group]);
+        }
+        return sums;
+    }
+
+  private:
+    static VW_INLINE void add_group(const float* plane, const float* const* others, const Index* at,
+                                    const Index* end, Vec* sums) {
+        Vec products[GROUP] = {};
+        for (; at < end; ++at) {
+            const Vec here = load<Vec>(plane + *at);
+            VW_UNROLL
+            for (int n = 0; n < GROUP; ++n) products[n] += here * load<Vec>(others[n] + *at);
+        }
+        VW_UNROLL
+        for (int n = 0; n < GROUP; ++n) sums[n] += products[n];
+    }
+
+    float* start_of(int z) {
+        return reinterpret_cast<float*>(ring_.data()) + margin_ + z % occupied_.size() * plane_;
+    }
+
+    const BoxParams& p_;
+    const float* const mask_;
+    const Index row_, margin_, plane_;  // in floats
+    std::vector<Vec> ring_;
+    std::vector<std::vector<Index>> occupied_;  // the vectors of each plane that touch the mask
+};
+
+template <int WIDTH>
+void correlate(const BoxParams& p, const float* volumes, const float* mask, const float* means,
+               const Offset* offsets, float* out, Tasks tasks) {
+    Planes<WIDTH> planes(p, mask);
+    const Index voxels = p.box.voxels(), reference = p.box.at(p.reference[0], p.reference[1], p.reference[2]);
+    for (int first = 0; first < p.volumes; first += WIDTH) {
+        const int count = std::min(WIDTH, p.volumes - first);
+        const auto centred = [&](int n, Index voxel) {
+            const float* volume = volumes + (first + n) * voxels;
+            return volume[voxel] - volume[reference] - means[first + n];
+        };
+        for (int z = int(tasks.first) - p.reach[2]; z < tasks.end; ++z) {
+            planes.put(z + p.reach[2], count, centred);
+            if (z < tasks.first) continue;
+            const std::vector<Vec> sums = planes.products(z, offsets);
+            for (int n = 0; n < count; ++n) {
+                float* const row = out + (Index(z) * p.volumes + first + n) * p.entries;
+                for (int entry = 0; entry < p.entries; ++entry)
+                    row[entry] = WIDTH == 1 ? total(sums[entry]) : sums[entry][n];
+            }
+        }
+    }
+}
+
+}  // namespace
+
+void autocorrelation(const BoxParams& p, const float* volumes, const float* mask, const float* means,
+                     const Offset* offsets, float* out, Tasks tasks) {
+    (p.volumes < FEWEST_IN_LANES ? correlate<1> : correlate<LANES>)(p, volumes, mask, means, offsets, out,
+                                                                    tasks);
+}
