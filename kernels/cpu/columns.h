@@ -10,7 +10,8 @@ constexpr int TILE_WIDTH = 4, TILE_DEPTH = LANES / TILE_WIDTH;
 constexpr int LONGEST_WINDOW = 32;
 constexpr int MOST_SUMS = LANES == 16 ? 24 : 12;      // that fit in the registers
 constexpr int MOST_DOUBLED = TILE_DEPTH > 2 ? 8 : 0;  // planes; a shallower tile has too few to gain
-constexpr int WIDEST_PASS = LANES == 16 ? 16 : 12;
+template <int TILES>
+constexpr int WIDEST_PASS = LANES == 16 && TILES == 1 ? 16 : 12;
 
 VW_INLINE Vec tile_columns() {
     return each_lane([](int lane) { return float(lane % TILE_WIDTH); });
@@ -36,10 +37,11 @@ VW_INLINE Vec load_either(const float* first, const float* second, Flags takes_s
 }
 
 // One axis of a window. Along x, each lane's window starts at `first` plus its own column.
+template <int TILES>
 struct WindowAxis {
     int first, length;
     Index jump[LONGEST_WINDOW];  // to each row or plane, with the edges repeated
-    Vec weight[LONGEST_WINDOW];
+    Vec weight[LONGEST_WINDOW][TILES];
 };
 
 // What the load between two others would give. Loads limit the speed, and shuffles do not.
@@ -63,35 +65,48 @@ VW_INLINE void add_row(Vec (&column)[WIDTH], Vec weight, Fetch fetch) {
     if (WIDTH % 2 == 0) column[WIDTH - 1] += weight * fetch(WIDTH - 1);
 }
 
+// Two tiles use each load twice, and so need no shuffles.
+template <int WIDTH, class Fetch>
+VW_INLINE void add_row(Vec (&columns)[2][WIDTH], const Vec (&weights)[2], Fetch fetch) {
+    VW_UNROLL
+    for (int i = 0; i < WIDTH; ++i) {
+        const Vec taps = fetch(i);
+        columns[0][i] += weights[0] * taps, columns[1][i] += weights[1] * taps;
+    }
+}
+
 // The rows of a window. A tile's planes need different planes of the source, and those that need a window's
 // first do not need its last. So each of the last is read in the same step as one of the first.
+template <int TILES>
 struct WindowRows {
-    const WindowAxis &y, &z;
+    const WindowAxis<TILES>&y, &z;
     int planes;  // steps along z; the window's other planes are doubled up with the first of these
     Flags takes_later[MOST_DOUBLED + 1];
 
-    WindowRows(const WindowAxis& y_, const WindowAxis& z_) : y(y_), z(z_) {}
+    WindowRows(const WindowAxis<TILES>& y_, const WindowAxis<TILES>& z_) : y(y_), z(z_) {}
 };
 
-// Adds WIDTH columns of a window to each channel's sum.
-template <int WIDTH, int CHANNELS>
-void add_columns(const float* data, Index voxels, const Vec* across, const WindowRows& rows, Vec* sums) {
-    constexpr int AT_ONCE = WIDTH * CHANNELS <= MOST_SUMS ? CHANNELS : 1;
-    const WindowAxis &y = rows.y, &z = rows.z;
+// Adds WIDTH columns of a window to each tile's sum in each channel.
+template <int WIDTH, int CHANNELS, int TILES>
+void add_columns(const float* data, Index voxels, const Vec (*across)[TILES], const WindowRows<TILES>& rows,
+                 Vec (*sums)[CHANNELS]) {
+    constexpr int AT_ONCE = WIDTH * CHANNELS * TILES <= MOST_SUMS ? CHANNELS : 1;
+    const WindowAxis<TILES>&y = rows.y, &z = rows.z;
     for (int first = 0; first < CHANNELS; first += AT_ONCE, data += AT_ONCE * voxels) {
-        Vec column[AT_ONCE][WIDTH];
-        VW_UNROLL
-        for (int c = 0; c < AT_ONCE; ++c) {
-            VW_UNROLL
-            for (int i = 0; i < WIDTH; ++i) column[c][i] = Vec{};
-        }
-        const auto add_plane = [&](int k, auto fetch) __attribute__((always_inline)) {
+        Vec column[AT_ONCE][TILES][WIDTH];
+        unrolled<AT_ONCE, TILES, WIDTH>([&](int c, int tile, int i)
+                                            VW_LAMBDA { column[c][tile][i] = Vec{}; });
+        const auto add_plane = [&](int k, auto fetch) VW_LAMBDA {
             const float* plane = data + z.jump[k];
             for (int j = 0; j < y.length; ++j) {
+                const auto weight = [&](int tile) { return z.weight[k][tile] * y.weight[j][tile]; };
                 VW_UNROLL
                 for (int c = 0; c < AT_ONCE; ++c) {
                     const float* row = as_one_pointer(plane + c * voxels + y.jump[j]);
-                    add_row(column[c], z.weight[k] * y.weight[j], fetch(row));
+                    if constexpr (TILES == 1)
+                        add_row(column[c][0], weight(0), fetch(row));
+                    else
+                        add_row(column[c], {weight(0), weight(1)}, fetch(row));
                 }
             }
         };
@@ -108,17 +123,16 @@ void add_columns(const float* data, Index voxels, const Vec* across, const Windo
         for (; k < rows.planes; ++k)
             add_plane(k,
                       [](const float* row) { return [=](int i) { return load_for_each_plane(row + i); }; });
-        VW_UNROLL
-        for (int c = 0; c < AT_ONCE; ++c) {
-            Vec sum = sums[first + c];
+        unrolled<AT_ONCE, TILES>([&](int c, int tile) VW_LAMBDA {
+            Vec sum = sums[tile][first + c];
             VW_UNROLL
-            for (int i = 0; i < WIDTH; ++i) sum += across[i] * column[c][i];
-            sums[first + c] = sum;
-        }
+            for (int i = 0; i < WIDTH; ++i) sum += across[i][tile] * column[c][tile][i];
+            sums[tile][first + c] = sum;
+        });
     }
 }
 
-template <int CHANNELS, int... N>
+template <int CHANNELS, int TILES, int... N>
 constexpr auto passes_by_width(std::integer_sequence<int, N...>) {
-    return std::array{add_columns<N + 1, CHANNELS>...};
+    return std::array{add_columns<N + 1, CHANNELS, TILES>...};
 }

@@ -17,6 +17,20 @@ constexpr int LANES = 4;
 typedef float Vec __attribute__((vector_size(4 * LANES)));
 typedef int Flags __attribute__((vector_size(4 * LANES)));  // all ones, or zero
 
+#define VW_LAMBDA __attribute__((always_inline))
+
+// Nested loops of those lengths, wholly unrolled, so that the arrays they index can stay in registers.
+template <int LENGTH, int... INNER, class Body>
+VW_INLINE void unrolled(Body body) {
+    VW_UNROLL
+    for (int n = 0; n < LENGTH; ++n) {
+        if constexpr (sizeof...(INNER) > 0)
+            unrolled<INNER...>([&](auto... inner) VW_LAMBDA { body(n, inner...); });
+        else
+            body(n);
+    }
+}
+
 template <class Function>
 VW_INLINE Vec each_lane(Function function) {
     Vec lanes;

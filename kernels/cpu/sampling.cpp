@@ -5,7 +5,7 @@
 #include "../common/labels.h"
 #include "kernels.h"
 #include "run.h"
-#include "tile.h"
+#include "tile_pair.h"
 
 namespace {
 
@@ -21,14 +21,15 @@ void for_each_image_tile(const ImageParams& p, Index task, Body body) {
 }
 
 // For a field that moves points along one axis only, as a distortion warp does.
-struct OneChannelTile : Tile {
+template <class Base>
+struct OneChannelTile : Base {
     int channel;
 
     template <int TAPS>
     VW_INLINE void sample(const float* field, const Shape& shape, const Weights& table,
                           const Position<Vec>& at, Edge edge, Flags wanted, Vec (&values)[3]) const {
         Vec moved[1];
-        Tile::sample<TAPS>(field + channel * shape.voxels(), shape, table, at, edge, wanted, moved);
+        Base::template sample<TAPS>(field + channel * shape.voxels(), shape, table, at, edge, wanted, moved);
         for (int c = 0; c < 3; ++c) values[c] = c == channel ? moved[0] : Vec{};
     }
 };
@@ -37,12 +38,12 @@ struct OneChannelTile : Tile {
 
 void sample_image(const ImageParams& p, const ImageArrays& arrays, Tasks tasks) {
     for_each_task(tasks, p.weights, [&](Index task, auto taps) {
+        const Index volume = task / p.out.strips();
         if (Run::can_sample(p.source, p.weights)) {
-            const Index volume = task / p.out.strips();
             return for_each_run(p.out, task % p.out.strips(),
                                 [&](const Run& run) { sample_image_at<2>(run, p, arrays, volume); });
         }
-        for_each_image_tile(p, task, [&](const Tile& tile, Index volume) {
+        for_each_paired_tile<taps()>(p.out, task % p.out.strips(), [&](const auto& tile) VW_LAMBDA {
             sample_image_at<taps()>(tile, p, arrays, volume);
         });
     });
@@ -65,10 +66,12 @@ void sample_warp(const WarpParams& p, const float* field, const float* offsets, 
         if (Run::can_sample(p.field, p.weights))
             return for_each_run(p.out, strip,
                                 [&](const Run& run) { sample_warp_at<2>(run, p, field, offsets, out); });
-        for_each_tile(p.out, strip, [&](const Tile& tile, int, bool) {
-            if (p.lone_channel)
-                return sample_warp_at<taps()>(OneChannelTile{tile, p.lone_channel - 1}, p, field, offsets,
-                                              out);
+        if (p.lone_channel)
+            return for_each_paired_tile<taps()>(p.out, strip, [&](auto tile) VW_LAMBDA {
+                sample_warp_at<taps()>(OneChannelTile<decltype(tile)>{tile, p.lone_channel - 1}, p, field,
+                                       offsets, out);
+            });
+        for_each_paired_tile<taps()>(p.out, strip, [&](const auto& tile) VW_LAMBDA {
             sample_warp_at<taps()>(tile, p, field, offsets, out);
         });
     });
@@ -91,7 +94,7 @@ void refine_root(const WarpParams& p, const float* root, const float* square, fl
                  Tasks tasks) {
     for_each_task(tasks, p.weights, [&](Index strip, auto taps) {
         Tally<Vec> tally = {};
-        for_each_tile(p.out, strip, [&](const Tile& tile, int, bool) {
+        for_each_paired_tile<taps()>(p.out, strip, [&](const auto& tile) VW_LAMBDA {
             refine_root_at<taps()>(tile, p, root, square, out, tally);
         });
         record(tally, tallies, strip);

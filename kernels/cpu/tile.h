@@ -8,11 +8,11 @@ struct Tile {
     Vec index[3];  // x, y and z of each voxel
     Flags real;    // a tile may hang over the end of a row or a strip
 
-    VW_INLINE Tile(const Output& out, int x, int y, int z, int end_plane)
+    VW_INLINE Tile(const Output& out, int x, int y, int z, const Strip& strip)
         : first_(out.shape.at(x, y, z)),
           stride_(out.shape.plane()),
-          width_(std::min(TILE_WIDTH, out.shape.n[0] - x)),
-          depth_(std::min(TILE_DEPTH, end_plane - z)) {
+          width_(y < strip.end_row ? std::min(TILE_WIDTH, out.shape.n[0] - x) : 0),
+          depth_(std::min(TILE_DEPTH, strip.end_plane - z)) {
         index[0] = float(x) + tile_columns(), index[1] = float(y) - Vec{};
         index[2] = float(z + out.first_plane) + planes();
         real = (tile_columns() < float(width_)) & (planes() < float(depth_));
@@ -43,7 +43,7 @@ struct Tile {
     static void sample(const float* data, const Shape& shape, const Weights& table, const Position<Vec>& at,
                        Edge edge, Flags wanted, Vec (&values)[CHANNELS]) {
         if (any(wanted))
-            return Window<TAPS>(shape, table, at, edge, wanted, false).read(data, VALUES, values);
+            return Window<TAPS>(shape, table, {{at, wanted}}, edge, false).read(data, VALUES, &values);
         for (Vec& value : values) value = Vec{};
     }
 
@@ -67,8 +67,8 @@ struct Tile {
     template <int TAPS>
     static void slopes(const float* field, const Shape& shape, const Weights& table, const Position<Vec>& at,
                        Flags wanted, Vec (&along)[3][3]) {
-        Window<TAPS> window(shape, table, at, Edge::hold, wanted, true);
-        for (int axis = 0; axis < 3; ++axis) window.read(field, axis, along[axis]);
+        Window<TAPS> window(shape, table, {{at, wanted}}, Edge::hold, true);
+        for (int axis = 0; axis < 3; ++axis) window.read(field, axis, &along[axis]);
     }
 
   private:
@@ -101,7 +101,7 @@ VW_INLINE void for_each_tile(const Output& out, Index strip_number, Body body) {
     for (int z = strip.first_plane; z < strip.end_plane; z += TILE_DEPTH) {
         for (int y = strip.first_row; y < strip.end_row; ++y) {
             for (int x = 0; x < out.shape.n[0]; x += TILE_WIDTH)
-                body(Tile(out, x, y, z, strip.end_plane), x / TILE_WIDTH, y == strip.first_row);
+                body(Tile(out, x, y, z, strip), x / TILE_WIDTH, y == strip.first_row);
         }
     }
 }

@@ -9,23 +9,40 @@
 #include "../common/interpolate.h"
 #include "columns.h"
 
-template <int TAPS>
+// Where the points of one tile sample, and which of them are to.
+struct TilePoints {
+    const Position<Vec>& at;
+    Flags wanted;
+};
+
+template <int TAPS, int TILES = 1>
 class Window {
   public:
     // With `slopes`, an axis keeps all its taps even where every point lies on a voxel.
-    VW_INLINE Window(const Shape& shape, const Weights& table, const Position<Vec>& at, Edge edge,
-                     Flags wanted, bool slopes)
-        : shape_(shape), table_(table), backwards_(at.anchor[0][0] > at.anchor[0][TILE_WIDTH - 1]) {
-        wanted_ = wanted = Flags(ordered(Vec(wanted)));
+    VW_INLINE Window(const Shape& shape, const Weights& table, const TilePoints (&tiles)[TILES], Edge edge,
+                     bool slopes)
+        : shape_(shape),
+          table_(table),
+          backwards_(tiles[0].at.anchor[0][0] > tiles[0].at.anchor[0][TILE_WIDTH - 1]) {
+        for (int tile = 0; tile < TILES; ++tile) wanted_[tile] = Flags(ordered(Vec(tiles[tile].wanted)));
         VW_UNROLL
         for (int axis = 0; axis < 3; ++axis) {
-            const AxisIndex<Vec> index = at.index(shape, axis, edge);
-            index_[axis] = {ordered(index.cell), ordered(index.fraction)};
-            const Vec cell = axis ? index_[axis].cell : index_[axis].cell - tile_columns();
-            const float low = -greatest(wanted ? -cell : -1e9f), high = greatest(wanted ? cell : -1e9f);
-            const bool off_voxel =
-                slopes || !table.interpolates || any(wanted & (index_[axis].fraction != 0.0f));
-            lag_[axis] = wanted ? cell - low : -1.0f;
+            Vec cell[TILES], lowest = 1e9f - Vec{}, highest = -lowest;
+            Flags between_voxels = {};
+            VW_UNROLL
+            for (int tile = 0; tile < TILES; ++tile) {
+                const AxisIndex<Vec> index = tiles[tile].at.index(shape, axis, edge);
+                const AxisIndex<Vec>& own =
+                    index_[tile][axis] = {ordered(index.cell), ordered(index.fraction)};
+                cell[tile] = axis ? own.cell : own.cell - tile_columns();
+                lowest = wanted_[tile] & (cell[tile] < lowest) ? cell[tile] : lowest;
+                highest = wanted_[tile] & (cell[tile] > highest) ? cell[tile] : highest;
+                between_voxels |= wanted_[tile] & (own.fraction != 0.0f);
+            }
+            const float low = -greatest(-lowest), high = greatest(highest);
+            const bool off_voxel = slopes || !table.interpolates || any(between_voxels);
+            for (int tile = 0; tile < TILES; ++tile)
+                lag_[tile][axis] = wanted_[tile] ? cell[tile] - low : -1.0f;
             taps_[axis] = off_voxel ? TAPS : 1;
             axes_[axis].first = int(low) - (off_voxel ? TAPS / 2 - 1 : 0);
             axes_[axis].length = int(high - low) + taps_[axis];
@@ -35,26 +52,29 @@ class Window {
         for (int axis = 0; tiled_ && axis < 3; ++axis) set_weights(axis, false);
     }
 
-    // Each channel's values, or its slopes along axis `slope`.
+    // Each channel's values, or its slopes along axis `slope`, for each tile.
     template <int CHANNELS>
-    VW_INLINE void read(const float* data, int slope, Vec (&sums)[CHANNELS]) {
-        for (Vec& sum : sums) sum = Vec{};
+    VW_INLINE void read(const float* data, int slope, Vec (*sums)[CHANNELS]) {
+        unrolled<TILES, CHANNELS>([&](int tile, int c) VW_LAMBDA { sums[tile][c] = Vec{}; });
         tiled_ ? all_at_once(data, slope, sums) : one_by_one(data, slope, sums);
-        for (Vec& sum : sums) sum = ordered(sum);
+        unrolled<TILES, CHANNELS>([&](int tile, int c) VW_LAMBDA { sums[tile][c] = ordered(sums[tile][c]); });
     }
 
   private:
+    typedef WindowAxis<TILES> Axis;
+
     // Where the two grids run opposite ways along x, lanes are put in the source's order.
     VW_INLINE Vec ordered(Vec v) const { return backwards_ ? swapped<TILE_WIDTH - 1>(v) : v; }
 
     template <int CHANNELS>
-    VW_INLINE void all_at_once(const float* data, int slope, Vec (&sums)[CHANNELS]) {
+    VW_INLINE void all_at_once(const float* data, int slope, Vec (*sums)[CHANNELS]) {
+        constexpr int WIDEST = WIDEST_PASS<TILES>;
         static constexpr auto PASSES =
-            passes_by_width<CHANNELS>(std::make_integer_sequence<int, WIDEST_PASS>());
+            passes_by_width<CHANNELS, TILES>(std::make_integer_sequence<int, WIDEST>());
         if (slope != VALUES) set_weights(slope, true);
-        const WindowAxis& x = axes_[0];
+        const Axis& x = axes_[0];
         for (int done = 0, width; done < x.length; done += width) {
-            width = x.length - done <= WIDEST_PASS ? x.length - done : WIDEST_PASS / 2 + 1;
+            width = x.length - done <= WIDEST ? x.length - done : WIDEST / 2 + 1;
             PASSES[width - 1](data + x.first + done, shape_.voxels(), x.weight + done, rows_, sums);
         }
         if (slope == 0 || slope == 1) set_weights(slope, false);
@@ -69,7 +89,7 @@ class Window {
     VW_INLINE bool find_rows() {
         VW_UNROLL
         for (int axis = 1; axis < 3; ++axis) {
-            WindowAxis& along = axes_[axis];
+            Axis& along = axes_[axis];
             const Index stride = axis == 1 ? shape_.n[0] : shape_.plane();
             VW_NO_UNROLL
             for (int n = 0; n < along.length; ++n)
@@ -82,77 +102,84 @@ class Window {
     }
 
     void set_weights(int axis, bool slope) {
-        WindowAxis& along = axes_[axis];
-        const Vec lag = lag_[axis];
-        if (taps_[axis] == 1) {
-            for (int n = 0; n < along.length; ++n) along.weight[n] = lag == float(n) ? 1.0f : Vec{};
-            return;
-        }
-        Vec weight[TAPS];
-        const Vec fraction = index_[axis].fraction;
-        // With a constant, the common case compiles without the derivatives.
-        slope ? weigh(table_, fraction, true, weight) : weigh(table_, fraction, false, weight);
-        VW_UNROLL
-        for (int tap = 0; tap < TAPS; ++tap) along.weight[tap] = lag == 0.0f ? weight[tap] : 0.0f;
-        for (int shift = 1; shift + TAPS <= along.length; ++shift) {
-            Vec* shifted = along.weight + shift;
-            shifted[TAPS - 1] = Vec{};
+        Axis& along = axes_[axis];
+        for (int tile = 0; tile < TILES; ++tile) {
+            const Vec lag = lag_[tile][axis];
+            if (taps_[axis] == 1) {
+                for (int n = 0; n < along.length; ++n) along.weight[n][tile] = lag == float(n) ? 1.0f : Vec{};
+                continue;
+            }
+            Vec weight[TAPS];
+            const Vec fraction = index_[tile][axis].fraction;
+            // With a constant, the common case compiles without the derivatives.
+            slope ? weigh(table_, fraction, true, weight) : weigh(table_, fraction, false, weight);
             VW_UNROLL
-            for (int tap = 0; tap < TAPS; ++tap)
-                shifted[tap] = lag == float(shift) ? weight[tap] : shifted[tap];
+            for (int tap = 0; tap < TAPS; ++tap) along.weight[tap][tile] = lag == 0.0f ? weight[tap] : 0.0f;
+            for (int shift = 1; shift + TAPS <= along.length; ++shift) {
+                Vec(*shifted)[TILES] = along.weight + shift;
+                shifted[TAPS - 1][tile] = Vec{};
+                VW_UNROLL
+                for (int tap = 0; tap < TAPS; ++tap)
+                    shifted[tap][tile] = lag == float(shift) ? weight[tap] : shifted[tap][tile];
+            }
+            if (axis == 0 && along.first < 0) fold(tile, 0, 1, 0);
+            if (axis == 0 && along.first + along.length + TILE_WIDTH - 1 > shape_.n[0])
+                fold(tile, along.length - 1, -1, shape_.n[0] - 1);
         }
-        if (axis == 2 && MOST_DOUBLED && TAPS > 4) double_up_planes();
-        if (axis == 0 && along.first < 0) fold(0, 1, 0);
-        if (axis == 0 && along.first + along.length + TILE_WIDTH - 1 > shape_.n[0])
-            fold(along.length - 1, -1, shape_.n[0] - 1);
+        if (axis == 2 && MOST_DOUBLED && TAPS > 4 && taps_[axis] > 1) double_up_planes();
     }
 
-    // A plane's four lanes share their loads, so they must agree on which of two planes they read.
+    // A plane's lanes share their loads, so they must agree on which of two planes they read.
     VW_INLINE void double_up_planes() {
-        WindowAxis& z = axes_[2];
-        Vec least = wanted_ ? lag_[2] : float(LONGEST_WINDOW);
+        Axis& z = axes_[2];
+        Vec least = float(LONGEST_WINDOW) - Vec{}, most = {};
+        for (int tile = 0; tile < TILES; ++tile) {
+            const Vec lag = lag_[tile][2];
+            least = wanted_[tile] & (lag < least) ? lag : least, most = lag > most ? lag : most;
+        }
         least = least < swapped<1>(least) ? least : swapped<1>(least);
         least = least < swapped<2>(least) ? least : swapped<2>(least);
-        const int steps = TAPS + int(greatest(lag_[2] - least));
+        const int steps = TAPS + int(greatest(most - least));
         if (z.length - steps > std::min(steps, MOST_DOUBLED)) return;
         rows_.planes = steps;
         for (int k = 0; k + steps < z.length; ++k) {
             rows_.takes_later[k] = least > float(k);
-            z.weight[k] += z.weight[k + steps];
+            for (int tile = 0; tile < TILES; ++tile) z.weight[k][tile] += z.weight[k + steps][tile];
         }
     }
 
     // Walking inwards along x, moves the weight of taps beyond a face onto its voxel.
-    VW_INLINE void fold(int n, int step, int face) {
-        WindowAxis& x = axes_[0];
+    VW_INLINE void fold(int tile, int n, int step, int face) {
+        Axis& x = axes_[0];
         for (Vec carried = {}; n >= 0 && n < x.length; n += step) {
             const Flags beyond = (tile_columns() + float(x.first + n - face)) * float(step) < 0.0f;
-            const Vec sum = x.weight[n] + carried;
-            x.weight[n] = beyond ? 0.0f : sum, carried = beyond ? sum : 0.0f;
+            const Vec sum = x.weight[n][tile] + carried;
+            x.weight[n][tile] = beyond ? 0.0f : sum, carried = beyond ? sum : 0.0f;
         }
     }
 
     // For points that lie far apart, or in the first and last corners of the volume.
     template <int CHANNELS>
-    __attribute__((noinline)) void one_by_one(const float* data, int slope, Vec (&sums)[CHANNELS]) const {
-        for (int lane = 0; lane < LANES; ++lane) {
+    __attribute__((noinline)) void one_by_one(const float* data, int slope, Vec (*sums)[CHANNELS]) const {
+        for (int point = 0; point < TILES * LANES; ++point) {
+            const int tile = point / LANES, lane = point % LANES;
             AxisIndex<float> index[3];
             float sum[CHANNELS];
             for (int axis = 0; axis < 3; ++axis)
-                index[axis] = {index_[axis].cell[lane], index_[axis].fraction[lane]};
-            interpolate<TAPS>(data, shape_, table_, index, slope, wanted_[lane], sum);
-            for (int c = 0; c < CHANNELS; ++c) sums[c][lane] = sum[c];
+                index[axis] = {index_[tile][axis].cell[lane], index_[tile][axis].fraction[lane]};
+            interpolate<TAPS>(data, shape_, table_, index, slope, wanted_[tile][lane], sum);
+            for (int c = 0; c < CHANNELS; ++c) sums[tile][c][lane] = sum[c];
         }
     }
 
     const Shape shape_;
     const Weights& table_;
     const bool backwards_;
-    Flags wanted_;
-    AxisIndex<Vec> index_[3];
-    Vec lag_[3];  // how far into the window each lane's taps start; -1 for no taps
-    WindowAxis axes_[3];
-    WindowRows rows_ = {axes_[1], axes_[2]};
+    Flags wanted_[TILES];
+    AxisIndex<Vec> index_[TILES][3];
+    Vec lag_[TILES][3];  // how far into the window each lane's taps start; -1 for no taps
+    Axis axes_[3];
+    WindowRows<TILES> rows_ = {axes_[1], axes_[2]};
     int taps_[3];
     bool tiled_;
 };

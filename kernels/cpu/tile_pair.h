@@ -1,0 +1,52 @@
+// Two tiles, one row apart, that share a window. That halves the loads, and much of the setting up.
+//
+// A kernel's code is written for one tile, and samples once. So when it asks the first tile for values, that
+// tile runs the same code on the second, whose request is then answered together with its own.
+#pragma once
+#include "tile.h"
+
+template <int CHANNELS>
+struct SecondTile : Tile {
+    TilePoints first;
+    Vec (&first_values)[CHANNELS];
+
+    template <int TAPS, int ASKED>
+    VW_INLINE void sample(const float* data, const Shape& shape, const Weights& table,
+                          const Position<Vec>& at, Edge edge, Flags wanted, Vec (&values)[ASKED]) const {
+        if (!any(first.wanted | wanted)) {
+            for (int c = 0; c < CHANNELS; ++c) first_values[c] = values[c] = Vec{};
+            return;
+        }
+        Vec both[2][CHANNELS];
+        Window<TAPS, 2>(shape, table, {first, {at, wanted}}, edge, false).read(data, VALUES, both);
+        for (int c = 0; c < CHANNELS; ++c) first_values[c] = both[0][c], values[c] = both[1][c];
+    }
+};
+
+template <class Body>
+struct FirstTile : Tile {
+    const Tile& second;
+    const Body& body;
+
+    template <int TAPS, int CHANNELS>
+    VW_INLINE void sample(const float*, const Shape&, const Weights&, const Position<Vec>& at, Edge,
+                          Flags wanted, Vec (&values)[CHANNELS]) const {
+        body(SecondTile<CHANNELS>{second, {at, wanted}, values});
+    }
+};
+
+// Calls body(tile) for every tile of a strip, in pairs where the registers can hold their sums.
+template <int TAPS, class Body>
+VW_INLINE void for_each_paired_tile(const Output& out, Index strip_number, Body body) {
+    if constexpr (LANES < 16 || TAPS < 10) {
+        for_each_tile(out, strip_number, [&](const Tile& tile, int, bool) { body(tile); });
+    } else {
+        const Strip strip(out, strip_number);
+        for (int z = strip.first_plane; z < strip.end_plane; z += TILE_DEPTH) {
+            for (int y = strip.first_row; y < strip.end_row; y += 2) {
+                for (int x = 0; x < out.shape.n[0]; x += TILE_WIDTH)
+                    body(FirstTile<Body>{Tile(out, x, y, z, strip), Tile(out, x, y + 1, z, strip), body});
+            }
+        }
+    }
+}
