@@ -6,6 +6,7 @@
 #include <xmmintrin.h>
 #endif
 
+#include <climits>
 #include <cstring>
 #include <initializer_list>
 #include <stdexcept>
@@ -61,6 +62,8 @@ T* volumes_of(const Array<T>& array, Index count, const Shape& shape) {
 template <class T>
 T* interleaved(const Array<T>& array, const ImageParams& p) {
     require_usable(p.source);
+    require(Index(interleaved_width(p.source)) * p.source.n[1] * p.source.n[2] <= INT_MAX / SERIES_GROUP,
+            "the volumes are too large to interleave");
     const Index groups = (Index(p.volumes) + SERIES_GROUP - 1) / SERIES_GROUP;
     return shaped(array, {groups, p.source.n[2], p.source.n[1], interleaved_width(p.source), SERIES_GROUP});
 }

@@ -2,6 +2,8 @@
 //
 // A point's weights are found once for a whole group of volumes. The group is interleaved, so that a row of
 // taps is a few aligned loads. Neighbouring points share those loads, which would otherwise set the pace.
+#include <array>
+
 #include "../common/sampling.h"
 #include "kernels.h"
 #include "run.h"
@@ -10,197 +12,206 @@ namespace {
 
 constexpr int VOXELS = LANES > SERIES_GROUP ? LANES / SERIES_GROUP : 1;  // of a row, in one vector
 constexpr int PARTS = LANES < SERIES_GROUP ? SERIES_GROUP / LANES : 1;   // vectors to one voxel
-constexpr int WIDEST_PASS = 6;  // vectors of a row, for which the points' sums fit in the registers
+constexpr int MOST_POINTS = LANES == 16 ? 4 : 2;                         // whose sums fit in the registers
+constexpr int WIDEST_PASS = LANES == 16 ? 6 : 5;                         // vectors of a row, likewise
+
+// The voxels that hold the taps of a few neighbouring points.
+template <int POINTS>
+struct Window {
+    Vec sums[POINTS][PARTS];
+    int lanes[POINTS];
+    // Bit n says that point n's taps start one voxel after those of the point before, or after the first
+    // load.
+    int steps;
+    int length[2];                               // along y and z
+    const float* data;                           // its first column
+    const int* jumps[2];                         // to each row and plane
+    const float *across[POINTS], *rows[POINTS];  // each point's weights; these three lie LANES apart
+};
+
+// Adds some planes of a window to each point's sums, from vector DONE of its taps in each row.
+template <int TAPS, int POINTS, int STEPS, int DONE = 0>
+void add_planes(Window<POINTS>& window, int first_plane, int end_plane) {
+    constexpr auto start = [](int point) { return __builtin_popcount(STEPS & ((2 << point) - 1)); };
+    constexpr auto first_load = [=](int point) { return start(point) / VOXELS * PARTS + DONE; };
+    constexpr auto end_load = [=](int point) { return (start(point) + TAPS + VOXELS - 1) / VOXELS * PARTS; };
+    constexpr int END = std::min(end_load(POINTS - 1), first_load(POINTS - 1) + WIDEST_PASS);
+    Vec column[POINTS][WIDEST_PASS];
+    unrolled<POINTS, WIDEST_PASS>([&](int point, int n) VW_LAMBDA { column[point][n] = Vec{}; });
+    VW_NO_UNROLL
+    for (int k = first_plane; k < end_plane; ++k) {
+        const float* plane = window.data + window.jumps[1][k * LANES];
+        VW_NO_UNROLL
+        for (int j = 0; j < window.length[0]; ++j) {
+            const float* row = as_one_pointer(plane + window.jumps[0][j * LANES]);
+            Vec weight[POINTS];
+            unrolled<POINTS>([&](int point) VW_LAMBDA {
+                weight[point] = window.rows[point][(k * (TAPS + 2) + j) * LANES] - Vec{};
+            });
+            VW_UNROLL
+            for (int n = DONE; n < END; ++n) {
+                const Vec taps = in_register(load<Vec>(row + n * LANES));
+                unrolled<POINTS>([&](int point) VW_LAMBDA {
+                    const int own = n - first_load(point);
+                    if (own >= 0 && own < WIDEST_PASS && n < end_load(point))
+                        column[point][own] += weight[point] * taps;
+                });
+            }
+        }
+    }
+    const Flags is_first = each_lane([](int lane) { return float(lane); }) < float(SERIES_GROUP);
+    unrolled<POINTS, WIDEST_PASS>([&](int point, int own) VW_LAMBDA {
+        const int n = first_load(point) + own;
+        if (n >= end_load(point)) return;
+        const float* weight = window.across[point] + (n / PARTS * VOXELS - start(point)) * LANES;
+        const Vec first = weight[0] - Vec{}, last = weight[(VOXELS - 1) * LANES] - Vec{};
+        window.sums[point][n % PARTS] += (is_first ? first : last) * column[point][own];
+    });
+    if constexpr (DONE + WIDEST_PASS < TAPS * PARTS / VOXELS)
+        add_planes<TAPS, POINTS, STEPS, DONE + WIDEST_PASS>(window, first_plane, end_plane);
+}
+
+template <int TAPS, int POINTS, int... STEPS>
+constexpr auto passes_by_steps(std::integer_sequence<int, STEPS...>) {
+    return std::array{add_planes<TAPS, POINTS, (VOXELS > 1 ? STEPS : STEPS & ~1)>...};
+}
 
 // The taps of a run's points. Weights have a border of zeros, for the taps that only other points need.
 template <int TAPS>
 class Taps {
   public:
-    VW_INLINE Taps(const ImageParams& p, const Position<Vec>& at, const float* group)
-        : shape_(p.source), group_(group) {
+    VW_INLINE Taps(const ImageParams& p, const Position<Vec>& at, const float* group) : group_(group) {
+        const Shape& shape = p.source;
         Vec weight[3][TAPS];
         for (int axis = 0; axis < 3; ++axis) {
-            const AxisIndex<Vec> index = at.index(shape_, axis, Edge::repeat);
+            const AxisIndex<Vec> index = at.index(shape, axis, Edge::repeat);
             weigh(p.weights, index.fraction, false, weight[axis]);
             first_[axis] = __builtin_convertvector(index.cell, Flags) - (TAPS / 2 - 1);
         }
         const auto tap = [&](int axis, int n) { return n >= 0 && n < TAPS ? weight[axis][n] : Vec{}; };
-        VW_UNROLL
-        for (int i = 0; i < TAPS + 2 * VOXELS; ++i) across_[i] = tap(0, i - VOXELS);
-        VW_UNROLL
-        for (int k = 0; k < TAPS + 2; ++k) {
-            VW_UNROLL
-            for (int j = 0; j < TAPS + 2; ++j) rows_[k][j] = tap(2, k - 1) * tap(1, j - 1);
-        }
+        unrolled<TAPS + 2>([&](int i) VW_LAMBDA { across_[i] = tap(0, i - 1); });
+        unrolled<TAPS + 2, TAPS + 2>([&](int k, int j)
+                                         VW_LAMBDA { rows_[k][j] = tap(2, k - 1) * tap(1, j - 1); });
+        const int row = interleaved_width(shape) * SERIES_GROUP, stride[2] = {row, row * shape.n[1]};
+        unrolled<2, TAPS + 1>([&](int axis, int n) VW_LAMBDA {
+            jumps_[axis][n] = stride[axis] * clamp(first_[axis + 1] + n, 0, shape.n[axis + 1] - 1);
+        });
     }
 
-    // Sets the wanted lanes of each volume's values.
-    VW_INLINE void sample(Flags wanted, Vec (&values)[SERIES_GROUP]) const {
-        Window<4> fours[LANES / 4], *end = fours;
+    // Sets the wanted points' values, which are shaped (point, volume).
+    VW_INLINE void sample(Flags wanted, float* values) const {
+        Window<MOST_POINTS> windows[LANES / MOST_POINTS], *end = windows;
         for (int lane = 0; lane < LANES;) {
+            Window<2> pair;
             if (!wanted[lane]) {
                 ++lane;
-            } else if (LANES == 16 && lane + 4 <= LANES &&
-                       set_up_four(*end, lane)) {  // they take 32 registers
-                lane += 4, ++end;
+            } else if (lane + MOST_POINTS <= LANES && set_up(*end, lane, 1)) {
+                lane += MOST_POINTS, ++end;
             } else {
-                const int both[2] = {lane, std::min(lane + 1, LANES - 1)}, alone[2] = {lane, lane};
-                const bool shared = are_near(both, 0) && are_near(both, 1) && are_near(both, 2);
-                Window<2> pair;
-                set_up(pair, shared ? both : alone, 0);
-                add_pass<0, 0>(pair, 0, pair.length[1]);
-                finish(pair, values);
+                const bool shared = MOST_POINTS > 2 && lane + 2 <= LANES && set_up(pair, lane, 1);
+                if (!shared) set_up(pair, lane, 0);
+                add(pair, 0, pair.length[1]), finish(pair, values);
                 lane += 1 + shared;
             }
         }
         // A few planes at a time, so that each window finds most of its rows in the first cache.
+        constexpr int DEEPEST_PASS = TAPS > 6 ? TAPS / 2 : TAPS;
         for (int plane = 0; plane < TAPS; plane += DEEPEST_PASS) {
-            for (Window<4>* four = fours; four < end; ++four) {
-                const int last = plane + DEEPEST_PASS < TAPS ? plane + DEEPEST_PASS : four->length[1];
-                four->lag ? add_pass<1, 0>(*four, plane, last) : add_pass<0, 0>(*four, plane, last);
-            }
+            for (auto* window = windows; window < end; ++window)
+                add(*window, plane, plane + DEEPEST_PASS < TAPS ? plane + DEEPEST_PASS : window->length[1]);
         }
-        for (Window<4>* four = fours; four < end; ++four) finish(*four, values);
+        for (auto* window = windows; window < end; ++window) finish(*window, values);
     }
 
   private:
-    static constexpr int LOADS = (TAPS + VOXELS) / VOXELS * PARTS;  // hold a pair of points' taps along x
-    static constexpr int DEEPEST_PASS = TAPS > 6 ? TAPS / 2 : TAPS;
-
-    // The voxels that hold the taps of one or two pairs of points.
+    // For the points from `lane` on, `stride` lanes apart. False if they are not near enough to share a
+    // window.
     template <int POINTS>
-    struct Window {
-        Vec sums[POINTS][PARTS];
-        int lanes[POINTS];
-        int lag;                  // how many vectors after the first pair's loads the second's start
-        int length[2];            // along y and z
-        Index jump[2][TAPS + 1];  // to each row and plane, with the edges repeated
-        const float* data;        // its first column
-        const float *across[POINTS], *rows[POINTS];  // each point's weights, which lie LANES apart
-    };
-
-    template <int POINTS>
-    VW_INLINE int lowest(const int (&lanes)[POINTS], int axis) const {
-        int least = first_[axis][lanes[0]];
-        for (int lane : lanes) least = std::min(least, first_[axis][lane]);
-        return least;
-    }
-
-    template <int POINTS>
-    VW_INLINE int spread(const int (&lanes)[POINTS], int axis) const {
-        int most = first_[axis][lanes[0]];
-        for (int lane : lanes) most = std::max(most, first_[axis][lane]);
-        return most - lowest(lanes, axis);
-    }
-
-    template <int POINTS>
-    VW_INLINE bool are_near(const int (&lanes)[POINTS], int axis) const {
-        return spread(lanes, axis) <= 1;
-    }
-
-    // Where a pair's first load starts along x.
-    VW_INLINE int column_of(int one, int other) const { return lowest({one, other}, 0) & -VOXELS; }
-
-    VW_INLINE bool set_up_four(Window<4>& window, int lane) const {
-        const int step = first_[0][lane] <= first_[0][lane + 3] ? 1 : -1, from = step > 0 ? lane : lane + 3;
-        const int four[4] = {from, from + step, from + 2 * step, from + 3 * step};
-        const int apart = column_of(four[2], four[3]) - column_of(four[0], four[1]);
-        const bool shared = are_near({four[0], four[1]}, 0) && are_near({four[2], four[3]}, 0) &&
-                            are_near(four, 1) && are_near(four, 2) && (apart == 0 || apart == VOXELS);
-        if (shared) set_up(window, four, apart / VOXELS);
-        return shared;
-    }
-
-    template <int POINTS>
-    VW_INLINE void set_up(Window<POINTS>& window, const int (&lanes)[POINTS], int lag) const {
-        window.lag = lag;
-        const Index row = Index(interleaved_width(shape_)) * SERIES_GROUP;
-        const int start[3] = {column_of(lanes[0], lanes[1]), lowest(lanes, 1), lowest(lanes, 2)};
-        window.data = group_ + (start[0] + SERIES_PAD) * SERIES_GROUP;
-        VW_UNROLL
-        for (int axis = 1; axis < 3; ++axis) {
-            const Index stride = axis == 1 ? row : row * shape_.n[1];
-            window.length[axis - 1] = TAPS + spread(lanes, axis);
-            VW_UNROLL
-            for (int n = 0; n <= TAPS; ++n)
-                window.jump[axis - 1][n] = stride * clamp(start[axis] + n, 0, shape_.n[axis] - 1);
-        }
-        VW_UNROLL
-        for (int point = 0; point < POINTS; ++point) {
-            const int lane = window.lanes[point] = lanes[point], ahead = point / 2 * lag * VOXELS;
+    VW_INLINE bool set_up(Window<POINTS>& window, int lane, int stride) const {
+        const int last = lane + (POINTS - 1) * stride,
+                  from = first_[0][lane] <= first_[0][last] ? lane : last;
+        const int column = first_[0][from] & -VOXELS;
+        int(&lanes)[POINTS] = window.lanes, before = column, start[2];
+        unsigned longest_step = 0;
+        window.steps = 0;
+        unrolled<POINTS>([&](int point) VW_LAMBDA {
+            lanes[point] = from == lane ? lane + point * stride : last - point * stride;
+            const unsigned step = first_[0][lanes[point]] - before;
+            window.steps |= step << point, longest_step |= step, before += step;
+        });
+        unrolled<2>([&](int axis) VW_LAMBDA {
+            const Flags& first = first_[axis + 1];
+            int lowest = lane, most = first[lane];
+            for (int other : lanes)
+                lowest = first[other] < first[lowest] ? other : lowest, most = std::max(most, first[other]);
+            start[axis] = first[lowest], longest_step |= most - start[axis];
+            window.length[axis] = TAPS + most - start[axis];
+            window.jumps[axis] = reinterpret_cast<const int*>(jumps_[axis]) + lowest;
+        });
+        if (longest_step > 1) return false;
+        window.data = group_ + (column + SERIES_PAD) * SERIES_GROUP;
+        unrolled<POINTS>([&](int point) VW_LAMBDA {
+            const int own = lanes[point];
             for (Vec& sum : window.sums[point]) sum = Vec{};
-            const auto past = [&](int axis) { return first_[axis][lane] - start[axis]; };
-            window.across[point] = reinterpret_cast<const float*>(&across_[VOXELS + ahead - past(0)]) + lane;
-            window.rows[point] = reinterpret_cast<const float*>(&rows_[1 - past(2)][1 - past(1)]) + lane;
-        }
+            window.across[point] = reinterpret_cast<const float*>(&across_[1]) + own;
+            const Vec* rows = &rows_[1 + start[1] - first_[2][own]][1 + start[0] - first_[1][own]];
+            window.rows[point] = reinterpret_cast<const float*>(rows) + own;
+        });
+        return true;
     }
 
     template <int POINTS>
-    static VW_INLINE void finish(Window<POINTS>& window, Vec (&values)[SERIES_GROUP]) {
-        auto& sums = window.sums;
-        VW_UNROLL
-        for (int point = 0; point < POINTS; ++point) {
-            if constexpr (VOXELS > 1) sums[point][0] += swapped<SERIES_GROUP % LANES>(sums[point][0]);
-            VW_UNROLL
-            for (int volume = 0; volume < SERIES_GROUP; ++volume)
-                values[volume][window.lanes[point]] = sums[point][volume / LANES][volume % LANES];
-        }
+    static VW_INLINE void add(Window<POINTS>& window, int first_plane, int end_plane) {
+        static constexpr auto PASSES =
+            passes_by_steps<TAPS, POINTS>(std::make_integer_sequence<int, 1 << POINTS>());
+        PASSES[window.steps](window, first_plane, end_plane);
     }
 
-    // Adds some planes of the window to each point's sums, from vector DONE of each row on.
-    template <int LAG, int DONE, int POINTS>
-    static __attribute__((noinline)) void add_pass(Window<POINTS>& window, int first_plane, int end_plane) {
-        constexpr int WIDTH = std::min(WIDEST_PASS, LOADS - DONE);
-        Vec column[POINTS][WIDTH] = {};
-        VW_NO_UNROLL
-        for (int k = first_plane; k < end_plane; ++k) {
-            const float* plane = window.data + window.jump[1][k] + DONE * LANES;
-            VW_NO_UNROLL
-            for (int j = 0; j < window.length[0]; ++j) {
-                const float* row = as_one_pointer(plane + window.jump[0][j]);
-                Vec weight[POINTS];
-                VW_UNROLL
-                for (int point = 0; point < POINTS; ++point)
-                    weight[point] = window.rows[point][(k * (TAPS + 2) + j) * LANES] - Vec{};
-                VW_UNROLL
-                for (int n = 0; n < WIDTH + LAG; ++n) {
-                    const Vec taps = in_register(load<Vec>(row + n * LANES));
-                    VW_UNROLL
-                    for (int point = 0; point < POINTS; ++point) {
-                        const int own = n - point / 2 * LAG;
-                        if (own >= 0 && own < WIDTH) column[point][own] += weight[point] * taps;
-                    }
-                }
-            }
-        }
-        const Flags is_first = each_lane([](int lane) { return float(lane); }) < float(SERIES_GROUP);
-        VW_UNROLL
-        for (int point = 0; point < POINTS; ++point) {
-            VW_UNROLL
-            for (int n = DONE; n < DONE + WIDTH; ++n) {
-                const float* weight = window.across[point] + n / PARTS * VOXELS * LANES;
-                const Vec first = weight[0] - Vec{}, last = weight[(VOXELS - 1) * LANES] - Vec{};
-                window.sums[point][n % PARTS] += (is_first ? first : last) * column[point][n - DONE];
-            }
-        }
-        if constexpr (DONE + WIDTH < LOADS) add_pass<LAG, DONE + WIDTH>(window, first_plane, end_plane);
+    template <int POINTS>
+    static VW_INLINE void finish(Window<POINTS>& window, float* values) {
+        unrolled<POINTS>([&](int point) VW_LAMBDA {
+            Vec(&sums)[PARTS] = window.sums[point];
+            if constexpr (VOXELS > 1) sums[0] += swapped<SERIES_GROUP % LANES>(sums[0]);
+            __builtin_memcpy(values + window.lanes[point] * SERIES_GROUP, sums, sizeof(float) * SERIES_GROUP);
+        });
     }
 
-    const Shape shape_;
     const float* const group_;
-    Flags first_[3];
-    Vec across_[TAPS + 2 * VOXELS], rows_[TAPS + 2][TAPS + 2];  // along x; and along z times along y
+    Flags first_[3], jumps_[2][TAPS + 1];              // the jumps repeat the edges
+    Vec across_[TAPS + 2], rows_[TAPS + 2][TAPS + 2];  // along x; and along z times along y
 };
+
+// The even lanes of two vectors, then the odd.
+template <int... LANE>
+VW_INLINE void unzip(Vec first, Vec second, Vec& even, Vec& odd, std::integer_sequence<int, LANE...>) {
+    even = picked<2 * LANE...>(first, second), odd = picked<2 * LANE + 1 ...>(first, second);
+}
+
+// From each point's volumes to each volume's points.
+VW_INLINE void transpose(Vec (&values)[SERIES_GROUP]) {
+    VW_UNROLL
+    for (int apart = 1; apart < SERIES_GROUP; apart *= 2) {
+        Vec next[SERIES_GROUP];
+        unrolled<SERIES_GROUP / 2>([&](int n) VW_LAMBDA {
+            unzip(values[2 * n], values[2 * n + 1], next[n], next[SERIES_GROUP / 2 + n],
+                  std::make_integer_sequence<int, LANES>());
+        });
+        unrolled<SERIES_GROUP>([&](int n) VW_LAMBDA { values[n] = next[n]; });
+    }
+}
 
 template <int TAPS>
 void sample_run(const Run& run, const ImageParams& p, const ImageArrays& arrays, int group) {
     const int first_volume = group * SERIES_GROUP;
     const Position<Vec> at = position_in_source(run, p, arrays, first_volume);
     const Flags inside = run.real & at.inside(p.source, p.margin);
-    Vec values[SERIES_GROUP] = {};
+    Vec values[SERIES_GROUP];
+    unrolled<SERIES_GROUP>([&](int n) VW_LAMBDA { values[n] = Vec{}; });
     if (any(inside)) {
         const Index volume = Index(interleaved_width(p.source)) * p.source.n[1] * p.source.n[2];
-        Taps<TAPS>(p, at, arrays.source + first_volume * volume).sample(inside, values);
+        Taps<TAPS>(p, at, arrays.source + first_volume * volume)
+            .sample(inside, reinterpret_cast<float*>(values));
+        transpose(values);
     }
     for (int n = 0; n < std::min(SERIES_GROUP, p.volumes - first_volume); ++n)
         write_image(run, p, arrays, first_volume + n, inside, values[n]);
