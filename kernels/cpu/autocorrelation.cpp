@@ -1,7 +1,8 @@
 // Sums of the products of voxels that lie given offsets apart.
 //
 // With a volume in each lane every load is aligned, and no lane is spent outside the mask. A few volumes
-// would leave most lanes idle, so each of those is taken alone, with a run of its voxels in the lanes.
+// would leave most lanes idle, and large ones would take much memory. Those are taken one at a time, with a
+// run of voxels in the lanes.
 #include <algorithm>
 #include <vector>
 
@@ -10,9 +11,10 @@
 
 namespace {
 
-constexpr int FEWEST_IN_LANES = 5;  // volumes
-constexpr int GROUP = 8;            // offsets that share each load of the first factor
-constexpr int BAND = 256;           // vectors, which stay in the first cache from one group to the next
+constexpr int FEWEST_IN_LANES = 5;           // volumes
+constexpr Index MOST_RING_BYTES = 16 << 20;  // for each thread
+constexpr int SHARED = 8;                    // offsets that share each load of the first factor
+constexpr int BAND = 256;  // vectors, which stay in the first cache while every offset is taken
 
 // The planes within reach of one, of WIDTH interleaved volumes.
 template <int WIDTH>
@@ -25,7 +27,7 @@ class Planes {
           row_(p.box.n[0] * WIDTH + (p.reach[0] * WIDTH + LANES - 1) / LANES * LANES),
           margin_((p.reach[1] + 1) * row_),
           plane_(p.box.n[1] * row_ + margin_),
-          ring_(((p.reach[2] + 1) * plane_ + margin_) / LANES),
+          ring_((p.reach[2] + 1) * plane_ + margin_ + LANES),
           occupied_(p.reach[2] + 1) {}
 
     // Takes plane z in place of one that is out of reach. value(volume, voxel) need not be masked.
@@ -47,69 +49,72 @@ class Planes {
         }
     }
 
-    // For each offset, the products whose nearer voxel lies in plane z.
-    std::vector<Vec> products(int z, const Offset* offsets) {
+    // For each offset, a vector of the products whose nearer voxel lies in plane z.
+    std::vector<float> products(int z, const Offset* offsets) {
         const float* const plane = start_of(z);
-        std::vector<const float*> others((p_.entries + GROUP - 1) / GROUP * GROUP, plane);
+        std::vector<const float*> others((p_.entries + SHARED - 1) / SHARED * SHARED, plane);
         for (int n = 0; n < p_.entries; ++n) {
             const int sign = offsets[n].z < 0 ? -1 : 1;  // an offset and its opposite give the same sum
             others[n] =
                 start_of(z + sign * offsets[n].z) + sign * (offsets[n].y * row_ + offsets[n].x * WIDTH);
         }
-        std::vector<Vec> sums(others.size());
+        std::vector<float> sums(others.size() * LANES);
         const std::vector<Index>& occupied = occupied_[z % occupied_.size()];
         for (size_t band = 0; band < occupied.size(); band += BAND) {
             const Index *first = &occupied[band],
                         *end = first + std::min<size_t>(BAND, occupied.size() - band);
-            for (size_t group = 0; group < others.size(); group += GROUP)
-                add_group(plane, &others[group], first, end, &sums[group]);
+            for (size_t n = 0; n < others.size(); n += SHARED)
+                add_products(plane, &others[n], first, end, &sums[n * LANES]);
         }
         return sums;
     }
 
   private:
-    static VW_INLINE void add_group(const float* plane, const float* const* others, const Index* at,
-                                    const Index* end, Vec* sums) {
-        Vec products[GROUP] = {};
+    static VW_INLINE void add_products(const float* plane, const float* const* others, const Index* at,
+                                       const Index* end, float* sums) {
+        Vec products[SHARED] = {};
         for (; at < end; ++at) {
             const Vec here = load<Vec>(plane + *at);
             VW_UNROLL
-            for (int n = 0; n < GROUP; ++n) products[n] += here * load<Vec>(others[n] + *at);
+            for (int n = 0; n < SHARED; ++n) products[n] += here * load<Vec>(others[n] + *at);
         }
         VW_UNROLL
-        for (int n = 0; n < GROUP; ++n) sums[n] += products[n];
+        for (int n = 0; n < SHARED; ++n) store(sums + n * LANES, load<Vec>(sums + n * LANES) + products[n]);
     }
 
     float* start_of(int z) {
-        return reinterpret_cast<float*>(ring_.data()) + margin_ + z % occupied_.size() * plane_;
+        const size_t unaligned = -reinterpret_cast<size_t>(ring_.data()) % sizeof(Vec) / sizeof(float);
+        return ring_.data() + unaligned + margin_ + z % occupied_.size() * plane_;
     }
 
     const BoxParams& p_;
     const float* const mask_;
-    const Index row_, margin_, plane_;  // in floats
-    std::vector<Vec> ring_;
+    const Index row_, margin_, plane_;          // in floats
+    std::vector<float> ring_;                   // not of vectors, since aligned allocations fragment the heap
     std::vector<std::vector<Index>> occupied_;  // the vectors of each plane that touch the mask
 };
 
 template <int WIDTH>
 void correlate(const BoxParams& p, const float* volumes, const float* mask, const float* means,
-               const Offset* offsets, float* out, Tasks tasks) {
+               const Offset* offsets, float* out, int group, Tasks range) {
     Planes<WIDTH> planes(p, mask);
     const Index voxels = p.box.voxels(), reference = p.box.at(p.reference[0], p.reference[1], p.reference[2]);
-    for (int first = 0; first < p.volumes; first += WIDTH) {
+    for (int first = group * ACF_GROUP; first < std::min(p.volumes, (group + 1) * ACF_GROUP);
+         first += WIDTH) {
         const int count = std::min(WIDTH, p.volumes - first);
         const auto centred = [&](int n, Index voxel) {
             const float* volume = volumes + (first + n) * voxels;
             return volume[voxel] - volume[reference] - means[first + n];
         };
-        for (int z = int(tasks.first) - p.reach[2]; z < tasks.end; ++z) {
+        for (int z = int(range.first) - p.reach[2]; z < range.end; ++z) {
             planes.put(z + p.reach[2], count, centred);
-            if (z < tasks.first) continue;
-            const std::vector<Vec> sums = planes.products(z, offsets);
+            if (z < range.first) continue;
+            const std::vector<float> sums = planes.products(z, offsets);
             for (int n = 0; n < count; ++n) {
                 float* const row = out + (Index(z) * p.volumes + first + n) * p.entries;
                 for (int entry = 0; entry < p.entries; ++entry)
-                    row[entry] = WIDTH == 1 ? total(sums[entry]) : sums[entry][n];
+                    row[entry] =
+                        WIDTH == 1 ? total(load<Vec>(&sums[entry * LANES])) : sums[entry * LANES + n];
             }
         }
     }
@@ -119,6 +124,12 @@ void correlate(const BoxParams& p, const float* volumes, const float* mask, cons
 
 void autocorrelation(const BoxParams& p, const float* volumes, const float* mask, const float* means,
                      const Offset* offsets, float* out, Tasks tasks) {
-    (p.volumes < FEWEST_IN_LANES ? correlate<1> : correlate<LANES>)(p, volumes, mask, means, offsets, out,
-                                                                    tasks);
+    const Index ring =
+        Index(p.box.n[0] + p.reach[0]) * (p.box.n[1] + p.reach[1]) * (p.reach[2] + 1) * sizeof(Vec);
+    for (Index task = tasks.first, depth = p.box.n[2]; task < tasks.end; task += depth - task % depth) {
+        const int group = int(task / depth);
+        const Tasks planes = {task % depth, std::min(depth, tasks.end - group * depth)};
+        const bool alone = p.volumes - group * ACF_GROUP < FEWEST_IN_LANES || ring > MOST_RING_BYTES;
+        (alone ? correlate<1> : correlate<LANES>)(p, volumes, mask, means, offsets, out, group, planes);
+    }
 }

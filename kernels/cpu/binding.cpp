@@ -307,10 +307,11 @@ void bind_smoothness(nb::module_& m) {
         "autocorrelation",
         [](Block block, In volumes, In mask, In means, Ints offsets, Out out, Index first, Index end) {
             const auto p = unpack_box(block);
-            without_gil(autocorrelation, p, volumes_of(volumes, p.volumes, p.box), volumes_of(mask, 1, p.box),
-                        shaped(means, {p.volumes}), offsets_within(offsets, p, -p.reach[2]),
-                        shaped(out, {1, p.box.n[2], Index(p.volumes) * p.entries}),
-                        tasks_within(first, end, p.box.n[2]));
+            without_gil(
+                autocorrelation, p, volumes_of(volumes, p.volumes, p.box), volumes_of(mask, 1, p.box),
+                shaped(means, {p.volumes}), offsets_within(offsets, p, -p.reach[2]),
+                shaped(out, {1, p.box.n[2], Index(p.volumes) * p.entries}),
+                tasks_within(first, end, (Index(p.volumes) + ACF_GROUP - 1) / ACF_GROUP * p.box.n[2]));
         },
         exact, exact, exact, exact, exact, exact, exact, exact);
 }

@@ -6,7 +6,8 @@ namespace {
 
 constexpr int RUN = 256;
 
-template <bool CENTRAL>
+// Only the first KINDS functionals are computed.
+template <bool CENTRAL, int KINDS>
 int row_of_functionals(const JacobianParams p, const float* __restrict__ field, float* __restrict__ out,
                        Span y, Span z) {
     const Shape& shape = p.out.shape;
@@ -18,14 +19,14 @@ int row_of_functionals(const JacobianParams p, const float* __restrict__ field, 
         const auto visit = [&](Span x) __attribute__((always_inline)) {
             const Functionals f = functionals<CENTRAL>(p, field, x, y, z);
             VW_UNROLL
-            for (int kind = 0; kind < FUNCTIONALS; ++kind) value[kind][x.here - first] = f.value[kind];
+            for (int kind = 0; kind < KINDS; ++kind) value[kind][x.here - first] = f.value[kind];
             folds += int(f.folded);
         };
         // The two ends of the row go apart, which leaves a loop that vectorises.
         if (first == 0) visit(Span(0, nx));
         for (int x = clamp(first, 1, nx); x < clamp(end, 0, nx - 1); ++x) visit(Span(x - 1, x, x + 1, 0.5f));
         if (end == nx && nx > 1) visit(Span(nx - 1, nx));
-        for (int kind = 0; kind < FUNCTIONALS; ++kind) {
+        for (int kind = 0; kind < KINDS; ++kind) {
             if (p.slot[kind] < 0) continue;
             float* row =
                 out + p.slot[kind] * shape.voxels() + shape.at(first, y.here, z.here - p.out.first_plane);
@@ -35,10 +36,18 @@ int row_of_functionals(const JacobianParams p, const float* __restrict__ field, 
     return folds;
 }
 
+template <bool CENTRAL>
+auto cheapest_row(const JacobianParams& p) {
+    int kinds = FUNCTIONALS;
+    while (kinds && p.slot[kinds - 1] < 0) --kinds;
+    if (kinds <= 1) return row_of_functionals<CENTRAL, 1>;
+    return kinds <= 3 ? row_of_functionals<CENTRAL, 3> : row_of_functionals<CENTRAL, FUNCTIONALS>;
+}
+
 }  // namespace
 
 void jacobian(const JacobianParams& p, const float* field, float* out, float* folds, Tasks tasks) {
-    const auto row = p.central ? row_of_functionals<true> : row_of_functionals<false>;
+    const auto row = p.central ? cheapest_row<true>(p) : cheapest_row<false>(p);
     for (Index number = tasks.first; number < tasks.end; ++number) {
         const Strip strip(p.out, number);
         Index folded = 0;

@@ -54,10 +54,13 @@ void diffuse(const BoxParams&, const float* volumes, const float* mask, const fl
 void difference_moments(const BoxParams&, const float* volumes, const float* mask, float* out, Tasks);
 void local_smoothness(const BoxParams&, const float* volumes, const float* mask, const float* wanted,
                       const Offset* neighbourhood, float* totals, Tasks);
-void autocorrelation(const BoxParams&, const float* volumes, const float* mask, const float* means,
-                     const Offset* offsets, float* out, Tasks);
 void conductance(const RateParams&, const float* mask, const float* totals, float* out, float* wanted,
                  float* counts, Tasks);
 
 // A task is a volume. `runs` lists, in order, the stretches of 16 voxels that touch the mask.
 void diffuse_in_place(const BoxParams&, float* volumes, const int* runs, const float* conductance, Tasks);
+
+// A task is a plane of one group of volumes. `out` is shaped (plane, volume, offset).
+constexpr int ACF_GROUP = 16;
+void autocorrelation(const BoxParams&, const float* volumes, const float* mask, const float* means,
+                     const Offset* offsets, float* out, Tasks);

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -81,7 +82,7 @@ class Grid:
     def to_voxel(self) -> Matrix:
         return inverse(self.affine)
 
-    @property
+    @cached_property
     def world_axes(self) -> tuple[int, ...]:
         """The coordinate axis nearest to each voxel axis."""
         cosines = np.abs(self.affine[:3, :3]) / self.spacing

@@ -101,3 +101,20 @@ def test_products_are_right_for_any_count_of_volumes(build, count):
     )
     close(found / np.abs(expected).max(), expected / np.abs(expected).max(), 1e-5)
     np.testing.assert_array_equal(found, again)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_warp_on_its_own_lattice_is_as_interpolated(seed):
+    """Inside its grid it is copied. Here it is also thinned, flipped, overhung and taken in slabs."""
+    rng = np.random.default_rng(seed)
+    field, base = (
+        rng.standard_normal((3, 14, 12, 13), np.float32),
+        np.diag([*rng.choice([1, 1, 1, 2, 2, -1], 3), 1.0]),
+    )
+    base[:3, 3] = rng.integers(-1, 5, 3)
+    points = Points((5, 4, 6), base).slab(range(seed % 3, 6))
+    found, expected = (
+        backend.sample_warp(field, np.eye(4), points, "linear", FieldOutput.total(), 0.5)
+        for backend in (CpuBackend(2), NumpyBackend(1))
+    )
+    np.testing.assert_array_equal(found, expected)

@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 
 from voxwarp.arrays import Array, aligned
 from voxwarp.backends import kernels, params
-from voxwarp.backends.compiled import CompiledBackend, add_partial_sums
+from voxwarp.backends.compiled import CompiledBackend, add_partial_sums, shape_of
 from voxwarp.backends.host import HostMemory
 from voxwarp.backends.kernels import Kernel
+from voxwarp.backends.protocol import ENDLESS, FieldOutput, Points
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
-from voxwarp.grid import Shape
+from voxwarp.grid import Matrix, Shape
 from voxwarp.threads import run_in_pieces, usable
 
 CACHED_VOXELS = 1 << 19
@@ -47,6 +48,17 @@ class _Interleaved:
 
     def __len__(self) -> int:
         return self.shape[0]
+
+
+def _slices_for(field: Array, to_voxel: Matrix, points: Points) -> tuple[slice, ...] | None:
+    """Along z, y and x, if the points are voxels of the field that run the same way as its own."""
+    anchor, _ = points.placement(to_voxel)
+    first, steps = anchor[:3] @ [0, 0, points.first_plane, 1], anchor.diagonal()[:3]
+    last = first + steps * (np.array(points.shape) - 1)
+    parallel = points.lie_on_voxels(to_voxel) and (anchor[:3, :3] == np.diag(steps)).all() and steps.min() > 0
+    if not (parallel and first.min() >= 0 and (last < shape_of(field)).all()):
+        return None
+    return tuple(slice(int(first[axis]), int(last[axis]) + 1, int(steps[axis])) for axis in (2, 1, 0))
 
 
 class CpuBackend(HostMemory, CompiledBackend):
@@ -96,6 +108,30 @@ class CpuBackend(HostMemory, CompiledBackend):
         if isinstance(volumes, _Interleaved):
             return kernels.SAMPLE_SERIES, volumes.groups
         return super()._resampler(volumes, kernel)
+
+    def sample_warp(
+        self,
+        field: Array,
+        to_voxel: Matrix,
+        points: Points,
+        kernel: str,
+        output: FieldOutput,
+        margin: float = ENDLESS,
+        lone_axis: int | None = None,
+    ) -> Array:
+        """A warp is most often wanted on its own grid, and is then copied."""
+        plain = (output.of_displacement == np.eye(4)).all() and not output.of_voxel.any()
+        copies = plain and kernel == "linear" and margin > 0 and points.offsets is None
+        if not (copies and (slices := _slices_for(field, to_voxel, points))):
+            return super().sample_warp(field, to_voxel, points, kernel, output, margin, lone_axis)
+        part, out = field[:, *slices], self._empty(3, points.shape)
+        run_in_pieces(
+            lambda first, end: np.copyto(out[:, first:end], part[:, first:end]),
+            points.shape[2],
+            self.threads,
+            longest=16,
+        )
+        return out
 
     def diffuse(self, volumes: Array, mask: Array, steps: Sequence[Array]) -> None:
         """One step is too short to share, so each thread takes a few volumes through them all, in cache."""

@@ -14,6 +14,7 @@ from voxwarp.volume import BATCH_BYTES, Series
 
 class HostMemory:
     name: str
+    on_host = True
 
     def __init__(self, threads: int) -> None:
         self.threads = threads

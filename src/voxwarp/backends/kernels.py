@@ -64,16 +64,17 @@ def _strip_columns(p: Params) -> Extent:
     return int(p["out"]["shape"][0]), _strips(p).total, 1
 
 
-def _box_planes(p: Params) -> Tasks:
+def _box_planes(p: Params, pieces_per_thread: int = 8) -> Tasks:
     nx, ny, nz = p["box"].tolist()
     terms = nx * ny * max(int(p["volumes"]), 16) * max(int(p["entries"]), 1)
-    return Tasks(nz, PIECE_TERMS // terms)
+    return Tasks(nz, PIECE_TERMS // terms, pieces_per_thread)
 
 
-def _planes_with_halo(p: Params) -> Tasks:
+def _planes_of_each_group(p: Params) -> Tasks:
     """Each piece also reads the planes within its reach, so they are few and long."""
-    planes, longest, _ = _box_planes(p)
-    return Tasks(planes, 16 * longest + 4, 2)
+    nx, ny, nz = p["box"].tolist()
+    longest = PIECE_TERMS * 32 // (nx * ny * params.ACF_GROUP * max(int(p["entries"]), 1))
+    return Tasks(nz * -(-int(p["volumes"]) // params.ACF_GROUP), longest, 1)
 
 
 def _padded_voxels(p: Params) -> Extent:
@@ -140,14 +141,14 @@ LOCAL_SMOOTHNESS = Kernel(
     "local_smoothness",
     params.BOX,
     "volumes mask wanted columns totals",
-    _planes_with_halo,
+    lambda p: _box_planes(p, pieces_per_thread=2),  # each piece also reads a halo of planes
     lambda p: _voxels(p["box"]),
 )
 AUTOCORRELATION = Kernel(
     "autocorrelation",
     params.BOX,
     "volumes mask means offsets partial",
-    _planes_with_halo,
+    _planes_of_each_group,
     lambda p: (int(p["box"][0]), int(p["entries"]), int(p["volumes"])),
 )
 # A CPU's kernels leave few enough partial sums for NumPy to add.

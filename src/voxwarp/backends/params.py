@@ -10,7 +10,7 @@ from voxwarp.backends.protocol import FUNCTIONALS, AxisRate
 from voxwarp.backends.weights import MAX_RADIUS, MAX_TAPS, MAX_TERMS, SPLINE_ORDERS, TAPS, polynomials
 
 _INT, _FLOAT = np.int32, np.float32
-SERIES_GROUP, SERIES_PAD = 8, 8  # as in kernels/cpu/kernels.h
+SERIES_GROUP, SERIES_PAD, ACF_GROUP = 8, 8, 16  # as in kernels/cpu/kernels.h
 _TRIPLE, _MATRIX = (_INT, 3), (_FLOAT, (3, 4))
 
 

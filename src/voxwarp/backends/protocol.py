@@ -139,6 +139,7 @@ class Backend(Protocol):
 
     name: str
     threads: int
+    on_host: bool  # so it is best given small pieces of work on many threads, and a GPU few large ones
 
     @property
     def xp(self) -> Any:

@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -92,10 +93,12 @@ def _adjust_members(
     for number, member in enumerate(members, 1):
         reader.outputs.note_input(member.warp.source)
         warp = adjusted(reader.warp(member.warp), inverse)
-        writer.write(member.target, _with_extra_volumes(warp, member.warp))
-        backend.weighted_sum([total, warp.field], [1, 1], out=total)
-        if member.source and plan.source_grid:
-            image += warped_source(member.source, warp, plan.source_grid)  # type: ignore[assignment]
+        with ThreadPoolExecutor(1) as thread:  # it is waited for, so no file appears after a failure
+            writing = thread.submit(writer.write, member.target, _with_extra_volumes(warp, member.warp))
+            backend.weighted_sum([total, warp.field], [1, 1], out=total)
+            if member.source and plan.source_grid:
+                image += warped_source(member.source, warp, plan.source_grid)  # type: ignore[assignment]
+        writing.result()
         del warp  # before the next is read
         progress("adjusting", number / len(members))
     return to_host(total), image

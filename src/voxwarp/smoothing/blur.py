@@ -153,7 +153,7 @@ class Blur:
         """Send the input through the pending steps, a few volumes at a time."""
         region, backend = self._region, self._backend
         # A CPU's threads each take their own volumes, and so share the packing and unpacking too.
-        threads = backend.threads if backend.xp is np and len(self._table) >= backend.threads else 1
+        threads = backend.threads if backend.on_host and len(self._table) >= backend.threads else 1
         size = (
             max(1, min(region.batch_size // 4, len(self._table) // threads))
             if threads > 1

@@ -14,6 +14,7 @@ from voxwarp.backends.protocol import Backend
 from voxwarp.errors import VoxwarpError, progress, warn
 from voxwarp.grid import Grid, Shape
 from voxwarp.limits import require_memory
+from voxwarp.threads import read_ahead
 from voxwarp.volume import Converted, Header, Series, in_float32
 
 Table: TypeAlias = NDArray[np.float32]  # (volume, voxel inside the mask)
@@ -105,7 +106,7 @@ class Region:
     def read(self, series: Series) -> Table:
         require_memory(series.header.count * self.count, series.header.name)
         table, first = np.empty((series.header.count, self.count), np.float32), 0
-        for batch in aligned_batches(series, self.like):
+        for batch in read_ahead(aligned_batches(series, self.like)):
             batch.reshape(len(batch), -1).take(self._in_grid, 1, table[first : first + len(batch)], "clip")
             first += len(batch)
         return table

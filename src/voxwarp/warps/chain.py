@@ -42,7 +42,7 @@ class Chain:
     @property
     def works_in_slabs(self) -> bool:
         """A GPU wants large launches, and gaps are looked for over the whole grid."""
-        return self.backend.xp is np and not any(warp.has_gaps for warp in self.warps)
+        return self.backend.on_host and not any(warp.has_gaps for warp in self.warps)
 
     @property
     def inverts(self) -> bool:

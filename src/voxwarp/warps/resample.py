@@ -215,7 +215,7 @@ class Resampler:
         """The whole result, on the device."""
         backend, header = self._map.backend, self.header
         require_memory(header.count * header.grid.voxels, f"the result for {header.name}")
-        if header.dtype != "float32" or self._codes or backend.xp is np:
+        if header.dtype != "float32" or self._codes or backend.on_host:
             return Stack(header, backend.to_device(read_all(self.stream())))
         out, size = backend.xp.empty((header.count, *header.grid.shape[::-1]), np.float32), header.batch_size
 

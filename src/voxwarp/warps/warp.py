@@ -96,9 +96,9 @@ class Warp:
     def sample(self, points: Points, output: FieldOutput, kernel: str) -> Array:
         """Its displacement at each point, (3, z, y, x), written as `output` says."""
         to_voxel = self.grid.to_voxel
-        if self.backend.xp is np and kernel not in SPLINE_ORDERS and points.lie_on_voxels(to_voxel):
+        if self.backend.on_host and kernel not in SPLINE_ORDERS and points.lie_on_voxels(to_voxel):
             kernel = "linear"  # all give the same there, and a CPU is quickest at this one
-        lone_axis = self._lone_axis if self.backend.xp is np and TAPS[kernel] > 2 else None
+        lone_axis = self._lone_axis if self.backend.on_host and TAPS[kernel] > 2 else None
         return self.backend.sample_warp(
             self.field, to_voxel, points, kernel, output, self.convention.margin, lone_axis
         )
@@ -240,7 +240,7 @@ class Warp:
             report(total)
 
         header = Header(self.name, self.grid, len(names), labels=names, history=self.history)
-        return Sliced(header, whole, slabs) if self.backend.xp is np else Stream(header, whole())
+        return Sliced(header, whole, slabs) if self.backend.on_host else Stream(header, whole())
 
     @cached_property
     def folds(self) -> int:
