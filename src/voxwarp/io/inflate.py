@@ -132,12 +132,21 @@ class _Inflation:
             if agrees:
                 return
 
+    def _checksum(self, threads: int) -> int:
+        checksum, out = 0, self._out
+        pieces = [out[start : start + 2 * PART_BYTES] for start in range(0, len(out), 2 * PART_BYTES)]
+        for piece, own in zip(pieces, map_ahead(isal_zlib.crc32, pieces, threads), strict=True):
+            checksum = isal_zlib.crc32_combine(checksum, own, len(piece))
+        return checksum
+
     def run(self, threads: int) -> bool:
+        # Once glibc has freed a block this large it reuses smaller ones. Fresh pages would add a quarter.
+        bytes(2 * PART_BYTES)
         guessing = in_background(lambda: self._guess_from_the_back(threads - 1))
         self._decode_from_the_front()
         for part in guessing.result():
             self._mend(part)
-        checksum, size = isal_zlib.crc32(self._out), len(self._out) % (1 << 32)
+        checksum, size = self._checksum(threads), len(self._out) % (1 << 32)
         trailer = os.pread(self._file, TRAILER_BYTES, self._size - TRAILER_BYTES)
         return bool(trailer == checksum.to_bytes(4, "little") + size.to_bytes(4, "little"))
 
