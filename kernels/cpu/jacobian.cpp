@@ -1,6 +1,7 @@
 #include "../common/jacobian.h"
 
 #include "kernels.h"
+#include "lanes.h"
 
 namespace {
 
@@ -16,7 +17,7 @@ int row_of_functionals(const JacobianParams p, const float* __restrict__ field, 
     for (int first = 0; first < nx; first += RUN) {
         const int end = clamp(first + RUN, 0, nx);
         float value[FUNCTIONALS][RUN];
-        const auto visit = [&](Span x) __attribute__((always_inline)) {
+        const auto visit = [&](Span x) VW_LAMBDA {
             const Functionals f = functionals<CENTRAL>(p, field, x, y, z);
             VW_UNROLL
             for (int kind = 0; kind < KINDS; ++kind) value[kind][x.here - first] = f.value[kind];

@@ -118,7 +118,7 @@ class Neighbourhoods {
         Column* const lowest = row(y, 0);
         for (int x = range.first; x < range.end; ++x) {
             Column column = {};
-            const auto add = [&](int dz) __attribute__((always_inline)) {
+            const auto add = [&](int dz) VW_LAMBDA {
                 if (x < 0 || x >= box_.n[0] || !is_interior(box_, y, z + dz)) return;
                 const auto mask = Corner<float>::at(box_, mask_ + box_.at(x, y, z + dz));
                 const Vec *u = rows[reach_.z + dz] + x, *above = rows[reach_.z + dz + 1] + x;

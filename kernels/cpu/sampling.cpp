@@ -43,9 +43,9 @@ void sample_image(const ImageParams& p, const ImageArrays& arrays, Tasks tasks) 
             return for_each_run(p.out, task % p.out.strips(),
                                 [&](const Run& run) { sample_image_at<2>(run, p, arrays, volume); });
         }
-        for_each_paired_tile<taps()>(p.out, task % p.out.strips(), [&](const auto& tile) VW_LAMBDA {
-            sample_image_at<taps()>(tile, p, arrays, volume);
-        });
+        for_each_paired_tile<taps()>(p.out, task % p.out.strips(), arrays.of(volume).placement,
+                                     [&](const auto& tile)
+                                         VW_LAMBDA { sample_image_at<taps()>(tile, p, arrays, volume); });
     });
 }
 
@@ -67,11 +67,11 @@ void sample_warp(const WarpParams& p, const float* field, const float* offsets, 
             return for_each_run(p.out, strip,
                                 [&](const Run& run) { sample_warp_at<2>(run, p, field, offsets, out); });
         if (p.lone_channel)
-            return for_each_paired_tile<taps()>(p.out, strip, [&](auto tile) VW_LAMBDA {
+            return for_each_paired_tile<taps()>(p.out, strip, p.placement, [&](auto tile) VW_LAMBDA {
                 sample_warp_at<taps()>(OneChannelTile<decltype(tile)>{tile, p.lone_channel - 1}, p, field,
                                        offsets, out);
             });
-        for_each_paired_tile<taps()>(p.out, strip, [&](const auto& tile) VW_LAMBDA {
+        for_each_paired_tile<taps()>(p.out, strip, p.placement, [&](const auto& tile) VW_LAMBDA {
             sample_warp_at<taps()>(tile, p, field, offsets, out);
         });
     });
@@ -94,7 +94,7 @@ void refine_root(const WarpParams& p, const float* root, const float* square, fl
                  Tasks tasks) {
     for_each_task(tasks, p.weights, [&](Index strip, auto taps) {
         Tally<Vec> tally = {};
-        for_each_paired_tile<taps()>(p.out, strip, [&](const auto& tile) VW_LAMBDA {
+        for_each_paired_tile<taps()>(p.out, strip, p.placement, [&](const auto& tile) VW_LAMBDA {
             refine_root_at<taps()>(tile, p, root, square, out, tally);
         });
         record(tally, tallies, strip);

@@ -13,15 +13,14 @@ namespace {
 constexpr int VOXELS = LANES > SERIES_GROUP ? LANES / SERIES_GROUP : 1;  // of a row, in one vector
 constexpr int PARTS = LANES < SERIES_GROUP ? SERIES_GROUP / LANES : 1;   // vectors to one voxel
 constexpr int MOST_POINTS = LANES == 16 ? 4 : 2;                         // whose sums fit in the registers
-constexpr int WIDEST_PASS = LANES == 16 ? 6 : 5;                         // vectors of a row, likewise
+constexpr int MOST_VECTORS = LANES == 16 ? 6 : 5;                        // of a row in one pass, likewise
 
 // The voxels that hold the taps of a few neighbouring points.
 template <int POINTS>
-struct Window {
+struct SharedWindow {
     Vec sums[POINTS][PARTS];
     int lanes[POINTS];
-    // Bit n says that point n's taps start one voxel after those of the point before, or after the first
-    // load.
+    // Bit n says that point n's taps start one voxel after the last point's, or for point 0 after `data`.
     int steps;
     int length[2];                               // along y and z
     const float* data;                           // its first column
@@ -31,13 +30,13 @@ struct Window {
 
 // Adds some planes of a window to each point's sums, from vector DONE of its taps in each row.
 template <int TAPS, int POINTS, int STEPS, int DONE = 0>
-void add_planes(Window<POINTS>& window, int first_plane, int end_plane) {
+void add_planes(SharedWindow<POINTS>& window, int first_plane, int end_plane) {
     constexpr auto start = [](int point) { return __builtin_popcount(STEPS & ((2 << point) - 1)); };
     constexpr auto first_load = [=](int point) { return start(point) / VOXELS * PARTS + DONE; };
     constexpr auto end_load = [=](int point) { return (start(point) + TAPS + VOXELS - 1) / VOXELS * PARTS; };
-    constexpr int END = std::min(end_load(POINTS - 1), first_load(POINTS - 1) + WIDEST_PASS);
-    Vec column[POINTS][WIDEST_PASS];
-    unrolled<POINTS, WIDEST_PASS>([&](int point, int n) VW_LAMBDA { column[point][n] = Vec{}; });
+    constexpr int END = std::min(end_load(POINTS - 1), first_load(POINTS - 1) + MOST_VECTORS);
+    Vec column[POINTS][MOST_VECTORS];
+    unrolled<POINTS, MOST_VECTORS>([&](int point, int n) VW_LAMBDA { column[point][n] = Vec{}; });
     VW_NO_UNROLL
     for (int k = first_plane; k < end_plane; ++k) {
         const float* plane = window.data + window.jumps[1][k * LANES];
@@ -53,22 +52,22 @@ void add_planes(Window<POINTS>& window, int first_plane, int end_plane) {
                 const Vec taps = in_register(load<Vec>(row + n * LANES));
                 unrolled<POINTS>([&](int point) VW_LAMBDA {
                     const int own = n - first_load(point);
-                    if (own >= 0 && own < WIDEST_PASS && n < end_load(point))
+                    if (own >= 0 && own < MOST_VECTORS && n < end_load(point))
                         column[point][own] += weight[point] * taps;
                 });
             }
         }
     }
     const Flags is_first = each_lane([](int lane) { return float(lane); }) < float(SERIES_GROUP);
-    unrolled<POINTS, WIDEST_PASS>([&](int point, int own) VW_LAMBDA {
+    unrolled<POINTS, MOST_VECTORS>([&](int point, int own) VW_LAMBDA {
         const int n = first_load(point) + own;
         if (n >= end_load(point)) return;
         const float* weight = window.across[point] + (n / PARTS * VOXELS - start(point)) * LANES;
         const Vec first = weight[0] - Vec{}, last = weight[(VOXELS - 1) * LANES] - Vec{};
         window.sums[point][n % PARTS] += (is_first ? first : last) * column[point][own];
     });
-    if constexpr (DONE + WIDEST_PASS < TAPS * PARTS / VOXELS)
-        add_planes<TAPS, POINTS, STEPS, DONE + WIDEST_PASS>(window, first_plane, end_plane);
+    if constexpr (DONE + MOST_VECTORS < TAPS * PARTS / VOXELS)
+        add_planes<TAPS, POINTS, STEPS, DONE + MOST_VECTORS>(window, first_plane, end_plane);
 }
 
 template <int TAPS, int POINTS, int... STEPS>
@@ -100,19 +99,16 @@ class Taps {
 
     // Sets the wanted points' values, which are shaped (point, volume).
     VW_INLINE void sample(Flags wanted, float* values) const {
-        Window<MOST_POINTS> windows[LANES / MOST_POINTS], *end = windows;
+        SharedWindow<MOST_POINTS> windows[LANES / MOST_POINTS], *end = windows;
         for (int lane = 0; lane < LANES;) {
-            Window<2> pair;
-            if (!wanted[lane]) {
+            if (!wanted[lane])
                 ++lane;
-            } else if (lane + MOST_POINTS <= LANES && set_up(*end, lane, 1)) {
+            else if (set_up(*end, lane))
                 lane += MOST_POINTS, ++end;
-            } else {
-                const bool shared = MOST_POINTS > 2 && lane + 2 <= LANES && set_up(pair, lane, 1);
-                if (!shared) set_up(pair, lane, 0);
-                add(pair, 0, pair.length[1]), finish(pair, values);
-                lane += 1 + shared;
-            }
+            else if (MOST_POINTS > 2 && sample_now<2>(lane, values))
+                lane += 2;
+            else
+                sample_now<1>(lane++, values);
         }
         // A few planes at a time, so that each window finds most of its rows in the first cache.
         constexpr int DEEPEST_PASS = TAPS > 6 ? TAPS / 2 : TAPS;
@@ -124,18 +120,27 @@ class Taps {
     }
 
   private:
-    // For the points from `lane` on, `stride` lanes apart. False if they are not near enough to share a
-    // window.
     template <int POINTS>
-    VW_INLINE bool set_up(Window<POINTS>& window, int lane, int stride) const {
-        const int last = lane + (POINTS - 1) * stride,
-                  from = first_[0][lane] <= first_[0][last] ? lane : last;
+    VW_INLINE bool sample_now(int lane, float* values) const {
+        SharedWindow<POINTS> window;
+        if (!set_up(window, lane)) return false;
+        add(window, 0, window.length[1]), finish(window, values);
+        return true;
+    }
+
+    // For the points from `lane` on. False if they are not near enough to share a window.
+    template <int POINTS>
+    VW_INLINE bool set_up(SharedWindow<POINTS>& window, int lane) const {
+        const int last = lane + POINTS - 1;
+        if (last >= LANES) return false;
+        const int from = first_[0][lane] <= first_[0][last] ? lane : last;
         const int column = first_[0][from] & -VOXELS;
-        int(&lanes)[POINTS] = window.lanes, before = column, start[2];
+        auto& lanes = window.lanes;
+        int before = column, start[2];
         unsigned longest_step = 0;
         window.steps = 0;
         unrolled<POINTS>([&](int point) VW_LAMBDA {
-            lanes[point] = from == lane ? lane + point * stride : last - point * stride;
+            lanes[point] = from == lane ? lane + point : last - point;
             const unsigned step = first_[0][lanes[point]] - before;
             window.steps |= step << point, longest_step |= step, before += step;
         });
@@ -161,16 +166,16 @@ class Taps {
     }
 
     template <int POINTS>
-    static VW_INLINE void add(Window<POINTS>& window, int first_plane, int end_plane) {
+    static VW_INLINE void add(SharedWindow<POINTS>& window, int first_plane, int end_plane) {
         static constexpr auto PASSES =
             passes_by_steps<TAPS, POINTS>(std::make_integer_sequence<int, 1 << POINTS>());
         PASSES[window.steps](window, first_plane, end_plane);
     }
 
     template <int POINTS>
-    static VW_INLINE void finish(Window<POINTS>& window, float* values) {
+    static VW_INLINE void finish(SharedWindow<POINTS>& window, float* values) {
         unrolled<POINTS>([&](int point) VW_LAMBDA {
-            Vec(&sums)[PARTS] = window.sums[point];
+            auto& sums = window.sums[point];
             if constexpr (VOXELS > 1) sums[0] += swapped<SERIES_GROUP % LANES>(sums[0]);
             __builtin_memcpy(values + window.lanes[point] * SERIES_GROUP, sums, sizeof(float) * SERIES_GROUP);
         });

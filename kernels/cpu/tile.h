@@ -94,14 +94,20 @@ struct Tile {
     const int width_, depth_;
 };
 
+template <class Body>
+VW_INLINE void for_each_tile_origin(const Output& out, Index strip_number, int rows_apart, Body body) {
+    const Strip strip(out, strip_number);
+    for (int z = strip.first_plane; z < strip.end_plane; z += TILE_DEPTH) {
+        for (int y = strip.first_row; y < strip.end_row; y += rows_apart) {
+            for (int x = 0; x < out.shape.n[0]; x += TILE_WIDTH) body(x, y, z, strip);
+        }
+    }
+}
+
 // Calls body(tile, its place along the row, whether the row is the strip's first).
 template <class Body>
 VW_INLINE void for_each_tile(const Output& out, Index strip_number, Body body) {
-    const Strip strip(out, strip_number);
-    for (int z = strip.first_plane; z < strip.end_plane; z += TILE_DEPTH) {
-        for (int y = strip.first_row; y < strip.end_row; ++y) {
-            for (int x = 0; x < out.shape.n[0]; x += TILE_WIDTH)
-                body(Tile(out, x, y, z, strip), x / TILE_WIDTH, y == strip.first_row);
-        }
-    }
+    for_each_tile_origin(out, strip_number, 1, [&](int x, int y, int z, const Strip& strip) VW_LAMBDA {
+        body(Tile(out, x, y, z, strip), x / TILE_WIDTH, y == strip.first_row);
+    });
 }

@@ -10,9 +10,9 @@ struct SecondTile : Tile {
     TilePoints first;
     Vec (&first_values)[CHANNELS];
 
-    template <int TAPS, int ASKED>
+    template <int TAPS>
     VW_INLINE void sample(const float* data, const Shape& shape, const Weights& table,
-                          const Position<Vec>& at, Edge edge, Flags wanted, Vec (&values)[ASKED]) const {
+                          const Position<Vec>& at, Edge edge, Flags wanted, Vec (&values)[CHANNELS]) const {
         if (!any(first.wanted | wanted)) {
             for (int c = 0; c < CHANNELS; ++c) first_values[c] = values[c] = Vec{};
             return;
@@ -35,18 +35,23 @@ struct FirstTile : Tile {
     }
 };
 
-// Calls body(tile) for every tile of a strip, in pairs where the registers can hold their sums.
+// Whether two rows of the output are near enough in the source to share most of their taps.
+VW_INLINE bool rows_are_near(const Placement& placement) {
+    const auto& m = placement.anchor.m;
+    return m[0][1] * m[0][1] + m[1][1] * m[1][1] + m[2][1] * m[2][1] < 3.0f;
+}
+
+// Calls body(tile) for every tile of a strip. Pairs need 32 registers, and gain nothing with fewer taps.
 template <int TAPS, class Body>
-VW_INLINE void for_each_paired_tile(const Output& out, Index strip_number, Body body) {
-    if constexpr (LANES < 16 || TAPS < 10) {
-        for_each_tile(out, strip_number, [&](const Tile& tile, int, bool) { body(tile); });
-    } else {
-        const Strip strip(out, strip_number);
-        for (int z = strip.first_plane; z < strip.end_plane; z += TILE_DEPTH) {
-            for (int y = strip.first_row; y < strip.end_row; y += 2) {
-                for (int x = 0; x < out.shape.n[0]; x += TILE_WIDTH)
+VW_INLINE void for_each_paired_tile(const Output& out, Index strip_number, const Placement& placement,
+                                    Body body) {
+    if constexpr (LANES == 16 && TAPS == 10) {
+        if (rows_are_near(placement)) {
+            return for_each_tile_origin(
+                out, strip_number, 2, [&](int x, int y, int z, const Strip& strip) VW_LAMBDA {
                     body(FirstTile<Body>{Tile(out, x, y, z, strip), Tile(out, x, y + 1, z, strip), body});
-            }
+                });
         }
     }
+    for_each_tile(out, strip_number, [&](const Tile& tile, int, bool) { body(tile); });
 }

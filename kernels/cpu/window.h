@@ -9,7 +9,7 @@
 #include "../common/interpolate.h"
 #include "columns.h"
 
-// Where the points of one tile sample, and which of them are to.
+// Where one tile's points lie in the source, and which of them need values.
 struct TilePoints {
     const Position<Vec>& at;
     Flags wanted;
