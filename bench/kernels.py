@@ -119,8 +119,7 @@ def smoothness_kernels(backend: Backend) -> dict[str, Kernel]:
 
 def report(options: argparse.Namespace) -> None:
     backend, rates = options.backend, {}
-    on_host = backend.xp is np
-    if on_host:
+    if backend.on_host:
         arithmetic, bandwidth = machine_limits(backend)
         print(f"\nMeasured limits: {arithmetic / 1e9:.0f} G multiply-adds/s, {bandwidth / 1e9:.0f} GB/s.")
     checks = {case.name: case for case in selfcheck.cases()}
@@ -140,7 +139,7 @@ def report(options: argparse.Namespace) -> None:
         later = statistics.median(seconds(kernel.run, backend) for _ in range(options.repeats))
         rate = rates[name] = kernel.points / later
         nearness = gain = "-"
-        if on_host:
+        if backend.on_host:
             gain = f"{thread_gain(kernel, backend, options.repeats):.2f}x"
             shares = (
                 (rate * kernel.operations / arithmetic, "arithmetic"),

@@ -4,7 +4,6 @@ import argparse
 import math
 import os
 import shutil
-import statistics
 import sys
 import time
 from pathlib import Path
@@ -80,10 +79,11 @@ def file_rate() -> float:
 
 
 def report(options: argparse.Namespace) -> None:
-    """One core and all take turns, so that a machine whose speed drifts still gives a fair ratio."""
+    """One core and all take turns. Each one's best time counts, since a shared machine only adds to it."""
     if options.backend.name != "cpu" or (threads := options.threads) < 2:
         return
-    start_up = cost_of([sys.executable, "-m", "voxwarp", "3dNwarpCat", "-help"], options.repeats).seconds
+    idle = [sys.executable, "-m", "voxwarp", "3dNwarpCat", "-help"]
+    start_up = min(cost_of(idle, 1).seconds for _ in range(options.repeats))
     arithmetic, per_thread = machine_limits(options.backend)[0], file_rate()
     print(
         f"\nMeasured: {start_up:.2f} s of start-up, {arithmetic / 1e9:.0f} G multiply-adds/s, "
@@ -98,7 +98,7 @@ def report(options: argparse.Namespace) -> None:
         pairs = [
             (cost_of(alone, 1, cores=1).seconds, cost_of(together, 1).seconds) for _ in range(options.repeats)
         ]
-        one, many = map(statistics.median, zip(*pairs, strict=True))
+        one, many = map(min, zip(*pairs, strict=True))
         serial = (threads * many / one - 1) / (threads - 1)  # Amdahl's law
         operations, moved = work_of(words_of(name), mask_voxels)
         limit = start_up + operations / arithmetic + moved / (per_thread * threads)

@@ -1,4 +1,4 @@
-"""Whole commands beside ANTs, greedy, MRtrix3, Workbench and fMRIPrep, where those are installed.
+"""Whole commands beside ANTs, greedy, MRtrix3, Workbench, PyTorch and fMRIPrep, where those are installed.
 
 Each tool gets the same warp and matrix in its own format, and writes the same type.
 """
@@ -59,12 +59,14 @@ LINEAR = {
     "greedy": "LINEAR",
     "mrtransform": "linear",
     "wb_command": "TRILINEAR",
+    "PyTorch": "bilinear",
 }
 NEAREST = {
     "antsApplyTransforms": "NearestNeighbor",
     "greedy": "NN",
     "mrtransform": "nearest",
     "wb_command": "ENCLOSING_VOXEL",
+    "PyTorch": "nearest",
 }
 JOBS = {  # an image and voxwarp's kernel, with each peer's name for that
     ("anatomy", "linear"): LINEAR,
@@ -80,6 +82,8 @@ JOBS = {  # an image and voxwarp's kernel, with each peer's name for that
 def program(name: str) -> list[str] | None:
     if (found := shutil.which(name)) and not is_shim(Path(found)):
         return [found]
+    if name == "PyTorch" and importlib.util.find_spec("torch"):
+        return [sys.executable, str(Path(__file__).with_name("torch_peer.py"))]
     if name in LIBRARIES and (spec := importlib.util.find_spec(LIBRARIES[name][0])):
         _, module, call = LIBRARIES[name]
         library = next(Path(spec.origin).parent.glob(f"{module}.*so"))
@@ -101,6 +105,7 @@ def arguments(tool: str, image: str, kernel: str, threads: int) -> list[str]:
         f"-interp {kernel} -nthreads {threads} -datatype {'int16' if labels else 'float32'}",
         "wb_command": f"-volume-resample {source} {master} {kernel} out{end} "
         f"-affine push.mat -warp ras{twin}",
+        "PyTorch": f"{source} {master} itk{twin} pull.mat {kernel} out{end}",
     }
     return lines[tool].split()
 
