@@ -20,7 +20,7 @@ from voxwarp.io.compression import PIECE_BYTES
 from voxwarp.threads import in_background, map_ahead
 
 PART_BYTES = 4 << 20  # of the compressed stream
-READ_BYTES, SEARCH_BYTES = 1 << 19, 1 << 16
+READ_BYTES, SEARCH_BYTES = 3 << 19, 1 << 16  # each read waits for the GIL, so they are long
 WINDOW_BYTES, TRAILER_BYTES = 1 << 15, 8
 DAMAGED: Any = igzip_lib.IsalError
 
@@ -35,7 +35,7 @@ def _decoded(file: int, start: int, end: int, decoder: Any, step: int = READ_BYT
     for first in range(start, end, step):
         data = os.pread(file, min(step, end - first), first)
         while not decoder.eof and (data or not decoder.needs_input):
-            yield decoder.decompress(data, PIECE_BYTES)
+            yield decoder.decompress(data, 2 * PIECE_BYTES)
             data = b""
 
 

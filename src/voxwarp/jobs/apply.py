@@ -183,6 +183,10 @@ class _Plan:
             volumes=volumes,
         )
 
+    def _release_warps(self) -> None:
+        """They are most of the memory, and a source map keeps only those that it still needs."""
+        self.chain = self._forward = replace(self.chain, steps=())
+
     def resamplers(self) -> Iterator[Resampler]:
         """Sources that follow one another onto one grid share its map."""
         settings, source_map = self._settings, None
@@ -191,8 +195,8 @@ class _Plan:
         for number, (source, grid) in enumerate(zip(self._sources, self.grids, strict=True)):
             if is_new[number]:
                 source_map = self._source_map(source, grid)
-                if not any(is_new[number + 1 :]):  # the warps are most of the memory
-                    del self.chain, self._forward
+                if not any(is_new[number + 1 :]):
+                    self._release_warps()
             assert source_map
             series = self._first.result() if number == 0 else _values_of(source, settings)
             resampler = Resampler(source_map, series, settings.interpolation, settings.storage)
