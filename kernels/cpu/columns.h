@@ -40,7 +40,8 @@ VW_INLINE Vec load_either(const float* first, const float* second, Flags takes_s
 template <int TILES>
 struct WindowAxis {
     int first, length;
-    Index jump[LONGEST_WINDOW];  // to each row or plane, with the edges repeated
+    int begin, end;  // along y and z, the part that lies inside the volume
+    Index stride;
     Vec weight[LONGEST_WINDOW][TILES];
 };
 
@@ -80,7 +81,7 @@ VW_INLINE void add_row(Vec (&columns)[2][WIDTH], const Vec (&weights)[2], Fetch 
 template <int TILES>
 struct WindowRows {
     const WindowAxis<TILES>&y, &z;
-    int planes;  // steps along z; the window's other planes are doubled up with the first of these
+    int doubled = 0;  // how many planes
     Flags takes_later[MOST_DOUBLED + 1];
 
     WindowRows(const WindowAxis<TILES>& y_, const WindowAxis<TILES>& z_) : y(y_), z(z_) {}
@@ -97,22 +98,27 @@ void add_columns(const float* data, Index voxels, const Vec (*across)[TILES], co
         unrolled<AT_ONCE, TILES, WIDTH>([&](int c, int tile, int i)
                                             VW_LAMBDA { column[c][tile][i] = Vec{}; });
         const auto add_plane = [&](int k, auto fetch) VW_LAMBDA {
-            const float* plane = data + z.jump[k];
-            for (int j = 0; j < y.length; ++j) {
-                const auto weight = [&](int tile) { return z.weight[k][tile] * y.weight[j][tile]; };
+            const float* row = data + (k - z.begin) * z.stride;
+            Vec along_z[TILES];
+            for (int tile = 0; tile < TILES; ++tile) along_z[tile] = z.weight[k][tile];
+            const Vec(*along_y)[TILES] = y.weight + y.begin;
+            VW_NO_UNROLL
+            do {
+                const auto weight = [&](int tile) { return along_z[tile] * (*along_y)[tile]; };
                 VW_UNROLL
                 for (int c = 0; c < AT_ONCE; ++c) {
-                    const float* row = as_one_pointer(plane + c * voxels + y.jump[j]);
+                    const float* own = as_one_pointer(row + c * voxels);
                     if constexpr (TILES == 1)
-                        add_row(column[c][0], weight(0), fetch(row));
+                        add_row(column[c][0], weight(0), fetch(own));
                     else
-                        add_row(column[c], {weight(0), weight(1)}, fetch(row));
+                        add_row(column[c], {weight(0), weight(1)}, fetch(own));
                 }
-            }
+                row += y.stride;
+            } while (++along_y < y.weight + y.end);
         };
-        int k = 0;
-        for (; MOST_DOUBLED && k < z.length - rows.planes; ++k) {
-            const Index apart = z.jump[k + rows.planes] - z.jump[k];
+        int k = z.begin;
+        for (; MOST_DOUBLED && k < rows.doubled; ++k) {
+            const Index apart = (z.end - rows.doubled) * z.stride;
             const Flags later = rows.takes_later[k];
             add_plane(k, [&](const float* row) {
                 return [=, other = as_one_pointer(row + apart)](int i) {
@@ -120,7 +126,7 @@ void add_columns(const float* data, Index voxels, const Vec (*across)[TILES], co
                 };
             });
         }
-        for (; k < rows.planes; ++k)
+        for (; k < z.end - rows.doubled; ++k)
             add_plane(k,
                       [](const float* row) { return [=](int i) { return load_for_each_plane(row + i); }; });
         unrolled<AT_ONCE, TILES>([&](int c, int tile) VW_LAMBDA {

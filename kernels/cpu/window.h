@@ -47,7 +47,6 @@ class Window {
             axes_[axis].first = int(low) - (off_voxel ? TAPS / 2 - 1 : 0);
             axes_[axis].length = int(high - low) + taps_[axis];
         }
-        rows_.planes = axes_[2].length;
         tiled_ = is_compact() && find_rows();
         for (int axis = 0; tiled_ && axis < 3; ++axis) set_weights(axis, false);
     }
@@ -75,7 +74,7 @@ class Window {
         const Axis& x = axes_[0];
         for (int done = 0, width; done < x.length; done += width) {
             width = x.length - done <= WIDEST ? x.length - done : WIDEST / 2 + 1;
-            PASSES[width - 1](data + x.first + done, shape_.voxels(), x.weight + done, rows_, sums);
+            PASSES[width - 1](data + corner_ + done, shape_.voxels(), x.weight + done, rows_, sums);
         }
         if (slope == 0 || slope == 1) set_weights(slope, false);
     }
@@ -87,18 +86,18 @@ class Window {
 
     // Loads may run past the ends of a row, with no weight, but never out of the volume.
     VW_INLINE bool find_rows() {
+        corner_ = axes_[0].first;
+        Index span = axes_[0].length - 1 + TILE_WIDTH;
         VW_UNROLL
         for (int axis = 1; axis < 3; ++axis) {
             Axis& along = axes_[axis];
-            const Index stride = axis == 1 ? shape_.n[0] : shape_.plane();
-            VW_NO_UNROLL
-            for (int n = 0; n < along.length; ++n)
-                along.jump[n] = stride * clamp(along.first + n, 0, shape_.n[axis] - 1);
+            along.stride = axis == 1 ? shape_.n[0] : shape_.plane();
+            along.begin = clamp(-along.first, 0, along.length - 1);
+            along.end = std::min(along.length, shape_.n[axis] - along.first);
+            corner_ += along.stride * std::max(along.first, 0);
+            span += along.stride * (along.end - along.begin - 1);
         }
-        const auto& [x, y, z] = axes_;
-        const Index last_row = y.jump[y.length - 1] + z.jump[z.length - 1];
-        return x.first + y.jump[0] + z.jump[0] >= 0 &&
-               last_row + x.first + x.length - 1 + TILE_WIDTH <= shape_.voxels();
+        return corner_ >= 0 && corner_ + span <= shape_.voxels();
     }
 
     void set_weights(int axis, bool slope) {
@@ -126,7 +125,10 @@ class Window {
             if (axis == 0 && along.first + along.length + TILE_WIDTH - 1 > shape_.n[0])
                 fold(tile, along.length - 1, -1, shape_.n[0] - 1);
         }
-        if (axis == 2 && MOST_DOUBLED && TAPS > 4 && taps_[axis] > 1) double_up_planes();
+        if (axis > 0 && along.end - along.begin < along.length)
+            fold_rows(along);
+        else if (axis == 2 && MOST_DOUBLED && TAPS > 4 && taps_[axis] > 1)
+            double_up_planes();
     }
 
     // A plane's lanes share their loads, so they must agree on which of two planes they read.
@@ -141,10 +143,18 @@ class Window {
         least = least < swapped<2>(least) ? least : swapped<2>(least);
         const int steps = TAPS + int(greatest(most - least));
         if (z.length - steps > std::min(steps, MOST_DOUBLED)) return;
-        rows_.planes = steps;
+        rows_.doubled = z.length - steps;
         for (int k = 0; k + steps < z.length; ++k) {
             rows_.takes_later[k] = least > float(k);
             for (int tile = 0; tile < TILES; ++tile) z.weight[k][tile] += z.weight[k + steps][tile];
+        }
+    }
+
+    // Moves the weight of rows or planes beyond a face onto the last one inside.
+    static void fold_rows(Axis& along) {
+        for (int n = 0; n < along.length; ++n) {
+            const int inside = clamp(n, along.begin, along.end - 1);
+            for (int tile = 0; inside != n && tile < TILES; ++tile) along.weight[inside][tile] += along.weight[n][tile];
         }
     }
 
@@ -180,6 +190,7 @@ class Window {
     Vec lag_[TILES][3];  // how far into the window each lane's taps start; -1 for no taps
     Axis axes_[3];
     WindowRows<TILES> rows_ = {axes_[1], axes_[2]};
+    Index corner_;  // the first voxel that is loaded
     int taps_[3];
     bool tiled_;
 };
