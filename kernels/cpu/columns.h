@@ -102,7 +102,6 @@ void add_columns(const float* data, Index voxels, const Vec (*across)[TILES], co
             Vec along_z[TILES];
             for (int tile = 0; tile < TILES; ++tile) along_z[tile] = z.weight[k][tile];
             const Vec(*along_y)[TILES] = y.weight + y.begin;
-            VW_NO_UNROLL
             do {
                 const auto weight = [&](int tile) { return along_z[tile] * (*along_y)[tile]; };
                 VW_UNROLL
@@ -113,6 +112,8 @@ void add_columns(const float* data, Index voxels, const Vec (*across)[TILES], co
                     else
                         add_row(column[c], {weight(0), weight(1)}, fetch(own));
                 }
+                if (CHANNELS > 1 && WIDTH >= 10)  // such a window overflows the first cache
+                    __builtin_prefetch(row + z.stride), __builtin_prefetch(row + z.stride + WIDTH + 2);
                 row += y.stride;
             } while (++along_y < y.weight + y.end);
         };

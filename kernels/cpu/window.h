@@ -154,7 +154,8 @@ class Window {
     static void fold_rows(Axis& along) {
         for (int n = 0; n < along.length; ++n) {
             const int inside = clamp(n, along.begin, along.end - 1);
-            for (int tile = 0; inside != n && tile < TILES; ++tile) along.weight[inside][tile] += along.weight[n][tile];
+            for (int tile = 0; inside != n && tile < TILES; ++tile)
+                along.weight[inside][tile] += along.weight[n][tile];
         }
     }
 
