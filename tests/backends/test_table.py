@@ -87,6 +87,24 @@ def test_tiles_are_right_for_any_pair_of_grids(build, seed):
 
 
 @pytest.mark.parametrize("build", runnable_builds())
+@pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.parametrize("kernel", ["linear", "cubic", "quintic", "wsinc5"])
+def test_tiles_and_series_are_right_for_every_pattern_of_steps(build, direction, kernel):
+    """Along x each point lies in the last one's voxel or in the next, at random. The rows end unevenly."""
+    rng, shape = np.random.default_rng(0), (37, 9, 6)
+    offsets = rng.uniform(0.05, 0.95, (3, *shape[::-1])).astype(np.float32)
+    offsets[0] += (direction < 0) * 27 + direction * rng.integers(0, 2, shape[::-1]).cumsum(axis=-1)
+    points, data = (
+        Points(shape, np.diag([0.0, 1, 1, 1]), offsets),
+        rng.standard_normal((8, 7, 10, 29), np.float32),
+    )
+    cpu, matrices = CpuBackend(1, build), np.stack([np.eye(4)] * 8)
+    expected = NumpyBackend(1).sample_image(data, points, matrices, kernel)
+    for volumes in (data, cpu.interleaved(data)):
+        close(cpu.sample_image(volumes, points, matrices, kernel), expected, 3e-5)
+
+
+@pytest.mark.parametrize("build", runnable_builds())
 @pytest.mark.parametrize("count", [1, 4, 5, 16, 19])
 def test_products_are_right_for_any_count_of_volumes(build, count):
     """Offsets point every way, some reach past the box, and the mask has holes and empty planes."""
