@@ -35,8 +35,8 @@ class Window {
                 const AxisIndex<Vec>& own =
                     index_[tile][axis] = {ordered(index.cell), ordered(index.fraction)};
                 cell[tile] = axis ? own.cell : own.cell - tile_columns();
-                lowest = wanted_[tile] & (cell[tile] < lowest) ? cell[tile] : lowest;
-                highest = wanted_[tile] & (cell[tile] > highest) ? cell[tile] : highest;
+                lowest = (wanted_[tile] & (cell[tile] < lowest)) ? cell[tile] : lowest;
+                highest = (wanted_[tile] & (cell[tile] > highest)) ? cell[tile] : highest;
                 between_voxels |= wanted_[tile] & (own.fraction != 0.0f);
             }
             const float low = -greatest(-lowest), high = greatest(highest);
@@ -137,7 +137,7 @@ class Window {
         Vec least = float(LONGEST_WINDOW) - Vec{}, most = {};
         for (int tile = 0; tile < TILES; ++tile) {
             const Vec lag = lag_[tile][2];
-            least = wanted_[tile] & (lag < least) ? lag : least, most = lag > most ? lag : most;
+            least = (wanted_[tile] & (lag < least)) ? lag : least, most = lag > most ? lag : most;
         }
         least = least < swapped<1>(least) ? least : swapped<1>(least);
         least = least < swapped<2>(least) ? least : swapped<2>(least);
