@@ -121,9 +121,11 @@ def test_a_script_sees_no_difference(cli, call):
         ours[1] == theirs[1] and re.sub(number, "", ours[0]).split() == re.sub(number, "", theirs[0]).split()
     )
     assert ours[0].count("\n") == theirs[0].count("\n")
-    np.testing.assert_allclose(
-        *(np.array(re.findall(number, text), float) for text, _ in (ours, theirs)), 5e-3, 1e-4
-    )
+    found, expected = (np.array(re.findall(number, text), float) for text, _ in (ours, theirs))
+    if "3dBlurToFWHM" in call and len(expected) >= 4 and expected[-4] > 0.99:
+        # The manual lists this: where the ACF is all Gaussian, AFNI's c changes from one run to the next.
+        found, expected = np.delete(found, -2), np.delete(expected, -2)
+    np.testing.assert_allclose(found, expected, 5e-3, 1e-4)
     for name in ours[1]:
         if name.endswith((".HEAD", ".nii", ".nii.gz")):
             mine, real = (nibabel.load(f"{folder}/{name}") for folder in ("ours", "theirs"))
