@@ -106,6 +106,7 @@ class Sliced:
     header: Header
     whole: Callable[[], Iterator[Array]]
     slabs: Callable[[], Iterator[Slab]]  # for each few volumes, in the order of their planes
+    streams: bool = False  # `whole` holds only a few volumes at a time
 
     def batches(self, size: int) -> Iterator[Array]:
         return self.whole()

@@ -208,7 +208,7 @@ class Resampler:
     def stream(self) -> Series:
         """The result on the host, computed as it is read."""
         if self._map.works_in_slabs and not self.header.is_complex:
-            return Sliced(self.header, self._volumes, self._slabs)
+            return Sliced(self.header, self._volumes, self._slabs, streams=self.header.count > 1)
         return Stream(self.header, self._volumes())
 
     def stack(self) -> Stack:

@@ -59,6 +59,16 @@ def _placed(slab: Slab, header: Header, offset: int) -> Iterator[tuple[int, memo
         )
 
 
+def _in_order(pieces: Iterable[tuple[int, memoryview]]) -> Iterator[memoryview]:
+    """Each comes with its place in a file. One that comes early is copied, so that its slab can be freed."""
+    waiting, end = {}, 0
+    for place, piece in pieces:
+        waiting[place] = piece if place == end else memoryview(bytes(piece))
+        while end in waiting:
+            yield (ready := waiting.pop(end))
+            end += len(ready)
+
+
 def _with_history(header: Header, command: str) -> Header:
     # AFNI keeps history on one line, with backslash escapes.
     entry = f"[{time.ctime()}] {{voxwarp {__version__}}} {one_line(command)}".replace("\\", "\\\\")
@@ -159,21 +169,24 @@ class Writer:
 
     def _write_slabs(self, path: Path, header: Header, slabs: Iterator[Slab]) -> None:
         start = nifti_header(header, True, self.style.four_d)
-        parts = (_placed(slab, header, len(start)) for slab in slabs)
-        if is_compressed_name(path):  # of one volume, so they come in the file's order
-            pieces = itertools.chain([memoryview(start)], (piece for part in parts for _, piece in part))
+        parts = itertools.chain(
+            [[(0, memoryview(start))]], (_placed(slab, header, len(start)) for slab in slabs)
+        )
+        if is_compressed_name(path):
+            pieces = _in_order(itertools.chain.from_iterable(parts))
             self.outputs.write(path, compressed(path, pieces, self.outputs.threads))
         else:
-            self.outputs.write_at(path, itertools.chain([[(0, start)]], parts))
+            self.outputs.write_at(path, parts)
 
     def write(self, files: DatasetFiles, series: Series) -> None:
         header = _with_history(series.header, self.outputs.command)
         _check_meaning_survives(files, header)
         is_nifti = files.is_single and not files.is_mgh
+        # A compressed file holds later volumes back, which would cost a long series its flat memory.
         if (
             isinstance(series, Sliced)
             and is_nifti
-            and (header.count == 1 or not is_compressed_name(files.data))
+            and not (series.streams and is_compressed_name(files.data))
         ):
             self._write_slabs(files.data, header, series.slabs())
         else:
