@@ -110,9 +110,7 @@ struct Run {
             __builtin_memcpy(&both, data + places[lane], sizeof both);
             return both;
         };
-        const Vec low = Vec(Pairs{pair(HALF)...}), high = Vec(Pairs{pair(LANES / 2 + HALF)...});
-        left = picked<2 * HALF..., LANES + 2 * HALF...>(low, high);
-        right = picked<2 * HALF + 1 ..., LANES + 2 * HALF + 1 ...>(low, high);
+        unzip(Vec(Pairs{pair(HALF)...}), Vec(Pairs{pair(LANES / 2 + HALF)...}), left, right);
     }
 
     const Index first_;

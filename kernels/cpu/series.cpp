@@ -186,20 +186,13 @@ class Taps {
     Vec across_[TAPS + 2], rows_[TAPS + 2][TAPS + 2];  // along x; and along z times along y
 };
 
-// The even lanes of two vectors, then the odd.
-template <int... LANE>
-VW_INLINE void unzip(Vec first, Vec second, Vec& even, Vec& odd, std::integer_sequence<int, LANE...>) {
-    even = picked<2 * LANE...>(first, second), odd = picked<2 * LANE + 1 ...>(first, second);
-}
-
 // From each point's volumes to each volume's points.
 VW_INLINE void transpose(Vec (&values)[SERIES_GROUP]) {
     VW_UNROLL
     for (int apart = 1; apart < SERIES_GROUP; apart *= 2) {
         Vec next[SERIES_GROUP];
         unrolled<SERIES_GROUP / 2>([&](int n) VW_LAMBDA {
-            unzip(values[2 * n], values[2 * n + 1], next[n], next[SERIES_GROUP / 2 + n],
-                  std::make_integer_sequence<int, LANES>());
+            unzip(values[2 * n], values[2 * n + 1], next[n], next[SERIES_GROUP / 2 + n]);
         });
         unrolled<SERIES_GROUP>([&](int n) VW_LAMBDA { values[n] = next[n]; });
     }

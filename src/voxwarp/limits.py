@@ -5,6 +5,7 @@ import functools
 import os
 import resource
 from pathlib import Path
+from typing import Any
 
 from voxwarp.errors import VoxwarpError
 
@@ -15,6 +16,11 @@ MAX_REACH = 50  # voxels from the centre of a neighbourhood
 MAX_TEXT_BYTES = 64 << 20  # a text file, a HEAD file, or a NIfTI file's extensions
 MAX_POINTS = 1 << 24
 MAX_MILLIMETRES = 1e9  # a coordinate or a displacement
+
+
+def are_tame(displacements: Any) -> bool:
+    """Whether an array's values are all finite, and within MAX_MILLIMETRES."""
+    return float(displacements.min()) > -MAX_MILLIMETRES and float(displacements.max()) < MAX_MILLIMETRES
 
 
 def _cgroup_limits() -> list[Path]:

@@ -52,10 +52,12 @@ class _Interleaved:
 
 def _slices_for(field: Array, to_voxel: Matrix, points: Points) -> tuple[slice, ...] | None:
     """Along z, y and x, if the points are voxels of the field that run the same way as its own."""
+    if not points.lie_on_voxels(to_voxel):
+        return None
     anchor, _ = points.placement(to_voxel)
     first, steps = anchor[:3] @ [0, 0, points.first_plane, 1], anchor.diagonal()[:3]
     last = first + steps * (np.array(points.shape) - 1)
-    parallel = points.lie_on_voxels(to_voxel) and (anchor[:3, :3] == np.diag(steps)).all() and steps.min() > 0
+    parallel = (anchor[:3, :3] == np.diag(steps)).all() and steps.min() > 0
     if not (parallel and first.min() >= 0 and (last < shape_of(field)).all()):
         return None
     return tuple(slice(int(first[axis]), int(last[axis]) + 1, int(steps[axis])) for axis in (2, 1, 0))
@@ -121,7 +123,7 @@ class CpuBackend(HostMemory, CompiledBackend):
     ) -> Array:
         """A warp is most often wanted on its own grid, and is then copied."""
         plain = (output.of_displacement == np.eye(4)).all() and not output.of_voxel.any()
-        copies = plain and kernel == "linear" and margin > 0 and points.offsets is None
+        copies = plain and kernel == "linear" and margin > 0
         if not (copies and (slices := _slices_for(field, to_voxel, points))):
             return super().sample_warp(field, to_voxel, points, kernel, output, margin, lone_axis)
         part, out = field[:, *slices], self._empty(3, points.shape)

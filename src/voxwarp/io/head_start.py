@@ -14,7 +14,7 @@ import threading
 from collections.abc import Iterable, Iterator
 
 from voxwarp.io.compression import zlib_library
-from voxwarp.limits import MAX_MILLIMETRES, memory_limit
+from voxwarp.limits import are_tame, memory_limit
 from voxwarp.threads import thread_count
 
 FEWEST_BYTES = 4 << 20  # a smaller field gains nothing
@@ -104,7 +104,7 @@ class HeadStart:
                 import numpy as np
 
                 values = np.frombuffer(memoryview(contents or b"")[start : start + CHECKED_BYTES], np.float32)
-                tame = values.min() > -MAX_MILLIMETRES and values.max() < MAX_MILLIMETRES
+                tame = are_tame(values)
             if not tame:
                 self._contents = None
 

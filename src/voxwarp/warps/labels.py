@@ -18,8 +18,9 @@ def _first_of_each_run(values: NDArray[Any]) -> NDArray[Any]:
 
 
 def distinct(values: Array) -> NDArray[Any]:
-    """Sorted, on the host. Labels come in runs, so they are thinned before they are sorted."""
-    return _first_of_each_run(np.sort(_first_of_each_run(to_host(values).reshape(-1))))
+    """Sorted, on the host, without NaN. Labels come in runs, so they are thinned before they are sorted."""
+    thinned = _first_of_each_run(to_host(values).reshape(-1))
+    return _first_of_each_run(np.sort(thinned[~np.isnan(thinned)]))
 
 
 def looks_like_labels(volume: Array) -> bool:

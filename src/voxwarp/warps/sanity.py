@@ -67,8 +67,7 @@ class Sanity:
     def see_result(self, planes: Array) -> None:
         """`planes` is shaped (z, y, x). Any thread may call this."""
         if self._labels:
-            found = distinct(planes)
-            self._labels.difference_update(found[found == found].tolist())  # a fill of NaN is never the same
+            self._labels.difference_update(distinct(planes).tolist())
         for part in (planes[len(planes) // 2], planes):  # one plane nearly always settles it
             if self._all_fill and (to_host(part) != self._interpolation.fill).any():
                 self._all_fill = False

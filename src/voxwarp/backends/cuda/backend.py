@@ -22,8 +22,8 @@ LARGEST_BATCH_BYTES = 256 << 20
 
 
 class CudaBackend(CompiledBackend):
-    # A thread walks one plane. Short strips keep a GPU full, and 12 of 16 rows get a good prediction.
     on_host = False
+    # A thread walks one plane. Short strips keep a GPU full, and 12 of 16 rows get a good prediction.
     strip = (16, 1)
 
     def __init__(self, cupy: Any, index: int, threads: int) -> None:

@@ -19,7 +19,7 @@ from voxwarp.io.head_start import HeadStart
 from voxwarp.io.images.layout import Layout
 from voxwarp.io.images.names import DatasetFiles
 from voxwarp.io.selectors import ValueSelector
-from voxwarp.limits import MAX_MILLIMETRES, require_memory
+from voxwarp.limits import MAX_MILLIMETRES, are_tame, require_memory
 from voxwarp.threads import run_in_pieces
 from voxwarp.volume import LARGEST_EXACT, Header, Series, Stack, read_all
 
@@ -49,7 +49,7 @@ class WildDisplacement(VoxwarpError):
 
 def require_tame(values: Any, header: Header, first: int = 0) -> None:
     """`values` are displacements, from flat index `first` of a volume on."""
-    if not (float(values.min()) > -MAX_MILLIMETRES and float(values.max()) < MAX_MILLIMETRES):
+    if not are_tame(values):
         wild = first + int((abs(values) < MAX_MILLIMETRES).argmin())
         z, y, x = np.unravel_index(wild % header.grid.voxels, header.grid.shape[::-1])
         raise WildDisplacement(
