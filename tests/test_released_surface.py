@@ -1,4 +1,7 @@
-"""Every function, argument, command and option of release a0c32cd is still there, with its default."""
+"""Every function, argument, command and option of release 9e8625b is still there, with its default.
+
+That release kept all that a0c32cd had.
+"""
 
 import functools
 import inspect
@@ -10,6 +13,7 @@ import typer
 
 import voxwarp
 from voxwarp.cli.app import build
+from voxwarp.cli.dialects import ants
 from voxwarp.cli.dialects.afni_options import PROGRAMS
 from voxwarp.cli.dialects.afni_parser import COMMON
 
@@ -44,7 +48,7 @@ def test_commands_keep_their_options(name, released):
         for p in typer.main.get_command(build()).commands[name].params
     }
     for spelling, required, several, flag, default in released:
-        option = now.pop(spelling)
+        option = now.pop(next(key for key in now if set(spelling.split()) <= set(key.split())))
         assert option.required <= required and (option.multiple or option.nargs == -1) >= several, spelling
         assert getattr(option, "is_flag", False) == flag and (required or option.default == default), spelling
     assert not any(option.required for option in now.values())
@@ -55,3 +59,8 @@ def test_afnis_programs_keep_their_spellings(name, spellings):
     options = (*PROGRAMS[name].options, *COMMON)
     for word in (form for text in spellings for form in (text.partition("|")[0], text.replace("|", ""))):
         assert any(option.matches(word) for option in options), word
+
+
+def test_ants_spelling_keeps_its_options():
+    now = [[name, short] for name, (short, _) in ants.OPTIONS.items()]
+    assert all(option in now for option in RELEASED["ants"]["antsApplyTransforms"])
