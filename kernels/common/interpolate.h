@@ -5,6 +5,10 @@
 template <int TAPS>
 constexpr int TERMS = TAPS < 6 ? TAPS : MAX_TERMS;  // six taps may be a sinc, which needs them all
 
+// Sums are taken at this fraction of their size. Otherwise a background of -3.4e38 would overflow in part of
+// a sum, and the infinity would spoil even a point that gives it no weight.
+constexpr float HEADROOM = 0.25f;
+
 // A position along one axis. The two parts stay apart so that the fraction keeps its precision.
 template <class Lanes>
 struct AxisIndex {
@@ -144,9 +148,13 @@ VW_INLINE void interpolate(const float* __restrict__ data, const Shape& shape, c
         for (int tap = 0; tap < TAPS; ++tap) weight[0][tap] = weight[1][tap], weight[1][tap] = weight[2][tap];
         weigh(table, fraction[0], axis == slope, weight[2]);
     }
+    VW_UNROLL
+    for (int tap = 0; tap < TAPS; ++tap) weight[0][tap] *= HEADROOM;
     const int first[3] = {x - BEFORE, y - BEFORE, z - BEFORE};
     const bool interior = (first[0] | first[1] | first[2]) >= 0 && first[0] + TAPS <= shape.n[0] &&
                           first[1] + TAPS <= shape.n[1] && first[2] + TAPS <= shape.n[2];
     interior ? add_interior_taps(data, shape, first, weight, sum)
              : add_clamped_taps(data, shape, first, weight, sum);
+    VW_UNROLL
+    for (int c = 0; c < CHANNELS; ++c) sum[c] *= 1 / HEADROOM;
 }

@@ -6,18 +6,20 @@ constexpr float SMALLEST_VOLUME = 1e-6f;  // stands for the determinant where a 
 
 // The voxels a stencil reads along one axis, and one over the distance between them.
 struct Span {
-    int low, here, high;
+    int own, low, here, high;
     float scale;
+    bool is_last;
 
-    VW_INLINE Span(int low_, int here_, int high_, float scale_)
-        : low(low_), here(here_), high(high_), scale(scale_) {}
-    VW_INLINE Span(int index, int size)
-        : low(index > 0 ? index - 1 : 0),
-          here(index),
+    // Away from the faces.
+    VW_INLINE explicit Span(int index)
+        : own(index), low(index - 1), here(index), high(index + 1), scale(0.5f), is_last(false) {}
+    VW_INLINE Span(int index, int size, int stencil)
+        : own(index),
+          low(index > 0 ? index - 1 : 0),
+          here(stencil == INWARD_STENCIL && index + 1 == size ? low : index),
           high(index + 1 < size ? index + 1 : index),
-          scale(high - low == 2 ? 0.5f : 1.0f) {}
-
-    VW_INLINE bool is_last() const { return (high == here) & (here > 0); }
+          scale(high - low == 2 ? 0.5f : 1.0f),
+          is_last((high == index) & (index > 0)) {}
 };
 
 struct Functionals {
@@ -55,7 +57,7 @@ VW_INLINE Functionals functionals(const JacobianParams& p, const float* __restri
         squares += j[row][0] * j[row][0] + j[row][1] * j[row][1] + j[row][2] * j[row][2];
     const float xy = j[0][1] - j[1][0], xz = j[0][2] - j[2][0], yz = j[1][2] - j[2][1];
     // On the last faces AFNI's stencil has no cell to measure, and a turned warp would seem to fold.
-    const bool on_face = !CENTRAL && (int(x.is_last()) | y.is_last() | z.is_last());
+    const bool on_face = !CENTRAL && (int(x.is_last) | y.is_last | z.is_last);
     return {{det - 1.0f, clamp(squares * root * root - 3.0f, 0.0f, 1e30f),
              (xy * xy + xz * xz + yz * yz) * root * root, logarithm(clamp(det, SMALLEST_VOLUME, 1e30f)),
              fabsf(det)},

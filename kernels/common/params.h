@@ -98,11 +98,14 @@ struct WarpParams {
     int lone_channel;  // 1 to 3 where the field's other two are zero, or else 0; a GPU ignores it
 };
 
+// The first and last differ only on the last faces, where AFNI has no cell to measure and gives 0.
+enum Stencil { AFNI_STENCIL, CENTRAL_STENCIL, INWARD_STENCIL };
+
 struct JacobianParams {
     Output out;
     Shape field;
     Matrix to_voxel;
-    int central;
+    int stencil;
     int slot[FUNCTIONALS];  // the output channel of each; -1 for none
 };
 

@@ -20,17 +20,17 @@ int row_of_functionals(const JacobianParams p, const float* __restrict__ field, 
         const auto visit = [&](Span x) VW_LAMBDA {
             const Functionals f = functionals<CENTRAL>(p, field, x, y, z);
             VW_UNROLL
-            for (int kind = 0; kind < KINDS; ++kind) value[kind][x.here - first] = f.value[kind];
+            for (int kind = 0; kind < KINDS; ++kind) value[kind][x.own - first] = f.value[kind];
             folds += int(f.folded);
         };
         // The two ends of the row go apart, which leaves a loop that vectorises.
-        if (first == 0) visit(Span(0, nx));
-        for (int x = clamp(first, 1, nx); x < clamp(end, 0, nx - 1); ++x) visit(Span(x - 1, x, x + 1, 0.5f));
-        if (end == nx && nx > 1) visit(Span(nx - 1, nx));
+        if (first == 0) visit(Span(0, nx, p.stencil));
+        for (int x = clamp(first, 1, nx); x < clamp(end, 0, nx - 1); ++x) visit(Span(x));
+        if (end == nx && nx > 1) visit(Span(nx - 1, nx, p.stencil));
         for (int kind = 0; kind < KINDS; ++kind) {
             if (p.slot[kind] < 0) continue;
             float* row =
-                out + p.slot[kind] * shape.voxels() + shape.at(first, y.here, z.here - p.out.first_plane);
+                out + p.slot[kind] * shape.voxels() + shape.at(first, y.own, z.own - p.out.first_plane);
             __builtin_memcpy(row, value[kind], sizeof(float) * (end - first));
         }
     }
@@ -48,14 +48,14 @@ auto cheapest_row(const JacobianParams& p) {
 }  // namespace
 
 void jacobian(const JacobianParams& p, const float* field, float* out, float* folds, Tasks tasks) {
-    const auto row = p.central ? cheapest_row<true>(p) : cheapest_row<false>(p);
+    const auto row = p.stencil == CENTRAL_STENCIL ? cheapest_row<true>(p) : cheapest_row<false>(p);
     for (Index number = tasks.first; number < tasks.end; ++number) {
         const Strip strip(p.out, number);
         Index folded = 0;
         for (int z = strip.first_plane; z < strip.end_plane; ++z) {
             for (int y = strip.first_row; y < strip.end_row; ++y)
-                folded +=
-                    row(p, field, out, Span(y, p.out.shape.n[1]), Span(z + p.out.first_plane, p.field.n[2]));
+                folded += row(p, field, out, Span(y, p.out.shape.n[1], p.stencil),
+                              Span(z + p.out.first_plane, p.field.n[2], p.stencil));
         }
         folds[number] = float(folded);
     }

@@ -55,6 +55,7 @@ struct Run {
             corner += start, nearest += weight[axis][0] == 0.0f ? start + stride[axis] : start;
             between |= (weight[axis][0] != 0.0f) & (weight[axis][1] != 0.0f);
         }
+        for (Vec& along_x : weight[0]) along_x *= HEADROOM;
         const bool on_voxels = !any(wanted & between);
         const Places places(on_voxels ? nearest : corner);
         const int row = shape.n[1] > 1 ? stride[1] : 0, plane = shape.n[2] > 1 ? stride[2] : 0;
@@ -71,6 +72,7 @@ struct Run {
                     values[c] +=
                         weight[1][n & 1] * weight[2][n >> 1] * (weight[0][0] * left + weight[0][1] * right);
                 }
+                values[c] *= 1 / HEADROOM;
             }
             values[c] = wanted ? values[c] : 0.0f;
         }

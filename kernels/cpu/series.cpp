@@ -87,6 +87,7 @@ class Taps {
             weigh(p.weights, index.fraction, false, weight[axis]);
             first_[axis] = __builtin_convertvector(index.cell, Flags) - (TAPS / 2 - 1);
         }
+        for (Vec& along_y : weight[1]) along_y *= HEADROOM;
         const auto tap = [&](int axis, int n) { return n >= 0 && n < TAPS ? weight[axis][n] : Vec{}; };
         unrolled<TAPS + 2>([&](int i) VW_LAMBDA { across_[i] = tap(0, i - 1); });
         unrolled<TAPS + 2, TAPS + 2>([&](int k, int j)
@@ -212,7 +213,7 @@ void sample_run(const Run& run, const ImageParams& p, const ImageArrays& arrays,
         transpose(values);
     }
     for (int n = 0; n < std::min(SERIES_GROUP, p.volumes - first_volume); ++n)
-        write_image(run, p, arrays, first_volume + n, inside, values[n]);
+        write_image(run, p, arrays, first_volume + n, inside, values[n] * (1 / HEADROOM));
 }
 
 }  // namespace

@@ -76,6 +76,7 @@ class Window {
             width = x.length - done <= WIDEST ? x.length - done : WIDEST / 2 + 1;
             PASSES[width - 1](data + corner_ + done, shape_.voxels(), x.weight + done, rows_, sums);
         }
+        unrolled<TILES, CHANNELS>([&](int tile, int c) VW_LAMBDA { sums[tile][c] *= 1 / HEADROOM; });
         if (slope == 0 || slope == 1) set_weights(slope, false);
     }
 
@@ -102,16 +103,19 @@ class Window {
 
     void set_weights(int axis, bool slope) {
         Axis& along = axes_[axis];
+        const float whole = axis == 1 ? HEADROOM : 1.0f;
         for (int tile = 0; tile < TILES; ++tile) {
             const Vec lag = lag_[tile][axis];
             if (taps_[axis] == 1) {
-                for (int n = 0; n < along.length; ++n) along.weight[n][tile] = lag == float(n) ? 1.0f : Vec{};
+                for (int n = 0; n < along.length; ++n)
+                    along.weight[n][tile] = lag == float(n) ? whole : Vec{};
                 continue;
             }
             Vec weight[TAPS];
             const Vec fraction = index_[tile][axis].fraction;
             // With a constant, the common case compiles without the derivatives.
             slope ? weigh(table_, fraction, true, weight) : weigh(table_, fraction, false, weight);
+            if (axis == 1) unrolled<TAPS>([&](int tap) VW_LAMBDA { weight[tap] *= HEADROOM; });
             VW_UNROLL
             for (int tap = 0; tap < TAPS; ++tap) along.weight[tap][tile] = lag == 0.0f ? weight[tap] : 0.0f;
             for (int shift = 1; shift + TAPS <= along.length; ++shift) {

@@ -8,12 +8,13 @@ VW_KERNEL jacobian(const JacobianParams p, const float* __restrict__ field, floa
     const Thread t = this_thread(shape.n[0], p.out.strips());
     if (t.x >= shape.n[0] || t.y >= p.out.strips()) return;
     const Strip strip(p.out, t.y);
-    const Span x(t.x, shape.n[0]), z(strip.first_plane + p.out.first_plane, p.field.n[2]);
+    const Span x(t.x, shape.n[0], p.stencil),
+        z(strip.first_plane + p.out.first_plane, p.field.n[2], p.stencil);
     float folded = 0.0f;
     for (int row = strip.first_row; row < strip.end_row; ++row) {
-        const Span y(row, shape.n[1]);
-        const Functionals f =
-            p.central ? functionals<true>(p, field, x, y, z) : functionals<false>(p, field, x, y, z);
+        const Span y(row, shape.n[1], p.stencil);
+        const Functionals f = p.stencil == CENTRAL_STENCIL ? functionals<true>(p, field, x, y, z)
+                                                           : functionals<false>(p, field, x, y, z);
         VW_UNROLL
         for (int kind = 0; kind < FUNCTIONALS; ++kind) {
             if (p.slot[kind] >= 0)

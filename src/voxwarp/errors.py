@@ -14,6 +14,10 @@ class VoxwarpError(Exception):
     """Bad input, or a device that cannot be used. The message names the cause."""
 
 
+class Unsupported(VoxwarpError):
+    """Input that may be sound, but needs a format or an option that voxwarp lacks."""
+
+
 class VoxwarpWarning(UserWarning):
     """A result that was produced, but may not be what the caller wanted."""
 

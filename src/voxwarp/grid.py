@@ -51,6 +51,8 @@ class OtherPlacements:
     afni: Matrix | None = None  # a HEAD file's ORIGIN and DELTA, where they are not its snapped affine
     itk: Matrix | None = None
     pixdim: NDArray[np.float64] | None = None  # NIfTI's voxel sizes in mm, which FSL goes by
+    formless: bool = False  # it has neither sform nor qform, so FSL takes it to be in radiological order
+    fitted_shape: tuple[float, ...] = ()  # for FSL's coefficients, that of the image they were fitted on
 
 
 @frozen

@@ -17,7 +17,6 @@ BATCH_BYTES = 16 << 20
 SLAB_VOXELS = 1 << 17  # at least; a slab and its temporaries should stay in cache
 SLAB_PLANES = 4  # a multiple of this, so that the kernels cut a slab as they would cut the whole
 VECTOR_INTENTS = range(1004, 1011)  # NIfTI's codes for a matrix, tensor or vector at each voxel
-LARGEST_EXACT = 1 << 24  # float32 holds every whole number up to here
 
 
 @frozen
@@ -40,6 +39,7 @@ class Header:
     intent_parameters: tuple[float, ...] = (0.0, 0.0, 0.0)
     description: str = ""
     freesurfer_tags: bytes = b""  # NIfTI extension 14
+    extensions: tuple[tuple[int, bytes], ...] = ()  # the code and first bytes of those that are not decoded
 
     def selected(self, indices: Sequence[int]) -> "Header":
         still_vectors = self.intent not in VECTOR_INTENTS or len(indices) in (3, self.count)
@@ -90,9 +90,10 @@ class Slab(NamedTuple):
     values: Array  # (volume, z, y, x), on the host
 
 
-def slab_planes(grid: Grid) -> list[range]:
+def slab_planes(grid: Grid, samples: int = 1) -> list[range]:
+    """`samples` are taken for each voxel."""
     nx, ny, nz = grid.shape
-    depth = SLAB_PLANES * -(-SLAB_VOXELS // (SLAB_PLANES * nx * ny))
+    depth = SLAB_PLANES * -(-SLAB_VOXELS // (SLAB_PLANES * nx * ny * samples))
     return [range(first, min(first + depth, nz)) for first in range(0, nz, depth)]
 
 
@@ -140,7 +141,12 @@ def in_float32(series: Series) -> Series:
     if series.header.dtype in ("float32", "complex64"):
         return series
     header = replace(series.header, dtype="float32")
-    return Converted(header, series, lambda batch: to_host(batch).astype(np.float32))
+
+    @np.errstate(over="ignore")
+    def narrowed(batch: Array) -> Array:
+        return np.nan_to_num(to_host(batch).astype(np.float32), copy=False, posinf=0, neginf=0)
+
+    return Converted(header, series, narrowed)
 
 
 def read_all(series: Series) -> Array:

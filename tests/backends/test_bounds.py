@@ -39,7 +39,7 @@ def test_wild_coordinates_read_only_the_volume(compiled, shape):
             assert np.isin(image.round(4), (0, 1)).all()
         compiled.invert_warp(wild, np.eye(4), points, "quintic", only_the_move, 1e-4)
         compiled.refine_root(wild, ones, np.eye(4), "quintic", 0.1)
-        compiled.jacobian(wild, np.eye(4), ("bulk", "log_jacobian"), True)
+        compiled.jacobian(wild, np.eye(4), ("bulk", "log_jacobian"), "central")
 
 
 def jacobian_call():

@@ -116,7 +116,7 @@ def test_apply_warns_when_the_sources_grid_is_not_where_the_chain_starts(cli):
     write_warp(), write_matrices("far.1D", FAR), write_pattern(affine=np.linalg.inv(FAR) @ AFFINE)
     cli("apply anat.nii -w warp.nii -w far.1D -o lost.nii", warns="no --master was given")
     said = cli("apply anat.nii -w warp.nii -w far.1D --master warp.nii -o found.nii").err
-    assert said.count("\n") == 1 and "22x19x17" in said and "MNI space" in said
+    assert said.count("found.nii") == 1 and "22x19x17" in said and "MNI space" in said
 
 
 @pytest.mark.parametrize(("function", "warns"), [(waves, "edge is not still"), (np.zeros_like, None)])

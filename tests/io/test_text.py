@@ -8,7 +8,11 @@ from hypothesis import strategies as st
 
 from voxwarp import VoxwarpError
 from voxwarp.io.text import read_table
-from voxwarp.io.transforms.matrices import read_matrices
+from voxwarp.io.transforms.matrices import as_matrices
+
+
+def read_matrices(name):
+    return as_matrices(read_table(name), name)
 
 
 @given(

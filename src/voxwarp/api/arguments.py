@@ -41,7 +41,8 @@ _KINDS: list[tuple[str, Callable[[Any], bool], str]] = [
     (
         "True or False",
         lambda value: value is None or isinstance(value, numbers.Integral | np.bool_),
-        "inverse modulate overwrite in_place automask planar acf all_volumes detrend_input unif temper "
+        "inverse modulate average overwrite in_place automask planar acf all_volumes detrend_input unif "
+        "temper "
         "demed geometric local ras four_d",
     ),
     (

@@ -157,6 +157,7 @@ def apply(
     ainterp: str | None = None,
     inverse: bool = False,
     modulate: bool = False,
+    average: bool = False,
     fill: float = 0.0,
     edge: str | None = None,
     dtype: Any = None,
@@ -183,13 +184,14 @@ def apply(
             `interp`, or wsinc5.
         inverse: Use the inverse of the whole chain.
         modulate: Scale by the Jacobian determinant, which conserves the total signal.
+        average: For a coarser output: make each voxel the mean of the image within it.
         fill: The value outside the image.
         edge: How a spline goes on past a face: mirror, as in ANTs, or zero, as in fMRIPrep and with a
             fieldmap.
         dtype: The result's type, or "same" for the image's. The default is float32, except for votes and
             large labels.
-        fieldmap: Distortion to correct, in Hz where the output lies; or a list of SDCFlows' spline
-            coefficients.
+        fieldmap: Distortion to correct, in Hz where the output lies; topup's spline coefficients; or a list
+            of SDCFlows'.
         fieldmap_chain: From the output to the fieldmap, if that lies elsewhere.
         pe_dir, readout_time: Such as "j-", and seconds. The defaults come from the image's BIDS sidecar.
         jacobian: Scale by the distortion's: none, exact or fmriprep.
@@ -213,14 +215,11 @@ def apply(
             readout_time=readout_time,
             jacobian=jacobian,
         )
-        for_warps, for_images = applying.interpolations(
-            interp, ainterp, fill=fill, edge=edge, like_fmriprep=bool(distortion)
-        )
         settings = applying.ApplySettings(
             master=image_of(session, like),
             dxyz=dxyz,
-            interp=for_warps,
-            interpolation=for_images,
+            **applying.interpolations(interp, ainterp, fill=fill, edge=edge, like_fmriprep=bool(distortion)),
+            average=bool(average),
             inverse=inverse,
             modulate=modulate,
             storage=Storage(None if dtype is None else getattr(dtype, "__name__", str(dtype))),

@@ -41,7 +41,9 @@ def run(
     if device is None and loaded:
         device, threads = loaded[0].name, threads or loaded[0].threads
     # Advice is logged, since a program that turns warnings into errors must keep working on the same input.
-    settings = Options(device=device, threads=threads, weigh_job=False, advise=log.warning, **options)
+    settings = Options(
+        device=device, threads=threads, weigh_job=False, advise=log.warning, note=log.warning, **options
+    )
     return run_job(lambda session: session.backend.run(lambda: job(session)), settings)
 
 

@@ -14,7 +14,9 @@ from voxwarp.backends.kernels import Kernel
 from voxwarp.backends.protocol import (
     ENDLESS,
     FUNCTIONALS,
+    LARGEST_FLOAT,
     MOMENTS,
+    STENCILS,
     AxisRate,
     FieldOutput,
     ImageOptions,
@@ -120,7 +122,7 @@ class CompiledBackend(ABC):
         anchor, shift = points.placement(to_voxel)
         records["placement"]["anchor"], records["placement"]["shift"] = anchor[:, :3], shift[:, :3]
         records["lowest"], records["highest"] = (
-            (-np.inf, np.inf) if options.limits is None else options.limits.T
+            (-LARGEST_FLOAT, LARGEST_FLOAT) if options.limits is None else options.limits.T
         )
         records["gain"] = 1 if options.gains is None else options.gains
         per_volume = self.to_device(records.view(np.float32).reshape(len(volumes), -1))
@@ -223,7 +225,7 @@ class CompiledBackend(ABC):
         return out, float(self._totals(partial, greatest=0)[0, 0])
 
     def jacobian(
-        self, field: Array, to_voxel: Matrix, names: Sequence[str], central: bool, planes: range | None = None
+        self, field: Array, to_voxel: Matrix, names: Sequence[str], stencil: str, planes: range | None = None
     ) -> tuple[Array, int]:
         planes = planes or range(field.shape[1])
         shape = (field.shape[3], field.shape[2], len(planes))
@@ -234,7 +236,7 @@ class CompiledBackend(ABC):
             out=self._output(shape, planes.start),
             field=shape_of(field),
             to_voxel=to_voxel[:3],
-            central=central,
+            stencil=STENCILS.index(stencil),
             slot=[names.index(name) if name in names else -1 for name in FUNCTIONALS],
         )
         return out, round(self._totals(partial)[0, 0])

@@ -44,7 +44,7 @@ WARP = _struct(
     tolerance=_FLOAT,
     lone_channel=_INT,
 )
-JACOBIAN = _struct(out=OUTPUT, field=_TRIPLE, to_voxel=_MATRIX, central=_INT, slot=(_INT, len(FUNCTIONALS)))
+JACOBIAN = _struct(out=OUTPUT, field=_TRIPLE, to_voxel=_MATRIX, stencil=_INT, slot=(_INT, len(FUNCTIONALS)))
 FILTER = _struct(
     source=_TRIPLE,
     volumes=_INT,

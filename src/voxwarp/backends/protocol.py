@@ -21,11 +21,14 @@ T = TypeVar("T")
 Work: TypeAlias = Callable[[Array, int, Callable[[Array], Array]], Array]
 
 FUNCTIONALS = ("bulk", "shear", "vorticity", "log_jacobian", "volume_ratio")  # the last is |det J|
+# AFNI's differences across a cell find no cell on the last faces, and give 0. "inward" takes the one before.
+STENCILS = ("afni", "central", "inward")
 # Columns of difference_moments: counts of voxels and of pairs, the sum and sum of squares of the
 # values, then those of the differences. Pairs and differences run over x, y and z.
 COUNT, PAIRS, LEVEL, SPREAD, STEPS, STEP_SQUARES, MOMENTS = 0, 1, 4, 5, 6, 9, 12
 # A margin is how many voxels beyond a grid's first and last a point may lie, and still be inside it.
 AFNI_MARGIN, ITK_MARGIN, ENDLESS = 0.499, 0.5, 1e30
+LARGEST_FLOAT = float(np.finfo(np.float32).max)  # results stop here, and never become infinite
 
 
 @frozen
@@ -224,9 +227,12 @@ class Backend(Protocol):
         """Of one or two arrays of one shape, with its largest magnitude. `out` may be one of them."""
 
     def jacobian(
-        self, field: Array, to_voxel: Matrix, names: Sequence[str], central: bool, planes: range | None = None
+        self, field: Array, to_voxel: Matrix, names: Sequence[str], stencil: str, planes: range | None = None
     ) -> tuple[Array, int]:
-        """The named functionals, and how many voxels fold, in the given planes or in all."""
+        """The named functionals, and how many voxels fold, in the given planes or in all.
+
+        `stencil` is one of STENCILS.
+        """
 
     # The rest take padded boxes, as smoothing.region makes them. Masks are (1, z, y, x), 0 or 1.
 

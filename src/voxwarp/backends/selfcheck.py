@@ -12,6 +12,7 @@ from voxwarp.backends.protocol import (
     ENDLESS,
     FUNCTIONALS,
     ITK_MARGIN,
+    STENCILS,
     AxisRate,
     Backend,
     FieldOutput,
@@ -149,13 +150,13 @@ def _refine_root(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
     return [out, 1 + residual.rms, 1 + residual.worst, residual.misses]
 
 
-def _jacobian(shape: Shape, central: bool, backend: Backend) -> list[Any]:
+def _jacobian(shape: Shape, stencil: str, backend: Backend) -> list[Any]:
     to_voxel = Grid(shape, TURNED).to_voxel
-    out, _ = backend.jacobian(backend.to_device(_waves(shape)), to_voxel, FUNCTIONALS, central)
+    out, _ = backend.jacobian(backend.to_device(_waves(shape)), to_voxel, FUNCTIONALS, stencil)
     slab, _ = backend.jacobian(
-        backend.to_device(_waves(shape)), to_voxel, FUNCTIONALS, central, range(shape[2] // 2, shape[2])
+        backend.to_device(_waves(shape)), to_voxel, FUNCTIONALS, stencil, range(shape[2] // 2, shape[2])
     )
-    return [out, slab, backend.jacobian(backend.to_device(_noise(3, shape)), to_voxel, (), central)[1]]
+    return [out, slab, backend.jacobian(backend.to_device(_noise(3, shape)), to_voxel, (), stencil)[1]]
 
 
 def _box(backend: Backend, level: float = 0.0) -> tuple[Array, Array]:
@@ -213,7 +214,7 @@ def _stream(backend: Backend) -> list[Any]:
 
 def _all_cases() -> Iterator[Case]:
     for where, shape in SHAPES.items():
-        for kernel in (*(name for name in TAPS if name != "wsinc5-warp"), "gaussian"):
+        for kernel in (*(name for name in TAPS if "-" not in name), "gaussian"):
             yield Case(f"sample_image {kernel}{where}", partial(_sample_image, shape, kernel))
         for kernel in ("label", "multilabel"):
             yield Case(f"sample_image {kernel}{where}", partial(_vote, shape, kernel))
@@ -221,8 +222,8 @@ def _all_cases() -> Iterator[Case]:
             yield Case(f"sample_warp {kernel}{where}", partial(_sample_warp, shape, kernel))
             yield Case(f"invert_warp {kernel}{where}", partial(_invert_warp, shape, kernel))
             yield Case(f"refine_root {kernel}{where}", partial(_refine_root, shape, kernel))
-        for stencil in ("afni", "central"):
-            yield Case(f"jacobian {stencil}{where}", partial(_jacobian, shape, stencil == "central"))
+        for stencil in STENCILS:
+            yield Case(f"jacobian {stencil}{where}", partial(_jacobian, shape, stencil))
         yield Case(f"filter_axis{where}", partial(_filter_axis, shape))
         yield Case(f"weighted_sum{where}", partial(_weighted_sum, shape))
     for kernel in ("NN", "linear", "cubic", "lanczos", "wsinc5"):

@@ -19,6 +19,7 @@ SINC_WINDOWS: dict[str, Callable[[Floats], Floats]] = {
     "hamming": lambda r: 0.54 + 0.46 * np.cos(np.pi * r),
     "blackman": lambda r: 0.42 + 0.5 * np.cos(np.pi * r) + 0.08 * np.cos(2 * np.pi * r),
 }
+NORMALISED = "-normalised"  # after the name of such a window, divides its weights by their sum
 TAPS = {
     "NN": 2,
     "linear": 2,
@@ -27,7 +28,7 @@ TAPS = {
     "wsinc5": 10,
     "wsinc5-warp": 10,
     **{name: order // 2 * 2 + 2 for name, order in SPLINE_ORDERS.items()},
-    **dict.fromkeys(SINC_WINDOWS, 6),
+    **{name + ending: 6 for name in SINC_WINDOWS for ending in ("", NORMALISED)},
 }
 PREFILTER_TOLERANCE = 5e-7  # smaller weights of a spline's prefilter are left out
 
@@ -59,7 +60,9 @@ def weights(kernel: str, fraction: Floats) -> Floats:
     sinc = np.where(fraction[:, None] == 0, taps == 0, np.sinc(distance))
     if kernel in SINC_WINDOWS:
         return sinc * SINC_WINDOWS[kernel](distance / 3)
-    if kernel == "wsinc5":
+    if kernel.endswith(NORMALISED):
+        raw = weights(kernel.removesuffix(NORMALISED), fraction)
+    elif kernel == "wsinc5":
         angle = np.pi * distance / 5.001
         raw = sinc * (0.4243801 + 0.4973406 * np.cos(angle) + 0.0782793 * np.cos(2 * angle))
     else:
@@ -70,7 +73,8 @@ def weights(kernel: str, fraction: Floats) -> Floats:
 @functools.cache
 def polynomials(kernel: str) -> Floats:
     """Coefficients (term, tap) on [0, 1/2]. They are exact at 0, and for all but the sincs."""
-    taps, terms = TAPS[kernel], MAX_TERMS if kernel in SINC_WINDOWS else min(TAPS[kernel], MAX_TERMS)
+    taps, terms = TAPS[kernel], min(TAPS[kernel], MAX_TERMS)
+    terms = MAX_TERMS if kernel.removesuffix(NORMALISED) in SINC_WINDOWS else terms
     nodes = 0.25 - 0.25 * np.cos(np.pi * (np.arange(32) + 0.5) / 32)
     table = np.zeros((MAX_TERMS, MAX_TAPS))
     table[0, :taps] = weights(kernel, np.zeros(1))[0].round(12)

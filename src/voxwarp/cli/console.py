@@ -30,15 +30,21 @@ class Voice(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__()
+        self._said: set[str] = set()
         self.spell: Callable[[str, str | None], str] = native_flag
 
     def say(self, message: str) -> None:
         message = _SETTING.sub(lambda setting: self.spell(setting[1], setting[2]), message)
         print(f"{_CLEAR_LINE * sys.stderr.isatty()}voxwarp: {message}", file=sys.stderr)
 
+    def say_once(self, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            self.say(message)
+
     def emit(self, record: logging.LogRecord) -> None:
         if record.name != progress_log.name:
-            self.say(str(record.msg))
+            (self.say if record.levelno == logging.DEBUG else self.say_once)(str(record.msg))
         elif sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
             done, columns = min(max(record.__dict__["fraction"], 0), 1), 80
             with contextlib.suppress(OSError, ValueError):
@@ -62,13 +68,11 @@ def show(contents: str | bytes) -> None:
 
 @contextlib.contextmanager
 def attached() -> Iterator[Voice]:
-    """Show the library's messages while a command runs, each warning once."""
-    voice, level, seen = Voice(), log.level, set()
+    """Show the library's messages while a command runs, each only once."""
+    voice, level = Voice(), log.level
 
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in seen:
-            seen.add(str(message))
-            voice.say(f"warning: {message}")
+        voice.say_once(f"warning: {message}")
 
     log.addHandler(voice)
     set_verbosity(False, False)

@@ -1,4 +1,4 @@
-"""The JSON sidecar beside a BIDS image, and the mark of SDCFlows' spline coefficients."""
+"""The JSON sidecar beside a BIDS image, and what it says of the image's values."""
 
 import json
 import re
@@ -7,7 +7,6 @@ from typing import Any
 
 from voxwarp.errors import VoxwarpError
 from voxwarp.io.text import read_lines
-from voxwarp.volume import Header
 
 
 def sidecar_of(image: Path) -> Path:
@@ -27,5 +26,8 @@ def read_sidecar(path: Path) -> dict[str, Any]:
     return entries
 
 
-def holds_coefficients(header: Header) -> bool:
-    return header.intent_name.startswith("B-Spline") or "_desc-coeff" in f"_{Path(header.name).name}"
+def holds_phase(name: str, sidecar: dict[str, Any]) -> bool:
+    """By its name in BIDS or from dcm2niix, or by its sidecar."""
+    named = re.search(r"part-phase|_(phase(diff|[12])?|ph)\.", Path(name).name)
+    kinds = sidecar.get("ImageType")
+    return bool(named or sidecar.get("Units") == "rad" or (isinstance(kinds, list) and "PHASE" in kinds))

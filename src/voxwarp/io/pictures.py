@@ -62,7 +62,7 @@ def draw_warp(figure: Any, warp: Warp, underlay: Series | None) -> None:
     """Three planes through the middle of the grid, with the subject's left on the left."""
     ras = Grid((1, 1, 1), RAS_TO_DICOM)
     grid = warp.grid.turned_like(ras)
-    maps, _ = warp.backend.jacobian(warp.field, warp.grid.to_voxel, ("log_jacobian",), True)
+    maps, _ = warp.backend.jacobian(warp.field, warp.grid.to_voxel, ("log_jacobian",), "central")
     layers = [maps, warp.field, *([_underlay_on(warp, underlay)] if underlay else [])]
     # Each becomes (x, y, z, channel).
     stretch, field, *background = (warp.grid.turn(to_host(layer), ras).T for layer in layers)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,8 +23,9 @@ class PointFile:
     xyz: Coordinates
     # The file again with these coordinates, and all else as it was; None for bare numbers.
     rewritten: Callable[[Coordinates], bytes] | None = None
-    is_surface: bool = False  # and so in RAS
-    is_bids: bool = False
+    is_surface: bool = False
+    ras: bool | None = None  # whether the file says RAS or LPS, if it says either
+    doubt: str = ""  # otherwise, why the points may not be in LPS mm
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -77,7 +79,8 @@ def _read_titled(lines: list[str], name: str, title: int, separator: str, column
         joined = ("".join(rows.get(number, line)) for number, line in enumerate(lines))
         return ("\n".join(joined).rstrip("\n") + "\n").encode(errors="surrogateescape")
 
-    return PointFile(np.array(points), rewritten, is_bids=separator == "\t" and titles[0].strip() == "name")
+    is_bids = separator == "\t" and titles[0].strip() == "name"
+    return PointFile(np.array(points), rewritten, doubt="BIDS tables are usually RAS" * is_bids)
 
 
 def _selected_cells(lines: list[str], name: str, title: int, separator: str) -> NDArray[np.float64]:
@@ -114,16 +117,41 @@ def _read_surface(name: str) -> PointFile:
         arrays[0].datatype = nibabel.nifti1.data_type_codes.code["float32"]
         return bytes(surface.to_bytes())
 
-    return PointFile(arrays[0].data.astype(float), rewritten, is_surface=True)
+    return PointFile(arrays[0].data.astype(float), rewritten, is_surface=True, ras=True)
+
+
+def _with_remarks(points: PointFile, lines: list[str], name: str) -> PointFile:
+    """What the titles and comments above the first point say of its axes and units."""
+    found = _find_titles(lines, name)
+    remarks = text.remarks(lines[: found[0] if found else 50])
+    titles = [line for line in remarks if not found and line in map(" ".join, map(str.split, lines[:50]))]
+    words = " ".join(re.findall("[a-z]+", " ".join(remarks).lower()))
+    if re.search(
+        r"\b(i j k|ijk|vox|voxels?|index)\b", " ".join(re.findall("[a-z]+", " ".join(titles).lower()))
+    ):
+        raise VoxwarpError(f"{name}: its columns are titled as voxel indices, and points must be in mm")
+    systems = {match.replace(" ", "") == "ras" for match in re.findall(r"\b(r ?a ?s|l ?p ?s|dicom)\b", words)}
+    if len(systems) == 1:
+        return replace(points, ras=systems.pop())
+    odd = [
+        line
+        for line in remarks
+        if re.search(r"(?i)(?<![a-z])(mni|tal(airach)?|vox(els?)?|ijk|ras|lpi)(?![a-z])", line)
+    ]
+    unread = odd or [line for line in titles if len(re.findall(r"[^\s,;]+", line)) == 3]
+    return replace(points, doubt=f"it says {unread[0][:60]!r}") if unread else points
 
 
 def read_points(name: str) -> PointFile:
     if name.lower().endswith(".gii"):
         return _read_surface(name)
-    path = text.text_file_of(name)
-    lines = [] if text.is_inline(name) else text.read_lines(path)
+    lines = [] if text.is_inline(name) else text.read_lines(text.text_file_of(name))
+    return _with_remarks(_read_table(lines, name), lines, name)
+
+
+def _read_table(lines: list[str], name: str) -> PointFile:
     found = _find_titles(lines, name)
-    if found and path != name:
+    if found and text.text_file_of(name) != name:
         table = _selected_cells(lines, name, *found[:2])
     elif found and (
         found[2] != [0, 1, 2] or any(cell.strip() for cell in _cells(lines[found[0]], found[1])[6::2])

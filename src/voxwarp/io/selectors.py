@@ -1,5 +1,6 @@
 """AFNI's selectors: [...] picks volumes or columns, and <...> keeps only some values."""
 
+import functools
 import html
 import re
 from collections.abc import Mapping, Sequence
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.errors import VoxwarpError
+from voxwarp.exact import LARGEST_EXACT
 from voxwarp.frozen import frozen
 from voxwarp.limits import MAX_VOLUMES
 
@@ -51,13 +53,19 @@ class ValueSelector:
     values: tuple[float, ...]
     is_range: bool
 
+    @property
+    def names_large_labels(self) -> bool:
+        return any(abs(value) >= LARGEST_EXACT for value in self.values)
+
+    @np.errstate(over="ignore")
     def apply(self, values: NDArray[Any]) -> None:
+        """Python's numbers are compared in the array's own type, so <0.1> finds a float32 0.1."""
         sizes = np.abs(values) if values.dtype.kind == "c" else values
-        with np.errstate(over="ignore"):  # compared as they are stored, so that <0.1> finds a float32 0.1
-            chosen = np.array(self.values, np.float32 if sizes.dtype == np.float32 else np.float64)
-        values[
-            ~((sizes >= chosen[0]) & (sizes <= chosen[1]) if self.is_range else np.isin(sizes, chosen))
-        ] = 0
+        if self.is_range:
+            kept = (sizes >= self.values[0]) & (sizes <= self.values[1])
+        else:
+            kept = functools.reduce(np.logical_or, (sizes == value for value in self.values))
+        values[~kept] = 0
 
 
 def _named_values(tables: Mapping[str, str]) -> dict[str, float]:
@@ -71,7 +79,7 @@ def _named_values(tables: Mapping[str, str]) -> dict[str, float]:
         name, value = re.search(r'\bSTRUCT="([^"]*)"', point), re.search(r'\bVAL="(-?\d+)"', point)
         if name and value:
             named[name[1]] = value[1]
-    return {html.unescape(name): float(value) for name, value in named.items()}
+    return {html.unescape(name): int(value[:30]) for name, value in named.items()}
 
 
 def parse_value_selector(selector: str, tables: Mapping[str, str], name: str) -> ValueSelector:
@@ -80,7 +88,13 @@ def parse_value_selector(selector: str, tables: Mapping[str, str], name: str) ->
 
     def value(text: str) -> float:
         try:
-            return named[text] if text in named else float(text)
+            return (
+                named[text]
+                if text in named
+                else int(text)
+                if re.fullmatch(r"-?\d{1,20}", text)
+                else float(text)
+            )
         except ValueError:
             raise VoxwarpError(
                 f"{name}: <{text[:40]}> is neither a number nor a label of this dataset"

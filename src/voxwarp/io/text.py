@@ -5,6 +5,7 @@ import os
 import re
 import sys
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,13 +29,20 @@ _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NAME\?|(?:VALUE|REF|DIV/0|NUM|NULL)!)"
 _SELECTORS = re.compile(r"(?:\[([^][]*)\])?(?:\{([^{}]*)\})?('?)$")
 
 
-def read_lines(name: str) -> list[str]:
+def read_bytes(name: str) -> bytes:
+    """Up to one more than MAX_TEXT_BYTES, from a file, a pipe or standard input."""
     with reading(name):
         if name in STANDARD_INPUT:
-            raw = sys.stdin.buffer.read(MAX_TEXT_BYTES + 1)
-        else:
-            with open(name, "rb") as file:
-                raw = file.read(MAX_TEXT_BYTES + 1)
+            return sys.stdin.buffer.read(MAX_TEXT_BYTES + 1)
+        with open(name, "rb") as file:
+            return file.read(MAX_TEXT_BYTES + 1)
+
+
+def read_lines(name: str) -> list[str]:
+    return lines_of(read_bytes(name), name)
+
+
+def lines_of(raw: bytes, name: str) -> list[str]:
     if len(raw) > MAX_TEXT_BYTES:
         raise VoxwarpError(f"{name}: is larger than the {MAX_TEXT_BYTES >> 20} MiB allowed for text")
     encoding = next((codec for mark, codec in _MARKS.items() if raw.startswith(mark)), "utf-8-sig")
@@ -66,10 +74,23 @@ def _is_title(line: str) -> bool:
     return bool(words) and not numeric[0] and 2 * sum(numeric) <= len(words)
 
 
+def remarks(lines: Iterable[str]) -> list[str]:
+    """All that the lines hold besides rows of numbers: titles, entries and comments."""
+    found = (line if _is_title(line.partition("#")[0]) else line.partition("#")[2] for line in lines)
+    return list(dict.fromkeys(filter(None, (" ".join(text.strip("#").split()) for text in found))))
+
+
 def _check_title(line: str, place: str) -> None:
-    names = re.findall(r"(?<![a-z])[xyz](?![a-z])", line.lower())
-    if sorted(names) == ["x", "y", "z"] != names:
-        raise VoxwarpError(f"{place}: the columns are titled {', '.join(names)}; they must run x, y, z")
+    for axes in ("xyz", "ras", "lps"):
+        names = re.findall(rf"(?<![a-z])[{axes}](?![a-z])", line.lower())
+        if (
+            sorted(names) == sorted(axes)
+            and names != list(axes)
+            and (axes == "xyz" or len(line.strip()) < 16)
+        ):
+            raise VoxwarpError(
+                f"{place}: the columns are titled {', '.join(names)}; they must run {', '.join(axes)}"
+            )
 
 
 def parse_number(field: str, place: str) -> float:
@@ -99,7 +120,12 @@ def parse_rows(lines: Iterable[str], name: str) -> list[tuple[int, list[float]]]
 
 def text_file_of(name: str) -> str:
     """`name` without AFNI's [columns], {rows} and transposing quote, unless they are part of it."""
-    return name if os.path.isfile(name) else _SELECTORS.sub("", name, count=1)
+    return name if os.path.exists(name) else _SELECTORS.sub("", name, count=1)
+
+
+def is_pipe(name: str) -> bool:
+    """Whether it can be read only once."""
+    return name in STANDARD_INPUT or Path(name).is_fifo() if len(name) < 256 else False
 
 
 def is_inline(name: str) -> bool:
@@ -134,14 +160,20 @@ def parse_table(lines: Iterable[str], name: str) -> NDArray[np.float64]:
     return np.array([row for _, row in rows])
 
 
-def selected(table: NDArray[Any], name: str) -> NDArray[Any]:
-    """The part of a table (row, column) that the selectors at the end of `name` ask for."""
+def selectors_of(name: str) -> tuple[str | None, str | None, bool]:
+    """What the end of `name` asks for: the text inside [columns] and {rows}, and whether to transpose."""
     selectors = _SELECTORS.fullmatch(name, len(text_file_of(name)))
     assert selectors
-    for axis, selector in ((1, selectors[1]), (0, selectors[2])):
+    return selectors[1], selectors[2], bool(selectors[3])
+
+
+def selected(table: NDArray[Any], name: str) -> NDArray[Any]:
+    """The part of a table (row, column) that the selectors at the end of `name` ask for."""
+    columns, rows, transposed = selectors_of(name)
+    for axis, selector in ((1, columns), (0, rows)):
         if selector is not None:
             table = table.take(parse_selector(selector, table.shape[axis], (), name), axis)
-    return table.T if selectors[3] else table
+    return table.T if transposed else table
 
 
 def read_table(name: str) -> NDArray[np.float64]:

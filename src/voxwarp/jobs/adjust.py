@@ -26,9 +26,11 @@ from voxwarp.io.images.writer import Writer
 from voxwarp.io.transforms import afni, itk
 from voxwarp.io.transforms.interface import with_coordinates
 from voxwarp.io.transforms.reader import TransformReader
+from voxwarp.io.transforms.report import Report
 from voxwarp.jobs.estimates import add_inverse
 from voxwarp.jobs.session import Session
 from voxwarp.volume import Header, Stack, read_all
+from voxwarp.warps.grammar import Link
 from voxwarp.warps.group import adjusted, common_grid, lengths, total_displacement, warped_source
 from voxwarp.warps.warp import Convention, Warp
 
@@ -60,14 +62,16 @@ class Plan:
         """`gpu` is the one that this worker is to use, if it uses any."""
         backend = select(self.device, self.threads, gpu=gpu)
         outputs = Outputs(command=self.command, threads=backend.threads, token=self.token)
-        return TransformReader(backend, outputs, self.format, self.coordinates, on_guess=lambda _: None)
+        return TransformReader(
+            backend, outputs, self.format, self.coordinates, report=Report(log.debug, log.debug)
+        )
 
 
 def _sum_members(plan: Plan, members: Sequence[Member], _shared: None, gpu: int) -> tuple[Field, list[str]]:
     """The sum of their fields, and the names of those that do not look like warps."""
     reader = plan.reader(gpu)
     warps = (reader.warp(member.warp) for member in members)
-    return to_host(total_displacement(warps, plan.grid, reader.backend)), reader.doubts
+    return to_host(total_displacement(warps, plan.grid, reader.backend)), reader.report.doubts
 
 
 def _with_extra_volumes(warp: Warp, original: Dataset) -> Stack:
@@ -113,14 +117,16 @@ def _open(session: Session, name: str) -> Dataset:
 
 
 def _convention(session: Session, warps: Sequence[Dataset]) -> Convention:
-    identities = [session.reader().identify(warp.header) for warp in warps]
+    reader = session.reader()
+    files = [reader.open(Link(warp.header.name), warp) for warp in warps]
+    identities = [reader.identify(file) for file in files]
     for warp, identity in zip(warps, identities, strict=True):
         if identity.format not in (afni, itk) or identity.format is not identities[0].format:
             raise VoxwarpError(
                 f"{warp.header.name}: a group must be all AFNI's or all ITK's; see voxwarp convert"
             )
-        if identity.guessed:
-            session.options.advise(f"{warp.header.name}: has no tool's mark, so it is assumed to be AFNI's")
+    for file, identity in zip(files, identities, strict=True):
+        reader.report.tell(file, identity, None, reader.assumed)
     return with_coordinates(identities[0].format.CONVENTION, session.options.coordinates)
 
 
@@ -192,7 +198,7 @@ def _both_passes(
     mean: Array = 0
     for field, doubts in spread(partial(_sum_members, plan), members, None):
         mean += field
-        session.doubts += doubts
+        session.reader().report.doubts.extend(doubts)
         del field
     session.require_no_doubts()
     mean /= len(members)

@@ -6,26 +6,32 @@
 4. Follow the chain from that grid, then stream each source through it into its file.
 """
 
+import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from voxwarp.errors import VoxwarpError, log, one_of
+from voxwarp.backends.weights import SPLINE_ORDERS
+from voxwarp.errors import VoxwarpError, log, one_of, warn
 from voxwarp.frozen import frozen_kw_only
-from voxwarp.grid import Grid
+from voxwarp.grid import Grid, Shape
+from voxwarp.io import bids
 from voxwarp.io.images.dataset import Dataset, with_exact_labels
 from voxwarp.io.images.names import with_suffix
 from voxwarp.io.transforms.reader import ChainItem
+from voxwarp.jobs.effects import check_coordinates, check_interp
 from voxwarp.jobs.grids import default_grid
 from voxwarp.jobs.session import Image, Session, only_first_matrices
 from voxwarp.threads import in_background
 from voxwarp.volume import Series, Stack, read_all
 from voxwarp.warps.chain import Chain
 from voxwarp.warps.coverage import starts_on
-from voxwarp.warps.interpolation import IMAGE_KERNELS, Interpolation
+from voxwarp.warps.footprint import footprint, oversampled, oversampling_for, share_sampled
+from voxwarp.warps.interpolation import IMAGE_KERNELS, VOTES, Interpolation
 from voxwarp.warps.resample import Resampler, Storage
-from voxwarp.warps.source_map import SourceMap, check_matrix_counts, output_grid
+from voxwarp.warps.sanity import warn_of_phase
+from voxwarp.warps.source_map import Distortion, SourceMap, check_matrix_counts, output_grid
 from voxwarp.warps.warp import WARP_KERNELS
 
 if TYPE_CHECKING:
@@ -33,6 +39,7 @@ if TYPE_CHECKING:
     from voxwarp.jobs.fieldmap import Fieldmap
 
 WARP_AS_MASTER = ("WARP", "NWARP")
+LITTLE_SAMPLED = 0.5  # of the source's voxels
 
 
 @frozen_kw_only
@@ -43,9 +50,11 @@ class ApplySettings:
     interpolation: Interpolation = field(default_factory=Interpolation)  # for the images
     inverse: bool = False
     modulate: bool = False
+    average: bool | None = None  # over each voxel's footprint; False warns where that would matter
     storage: Storage = field(default_factory=Storage)
     fieldmap: "Fieldmap | None" = None
     save_warp: str | None = None  # also write each volume's whole warp, as NAME_0000 and so on
+    interp_is_for_warps: str | None = None  # what the user asked for, if the images have their own
     # The dialects set the rest.
     spare_matrices: str = "refuse"  # a count that is not the volumes'; or "lenient"; or use the "first"
     keep_source_space: bool = False  # without a master
@@ -61,14 +70,20 @@ def interpolations(
     fill: float = 0.0,
     edge: str | None = None,
     like_fmriprep: bool = False,
-) -> tuple[str | None, Interpolation]:
-    """For the warps and for the images. `interp` serves for both, where it can."""
+) -> dict[str, Any]:
+    """The settings for the warps and for the images. `interp` serves for both, where it can."""
     interp = interp and one_of(IMAGE_KERNELS, interp, "interpolation")
     images = Interpolation(
         ainterp or interp or "wsinc5", fill, edge or ("zero" if like_fmriprep else "mirror")
     )
+    if edge and images.kernel not in SPLINE_ORDERS:
+        log.info(f"`edge` has no effect, since {images.kernel} is not a B-spline")
     default = "bspline3" if like_fmriprep else None
-    return interp if interp in (*WARP_KERNELS, "bspline3") else default, images
+    return {
+        "interp": interp if interp in (*WARP_KERNELS, "bspline3") else default,
+        "interpolation": images,
+        "interp_is_for_warps": ainterp and interp,
+    }
 
 
 def named_after(source: Series, suffix: str) -> str:
@@ -109,6 +124,24 @@ def _values_of(source: Series, settings: ApplySettings) -> Series:
     )
 
 
+def _check_source(session: Session, source: Series, settings: ApplySettings) -> None:
+    name, kernel = source.header.name, settings.interpolation.kernel
+    if settings.average and kernel in VOTES:
+        raise VoxwarpError(f"`average` would blend the labels that `ainterp='{kernel}'` keeps; give only one")
+    if settings.modulate and kernel in VOTES:
+        warn(f"{name}: `modulate` multiplies its labels by the Jacobian, so they are labels no longer")
+    if settings.fieldmap and settings.inverse:
+        from voxwarp.jobs.fieldmap import require_source_is_distorted
+
+        require_source_is_distorted(session, source)
+    if not settings.interpolation.keeps_labels and not source.header.is_complex:
+        sidecar: dict[str, Any] = {}
+        with contextlib.suppress(VoxwarpError):  # a damaged sidecar matters only where it is needed
+            sidecar = session.sidecar(source)[1]
+        if bids.holds_phase(name, sidecar):
+            warn_of_phase(name, kernel)
+
+
 class _Plan:
     """The chain and the outputs' grids. Nothing heavy is computed until `resamplers` is asked."""
 
@@ -129,6 +162,26 @@ class _Plan:
         self.chain = self._forward.inverse() if settings.inverse else self._forward
         self._master = self._chain_grid(None) if on_warp else self._master
         self.grids = [self._grid_for(source) for source in sources]
+        check_interp(session, self.chain, settings.interp_is_for_warps, self.grids[0])
+        check_coordinates(session, self.chain, [self._master or first, *(s.header.grid for s in sources)])
+        self.oversampling = [self._oversampling(*pair) for pair in zip(sources, self.grids, strict=True)]
+        for source in sources:
+            _check_source(session, source, settings)
+
+    def _oversampling(self, source: Series, grid: Grid) -> Shape:
+        settings, name = self._settings, source.header.name
+        if settings.average is None or (settings.interpolation.keeps_labels and not settings.average):
+            return 1, 1, 1
+        lengths = footprint(self.chain, grid, self.chain.steps[-1].convention.view(source.header.grid))
+        if settings.average and max(oversampling_for(lengths)) == 1:
+            self._session.ignoring("average", f"the output's voxels are no larger than those of {name}")
+        elif not settings.average and share_sampled(lengths) < LITTLE_SAMPLED:
+            self._session.options.advise(
+                f"the output's voxels are up to {lengths.max():.2g} times as long as those of {name}, so "
+                "most of "
+                "it is skipped and its noise aliases; `average=True` takes the mean over each voxel"
+            )
+        return oversampling_for(lengths) if settings.average else (1, 1, 1)
 
     def _chain_grid(self, output: Grid | None) -> Grid:
         if self._settings.chain_grid:
@@ -151,28 +204,41 @@ class _Plan:
         return output_grid(chain, header, master, settings.dxyz, snapping_expected=settings.snapping_expected)
 
     def save_warps(self, prefix: str) -> None:
-        writer, grid = self._session.writer, self._chain_grid(self.grids[0])
+        """A fieldmap's shift is known only on the output's grid, so with one the warps lie there."""
+        writer, settings, source = self._session.writer, self._settings, self._sources[0]
+        if settings.fieldmap and len(self._sources) > 1:
+            raise VoxwarpError("each source has its own distortion, so give only one with `save_warp`")
+        distortion = self._distortion(source, self.grids[0])
+        grid = self.grids[0] if distortion else self._chain_grid(self.grids[0])
         volumes = max(source.header.count for source in self._sources)
         count = min(volumes, max((len(step.matrices) for step in self.chain.varying), default=1))
         targets = [writer.claim(with_suffix(prefix, f"_{number:04d}"), grid) for number in range(count)]
         for number, files in enumerate(targets):
-            writer.write(files, self.chain.at(number).as_series(grid, self._settings.interp))
+            chain = self.chain.at(number)
+            if distortion:
+                writer.write(files, distortion.added_to(chain, grid, source.header.grid, settings.interp))
+            else:
+                writer.write(files, chain.as_series(grid, settings.interp))
 
-    def _source_map(self, source: Series, grid: Grid) -> SourceMap:
-        settings, distortion = self._settings, None
-        if settings.fieldmap:
-            from voxwarp.jobs.fieldmap import distortion_for
+    def _distortion(self, source: Series, grid: Grid) -> Distortion | None:
+        settings = self._settings
+        if not settings.fieldmap:
+            return None
+        from voxwarp.jobs.fieldmap import distortion_for
 
-            distortion = distortion_for(
-                self._session,
-                settings.fieldmap,
-                source,
-                chain=self.chain,
-                grid=grid,
-                master=self._master or source.header.grid,
-                interp=settings.interp,
-                modulate=settings.modulate,
-            )
+        return distortion_for(
+            self._session,
+            settings.fieldmap,
+            source,
+            chain=self.chain,
+            grid=grid,
+            master=self._master or source.header.grid,
+            interp=settings.interp,
+            modulate=settings.modulate,
+        )
+
+    def _source_map(self, source: Series, grid: Grid, oversampling: Shape) -> SourceMap:
+        settings, distortion = self._settings, self._distortion(source, oversampled(grid, oversampling))
         volumes = sum(source.header.count for source in self._sources)
         return SourceMap(
             self.chain,
@@ -181,6 +247,7 @@ class _Plan:
             modulate=settings.modulate,
             distortion=distortion,
             volumes=volumes,
+            oversampling=oversampling,
         )
 
     def _release_warps(self) -> None:
@@ -191,10 +258,11 @@ class _Plan:
         """Sources that follow one another onto one grid share its map."""
         settings, source_map = self._settings, None
         pairs = itertools.pairwise(self.grids)
-        is_new = [True, *(bool(settings.fieldmap) or not grid.matches(last, 1e-9) for last, grid in pairs)]
+        own_maps = bool(settings.fieldmap or settings.average)
+        is_new = [True, *(own_maps or not grid.matches(last, 1e-9) for last, grid in pairs)]
         for number, (source, grid) in enumerate(zip(self._sources, self.grids, strict=True)):
             if is_new[number]:
-                source_map = self._source_map(source, grid)
+                source_map = self._source_map(source, grid, self.oversampling[number])
                 if not any(is_new[number + 1 :]):
                     self._release_warps()
             assert source_map

@@ -21,7 +21,6 @@ from voxwarp.jobs.estimates import add_inverse, add_root, warp_kernel
 from voxwarp.jobs.session import Session
 from voxwarp.volume import Header, Series
 from voxwarp.warps.calculator import evaluate
-from voxwarp.warps.chain import Chain
 from voxwarp.warps.grammar import Link, Operation, parse_expression
 from voxwarp.warps.interpolation import Interpolation
 from voxwarp.warps.polynomial import check_parameters
@@ -45,7 +44,7 @@ class _Files:
 
     def describe_warp(self, name: str) -> tuple[Grid, Convention]:
         header = self.describe(name)
-        format = self._reader.identify(header).format
+        format = self._reader.identify_field(header).format
         if format is fsl:
             raise VoxwarpError(f"{name}: is FSL's; make it an AFNI warp with voxwarp convert")
         convention = with_coordinates(format.CONVENTION, self._reader.coordinates)
@@ -64,7 +63,9 @@ class _Files:
     def matrix(self, name: str) -> MatrixStep:
         if names_dataset(name):
             raise VoxwarpError(f"{name}: is a dataset, not a matrix; use &readnwarp")
-        chain = Chain(tuple(replace(self._reader, assumed="afni").steps(Link(name))), self._reader.backend)
+        chain = replace(
+            self._reader, assumed="afni", report=replace(self._reader.report, heeded=set(), unheeded={})
+        ).chain([Link(name)])
         chain.require_fixed()
         if chain.warps:
             raise VoxwarpError(f"{name}: holds a warp, not just a matrix")

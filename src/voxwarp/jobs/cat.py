@@ -11,10 +11,12 @@ from voxwarp.errors import VoxwarpError, log, warn
 from voxwarp.frozen import frozen_kw_only
 from voxwarp.grid import Grid
 from voxwarp.io.atomic.outputs import Outputs
+from voxwarp.io.foreign import has_foreign_ending
 from voxwarp.io.images.names import view_of
 from voxwarp.io.text import STANDARD_OUTPUT
 from voxwarp.io.transforms import afni, itk_files
 from voxwarp.io.transforms.reader import ChainItem, parse_items
+from voxwarp.jobs.effects import check_coordinates, check_interp
 from voxwarp.jobs.grids import default_grid
 from voxwarp.jobs.session import Image, Session
 from voxwarp.warps.chain import Chain
@@ -66,7 +68,9 @@ def read_chain(
         return workload
 
     session.choose_device(estimate)
-    return session.fixed_chain(steps, settings.first_matrix_only)
+    chain = session.fixed_chain(steps, settings.first_matrix_only)
+    check_coordinates(session, chain, [session.grid(settings.master)] if settings.master else [])
+    return chain
 
 
 def grid_for(session: Session, forward: Chain, settings: CatSettings) -> Grid:
@@ -84,6 +88,7 @@ def grid_for(session: Session, forward: Chain, settings: CatSettings) -> Grid:
             .convention.view(grid)
             .padded(np.full(3, pad), np.full(3, pad), f"pad (expad) {pad}")
         )
+    check_interp(session, chain, warp_kernel_named(settings.interp), chain.steps[0].convention.view(grid))
     return grid
 
 
@@ -137,6 +142,10 @@ def write_matrices(chain: Chain, prefix: str, outputs: Outputs) -> None:
         outputs.write(path, [itk_files.encode_matrices(chain.all_matrices(), path)])
         return
     if ".1D" not in path.name and not prefix.endswith(".txt"):
+        if has_foreign_ending(prefix):
+            raise VoxwarpError(
+                f"{prefix}: the result is AFNI's kind of matrix; name it .1D, or use voxwarp convert"
+            )
         path = Path(f"{prefix}.aff12.1D")
         log.info(f"the chain holds only matrices, so it is written as one, to {path}")
     outputs.claim(path)
@@ -150,6 +159,8 @@ def cat(session: Session, steps: Sequence[ChainItem], output: str, settings: Cat
         write_joined(session, forward, settings, output)
         return ""
     chain = forward.inverse() if settings.inverse else forward
+    for option in (option for option in ("pad", "space", "interp") if getattr(settings, option)):
+        session.ignoring(option, "the result is a matrix; `like` makes it a warp")
     if output in STANDARD_OUTPUT:
         return matrix_text(chain)
     write_matrices(chain, output, session.outputs)

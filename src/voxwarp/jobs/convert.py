@@ -116,7 +116,9 @@ def convert(
         return chain_workload(session, steps, points=own.voxels if own else None)
 
     session.choose_device(estimate)
-    chain = replace(session.reader((moving, own) if moving and own else None), on_guess=None).chain(steps)
+    reader = session.reader((moving, own) if moving and own else None)
+    reader.report.advise = None  # a guess would be written down as a fact
+    chain = reader.chain(steps)
     if not fixed and chain.warps:
         fixed = (
             own

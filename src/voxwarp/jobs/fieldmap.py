@@ -8,8 +8,7 @@ import numpy as np
 from voxwarp.errors import VoxwarpError, one_of, warn
 from voxwarp.frozen import frozen_kw_only
 from voxwarp.grid import Grid
-from voxwarp.io import bids
-from voxwarp.io.images.dataset import Dataset
+from voxwarp.io.fieldmaps import read_level
 from voxwarp.io.transforms.reader import ChainItem
 from voxwarp.jobs.session import Image, Session
 from voxwarp.volume import Series
@@ -21,7 +20,7 @@ from voxwarp.warps.steps import MatrixStep
 
 @frozen_kw_only
 class Fieldmap:
-    images: Sequence[Image]  # in Hz, or SDCFlows' coefficients; several levels are added
+    images: Sequence[Image]  # maps, or SDCFlows' or topup's coefficients; several levels are added
     chain: Sequence[ChainItem] = ()  # from the output to where they lie
     pe_dir: str | None = None
     readout_time: float | None = None  # seconds
@@ -50,17 +49,9 @@ def fieldmap_from(
     return Fieldmap(images=images, chain=chain, pe_dir=pe_dir, readout_time=readout_time, jacobian=jacobian)
 
 
-def _sidecar(session: Session, series: Series) -> tuple[str, dict[str, Any]]:
-    if not isinstance(series, Dataset):
-        return "a sidecar", {}
-    path = bids.sidecar_of(series.files.header)
-    session.outputs.note_input(path)
-    return str(path), bids.read_sidecar(path)
-
-
 def phase_encoding(session: Session, fieldmap: Fieldmap, source: Series) -> PhaseEncoding:
     given = {"PhaseEncodingDirection": fieldmap.pe_dir, "TotalReadoutTime": fieldmap.readout_time}
-    place, sidecar = _sidecar(session, source) if None in given.values() else ("", {})
+    place, sidecar = session.sidecar(source) if None in given.values() else ("", {})
     values = {key: sidecar.get(key) if value is None else value for key, value in given.items()}
     if missing := [
         f"`{name}` or {key}"
@@ -74,10 +65,28 @@ def phase_encoding(session: Session, fieldmap: Fieldmap, source: Series) -> Phas
         raise VoxwarpError(f"{source.header.name}: {error}") from None
 
 
+def require_source_is_distorted(session: Session, source: Series) -> None:
+    """With an inverted chain, the EPI may as well be the output, and the shift would then double."""
+    place, sidecar = session.sidecar(source)
+    if "PhaseEncodingDirection" not in sidecar:
+        raise VoxwarpError(
+            f"{source.header.name}: `fieldmap` corrects the source, and `inverse` does not turn that round. "
+            "To take an image back to a distorted EPI, correct the EPI with `save_warp`, and give that warp "
+            "with `inverse`. If this source is the EPI, write its chain with INV() steps"
+        )
+    session.options.note(f"`inverse` inverts only the chain; {source.header.name} is the EPI, says {place}")
+
+
 def read_hertz(
-    session: Session, fieldmap: Fieldmap, grid: Grid, *, chain: Chain, master: Grid, interp: str | None
+    session: Session,
+    fieldmap: Fieldmap,
+    grid: Grid,
+    *,
+    chain: Chain,
+    images: Sequence[Grid],
+    interp: str | None,
 ) -> Any:
-    """(1, z, y, x) on the output's `grid`, which is the `master`'s or that resampled."""
+    """(1, z, y, x) on the output's `grid`. `images` are the source's grid and the master's."""
     same_place = Chain(
         (MatrixStep("no transform", np.eye(4)[None], chain.steps[0].convention),), session.backend
     )
@@ -85,21 +94,17 @@ def read_hertz(
     total: Any = np.float32(0)
     route.require_fixed()
     for series in map(session.open, fieldmap.images):
-        header, (place, sidecar) = series.header, _sidecar(session, series)
-        if header.count != 1 or header.is_complex:
-            raise VoxwarpError(f"{header.name}: a fieldmap must be one volume of real values")
-        if sidecar.get("Units", "Hz") != "Hz":
-            raise VoxwarpError(
-                f"{header.name}: is in {sidecar['Units']}, says {place}; a fieldmap must be in Hz"
-            )
+        place, sidecar = session.sidecar(series)
+        level = read_level(series, sidecar, place, images, session.options.note)
         if not fieldmap.chain and not any(
-            header.grid.turned_like(own).matches(own) for own in (grid, master)
+            level.covers.turned_like(own).matches(own) for own in (grid, images[1])
         ):
             warn(
-                f"{header.name} is not on the output's grid, and is taken to lie in its space; if not, "
+                f"{series.header.name} is not on the output's grid, and is taken to lie in its space; if "
+                "not, "
                 "give `fieldmap_chain`"
             )
-        total = total + hertz_on(grid, series, bids.holds_coefficients(header), route, interp)
+        total = total + hertz_on(grid, level, route, interp)
     return total
 
 
@@ -116,7 +121,9 @@ def distortion_for(
 ) -> Distortion:
     """`modulate` conserves the total signal, so by default it takes the distortion's Jacobian too."""
     encoding = phase_encoding(session, fieldmap, source)
-    hertz = read_hertz(session, fieldmap, grid, chain=chain, master=master, interp=interp)
+    hertz = read_hertz(
+        session, fieldmap, grid, chain=chain, images=(source.header.grid, master), interp=interp
+    )
     jacobian = fieldmap.jacobian or ("exact" if modulate else "none")
     return distortion_of(
         hertz, encoding, jacobian=jacobian, chain=chain, grid=grid, source=source.header.grid, interp=interp

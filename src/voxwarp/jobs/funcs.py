@@ -15,9 +15,11 @@ def funcs(
     functionals: Sequence[str],
     stencil: str,
     joining: CatSettings,
+    flat_faces: bool = False,
 ) -> None:
     """`joining` says how the chain becomes one warp. With no `functionals` it maps bulk."""
     chain = read_chain(session, steps, joining, also="jacobian afni")
     grid = grid_for(session, chain, joining)
     files = session.writer.claim(output, grid)
-    session.writer.write(files, chain.as_warp(grid).jacobian_series(functionals or ["bulk"], stencil))
+    maps = chain.as_warp(grid).jacobian_series(functionals or ["bulk"], stencil, flat_faces)
+    session.writer.write(files, maps)

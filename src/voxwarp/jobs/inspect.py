@@ -20,7 +20,7 @@ from voxwarp.warps.warp import Warp
 def _figures(warp: Warp) -> dict[str, Any]:
     _, residual = warp.solve_inverse(Points.of(warp.grid), FieldOutput.total(), warp.kernel(None))
     grid, field = warp.grid, to_host(warp.field)
-    bulk, folds = warp.backend.jacobian(warp.field, grid.to_voxel, ("bulk",), False)
+    bulk, folds = warp.backend.jacobian(warp.field, grid.to_voxel, ("bulk",), "afni")
     nx, ny, nz = (max(size - 1, 1) for size in grid.shape)  # the last faces have no cell to measure
     determinant, length = to_host(bulk)[0, :nz, :ny, :nx] + 1, lengths(field)
     return {

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import field, replace
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from voxwarp.backends.cuda.probe import is_gpu_failure
 from voxwarp.backends.protocol import Backend
 from voxwarp.backends.select import device_name, host_device, select
-from voxwarp.errors import VoxwarpError, warn
+from voxwarp.errors import VoxwarpError, log, warn
 from voxwarp.frozen import frozen_kw_only
 from voxwarp.grid import Grid
 from voxwarp.io.atomic.outputs import Outputs
-from voxwarp.io.images.dataset import OnDisk
+from voxwarp.io.images.dataset import Dataset, OnDisk
 from voxwarp.io.images.opening import open_dataset
 from voxwarp.io.images.writer import Writer, WriteStyle
 from voxwarp.threads import thread_count
@@ -20,6 +20,7 @@ from voxwarp.volume import Series
 if TYPE_CHECKING:
     from voxwarp.backends.workload import Workload
     from voxwarp.io.transforms.reader import ChainItem, TransformReader
+    from voxwarp.io.transforms.report import Report
     from voxwarp.warps.chain import Chain
 
 T = TypeVar("T")
@@ -39,13 +40,15 @@ class Options:
     style: WriteStyle = field(default_factory=WriteStyle)
     weigh_job: bool = True  # `auto` uses a GPU only where the job is large enough
     advise: Callable[[str], None] = warn  # says that a default was used which may not be what was meant
+    note: Callable[[str], None] = log.info  # says what a meaning rests on, or that an option has no effect
+    for_ants: bool = False  # transforms are read as antsApplyTransforms reads them
     watch: Callable[[Outputs], None] | None = None  # is shown the outputs before the job starts
 
 
 class Session:
     def __init__(self, options: Options, outputs: Outputs) -> None:
         self.options, self.outputs, self.writer = options, outputs, Writer(outputs, options.style)
-        self.doubts: list[str] = []  # files that were used as warps, and do not look like any
+        self.report: Report | None = None  # on the transforms, once one is read
         self.chosen: Backend | None = None
 
     def choose_device(self, estimate: "Callable[[], Workload] | None" = None) -> Backend:
@@ -74,20 +77,30 @@ class Session:
     def grid(self, image: Image) -> Grid:
         return self.open_header(image).header.grid
 
+    def sidecar(self, series: Series) -> tuple[str, dict[str, Any]]:
+        """Its name, and its entries if there is such a file."""
+        from voxwarp.io import bids
+
+        if not isinstance(series, Dataset):
+            return "a sidecar", {}
+        path = bids.sidecar_of(series.files.header)
+        self.outputs.note_input(path)
+        return str(path), bids.read_sidecar(path)
+
     def reader(self, images: tuple[Grid, Grid] | None = None) -> "TransformReader":
         """`images` are the source and reference that a lone transform runs between."""
         from voxwarp.io.transforms.reader import TransformReader
+        from voxwarp.io.transforms.report import Report
 
         options = self.options
+        self.report = self.report or Report(options.note, options.advise, options.for_ants)
         return TransformReader(
-            self.backend,
-            self.outputs,
-            options.format,
-            options.coordinates,
-            images,
-            options.advise,
-            self.doubts,
+            self.backend, self.outputs, options.format, options.coordinates, images, self.report
         )
+
+    def ignoring(self, option: str, reason: str) -> None:
+        """Say that something the user asked for changes nothing."""
+        self.options.note(f"`{option}` has no effect, since {reason}")
 
     def fixed_chain(self, steps: "Iterable[ChainItem]", first_matrix_only: bool = False) -> "Chain":
         """For jobs without a series. AFNI and ANTs then take the first of several matrices."""
@@ -95,9 +108,9 @@ class Session:
         return only_first_matrices(chain) if first_matrix_only else chain
 
     def require_no_doubts(self) -> None:
-        if self.doubts and self.outputs.replaces_files:
+        if self.report and self.report.doubts and self.outputs.replaces_files:
             raise VoxwarpError(
-                f"{self.doubts[0]}: does not look like a warp, so no file was replaced; if it is one, "
+                f"{self.report.doubts[0]}: does not look like a warp, so no file was replaced; if it is one, "
                 "say `format='afni'`"
             )
 
@@ -116,26 +129,32 @@ def gpu_failure(backend: Backend | None, error: Exception) -> str | None:
     return f"{backend.name if backend else 'the GPU'} {cause} ({str(error).strip()[:300]})"
 
 
-def run_job(job: Callable[[Session], T], options: Options) -> T:
+def run_job(job: Callable[[Session], T], options: Options, piped: dict[str, bytes] | None = None) -> T:
     """Its files appear together when it returns, or not at all.
 
-    So under `auto` it can start again on the CPU.
+    So under `auto` it can start again on the CPU, with what it has read from pipes.
     """
     outputs = Outputs(
         overwrite=options.overwrite, command=options.command, threads=thread_count(options.threads)
     )
-    session = Session(options, outputs)
+    notes: list[str] = []  # they wait for success, so that a failure has only its one message
+    session = Session(replace(options, note=notes.append), outputs)
+    outputs.piped.update(piped or {})
     if options.watch:
         options.watch(outputs)
     try:
         with outputs:
             result = job(session)
+            if session.report:
+                session.report.conclude(options.format)
             session.require_no_doubts()
-            return result
+        for note in dict.fromkeys(notes):
+            options.note(note)
+        return result
     except Exception as error:
         if not (failure := gpu_failure(session.chosen, error)):
             raise
         if device_name(options.device) != "auto":
             raise VoxwarpError(f"{failure}; run voxwarp doctor, or use `device='cpu'`") from None
     warn(f"using the CPU, because {failure}")
-    return run_job(job, replace(options, device=host_device()))
+    return run_job(job, replace(options, device=host_device()), outputs.piped)

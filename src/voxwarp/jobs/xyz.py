@@ -11,8 +11,10 @@ from voxwarp.backends.workload import Workload
 from voxwarp.errors import VoxwarpError, warn
 from voxwarp.frozen import frozen_kw_only
 from voxwarp.io import text
-from voxwarp.io.points import read_points
+from voxwarp.io.images.names import names_dataset
+from voxwarp.io.points import PointFile, read_points
 from voxwarp.io.transforms.reader import ChainItem
+from voxwarp.jobs.effects import check_coordinates, check_interp
 from voxwarp.jobs.estimates import chain_workload
 from voxwarp.jobs.session import Session
 from voxwarp.warps.warp import warp_kernel_named
@@ -41,9 +43,24 @@ def move_points(
 
     session.choose_device(estimate)
     chain, signs = session.fixed_chain(steps, settings.first_matrix_only), [-1, -1, 1] if settings.ras else 1
-    return (chain.inverse() if settings.inverse else chain).move(
-        points * signs, warp_kernel_named(settings.interp)
-    ) * signs
+    chain, interp = chain.inverse() if settings.inverse else chain, warp_kernel_named(settings.interp)
+    check_interp(session, chain, interp)
+    check_coordinates(session, chain)
+    return chain.move(points * signs, interp) * signs
+
+
+def _in_ras(name: str, points: PointFile, asked: bool | None) -> bool:
+    """The user's word wins over the file's, and LPS is the default."""
+    if None not in (asked, points.ras) and asked != points.ras:
+        warn(
+            f"{name}: says that its points are in {'RAS' if points.ras else 'LPS'}; they are taken not to be"
+        )
+    elif asked is None and points.ras is None and points.doubt:
+        warn(
+            f"{name}: is taken to hold x, y and z in LPS mm, though {points.doubt}; say `ras=True` or "
+            "`ras=False`"
+        )
+    return bool(points.ras if asked is None else asked)
 
 
 def move_file(
@@ -56,14 +73,13 @@ def move_file(
         raise VoxwarpError(f"{name}: a surface is in RAS, and needs an output named .gii")
     if output.lower().endswith(".gii") and not points.is_surface:
         raise VoxwarpError(f"{output}: only a surface can be written as GIFTI")
-    if points.is_bids and settings.ras is None:
-        warn(
-            f"{name}: is taken to hold LPS coordinates, though BIDS tables are usually RAS; "
-            "say `ras=True` or `ras=False`"
-        )
+    if names_dataset(output):
+        session.options.note(f"{output}: is named as an image, but holds the points as text")
     if output not in text.STANDARD_OUTPUT:
         session.outputs.claim(Path(output))
-    moved = move_points(session, steps, points.xyz, replace(settings, ras=settings.ras or points.is_surface))
+    moved = move_points(
+        session, steps, points.xyz, replace(settings, ras=_in_ras(name, points, settings.ras))
+    )
     contents = (
         points.rewritten(moved)
         if points.rewritten and not settings.bare

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from voxwarp.arrays import to_host
 from voxwarp.backends.protocol import ImageOptions, Points
 from voxwarp.errors import VoxwarpError
+from voxwarp.frozen import frozen
 from voxwarp.grid import RAS_TO_DICOM, Grid, translation
 from voxwarp.volume import Series, in_float32, read_all
 from voxwarp.warps.chain import Chain
@@ -43,20 +44,27 @@ class PhaseEncoding:
         return -self.readout_time if self.direction.endswith("-") else self.readout_time
 
 
-def hertz_on(
-    grid: Grid, fieldmap: Series, coefficients: bool, chain: Chain, interp: str | None
-) -> NDArray[np.float32]:
-    """A fieldmap's values (1, z, y, x) on `grid`, from which `chain` leads to it.
+@frozen
+class FieldmapLevel:
+    """One file of a fieldmap. Several are added."""
 
-    With `coefficients` its voxels are the knots of a cubic B-spline, as SDCFlows stores them.
-    """
-    backend, values = chain.backend, read_all(in_float32(fieldmap))
-    own = chain.steps[-1].convention.view(fieldmap.header.grid)
+    values: Series
+    grid: Grid  # where they lie
+    covers: Grid  # the image that it was made for
+    hertz_per_unit: float
+    spline: str | None = None  # the kernel, if the values are the coefficients of a B-spline at its knots
+
+
+def hertz_on(grid: Grid, level: FieldmapLevel, chain: Chain, interp: str | None) -> NDArray[np.float32]:
+    """A fieldmap's values (1, z, y, x) on `grid`, from which `chain` leads to it."""
+    backend, view = chain.backend, chain.steps[-1].convention.view
+    values = to_host(read_all(in_float32(level.values))) * np.float32(level.hertz_per_unit)
+    own = level.grid.placed(view(level.covers).affine @ level.covers.to_voxel @ level.grid.affine)
     points = landing_points(chain, Points.of(grid), interp)
-    if coefficients:
+    if level.spline:
         knots = backend.filter_axis(backend.to_device(values), 0, [1.0], (KNOT_PAD,) * 3, 0.0)
         to_voxel = translation(KNOT_PAD) @ own.to_voxel
-        return to_host(backend.sample_image(knots, points, to_voxel[None], "bspline3", ImageOptions()))
+        return to_host(backend.sample_image(knots, points, to_voxel[None], level.spline, ImageOptions()))
     if not chain.warps and own.turned_like(grid).matches(grid.placed(points.of_voxel)):
         return np.ascontiguousarray(own.turn(to_host(values), grid))
     spline = Interpolation("bspline3")
@@ -73,7 +81,7 @@ def _exact_jacobian(
     backend, plain = chain.backend, to_host(chain.displacement(Points.of(grid), grid.affine, interp))
     shifted = plain + shifts * step.astype(np.float32).reshape(3, 1, 1, 1)
     before, after = (
-        1 + to_host(backend.jacobian(backend.to_device(field), grid.to_voxel, ("bulk",), True)[0])
+        1 + to_host(backend.jacobian(backend.to_device(field), grid.to_voxel, ("bulk",), "central")[0])
         for field in (plain, shifted)
     )
     return np.divide(after, before, out=np.ones_like(after), where=np.abs(before) > 1e-6)

@@ -1,5 +1,6 @@
 """The text forms of chains and calculator expressions, parsed to plain data."""
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Iterator
@@ -9,7 +10,7 @@ from voxwarp.errors import VoxwarpError
 from voxwarp.limits import MAX_STEPS
 
 MAX_NESTING = 16
-TOOLS = ("afni", "itk", "fsl", "spm", "niftyreg", "freesurfer")
+TOOLS = ("afni", "itk", "fsl", "spm", "niftyreg", "freesurfer", "minc")
 # What a user can say that an unmarked field holds.
 MEANINGS = tuple(
     f"{units}-{kind}" for units in ("ras", "lps", "fsl", "voxel") for kind in ("positions", "displacements")
@@ -93,11 +94,17 @@ def _with_prefix(link: Link, kind: str, rest: str, exists: Callable[[str], bool]
     return replace(link, name=rest, direction=tuple(factor * part for part in vector))
 
 
+def _is_balanced(text: str) -> bool:
+    """Whether no bracket closes before it opens, as one does inside `FSL(a) FSL(b)`."""
+    depths = itertools.accumulate(1 if mark == "(" else -1 for mark in re.findall(r"[()]", text))
+    return min(depths, default=0) >= 0
+
+
 def _link(word: str, exists: Callable[[str], bool]) -> Link:
     link = Link(word)
     for _ in range(MAX_NESTING):
         wrapper = None if exists(link.name) else _WRAPPER.fullmatch(link.name)
-        if not wrapper:
+        if not wrapper or not (_is_balanced(wrapper[2]) or exists(wrapper[2].strip())):
             prefix = None if exists(link.name) else _PREFIX.fullmatch(link.name)
             return _with_prefix(link, prefix[1].upper(), prefix[2], exists) if prefix else link
         kind, inner = wrapper[1].lower(), wrapper[2].strip()
@@ -106,6 +113,8 @@ def _link(word: str, exists: Callable[[str], bool]) -> Link:
             if len(images) not in (0, 2):
                 raise VoxwarpError(f"{shortened(word)}: write {kind.upper()}(transform,source,reference)")
             link = replace(link, images=tuple(images))
+        if kind in FORMATS and link.format not in (None, kind):
+            raise VoxwarpError(f"{shortened(word)}: names two formats for one file")
         link = replace(
             link,
             name=inner,

@@ -6,7 +6,7 @@ import numpy as np
 
 from voxwarp.arrays import Array, to_host
 from voxwarp.backends.protocol import AFNI_MARGIN, ITK_MARGIN, Backend, ImageOptions
-from voxwarp.backends.weights import SINC_WINDOWS, SPLINE_ORDERS, TAPS, prefilter
+from voxwarp.backends.weights import NORMALISED, SINC_WINDOWS, SPLINE_ORDERS, TAPS, prefilter
 from voxwarp.errors import VoxwarpError, one_of
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix, Shape, translation
@@ -38,6 +38,7 @@ class Interpolation:
     margin: float | None = None  # voxels beyond the ends that are inside; by default the kernel's tool's
     sigma: tuple[float, float, float] | None = None  # of the Gaussian kernels, in mm; by default one voxel
     cutoff: float | None = None  # where those end, in sigmas; by default as in ANTs
+    conserves: bool = False  # the total signal, so nothing is clipped and the weights sum to 1
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kernel", one_of(IMAGE_KERNELS, self.kernel, "interpolation"))
@@ -53,6 +54,11 @@ class Interpolation:
     def keeps_labels(self) -> bool:
         """Whether every result is one of the source's own values."""
         return self.kernel in ("NN", *VOTES)
+
+    @property
+    def weights(self) -> str:
+        """The backend's name for the kernel."""
+        return self.kernel + NORMALISED * (self.conserves and self.kernel in SINC_WINDOWS)
 
     @property
     def primitives(self) -> list[str]:
@@ -79,7 +85,7 @@ class Interpolation:
         """For a batch of volumes on `grid`, before they are prepared and wherever they are."""
         margin = self.margin or (AFNI_MARGIN if self.kernel in AFNI_KERNELS else ITK_MARGIN)
         options = ImageOptions(margin=0 if self._pad == ZERO_EDGE_PAD else margin - self._pad, fill=self.fill)
-        if self.kernel in CLIPPED:
+        if self.kernel in CLIPPED and not self.conserves:
             limits = [to_host(volumes.min(axis=(1, 2, 3))), to_host(volumes.max(axis=(1, 2, 3)))]
             return replace(options, limits=np.stack(limits, -1))
         x, y, z = np.divide(self.sigma, grid.spacing).tolist() if self.sigma else (1.0, 1.0, 1.0)

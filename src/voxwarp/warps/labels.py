@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from voxwarp.arrays import Array, to_host
 from voxwarp.errors import VoxwarpError
-from voxwarp.volume import LARGEST_EXACT, Converted, Series
+from voxwarp.exact import LARGEST_EXACT
+from voxwarp.volume import Converted, Series
 
 SPARSE = 0.02  # an image with fewer of its voxels filled holds points, such as electrodes or seeds
 

@@ -1,5 +1,6 @@
 """Pulling a series of images onto an output grid, from its stored values to the output's."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -12,6 +13,7 @@ from voxwarp.backends.params import SERIES_GROUP
 from voxwarp.backends.protocol import ImageOptions
 from voxwarp.backends.weights import TAPS
 from voxwarp.errors import one_of, progress, warn
+from voxwarp.exact import cast_exactly, is_wide
 from voxwarp.frozen import frozen
 from voxwarp.limits import require_memory
 from voxwarp.threads import map_in_parallel, read_ahead
@@ -90,9 +92,10 @@ class Resampler:
         header, self._map, self._storage = source.header, source_map, storage or Storage()
         self._source_grid = source_map.source_convention.view(header.grid)
         self._codes, self._clipped = None, False
+        interpolation = replace(interpolation, conserves=source_map.modulate)
         scaled = source_map.modulate or (source_map.distortion and source_map.distortion.scale is not None)
-        exact = interpolation.keeps_labels and not scaled
-        if exact and np.dtype(header.dtype).itemsize > 2 and header.dtype not in ("float32", "complex64"):
+        exact = interpolation.keeps_labels and not scaled and not source_map.averages
+        if exact and is_wide(header.dtype):
             self._codes = LabelCodes(source, interpolation.fill)
             source, interpolation = self._codes.series, replace(interpolation, fill=self._codes.fill)
         self._real = _as_real_pairs(source) if header.is_complex else in_float32(source)
@@ -106,6 +109,8 @@ class Resampler:
         dtype = self._storage.dtype or (
             "same" if self._codes or (exact and interpolation.kernel in VOTES) else "float32"
         )
+        if self._codes and self._storage.truncate and not np.can_cast(own, dtype):
+            warn(f"{header.name}: as in ANTs, {dtype} may change its labels; use `dtype='float64'`")
         if header.is_complex and self._storage.dtype not in (None, "same"):
             warn(f"{header.name}: complex data cannot be stored as {dtype}, and stays complex")
         dtype = "complex64" if header.is_complex else own if dtype == "same" else dtype
@@ -127,7 +132,9 @@ class Resampler:
         numbers = [number // self._parts for number in range(first, first + len(batch))]
         volumes = interpolation.prepared(self._map.backend, upload(batch))
         options = interpolation.options(grid, batch)
-        return self._map.sample(volumes, numbers, interpolation.to_voxel(grid), interpolation.kernel, options)
+        return self._map.sample(
+            volumes, numbers, interpolation.to_voxel(grid), interpolation.weights, options
+        )
 
     def _meets_source(self) -> bool:
         ones = self._map.backend.to_device(np.ones((1, *self._source_grid.shape[::-1]), np.float32))
@@ -151,6 +158,8 @@ class Resampler:
     def _stored(self, values: NDArray[Any]) -> NDArray[Any]:
         dtype = np.dtype(self.header.dtype)
         values = self._codes.decoded(values) if self._codes else values
+        if self._codes and not self._storage.truncate:  # ANTs' own program rounds them
+            return cast_exactly(values, dtype, self.header.name, "use `dtype='same'`")
         if dtype.kind not in "iu" or values.dtype == dtype:
             return values.astype(dtype, copy=False)
         highest = np.iinfo(dtype).max
@@ -169,13 +178,20 @@ class Resampler:
         return values.astype(dtype)
 
     def _volumes(self) -> Iterator[NDArray[Any]]:
-        results = self._watched(self._map.backend.stream(self._real, self._resample, self._map.grid.voxels))
+        results = self._watched(
+            self._map.backend.stream(self._real, self._resample, self._map.fine_grid.voxels)
+        )
         return _as_complex(results) if self.header.is_complex else map(self._stored, results)
 
     def _slab(self, volumes: Array, numbers: range, options: ImageOptions, planes: range) -> Slab:
         interpolation = self._interpolation
         result = self._map.sample(
-            volumes, numbers, interpolation.to_voxel(self._source_grid), interpolation.kernel, options, planes
+            volumes,
+            numbers,
+            interpolation.to_voxel(self._source_grid),
+            interpolation.weights,
+            options,
+            planes,
         )
         if numbers.start == 0:
             self._sanity.see_result(result[0])
@@ -196,7 +212,10 @@ class Resampler:
 
     def _slabs(self) -> Iterator[Slab]:
         depth, done = self._map.grid.shape[2], 0
-        batches, parts = read_ahead(self._prepared_batches()), slab_planes(self._map.grid)
+        batches, parts = (
+            read_ahead(self._prepared_batches()),
+            slab_planes(self._map.grid, math.prod(self._map.oversampling)),
+        )
         tasks = ((*batch, planes) for batch in batches for planes in parts)
         for slab in map_in_parallel(lambda task: self._slab(*task), tasks, self._map.backend.threads):
             if slab.first_volume == 0 and slab.first_plane + slab.values.shape[1] == depth:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.arrays import Array, to_host
+from voxwarp.backends.weights import SPLINE_ORDERS
 from voxwarp.errors import warn
 from voxwarp.grid import transformed
 from voxwarp.volume import VECTOR_INTENTS, Header
@@ -20,6 +21,7 @@ from voxwarp.warps.labels import distinct, looks_like_labels
 MUCH_SIGNAL = 0.1
 THUMBNAIL = 48  # voxels along each axis of the source
 LABELS_SHOWN = 8
+NO_DATA = 1e30  # a value beyond this marks a voxel as having none
 
 
 def _warn_of_signal_from_beyond(probes: Trace, source: Header, volume: Array) -> None:
@@ -38,6 +40,26 @@ def _warn_of_signal_from_beyond(probes: Trace, source: Header, volume: Array) ->
                 f"through points outside the grid of {name}, whose edge is not still, "
                 "so they may be misplaced"
             )
+
+
+def warn_of_phase(name: str, kernel: str) -> None:
+    warn(
+        f"{name} seems to hold wrapped phase, which {kernel} will blend across the wraps; use "
+        "`ainterp='NN'`, "
+        "or resample its cosine and sine"
+    )
+
+
+def _warn_of_values(source: Header, kernel: str, planes: NDArray[Any]) -> None:
+    lowest, highest = float(planes.min()), float(planes.max())
+    if 0.98 < -lowest / np.pi < 1.001 and 0.98 < highest / np.pi < 1.001:
+        if (np.abs(np.diff(planes)) > 1.5 * np.pi).any():
+            warn_of_phase(source.name, kernel)
+    elif max(-lowest, highest) > NO_DATA and kernel in SPLINE_ORDERS:
+        warn(
+            f"{source.name} holds {lowest if -lowest > highest else highest:.3g}, which a spline spreads far "
+            f"from its voxels; to make that zero, write '{source.name}<-1e30..1e30>'"
+        )
 
 
 class Sanity:
@@ -61,6 +83,8 @@ class Sanity:
                     f"{source.name} seems to hold integer labels, which {kernel} will blend; "
                     "use `ainterp='label'` or `ainterp='NN'`"
                 )
+        if not self._interpolation.keeps_labels and not source.is_complex:
+            _warn_of_values(source, kernel, to_host(volume[:: max(1, len(volume) // 8)]))
         if self._probes:
             _warn_of_signal_from_beyond(self._probes, source, volume)
 

@@ -1,5 +1,6 @@
 """Where each voxel of an output grid lands in the source, for each volume of a series."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,11 +11,12 @@ from voxwarp.arrays import Array, to_host
 from voxwarp.backends.protocol import FieldOutput, ImageOptions, Points
 from voxwarp.errors import VoxwarpError, log, warn
 from voxwarp.frozen import frozen
-from voxwarp.grid import Grid, Matrix
+from voxwarp.grid import Grid, Matrix, Shape
 from voxwarp.limits import require_memory
-from voxwarp.volume import Header
+from voxwarp.volume import Header, Stack
 from voxwarp.warps.chain import Chain
 from voxwarp.warps.coverage import trace
+from voxwarp.warps.footprint import block_means, oversampled
 from voxwarp.warps.steps import WarpStep
 
 PROBES = 16  # along each axis of the output
@@ -27,6 +29,15 @@ class Distortion:
     shifts: NDArray[np.float32]  # in the source's voxels
     axis: int
     scale: NDArray[np.float32] | None = None  # multiplies the result
+
+    def added_to(self, chain: Chain, grid: Grid, source: Grid, interp: str | None) -> Stack:
+        """The chain and the shift as one warp on the output's `grid`, ready to be written."""
+        warp, step = (
+            chain.as_warp(grid, interp),
+            chain.steps[-1].convention.view(source).affine[:3, self.axis],
+        )
+        field = to_host(warp.field) + self.shifts * step.astype(np.float32).reshape(3, 1, 1, 1)
+        return replace(warp, field=field).as_series()
 
 
 def landing_points(chain: Chain, points: Points, interp: str | None) -> Points:
@@ -51,18 +62,24 @@ class SourceMap:
         modulate: bool = False,
         distortion: Distortion | None = None,
         volumes: int = 1,
+        oversampling: Shape = (1, 1, 1),
     ) -> None:
         """`interp` is for the warps. `modulate` scales results by the chain's Jacobian determinant.
+
+        With `oversampling`, each voxel is the mean of that many samples along each axis, and the `distortion`
+        lies on that finer grid.
 
         For one volume the chain is followed a slab at a time, as it is sampled. For more `volumes` it is
         followed here, and the warps that have served are not kept.
         """
-        require_memory(4 * grid.voxels, f"an output of {grid}")
+        require_memory(4 * grid.voxels * math.prod(oversampling), f"an output of {grid}")
         self.backend = chain.backend
         self.interp = interp
         self.modulate = modulate
         self.distortion = distortion
         self.grid, self.source_convention = chain.steps[0].convention.view(grid), chain.steps[-1].convention
+        self.oversampling, self.fine_grid = oversampling, oversampled(self.grid, oversampling)
+        self.averages = max(oversampling) > 1
         self.is_still = not chain.varying  # every volume is sampled at the same points
         for warp in chain.warps if modulate else ():
             warp.require_no_gaps("Jacobian")
@@ -74,7 +91,7 @@ class SourceMap:
         self.works_in_slabs = varying.works_in_slabs and not (
             varying.inverts or (modulate and self._per_volume.steps)
         )
-        self._points, self._ahead = Points.of(self.grid), fixed
+        self._points, self._ahead = Points.of(self.fine_grid), fixed
         if volumes > 1 or modulate or fixed.inverts or not fixed.works_in_slabs:
             self._points, self._ahead = landing_points(fixed, self._points, interp), Chain((), self.backend)
         self._shifts = self.backend.to_device(distortion.shifts) if distortion else None
@@ -83,8 +100,8 @@ class SourceMap:
     def _scale_for(self, points: Points) -> Array | None:
         backend, scale = self.backend, self.distortion and self.distortion.scale
         if self.modulate:
-            field = Chain((), backend).displacement(points, self.grid.affine, None)
-            ratio, _ = backend.jacobian(field, self.grid.to_voxel, ("volume_ratio",), True)
+            field = Chain((), backend).displacement(points, self.fine_grid.affine, None)
+            ratio, _ = backend.jacobian(field, self.fine_grid.to_voxel, ("volume_ratio",), "central")
             scale = ratio if scale is None else scale * to_host(ratio)
         return None if scale is None else backend.to_device(scale)
 
@@ -101,6 +118,22 @@ class SourceMap:
 
         `numbers` are their places in the series.
         """
+        if not self.averages:
+            return self._samples(volumes, numbers, to_voxel, kernel, options, planes)
+        depth = self.oversampling[2]
+        planes = planes and range(planes.start * depth, planes.stop * depth)
+        samples = to_host(self._samples(volumes, numbers, to_voxel, kernel, options, planes))
+        return self.backend.to_device(block_means(samples, self.oversampling))
+
+    def _samples(
+        self,
+        volumes: Array,
+        numbers: Sequence[int],
+        to_voxel: Matrix,
+        kernel: str,
+        options: ImageOptions,
+        planes: range | None,
+    ) -> Array:
         backend, matrices = self.backend, self._trailing.matrices(numbers)
         landed = landing_points(
             self._ahead, self._points.slab(planes) if planes else self._points, self.interp

@@ -77,13 +77,18 @@ class WarpStep:
             convention=replace(warp.convention, margin=warp.convention.margin - SPLINE_PAD),
         )
 
-    def interpolant(self, interp: str | None) -> tuple[Warp, str]:
-        """The field to interpolate, and the backend's name for the kernel."""
+    def kernel_for(self, interp: str | None) -> str:
+        """The backend's name for the kernel that serves when `interp` is asked for."""
         if interp == "bspline3" and self.convention.margin < ENDLESS and not self.warp.has_gaps:
-            return self._as_spline, interp
+            return interp
         kernel = self.warp.kernel(None if interp == "bspline3" else interp, "wsinc5")
         # AFNI's chains invert with quintic at most.
-        return self.warp, kernel.replace("wsinc5-warp", "quintic") if self.inverted else kernel
+        return kernel.replace("wsinc5-warp", "quintic") if self.inverted else kernel
+
+    def interpolant(self, interp: str | None) -> tuple[Warp, str]:
+        """The field to interpolate, and that kernel."""
+        kernel = self.kernel_for(interp)
+        return self._as_spline if kernel == interp == "bspline3" else self.warp, kernel
 
     def displace(self, points: Points, output: FieldOutput, interp: str | None) -> Array:
         """The step's displacement at each point, (3, z, y, x), written as `output` says."""

@@ -212,15 +212,19 @@ class Warp:
         maps = self.jacobian_series(functionals, stencil)
         return Stack(maps.header, read_all(maps))
 
-    def jacobian_series(self, functionals: Sequence[str], stencil: str) -> Series:
-        """The same, computed as it is read."""
+    def jacobian_series(self, functionals: Sequence[str], stencil: str, flat_faces: bool = False) -> Series:
+        """The same, computed as it is read.
+
+        With `flat_faces` no derivative crosses a last face, as in AFNI.
+        """
         self.require_no_gaps("Jacobian")
         asked = {one_of(FUNCTIONALS[:4], name, "functional") for name in functionals}
         if not asked:
             raise VoxwarpError(f"`functionals` must name at least one of {', '.join(FUNCTIONALS[:4])}")
         names = tuple(name for name in FUNCTIONALS if name in asked)
-        central = one_of(("afni", "central"), stencil, "stencil") == "central"
-        maps_in = partial(self.backend.jacobian, self.field, self.grid.to_voxel, names, central)
+        stencil = one_of(("afni", "central"), stencil, "stencil")
+        stencil = "inward" if stencil == "afni" and not flat_faces else stencil
+        maps_in = partial(self.backend.jacobian, self.field, self.grid.to_voxel, names, stencil)
 
         def report(folds: int) -> None:
             (warn if folds else log.info)(f"{self.name}: {folds} of {self.grid.voxels} voxels fold")
@@ -246,7 +250,7 @@ class Warp:
     def folds(self) -> int:
         """How many voxels have a Jacobian determinant of zero or less."""
         self.require_no_gaps("Jacobian")
-        return self.backend.jacobian(self.field, self.grid.to_voxel, (), False)[1]
+        return self.backend.jacobian(self.field, self.grid.to_voxel, (), "afni")[1]
 
     def as_series(self) -> Stack:
         """The three volumes that a file of this warp holds."""

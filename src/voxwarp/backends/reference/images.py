@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.arrays import Array
-from voxwarp.backends.protocol import ImageOptions, Points
+from voxwarp.backends.protocol import LARGEST_FLOAT, ImageOptions, Points
 from voxwarp.backends.reference.sampling import Floats, Interpolator, chunks, is_inside
 from voxwarp.grid import Matrix, Shape
 
@@ -75,8 +75,8 @@ def sample_image(
             if not inside.any():
                 continue
             values = sample(index[inside])
-            if options.limits is not None:
-                values = np.clip(values, *options.limits[number])
+            limits = (-LARGEST_FLOAT, LARGEST_FLOAT) if options.limits is None else options.limits[number]
+            values = np.clip(values, *limits)
             if options.gains is not None:
                 values = values * options.gains[number]
             if options.scale is not None:

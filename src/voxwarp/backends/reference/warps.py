@@ -99,9 +99,13 @@ def weighted_sum(
     return out, float(np.abs(total).max())
 
 
-def _plane_slopes(field: Array, z: int, central: bool) -> Floats:
+def _plane_slopes(field: Array, z: int, stencil: str) -> Floats:
     """Derivatives (y, x, component, axis) per voxel, in one plane."""
     here = [np.arange(field.shape[3]), np.arange(field.shape[2]), np.array([z])]
+    if stencil == "inward":
+        here = [
+            np.minimum(index, max(size - 2, 0)) for index, size in zip(here, field.shape[:0:-1], strict=True)
+        ]
     high = [np.minimum(index + 1, size - 1) for index, size in zip(here, field.shape[:0:-1], strict=True)]
     low = [np.maximum(index - 1, 0) for index in here]
 
@@ -111,7 +115,7 @@ def _plane_slopes(field: Array, z: int, central: bool) -> Floats:
 
     slopes = []
     for axis in range(3):
-        if central:
+        if stencil == "central":
             span = np.maximum(high[axis] - low[axis], 1).reshape((-1, 1) if axis == 1 else -1)
             slopes.append((read(here, axis, high) - read(here, axis, low)) / span)
         else:
@@ -120,12 +124,12 @@ def _plane_slopes(field: Array, z: int, central: bool) -> Floats:
 
 
 def jacobian(
-    field: Array, to_voxel: Matrix, names: Sequence[str], central: bool, planes: range | None = None
+    field: Array, to_voxel: Matrix, names: Sequence[str], stencil: str, planes: range | None = None
 ) -> tuple[Array, int]:
     planes = planes or range(field.shape[1])
     out, folds = np.empty((len(names), len(planes), *field.shape[2:]), np.float32), 0
     for z in planes:
-        j = np.eye(3) + _plane_slopes(field, z, central) @ to_voxel[:3, :3]
+        j = np.eye(3) + _plane_slopes(field, z, stencil) @ to_voxel[:3, :3]
         det = np.linalg.det(j)
         scale = np.maximum(np.abs(det), SMALLEST_VOLUME) ** (2 / 3)
         values = {
@@ -138,6 +142,6 @@ def jacobian(
         for channel, name in enumerate(names):
             out[channel, z - planes.start] = values[name]
         # On the last faces AFNI's stencil has no cell to measure, and a turned warp would seem to fold.
-        nz, ny, nx = (size if central else max(1, size - 1) for size in field.shape[1:])
+        nz, ny, nx = (size if stencil == "central" else max(1, size - 1) for size in field.shape[1:])
         folds += int((det[:ny, :nx] <= 0).sum()) * (z < nz)
     return out, folds

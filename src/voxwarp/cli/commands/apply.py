@@ -1,14 +1,37 @@
 """The apply command."""
 
+import shlex
 from typing import Annotated
 
 from voxwarp.cli.options import ImageInterp, Inverse, WarpOption, argument, computing, interp_option, option
 from voxwarp.cli.wsinc5_settings import warn_of_wsinc5_settings
-from voxwarp.errors import VoxwarpError
+from voxwarp.errors import VoxwarpError, warn
+from voxwarp.io.images.nifti import FNIRT_INTENT
+from voxwarp.io.images.opening import dataset_exists
+from voxwarp.io.transforms.opening import transform_exists
 from voxwarp.jobs.apply import ApplySettings, apply_to_files, interpolations, named_after
 from voxwarp.jobs.fieldmap import fieldmap_from
 from voxwarp.jobs.session import Session
+from voxwarp.warps.grammar import parse_chain
 from voxwarp.warps.resample import Storage
+
+_ONE_FILE_EACH = ("-w", "--warp", "--fieldmap-chain", "--fieldmap")
+
+
+def _refuse_stray_transforms(session: Session, sources: list[str]) -> None:
+    """In `-w A B`, only A belongs to the option, and B would be resampled as an image."""
+    words = shlex.split(session.options.command)
+    for flag, _, word in zip(words, words[1:], words[2:], strict=False):
+        if flag not in _ONE_FILE_EACH or word not in sources:
+            continue
+        if not dataset_exists(word) and not transform_exists(parse_chain(word, transform_exists)[0].name):
+            continue
+        header = session.open(word).header if dataset_exists(word) else None
+        cure = f"{flag} takes one word, so write {flag} {word}; if it is an image, name it before {flag}"
+        if not header or (header.count == 3 and header.tr is None) or header.intent >= FNIRT_INTENT:
+            raise VoxwarpError(f"{word}: looks like a transform, and stands where a source would; {cure}")
+        if header.count == 3 or flag == "--fieldmap":
+            warn(f"{word}: is taken for a source; {cure}")
 
 
 @computing(chains=True, maps=True)
@@ -39,6 +62,10 @@ def apply(
     modulate: Annotated[
         bool, option("--modulate", help="Scale by the Jacobian, conserving total signal.")
     ] = False,
+    average: Annotated[
+        bool,
+        option("--average", help="For a coarser output: each voxel is the mean of the source within it."),
+    ] = False,
     fill: Annotated[
         float, option("--fill", metavar="VALUE", help="The value outside the source. Default: 0.")
     ] = 0.0,
@@ -64,7 +91,7 @@ def apply(
         option(
             "--fieldmap",
             metavar="FILE",
-            help="Correct distortion by this map in Hz, or by SDCFlows' coefficients. "
+            help="Correct distortion by this map in Hz or rad/s, or by SDCFlows' or topup's coefficients. "
             "Repeat it to add levels.",
         ),
     ] = None,
@@ -119,22 +146,23 @@ def apply(
         readout_time=readout_time,
         jacobian=jacobian,
     )
-    for_warps, for_images = interpolations(
-        interp, ainterp, fill=fill, edge=edge, like_fmriprep=bool(distortion)
-    )
     warn_of_wsinc5_settings(interp or "wsinc5", ainterp)
     settings = ApplySettings(
         master=master or None,
         dxyz=dxyz,
-        interp=for_warps,
-        interpolation=for_images,
+        **interpolations(interp, ainterp, fill=fill, edge=edge, like_fmriprep=bool(distortion)),
+        average=average,
         inverse=inverse,
         modulate=modulate,
         storage=Storage("int16", symmetric=True) if short else Storage(dtype),
         fieldmap=distortion,
         save_warp=save_warp,
     )
+    if len(sources) > 1:
+        _refuse_stray_transforms(session, sources)
     datasets, names = [session.open(name) for name in sources], output or []
+    if suffix is not None and len(names) >= len(sources):
+        session.ignoring("suffix", "every source has a name for its output")
     if suffix is not None:
         names = [*names, *(named_after(dataset, suffix) for dataset in datasets[len(names) :])]
     apply_to_files(session, warp, datasets, names, settings)

@@ -50,6 +50,7 @@ def _write_style() -> WriteStyle:
     autogzip = os.environ.get("AFNI_AUTOGZIP", "").upper().startswith("Y")
     return WriteStyle(
         make_folders=True,
+        any_prefix=True,
         rename_if_taken=os.environ.get("AFNI_DECONFLICT", "").upper().startswith("Y"),
         brik_compression=".bz2" if compressor == "BZIP2" else "auto" * autogzip,
     )
@@ -82,7 +83,8 @@ class Call:
         overwrite = self.get("overwrite", False)
         style = replace(_write_style(), rename_if_taken=False) if overwrite else _write_style()
         # An unmarked file is AFNI's here without question, and so is every default.
-        options = {"overwrite": overwrite, "style": style, "advise": log.debug} | common | overrides
+        options = {"overwrite": overwrite, "style": style, "advise": log.debug, "note": log.debug}
+        options |= common | overrides
         return (invocation or self.invocation).run(job, **options)
 
     def side_file(self, name: str, write: Callable[[Session], None], **overrides: Any) -> bool:
@@ -119,7 +121,9 @@ def nwarp_funcs(call: Call) -> None:
     joining = CatSettings(first_matrix_only=True, keep_grid=True)
     steps, prefix = call.get(POSITIONAL), call.get("prefix", "NFunc")
     call.run(
-        lambda session: funcs(session, steps, prefix, functionals=names, stencil="afni", joining=joining)
+        lambda session: funcs(
+            session, steps, prefix, functionals=names, stencil="afni", joining=joining, flat_faces=True
+        )
     )
 
 
@@ -154,13 +158,11 @@ def nwarp_apply(call: Call) -> None:
     from voxwarp.jobs.apply import ApplySettings, apply_to_files, interpolations, named_after
     from voxwarp.warps.resample import Storage
 
-    for_warps, for_images = interpolations(call.get("interp"), call.get("ainterp"))
     warn_of_wsinc5_settings(call.get("interp", "wsinc5"), call.get("ainterp"))
     settings = ApplySettings(
         master=call.get("master"),
         dxyz=call.get("dxyz"),
-        interp=for_warps,
-        interpolation=for_images,
+        **interpolations(call.get("interp"), call.get("ainterp")),
         inverse=call.get("inverse", False),
         storage=Storage("int16", symmetric=True) if call.get("short") else Storage(),
         save_warp=None if call.get("wprefix") == "NULL" else call.get("wprefix"),

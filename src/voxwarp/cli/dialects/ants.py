@@ -84,6 +84,7 @@ _SPELLINGS = {
     "ainterp NN": "-n NearestNeighbor",
     "like None": "-r",
     "fill None": "-f",
+    "dtype float64": "-u double",
 }
 _IDENTITY = MatrixStep("identity", np.eye(4)[None], ITK_CONVENTION)
 
@@ -313,6 +314,6 @@ def run(words: Sequence[str], invocation: Invocation) -> None:
         device=command.text("device", "") or None,
         threads=int(threads) if threads.isdecimal() and int(threads) else None,
         overwrite=True,  # as ANTs does
-        format="itk",
+        for_ants=True,
         style=WriteStyle(four_d=command.image_type == "time-series"),
     )

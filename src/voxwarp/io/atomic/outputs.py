@@ -44,6 +44,7 @@ class Outputs:
         self.command, self.threads, self.token = command, threads, token or hidden.new_token()
         self.staged: dict[Path, Path | None] = {}  # by the target's real path; None removes the target
         self.inputs: dict[Path, os.stat_result] = {}  # what the command has read, as it found it
+        self.piped: dict[str, bytes] = {}  # what it has read from pipes, which cannot be read again
         self.head_start: HeadStart | None = None  # an input that is being read already
         self.before_commit: Callable[[Outputs], None] | None = None
         self.committed = False

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.errors import VoxwarpError, progress, warn
+from voxwarp.exact import LARGEST_EXACT, cast_exactly, has_large_labels, is_wide
 from voxwarp.frozen import frozen
 from voxwarp.io.atomic.contents import stamp
 from voxwarp.io.compression import PIECE_BYTES, open_bytes, read_exactly, reading
@@ -21,10 +22,9 @@ from voxwarp.io.images.names import DatasetFiles
 from voxwarp.io.selectors import ValueSelector
 from voxwarp.limits import MAX_MILLIMETRES, are_tame, require_memory
 from voxwarp.threads import run_in_pieces
-from voxwarp.volume import LARGEST_EXACT, Header, Series, Stack, read_all
+from voxwarp.volume import Header, Series, Stack, read_all
 
 PIECE_VOXELS = 1 << 18  # converted and checked while they are in cache
-WIDE_TYPES = ("int32", "uint32", "int64", "uint64", "float64")
 # What becomes of a value that is not finite. An image's is zero; a warp's is an error, or may mark a gap.
 NonFinite: TypeAlias = Literal["zero", "refuse", "keep"]
 
@@ -81,6 +81,19 @@ class Dataset:
         return replace(self, header=replace(self.header, dtype=dtype))
 
     @property
+    def exact_dtype(self) -> np.dtype[Any]:
+        """A type that holds its values as the file gives them, wherever those could be labels."""
+        layout, stored = self.layout, np.result_type(*set(self.layout.dtypes))
+        factors = {*layout.slopes, layout.intercept}
+        if factors <= {0, 1} and layout.intercept == 0:
+            return stored.newbyteorder("=")
+        reach = np.inf if stored.kind not in "iu" else max(map(abs, layout.slopes)) * np.iinfo(stored).max
+        whole = stored.kind != "c" and all(float(factor).is_integer() for factor in factors)
+        return np.dtype(
+            "f8" if whole and reach + abs(layout.intercept) > LARGEST_EXACT else self.header.dtype
+        )
+
+    @property
     def is_whole_file(self) -> bool:
         return list(self.indices) == list(range(len(self.layout.dtypes))) and not self.value_selector
 
@@ -122,12 +135,18 @@ class Dataset:
         _fill(file, in_order, start + first * dtype.itemsize, raw)
         scaled = (slope, intercept) != (1, 0)
         with np.errstate(all="ignore"):
-            if scaled:
-                values[...] = raw * np.float64(slope) + intercept
-            elif raw is not values:
-                values[...] = raw
-            if self.value_selector:
-                self.value_selector.apply(values)
+            selector = self.value_selector
+            exact = raw * np.float64(slope) + intercept if scaled else raw
+            if selector and selector.names_large_labels:  # before float32 makes neighbours of them equal
+                selector.apply(exact)
+                selector = None
+            if is_wide(values.dtype):
+                cast_exactly(raw, exact.dtype, self.header.name, "store them without an offset")
+                exact = cast_exactly(exact, values.dtype, self.header.name, "give all its parts one type")
+            if exact is not values:
+                values[...] = exact
+            if selector:
+                selector.apply(values)
             if self.non_finite == "refuse":
                 require_tame(values, self.header, first)
             return (
@@ -220,6 +239,10 @@ class JoinedDatasets:
     def read_as(self, dtype: str) -> "JoinedDatasets":
         return JoinedDatasets(replace(self.header, dtype=dtype), [part.read_as(dtype) for part in self.parts])
 
+    @property
+    def exact_dtype(self) -> np.dtype[Any]:
+        return np.result_type(*{part.exact_dtype for part in self.parts})
+
     def batches(self, size: int) -> Iterator[NDArray[Any]]:
         return itertools.chain.from_iterable(part.batches(size) for part in self.parts)
 
@@ -227,18 +250,11 @@ class JoinedDatasets:
 OnDisk: TypeAlias = Dataset | JoinedDatasets
 
 
-def has_large_labels(values: NDArray[Any]) -> bool:
-    """Whether they are whole numbers, and some are too large for float32."""
-    large = values.max() > LARGEST_EXACT or values.min() < -LARGEST_EXACT
-    return bool(large and (values.dtype.kind in "iu" or (values == np.rint(values)).all()))
-
-
 def with_exact_labels(series: Series) -> Series:
     """The series in its stored type if it holds labels that float32 would change; otherwise in float32."""
-    stored = series.header.stored_dtype
-    if not isinstance(series, OnDisk) or stored not in WIDE_TYPES:
+    if not isinstance(series, OnDisk) or not is_wide(series.exact_dtype):
         return series
-    exact = series.read_as(stored)
+    exact = series.read_as(series.exact_dtype.name)
     if series.header.count > series.header.batch_size:
         return exact if any(map(has_large_labels, exact.batches(series.header.batch_size))) else series
     values = read_all(exact)  # short enough to keep, so it is read only once

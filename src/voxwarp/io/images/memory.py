@@ -8,10 +8,10 @@ import numpy as np
 
 from voxwarp.arrays import Array, gpu_of, to_host
 from voxwarp.errors import VoxwarpError
+from voxwarp.exact import has_large_labels
 from voxwarp.grid import RAS_TO_DICOM, Grid
 from voxwarp.io.compression import reading
 from voxwarp.io.images import nifti
-from voxwarp.io.images.dataset import WIDE_TYPES, has_large_labels
 from voxwarp.io.images.writer import nifti_header, stored_batches
 from voxwarp.volume import Header, Series, Stack
 
@@ -25,19 +25,11 @@ def on_grid(data: Array, grid: Grid, name: str) -> Stack:
         )
     own = "uint8" if data.dtype.kind == "b" else data.dtype.name
     with np.errstate(all="ignore"):
-        exact = (
-            own in WIDE_TYPES
-            and (gpu_of(data) is None or data.dtype.kind != "f")
-            and _large_finite_labels(data)
-        )
+        exact = has_large_labels(data)
         dtype = own if exact else "complex64" if data.dtype.kind == "c" else "float32"
         stack = data.T.astype(dtype, order="C").reshape(-1, *grid.shape[::-1])
     stored = own if data.dtype.kind in "biu" or own == "float64" else dtype
     return Stack(Header(name, grid, len(stack), dtype, stored, tr=0.0 if data.ndim == 4 else None), stack)
-
-
-def _large_finite_labels(data: Array) -> bool:
-    return has_large_labels(data) and abs(float(data.max())) + abs(float(data.min())) < 2.0**64
 
 
 def from_array(data: Array, affine: Any, name: str = "the array") -> Stack:

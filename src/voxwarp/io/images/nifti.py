@@ -69,6 +69,7 @@ _ACQUISITION = {
     "slice_duration": 1e38,
 }
 _AFNI_EXTENSION, _FREESURFER_EXTENSION = 4, 14
+_MOST_EXTENSIONS, _KEPT_BYTES = 1000, 256
 FNIRT_INTENT = 2006
 OWN_DESCRIPTION = "voxwarp "  # only a description that starts so is written, since another tool's is a mark
 
@@ -80,16 +81,16 @@ def _record_type(size: int, order: str) -> np.dtype[Any]:
     return np.dtype(layout).newbyteorder(order)
 
 
-def _extensions(file: IO[bytes], room: int, order: str) -> dict[int, bytes]:
-    """The first of each code."""
+def _extensions(file: IO[bytes], room: int, order: str) -> list[tuple[int, bytes]]:
+    """The code and contents of each."""
     if room < 12 or file.read(4)[:1] in (b"", b"\0"):
-        return {}
-    block, start, found = file.read(min(room - 4, MAX_TEXT_BYTES)), 0, dict[int, bytes]()
-    while start + 8 <= len(block):
+        return []
+    block, start, found = file.read(min(room - 4, MAX_TEXT_BYTES)), 0, list[tuple[int, bytes]]()
+    while start + 8 <= len(block) and len(found) < _MOST_EXTENSIONS:
         size, code = struct.unpack_from(f"{order}ii", block, start)
         if size < 16:
             break
-        found.setdefault(code, block[start + 8 : start + size])
+        found.append((code, block[start + 8 : start + size]))
         start += size
     return found
 
@@ -147,7 +148,8 @@ def decode(file: IO[bytes], name: str, single: bool) -> tuple[Header, Layout]:
     acquisition = {
         key: fields[key].item() if 0 <= fields[key] <= most else 0 for key, most in _ACQUISITION.items()
     }
-    extensions = _extensions(file, offset - int(fields["size"]) if single else MAX_TEXT_BYTES, order)
+    listed = _extensions(file, offset - int(fields["size"]) if single else MAX_TEXT_BYTES, order)
+    extensions, decoded = dict(reversed(listed)), (_AFNI_EXTENSION, _FREESURFER_EXTENSION)
     header = Header(
         name,
         nifti_forms.read_grid(fields, dims[:3], name),
@@ -159,11 +161,12 @@ def decode(file: IO[bytes], name: str, single: bool) -> tuple[Header, Layout]:
         intent_name=fields["intent_name"].partition(b"\0")[0].decode("latin-1"),
         intent_parameters=tuple(parameters),
         freesurfer_tags=extensions.get(_FREESURFER_EXTENSION, b""),
+        extensions=tuple((code, contents[:_KEPT_BYTES]) for code, contents in listed if code not in decoded),
         tr=tr * seconds if dims[3] > 1 else None,
         start_time=start_time * seconds,
         statistics=dict.fromkeys(range(count), statistic) if intent in PARAMETER_COUNTS else {},
         intent=intent if 1000 <= intent < 1 << 15 else 0,
-        description=fields["descrip"].decode("latin-1"),
+        description=fields["descrip"].partition(b"\0")[0].decode("latin-1"),
     )
     layout = Layout(offset, [dtype] * count, [slope] * count, intercept)
     return with_notes(header, parse_xml(extensions.get(_AFNI_EXTENSION, b""), name)), layout

@@ -70,7 +70,8 @@ def read_grid(fields: Any, shape: list[int], name: str) -> Grid:
     pixdim = unit * _voxel_sizes(fields).astype(float)
     if fields["intent_code"] in COEFFICIENT_INTENTS:
         knots = Grid.checked(shape, RAS_TO_DICOM @ sform, "ORIG", name)
-        return replace(knots, others=OtherPlacements(pixdim=pixdim / unit))
+        others = OtherPlacements(pixdim=pixdim / unit, fitted_shape=tuple(fields["qoffset"].tolist()))
+        return replace(knots, others=others)
     forms = [
         ("sform", int(fields["sform_code"]), sform),
         ("qform", int(fields["qform_code"]), _qform(fields)),
@@ -88,7 +89,9 @@ def read_grid(fields: Any, shape: list[int], name: str) -> Grid:
     grid = Grid.checked(shape, affines[0], _SPACES.get(forms[0][1], "ORIG"), name)
     itk = to_dicom @ _as_itk_places_it(fields, sform)
     others = OtherPlacements(
-        itk=itk if is_invertible(itk) else None, pixdim=pixdim if (pixdim < 1e9).all() else None
+        itk=itk if is_invertible(itk) else None,
+        pixdim=pixdim if (pixdim < 1e9).all() else None,
+        formless=not forms[0][1],
     )
     if len(forms) == 2 and is_invertible(affines[1]) and not grid.placed(affines[1]).matches(grid, 0.5):
         exception = (

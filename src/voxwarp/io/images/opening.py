@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from voxwarp.errors import VoxwarpError, warn
+from voxwarp.errors import Unsupported, VoxwarpError, warn
 from voxwarp.io.atomic import hidden, recovery
 from voxwarp.io.atomic.contents import stamp
 from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.io.compression import GREATEST_RATIO, compression_of, open_bytes, reading
+from voxwarp.io.foreign import refuse_foreign
 from voxwarp.io.images import brik, mgh, nifti
 from voxwarp.io.images.dataset import Dataset, JoinedDatasets, OnDisk
 from voxwarp.io.images.names import (
@@ -56,10 +57,15 @@ def select_volumes(header: Header, selector: str | None, outputs: Outputs) -> tu
 
 
 def _not_found(name: str) -> VoxwarpError:
-    if is_file(Path(name)):
-        return VoxwarpError(f"{name}: is not named as a dataset (.nii, .nii.gz, .hdr, .HEAD, .mgz or .mgh)")
-    reasons = (reason for pattern, reason in _UNSUPPORTED.items() if re.search(pattern, name))
-    return VoxwarpError(f"{name[:500]}: {next(reasons, 'no such file')}")
+    for path in (one.path for one in readings(name) if is_file(Path(one.path))):
+        refuse_foreign(path)
+        if not candidates(path):
+            return Unsupported(
+                f"{name}: is not named as a dataset (.nii, .nii.gz, .hdr, .HEAD, .mgz or .mgh)"
+            )
+    for reason in (reason for pattern, reason in _UNSUPPORTED.items() if re.search(pattern, name)):
+        return Unsupported(f"{name[:500]}: {reason}")
+    return VoxwarpError(f"{name[:500]}: no such file")
 
 
 def _possible_files(name: str) -> set[Path]:

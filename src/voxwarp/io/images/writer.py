@@ -14,14 +14,16 @@ from numpy.typing import NDArray
 
 from voxwarp import __version__
 from voxwarp.arrays import to_host
-from voxwarp.errors import VoxwarpError, log, warn
+from voxwarp.errors import Unsupported, VoxwarpError, log, warn
+from voxwarp.exact import cast_exactly
 from voxwarp.frozen import frozen, frozen_kw_only
 from voxwarp.grid import Grid
 from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.io.compression import PIECE_BYTES, compressed
+from voxwarp.io.foreign import has_foreign_ending
 from voxwarp.io.images import brik, mgh, nifti
 from voxwarp.io.images.attributes import one_line
-from voxwarp.io.images.names import DatasetFiles, is_compressed_name, output_files, with_suffix
+from voxwarp.io.images.names import DatasetFiles, is_compressed_name, names_dataset, output_files, with_suffix
 from voxwarp.volume import BATCH_BYTES, VECTOR_INTENTS, Header, Series, Slab, Sliced
 from voxwarp.warps.warp import LABELS
 
@@ -31,14 +33,7 @@ GZIP_BELOW_BITS = 2.7  # AFNI_AUTOGZIP's limit on the entropy of a BRIK's 16-bit
 def stored_batches(series: Series, dtype: np.dtype[Any]) -> Iterator[NDArray[Any]]:
     """On the host, as the file will hold them."""
     for batch in map(to_host, series.batches(series.header.batch_size)):
-        stored = np.ascontiguousarray(batch, dtype)
-        if (
-            batch.dtype.kind in "iu"
-            and batch.dtype.name != dtype.name
-            and (stored.astype(batch.dtype) != batch).any()
-        ):
-            raise VoxwarpError(f"{series.header.name}: its labels are too large for this format; use NIfTI")
-        yield stored
+        yield cast_exactly(batch, dtype, series.header.name, "this format has no wider type, so use NIfTI")
 
 
 def _buffers(batches: Iterable[NDArray[Any]]) -> Iterator[memoryview]:
@@ -114,6 +109,7 @@ class WriteStyle:
     four_d: bool = False  # write sets of volumes that are not a time series as 4D NIfTI, not 5D
     make_folders: bool = False  # for HEAD/BRIK outputs
     rename_if_taken: bool = False  # to NAME_AA1, NAME_AA2 and so on
+    any_prefix: bool = False  # as in AFNI, even a name such as out.nrrd gives HEAD/BRIK
     brik_compression: str = ""  # ".bz2", or "auto" to gzip a BRIK that would shrink much
 
 
@@ -151,6 +147,13 @@ class Writer:
     def claim(self, prefix: str, grid: Grid) -> DatasetFiles:
         """The files of an output on `grid`, whose space gives a HEAD/BRIK pair its view."""
         files = self._free_name(prefix, grid) if self.style.rename_if_taken else output_files(prefix, grid)
+        if not names_dataset(prefix) and has_foreign_ending(prefix):
+            if not self.style.any_prefix:
+                raise Unsupported(
+                    f"{prefix}: voxwarp does not write this format; name the output .nii, .nii.gz, .mgz "
+                    "or .HEAD"
+                )
+            warn(f"{prefix}: as in AFNI, this name gives {files.header}, and not the format of its extension")
         if files.is_brik and self.style.brik_compression == ".bz2" and not is_compressed_name(files.data):
             files = DatasetFiles(files.header, Path(f"{files.data}.bz2"))
         if files.is_brik and self.style.make_folders:
@@ -181,6 +184,9 @@ class Writer:
     def write(self, files: DatasetFiles, series: Series) -> None:
         header = _with_history(series.header, self.outputs.command)
         _check_meaning_survives(files, header)
+        is_set = header.count > 1 and header.tr is None and header.labels[:3] != LABELS
+        if self.style.four_d and not (is_set and not files.is_brik and not files.is_mgh):
+            log.info(f"{files.header}: `four_d=True` has no effect, since it would not be a 5D NIfTI file")
         is_nifti = files.is_single and not files.is_mgh
         # A compressed file holds later volumes back, which would cost a long series its flat memory.
         if (

@@ -1,12 +1,11 @@
 """AFNI's warps and matrices: DICOM displacements, and DICOM matrices that pull. Oblique grids are snapped."""
 
-from pathlib import Path
+import re
 
 from voxwarp.grid import Matrix
 from voxwarp.io import text
 from voxwarp.io.transforms.fields import why_not_a_warp
 from voxwarp.io.transforms.interface import TransformFile
-from voxwarp.io.transforms.matrices import read_matrices
 from voxwarp.warps.steps import Step
 from voxwarp.warps.warp import AFNI_CONVENTION, LABELS, Convention
 
@@ -14,6 +13,8 @@ TOOL, CONVENTION = "AFNI", AFNI_CONVENTION
 # Heads a file that joins other tools' matrices. AFNI passes over it, and voxwarp places images as it says.
 _PLACEMENT_NOTE = "# voxwarp: these matrices are for images placed by: "
 _PLACEMENTS = {"their true coordinates": "true", "ITK's rules": "itk"}
+_OWN_COMMENT = r"3d\w+ matrices \(DICOM-to-DICOM"
+UNDERSTOOD = rf"labels: x_delta y_delta z_delta|text: ({_OWN_COMMENT}|{_PLACEMENT_NOTE[2:]})"
 
 
 def _noted_placement(file: TransformFile) -> str | None:
@@ -26,11 +27,8 @@ def mark(file: TransformFile) -> str | None:
         return "its labels x_delta, y_delta and z_delta" if file.header.labels[:3] == LABELS else None
     if _noted_placement(file):
         return "voxwarp's note that it keeps another tool's coordinates"
-    return (
-        "its name"
-        if ".1d" in Path(text.text_file_of(file.name)).name.lower() or text.is_inline(file.name)
-        else None
-    )
+    own = any(re.match(_OWN_COMMENT, remark) for remark in text.remarks(file.lines[:3]))
+    return "AFNI's comment" if own else None
 
 
 def read(file: TransformFile) -> list[Step]:
@@ -40,9 +38,7 @@ def read(file: TransformFile) -> list[Step]:
             file.doubts.append(reason)
         return file.warp_step(header.grid, values, CONVENTION)
     placement = _noted_placement(file)
-    return file.matrix_step(
-        read_matrices(file.name), Convention(placement, "linear") if placement else CONVENTION
-    )
+    return file.matrix_step(file.matrices(), Convention(placement, "linear") if placement else CONVENTION)
 
 
 def format_matrices(

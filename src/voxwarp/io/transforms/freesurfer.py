@@ -25,6 +25,10 @@ VOXEL_TO_VOXEL, RAS_TO_RAS = 0, 1  # an LTA's type
 VOXEL_POSITIONS, VOXEL_DISPLACEMENTS, RAS_POSITIONS, RAS_DISPLACEMENTS = range(4)
 GEOMETRY, META, SHEARED_GEOMETRY = 10, 13, 15  # tags
 _NAME_BYTES = 512
+UNDERSTOOD = (
+    r"intent: 1006|description: (MGH$|FreeSurfer)|text: (\w+ ?=|(src|dst) volume info|subject|fscale|"
+    r"(?i:transform file|created (by|with))|\S*(lta_|mri_|tkregister))"
+)
 
 
 def _grid(shape: Any, sizes: Any, directions: Any, centre: Any, name: str, shear: Any = (0, 0, 0)) -> Grid:
@@ -138,7 +142,7 @@ def _read_lta(file: TransformFile) -> list[Step]:
             f"{file.name}: was made to bring another image onto this source; "
             f"to go the other way write INV({file.name})"
         )
-    return file.matrix_step(inverse(pushing)[None], CONVENTION)
+    return file.matrix_step(file.selected(inverse(pushing)[None]), CONVENTION)
 
 
 def read(file: TransformFile) -> list[Step]:

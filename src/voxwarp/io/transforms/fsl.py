@@ -3,25 +3,28 @@
 They work in scaled voxels of their two images: indices times pixdim, with x always running leftwards.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.arrays import to_host
-from voxwarp.errors import VoxwarpError, log, warn
+from voxwarp.errors import Unsupported, VoxwarpError, log, warn
 from voxwarp.grid import RAS_TO_DICOM, Grid, Matrix, inverse, translation
 from voxwarp.io.images.nifti import FNIRT_INTENT
 from voxwarp.io.images.nifti_forms import COEFFICIENT_INTENTS
 from voxwarp.io.transforms.fields import NO_ORIGIN, distortion_of, overall_slopes, recast
 from voxwarp.io.transforms.interface import TransformFile
-from voxwarp.io.transforms.matrices import read_matrices
 from voxwarp.volume import Header, Stack
 from voxwarp.warps.steps import SplineStep, Step
 from voxwarp.warps.warp import SFORM_CONVENTION, Warp
 
 TOOL, CONVENTION = "FSL", SFORM_CONVENTION
+VERSION = r"FSL|\d+\.\d+[-.:]"  # how its programs describe what they write
+UNDERSTOOD = rf"intent: (200[6-9]|201[67])|description: ({VERSION})"
 _SPLINE_KERNELS = {2007: "bspline3", 2009: "bspline2"}
+TOPUP_KERNELS, TOPUP_HERTZ = {2016: "bspline3", 2017: "bspline2"}, 2018  # by intent
 CLEAR_DIFFERENCE = 0.6  # between the distortions that a field would have as positions and as displacements
 KNOT_PAD = 3  # zeros, since FSL adds only the splines that the file holds
 
@@ -37,7 +40,7 @@ def _pixdim(grid: Grid) -> NDArray[np.float64]:
 
 def _voxel_to_fsl(grid: Grid) -> Matrix:
     matrix = np.diag([*_pixdim(grid), 1])
-    if np.linalg.det(grid.affine) > 0:
+    if np.linalg.det(grid.affine) > 0 and not grid.others.formless:
         matrix[0] = -matrix[0, 0], 0, 0, (grid.shape[0] - 1) * matrix[0, 0]
     return matrix
 
@@ -85,23 +88,39 @@ def read_field(file: TransformFile, positions: bool | None) -> list[Step]:
     return file.warp_step(grid, recast(values, to_dicom, to_dicom @ origin - start), CONVENTION)
 
 
-def _read_coefficients(file: TransformFile, header: Header) -> list[Step]:
-    """The spline is added to the FLIRT matrix in the sform. pixdim is the knots' spacing, in voxels.
+def _knots_to_dicom(header: Header, image: Grid, pad: int) -> Matrix:
+    """For coefficients that were fitted on `image`, once `pad` knots are added before them.
 
-    Knots run along FSL's own x, so for a reference in neurological order they run against its stored voxels.
+    pixdim is the knots' spacing, in voxels. They run along FSL's own x, so for an image in neurological order
+    they run against its stored voxels.
     """
-    if header.intent not in _SPLINE_KERNELS:
-        raise VoxwarpError(
-            f"{file.name}: holds DCT or topup coefficients; make a field with fnirtfileutils --withaff"
-        )
-    (source, reference), knot_voxels = _images(file), np.rint(_pixdim(header.grid))
-    voxel_mm = np.array(header.intent_parameters) if min(header.intent_parameters) > 0 else _pixdim(reference)
+    knot_voxels = np.rint(_pixdim(header.grid))
+    voxel_mm = np.array(header.intent_parameters) if min(header.intent_parameters) > 0 else _pixdim(image)
     if knot_voxels.min() < 1:
-        raise VoxwarpError(f"{file.name}: its pixdim does not give a spacing of knots")
-    first_knot = -(knot_voxels > 1).astype(float) - KNOT_PAD
-    affine = (
-        inverse(_dicom_to_fsl(reference)) @ np.diag([*(knot_voxels * voxel_mm), 1]) @ translation(first_knot)
+        raise VoxwarpError(f"{header.name}: its pixdim does not give a spacing of knots")
+    first_knot = -(knot_voxels > 1).astype(float) - pad
+    return inverse(_dicom_to_fsl(image)) @ np.diag([*(knot_voxels * voxel_mm), 1]) @ translation(first_knot)
+
+
+def topup_knots(header: Header, images: Sequence[Grid]) -> tuple[Grid, Grid]:
+    """The knots of topup's coefficients, and the first of `images` with the voxels they were fitted on."""
+    shape, sizes = header.grid.others.fitted_shape, header.intent_parameters
+    for image in images:
+        if image.shape == shape and np.allclose(_pixdim(image), sizes, rtol=0.01):
+            return header.grid.placed(_knots_to_dicom(header, image, 0)), image
+    raise VoxwarpError(
+        f"{header.name}: topup fitted these coefficients on {'x'.join(f'{n:g}' for n in shape)} voxels of "
+        f"{'x'.join(f'{mm:.4g}' for mm in sizes)} mm, and neither the source nor the output has such a grid; "
+        "give the map in Hz that topup --fout writes"
     )
+
+
+def _read_coefficients(file: TransformFile, header: Header) -> list[Step]:
+    """The spline is added to the FLIRT matrix in the sform."""
+    if header.intent not in _SPLINE_KERNELS:
+        raise Unsupported(f"{file.name}: holds DCT coefficients; make a field with fnirtfileutils --withaff")
+    source, reference = _images(file)
+    affine = _knots_to_dicom(header, reference, KNOT_PAD)
     flirt = RAS_TO_DICOM @ header.grid.affine
     # Displacements are in the source's units; moved before the matrix, they are an ordinary spline step.
     coefficients = recast(file.values(), inverse(_dicom_to_fsl(reference)) @ flirt, np.zeros((4, 4)))
@@ -117,7 +136,7 @@ def _read_coefficients(file: TransformFile, header: Header) -> list[Step]:
 
 def read(file: TransformFile) -> list[Step]:
     if not file.header:
-        return file.matrix_step(_pulling(read_matrices(file.name), *_images(file)), CONVENTION)
+        return file.matrix_step(_pulling(file.matrices(), *_images(file)), CONVENTION)
     if file.header.intent in COEFFICIENT_INTENTS:
         return _read_coefficients(file, file.require_field(TOOL))
     return read_field(file, None)
@@ -126,6 +145,10 @@ def read(file: TransformFile) -> list[Step]:
 def as_fnirt(warp: Warp, source: Grid) -> Stack:
     """A relative field, on the warp's grid."""
     warp.require_no_gaps("form as an FSL warp")
+    if warp.grid.others.formless:
+        raise VoxwarpError(
+            f"{warp.name}: FSL's field cannot be written for a reference with no sform or qform"
+        )
     to_fsl = _dicom_to_fsl(source)
     values = recast(warp.field, to_fsl, to_fsl @ warp.grid.affine - _voxel_to_fsl(warp.grid))
     return Stack(Header(warp.name, warp.grid, 3, intent=FNIRT_INTENT), values)

@@ -1,5 +1,6 @@
 """What a transform format provides, and what it is given."""
 
+import os
 from collections.abc import Callable
 from dataclasses import field, replace
 from functools import cached_property
@@ -10,12 +11,14 @@ from numpy.typing import NDArray
 
 from voxwarp.arrays import Array, to_host
 from voxwarp.backends.protocol import Backend
-from voxwarp.errors import VoxwarpError
+from voxwarp.errors import VoxwarpError, warn
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix
 from voxwarp.io import text
-from voxwarp.io.compression import reading
 from voxwarp.io.images.dataset import OnDisk, WildDisplacement, require_tame
+from voxwarp.io.selectors import parse_selector
+from voxwarp.io.statements import Statement, header_statements
+from voxwarp.io.transforms.matrices import as_matrices
 from voxwarp.limits import MAX_MILLIMETRES, require_memory
 from voxwarp.volume import Header, Series, in_float32, read_all
 from voxwarp.warps.steps import MatrixStep, Step, WarpStep
@@ -34,6 +37,10 @@ class Format(Protocol):
     @property
     def CONVENTION(self) -> Convention:
         """How that tool places images and reads its warps."""
+
+    @property
+    def UNDERSTOOD(self) -> str:
+        """A pattern for the statements that its own files make, as `statements.not_understood` takes."""
 
     def mark(self, file: "TransformFile") -> str | None:
         """What shows that the file is of this format, in a few words; None if nothing does.
@@ -64,23 +71,70 @@ class TransformFile:
     coordinates: str | None = None
     images: tuple[Grid, Grid] | None = None  # the source and reference that it runs between, if known
     images_were_named: bool = False  # in the chain, and are not merely the command's
+    contents: bytes = b""  # of a file that is not a dataset; for a folder, those of its files joined
     doubts: list[str] = field(default_factory=list)  # a format adds why the file does not look like a warp
 
     @property
     def header(self) -> Header | None:
         return self.image.header if self.image else None
 
-    @cached_property
-    def start(self) -> bytes:
-        """The first bytes of a file that is not a dataset."""
-        if self.image or text.is_inline(self.name):
-            return b""
-        with reading(self.name), open(text.text_file_of(self.name), "rb") as file:
-            return file.read(512)
+    @property
+    def path(self) -> str:
+        """Its name without selectors."""
+        return text.text_file_of(self.name)
 
     @cached_property
     def lines(self) -> list[str]:
-        return text.read_lines(text.text_file_of(self.name)) if self.start else []
+        """Empty for a dataset, or for one of ITK's binary files."""
+        return text.lines_of(self.contents, self.path) if self.contents and not self.binary_form else []
+
+    @property
+    def binary_form(self) -> str | None:
+        if self.contents.startswith(b"\x89HDF"):
+            return "HDF5"
+        # The first variable of ANTs' .mat is named after its transform.
+        return "MATLAB" if b"\0" in self.contents[:20] and b"Transform" in self.contents[20:80] else None
+
+    @cached_property
+    def table(self) -> NDArray[np.float64]:
+        """(row, column) of a file that holds only numbers, before its selectors."""
+        return (
+            text.read_table(self.path)
+            if text.is_inline(self.name)
+            else text.parse_table(self.lines, self.name)
+        )
+
+    @property
+    def holds_blocks(self) -> bool:
+        """Whether its table is one or more 4x4 matrices, as FLIRT and MCFLIRT write."""
+        rows, columns = self.table.shape
+        return columns == 4 and rows % 4 == 0 and np.allclose(self.table[3::4], [0, 0, 0, 1], atol=1e-6)
+
+    def matrices(self) -> Matrix:
+        """(n, 4, 4) from its table, after its selectors."""
+        if not self.holds_blocks or len(self.table) == 4:
+            return as_matrices(text.selected(self.table, self.name), self.name)
+        lines = parse_selector(text.selectors_of(self.name)[1] or "$", len(self.table), (), self.name)
+        one_block = lines[0] % 4 == 0 and lines in ([*range(lines[0], lines[0] + count)] for count in (3, 4))
+        if one_block and ".." in self.name[len(self.path) :] and not os.path.isdir(self.path):
+            warn(
+                f"{self.name}: this range is taken for the lines of one matrix; to pick {len(lines)} "
+                f"matrices, list them: {{{','.join(map(str, lines))}}}"
+            )
+            return as_matrices(text.selected(self.table, self.name), self.name)
+        return self.selected(as_matrices(self.table.reshape(-1, 4, 4), self.name))
+
+    def selected(self, matrices: Matrix) -> Matrix:
+        """Those of a list that its {rows} selector asks for, where a matrix is not one row of a table."""
+        columns, rows, transposed = text.selectors_of(self.name)
+        if columns is not None or transposed:
+            raise VoxwarpError(f"{self.name}: only {{...}}, which picks matrices, can select from this file")
+        return matrices if rows is None else matrices[parse_selector(rows, len(matrices), (), self.name)]
+
+    def statements(self) -> list[Statement]:
+        if self.header:
+            return header_statements(self.header)
+        return [Statement("text", remark) for remark in text.remarks(self.lines)]
 
     def convention(self, own: Convention) -> Convention:
         return with_coordinates(own, self.coordinates)

@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from voxwarp.errors import VoxwarpError
-from voxwarp.grid import RAS_TO_DICOM, Grid, Matrix, translation
+from voxwarp.errors import Unsupported, VoxwarpError
+from voxwarp.grid import RAS_TO_DICOM, Grid, translation
 from voxwarp.io.transforms.fields import recast
 from voxwarp.io.transforms.interface import TransformFile
 from voxwarp.io.transforms.itk_files import Record, container_of, read_records
-from voxwarp.io.transforms.matrices import as_matrices
+from voxwarp.io.transforms.itk_linear import LINEAR_KINDS, linear_matrix
 from voxwarp.volume import Header, Stack
 from voxwarp.warps.steps import MatrixStep, Step, spline_step
 from voxwarp.warps.warp import ITK_CONVENTION, LABELS, VECTOR_INTENT
@@ -23,49 +23,21 @@ INTENT, RAS_INTENT = VECTOR_INTENT, 1006  # ITK reads the second as RAS, and AFN
 # A cubic spline moves only points that have two knots on each side.
 SPLINE_CONVENTION = replace(CONVENTION, kernel="bspline3", margin=-1 + 1e-4)
 
-_PARAMETER_COUNTS = {
-    "AffineTransform": 12,
-    "MatrixOffsetTransformBase": 12,
-    "Rigid3DTransform": 12,
-    "Euler3DTransform": 6,
-    "VersorRigid3DTransform": 6,
-    "Similarity3DTransform": 7,
-    "TranslationTransform": 3,
-    "IdentityTransform": 0,
-}
+UNDERSTOOD = (
+    r"intent: 100[67]|labels: x_delta y_delta z_delta|"
+    r"text: (Insight Transform File|Transform \d+$|(Transform|Parameters|FixedParameters) ?:)"
+)
+# The smoothing is done while registering, and what is stored is a plain field.
+_FIELD_KINDS = [
+    f"{start}DisplacementFieldTransform"
+    for start in ("", "GaussianSmoothingOnUpdate", "BSplineSmoothingOnUpdate")
+]
 
 
 def mark(file: TransformFile) -> str | None:
     if file.header:
         return "NIfTI intent 1007" if file.header.intent == INTENT else None
     return (container := container_of(file)) and f"its {container} form"
-
-
-def _rotation(kind: str, record: Record) -> Matrix:
-    from scipy.spatial.transform import Rotation
-
-    x, y, z = record.parameters[:3]
-    if kind != "Euler3DTransform":
-        return Rotation.from_quat([x, y, z, np.sqrt(max(0, 1 - x * x - y * y - z * z))]).as_matrix()
-    if len(record.fixed) > 3 and record.fixed[3]:
-        return Rotation.from_euler("ZYX", [z, y, x]).as_matrix()
-    return Rotation.from_euler("ZXY", [z, x, y]).as_matrix()
-
-
-def _matrix(kind: str, record: Record, name: str) -> Matrix:
-    values, count = record.parameters.astype(float), _PARAMETER_COUNTS[kind]
-    if len(values) != count or (count > 3 and len(record.fixed) < 3) or not np.isfinite(values).all():
-        raise VoxwarpError(f"{name}: its {kind} does not have {count} finite parameters and a centre")
-    matrix = np.eye(4)
-    if count == 12:
-        matrix[:3, :3], matrix[:3, 3] = values[:9].reshape(3, 3), values[9:]
-    elif count >= 6:
-        matrix[:3, :3] = _rotation(kind, record) * (values[6] if count == 7 else 1)
-        matrix[:3, 3] = values[3:6]
-    elif count == 3:
-        matrix[:3, 3] = values
-    centre = record.fixed[:3] if count > 3 else np.zeros(3)
-    return as_matrices(translation(centre) @ matrix @ translation(-centre), name)
 
 
 def _as_dataset(record: Record, file: TransformFile, interleaved: bool) -> TransformFile:
@@ -93,20 +65,25 @@ def _read_field(file: TransformFile) -> list[Step]:
     return file.warp_step(grid, values, CONVENTION, gaps)
 
 
-def _steps_of(record: Record, file: TransformFile) -> list[Step]:
-    kind = re.sub(r"_(float|double)_3_3$", "", record.kind)
-    if kind.endswith("DisplacementFieldTransform"):
+def _forward_steps(kind: str, record: Record, file: TransformFile) -> list[Step]:
+    if kind in _FIELD_KINDS:
         return _read_field(_as_dataset(record, file, interleaved=True))
     if kind == "BSplineTransform":
         knots = _as_dataset(record, file, interleaved=False)
         return [spline_step(knots.warp(knots.require_field(TOOL).grid, knots.values(), SPLINE_CONVENTION))]
-    if kind in _PARAMETER_COUNTS:
-        return file.matrix_step(_matrix(kind, record, file.name), CONVENTION)
-    if kind != "CompositeTransform":
-        raise VoxwarpError(
-            f"{file.name}: holds a {record.kind}, not a 3D affine, displacement field or cubic B-spline"
-        )
-    return []
+    if kind in LINEAR_KINDS:
+        matrix = linear_matrix(kind, record.parameters.astype(float), record.fixed.astype(float), file.name)
+        return file.matrix_step(matrix, CONVENTION)
+    raise Unsupported(
+        f"{file.name}: holds a {record.kind}, not a 3D affine, displacement field or cubic B-spline"
+    )
+
+
+def _steps_of(record: Record, file: TransformFile) -> list[Step]:
+    """Slicer's Inverse... types hold the parameters of the forward transform."""
+    kind = re.sub(r"_(float|double)_3_3$", "", record.kind)
+    steps = [] if kind == "CompositeTransform" else _forward_steps(kind.removeprefix("Inverse"), record, file)
+    return [step.inverse() for step in steps] if kind.startswith("Inverse") else steps
 
 
 def read(file: TransformFile) -> list[Step]:
@@ -118,8 +95,8 @@ def read(file: TransformFile) -> list[Step]:
     if not steps:
         raise VoxwarpError(f"{file.name}: holds no ITK transform")
     matrices = [step.matrices for step in steps if isinstance(step, MatrixStep)]
-    return (
-        file.matrix_step(np.concatenate(matrices), CONVENTION)
-        if len(matrices) == len(records)
-        else steps[::-1]
-    )
+    if len(matrices) == len(records):
+        return file.matrix_step(file.selected(np.concatenate(matrices)), CONVENTION)
+    if file.name != file.path:
+        raise VoxwarpError(f"{file.name}: a selector picks from a list of matrices, and this file is not one")
+    return steps[::-1]

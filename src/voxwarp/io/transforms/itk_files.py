@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from voxwarp.errors import VoxwarpError, missing_extra
 from voxwarp.frozen import frozen
 from voxwarp.grid import Matrix
+from voxwarp.io import foreign
 from voxwarp.io.text import parse_rows
 from voxwarp.io.transforms.interface import TransformFile
-from voxwarp.limits import MAX_TEXT_BYTES, require_memory
+from voxwarp.limits import require_memory
 from voxwarp.threads import read_ahead
 
-HDF5_MAGIC = b"\x89HDF"
 TEXT_MAGIC = "#Insight Transform File"
 PIECE_VALUES = 1 << 19
 MATRIX_SUFFIXES = (".mat", ".txt", ".tfm")
@@ -30,15 +30,8 @@ class Record:
 
 
 def container_of(file: TransformFile) -> str | None:
-    if file.start.startswith(HDF5_MAGIC):
-        return "HDF5"
-    if b"\0" in file.start[:20] and b"Transform" in file.start[20:80]:  # the first variable is named after it
-        return "MATLAB"
-    return (
-        "text"
-        if any(line.lstrip().startswith((TEXT_MAGIC, "Transform:")) for line in file.lines[:20])
-        else None
-    )
+    is_text = any(line.lstrip().startswith((TEXT_MAGIC, "Transform:")) for line in file.lines[:20])
+    return "text" if is_text else file.binary_form
 
 
 def _text_records(lines: list[str], name: str) -> list[Record]:
@@ -54,12 +47,12 @@ def _text_records(lines: list[str], name: str) -> list[Record]:
     ]
 
 
-def _matlab_records(name: str) -> list[Record]:
+def _matlab_records(contents: bytes) -> list[Record]:
     from scipy.io import loadmat
 
     # From memory, so that a size which the file only claims is never allocated.
-    with open(name, "rb") as file, np.errstate(all="ignore"):
-        variables = loadmat(io.BytesIO(file.read(MAX_TEXT_BYTES)))
+    with np.errstate(all="ignore"):
+        variables = loadmat(io.BytesIO(contents))
     fixed = np.asarray(variables.get("fixed", np.zeros(3)), float).ravel()
     return [
         Record(key, np.asarray(value, float).ravel(), fixed)
@@ -99,6 +92,8 @@ def _hdf5_records(name: str) -> list[Record]:
         )
 
     with h5py.File(name, "r") as file:
+        if file.attrs.get("Format") in ("X5", b"X5"):
+            raise foreign.refusal(name, foreign.X5)
         return [record(file["TransformGroup"][key]) for key in sorted(file["TransformGroup"], key=int)]
 
 
@@ -106,7 +101,7 @@ def read_records(file: TransformFile) -> list[Record]:
     container = container_of(file)
     try:
         if container in ("HDF5", "MATLAB"):
-            return (_hdf5_records if container == "HDF5" else _matlab_records)(file.name)
+            return _hdf5_records(file.path) if container == "HDF5" else _matlab_records(file.contents)
         return _text_records(file.lines, file.name)
     except (VoxwarpError, MemoryError):
         raise

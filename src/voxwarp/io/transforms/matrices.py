@@ -7,6 +7,19 @@ from voxwarp.errors import VoxwarpError
 from voxwarp.grid import Matrix, is_invertible
 from voxwarp.io.text import read_table
 
+MOTION_COLUMNS = (6, 9)  # shifts and angles; 3dvolreg's -dfile adds an index and two errors
+MOST_STRETCH = 4  # along one direction, over that along another
+
+
+def are_plausible(table: NDArray[np.float64]) -> bool:
+    """Whether rows of twelve numbers, or blocks, could be the matrices of a registration."""
+    rows = table.reshape(-1, 16) if table.shape[1] == 4 and table.size % 16 == 0 else table
+    rows = rows.reshape(1, 12) if rows.size == 12 else rows
+    if rows.shape[1] not in (12, 16):
+        return False
+    stretch = np.linalg.svd(rows[:, :12].reshape(-1, 3, 4)[:, :, :3], compute_uv=False)
+    return bool((stretch[:, 0] < MOST_STRETCH * stretch[:, 2]).all())
+
 
 def as_matrices(table: NDArray[np.float64], name: str) -> Matrix:
     """(n, 4, 4) from one 3x4 or 4x4 block or a stack of them, from 12 numbers, or from rows of 12 or 16."""
@@ -16,6 +29,11 @@ def as_matrices(table: NDArray[np.float64], name: str) -> Matrix:
         table = table.reshape(1, 12)
     if table.ndim != 2 or table.shape[1] not in (12, 16) or not table.size:
         sizes = " by ".join(map(str, table.shape))
+        if table.ndim == 2 and table.shape[1] in MOTION_COLUMNS:
+            raise VoxwarpError(
+                f"{name}: holds {sizes} numbers, like motion parameters, whose order and units differ among "
+                "tools; use the matrices that 3dvolreg -1Dmatrix_save or mcflirt -mats writes"
+            )
         raise VoxwarpError(f"{name}: holds {sizes} numbers; a matrix is a row of 12, or a 3x4 or 4x4 block")
     matrices = np.tile(np.eye(4), (len(table), 1, 1))
     matrices[:, :3] = table[:, :12].reshape(-1, 3, 4)
@@ -25,10 +43,6 @@ def as_matrices(table: NDArray[np.float64], name: str) -> Matrix:
         number = next(n for n, matrix in enumerate(matrices, 1) if not is_invertible(matrix))
         raise VoxwarpError(f"{name}: matrix {number} is singular or not finite")
     return matrices
-
-
-def read_matrices(name: str) -> Matrix:
-    return as_matrices(read_table(name), name)
 
 
 def read_parameters(name: str) -> NDArray[np.float64]:

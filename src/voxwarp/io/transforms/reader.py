@@ -1,7 +1,7 @@
 """Reading the steps of a chain, whichever tools made them."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import field, replace
 from typing import TypeAlias
 
@@ -9,30 +9,36 @@ import numpy as np
 
 from voxwarp.arrays import to_host
 from voxwarp.backends.protocol import Backend
-from voxwarp.errors import VoxwarpError, one_of, warn
+from voxwarp.errors import VoxwarpError, one_of
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid
-from voxwarp.io import text
 from voxwarp.io.atomic.outputs import Outputs
-from voxwarp.io.atomic.recovery import settle
 from voxwarp.io.images.dataset import JoinedDatasets
 from voxwarp.io.images.names import names_dataset
-from voxwarp.io.images.opening import dataset_exists, open_dataset
-from voxwarp.io.transforms.formats import FORMATS, Identity, identify, question
+from voxwarp.io.images.opening import open_dataset
+from voxwarp.io.transforms import itk
+from voxwarp.io.transforms.formats import (
+    FORMATS,
+    MATRIX_FORMATS,
+    Basis,
+    Identity,
+    by_word,
+    identify,
+    marked,
+)
+from voxwarp.io.transforms.fsl import TOPUP_KERNELS
 from voxwarp.io.transforms.interface import TransformFile
+from voxwarp.io.transforms.opening import read_contents, transform_exists
+from voxwarp.io.transforms.report import Report, refuse_other_meanings
 from voxwarp.limits import MAX_STEPS, require_memory
 from voxwarp.volume import Header, Series, Stream
 from voxwarp.warps.chain import Chain
-from voxwarp.warps.grammar import MEANINGS, Link, parse_chain
+from voxwarp.warps.grammar import Link, parse_chain
 from voxwarp.warps.steps import MatrixStep, Step, WarpStep
 from voxwarp.warps.warp import Warp
 
 # Text in the chain grammar, the path or link of one file, a field in memory, or a step already read.
 ChainItem: TypeAlias = str | os.PathLike[str] | Link | Series | Step
-
-
-def transform_exists(name: str) -> bool:
-    return dataset_exists(name) or os.path.isfile(text.text_file_of(name)) or text.is_inline(name)
 
 
 def parse_items(items: Iterable[ChainItem]) -> list[Link | Series | Step]:
@@ -54,9 +60,7 @@ class TransformReader:
     assumed: str | None = None  # the format of files whose header leaves it open
     coordinates: str | None = None  # "true" or "snapped", in place of each tool's own
     images: tuple[Grid, Grid] | None = None  # the command's source and reference, for a chain of one step
-    # Says that an unmarked file was taken for AFNI's; None refuses such a file.
-    on_guess: Callable[[str], None] | None = warn
-    doubts: list[str] = field(default_factory=list)  # gathers the files that do not look like warps
+    report: Report = field(default_factory=Report)
 
     def __post_init__(self) -> None:
         if self.assumed is not None:
@@ -67,7 +71,7 @@ class TransformReader:
         if self.coordinates not in (None, "true", "snapped"):
             raise VoxwarpError(f"unknown coordinates '{self.coordinates}': choose true or snapped")
 
-    def _file(self, link: Link, image: Series | None = None) -> TransformFile:
+    def open(self, link: Link, image: Series | None = None) -> TransformFile:
         name = link.name
         if image is None and (
             names_dataset(name) or link.identity or link.direction or link.factors or self._is_list(name)
@@ -77,40 +81,33 @@ class TransformReader:
                 raise VoxwarpError(
                     f"{name}: stands for {len(image.parts)} warps, where one is needed; name each"
                 )
-        elif image is None and not text.is_inline(name):
-            self._require_text_file(name)
+        contents = b"" if image else read_contents(name, self.outputs)
         images = [open_dataset(part, self.outputs, header_only=True).header.grid for part in link.images]
         ends = (images[0], images[1]) if images else self.images
-        return TransformFile(
-            name, image, self.backend, self.coordinates, ends, images_were_named=bool(images)
-        )
+        return TransformFile(name, image, self.backend, self.coordinates, ends, bool(images), contents)
 
     @staticmethod
     def _is_list(name: str) -> bool:
         """Or another form that only a dataset's name can take."""
         return name.startswith(("3dcalc(", "filelist:", "http", "ftp:")) and not transform_exists(name)
 
-    def _require_text_file(self, name: str) -> None:
-        path = text.text_file_of(name)
-        if not os.path.isfile(path):
-            problem = (
-                "wildcards are supported for datasets, not for matrices"
-                if {"*", "?"} & set(path)
-                else "no such file"
-            )
-            raise VoxwarpError(f"{name[:500]}: {problem}")
-        if path.lower().endswith(".m3z"):
-            raise VoxwarpError(
-                f"{name}: FreeSurfer's older warps are not supported; make an .mgz with mri_warp_convert"
-            )
-        settle(path)
-        self.outputs.note_input(path)
+    def identify(self, file: TransformFile, stated: str | None = None) -> Identity:
+        """Reads no voxels. A file that says it holds something other than a transform is refused."""
+        if file.header:
+            if file.header.intent in TOPUP_KERNELS:
+                raise VoxwarpError(
+                    f"{file.name}: holds topup's coefficients, not a warp; give it to `fieldmap`"
+                )
+            file.require_field("any tool")
+        refuse_other_meanings(file, stated)
+        if file.header and self.report.for_ants and not (stated or marked(file)):
+            if file.header.intent == itk.RAS_INTENT:
+                return Identity(itk, f"NIfTI intent {itk.RAS_INTENT}", Basis.MARK)
+            return Identity(itk, "default, as it has no mark", Basis.DEFAULT)
+        return identify(file, stated, self.assumed)
 
-    def identify(self, header: Header) -> Identity:
-        """From a field's header alone."""
-        file = TransformFile(header.name, Stream(header, iter(())), self.backend)
-        file.require_field("any tool")
-        return identify(file, None, self.assumed)
+    def identify_field(self, header: Header) -> Identity:
+        return self.identify(TransformFile(header.name, Stream(header, iter(())), self.backend))
 
     def _along_one_direction(self, link: Link, file: TransformFile) -> list[Step]:
         """IDENT(), and AFNI's forms such as AP:, which make a field of a single volume."""
@@ -127,41 +124,18 @@ class TransformReader:
             convention,
         )
 
-    def _read(self, link: Link, image: Series | None = None) -> list[Step]:
-        file = self._file(link, image)
+    def _read(self, link: Link, file: TransformFile, identity: Identity | None = None) -> list[Step]:
         if link.identity or link.direction:
             return self._along_one_direction(link, file)
-        if file.header:
-            file.require_field("any tool")
-        identity = identify(file, link.format, self.assumed)
-        if identity.guessed:
-            kind, choices = (
-                ("field", "afni, fsl, ras-positions and others") if file.header else ("matrix", "afni or fsl")
-            )
-            if self.on_guess is None:
-                raise question(link.name, f"could be a {kind} of AFNI's or of another tool's", choices)
-            self.on_guess(
-                f"{link.name}: has no tool's mark, so it is assumed to be AFNI's; "
-                f"`format` says what it is ({choices})"
-            )
-        elif (
-            file.header
-            and self.assumed in MEANINGS
-            and identity.reason != "your word"
-            and FORMATS[self.assumed] is not identity.format
-        ):
-            warn(
-                f"{link.name}: is read as {identity}, whatever `format` says; "
-                f"to overrule that write {self.assumed.upper()}({link.name})"
-            )
+        identity = identity or self.identify(file, link.format)
         steps = identity.format.read(file)
-        for reason in file.doubts:
-            warn(f"{link.name}: does not look like a warp: {reason}")
-            self.doubts.extend([link.name] * (identity.reason != "your word"))
+        self.report.tell(file, identity, link.format, self.assumed)
         return [replace(_scaled(step, link.factors), identified=str(identity)) for step in steps]
 
-    def steps(self, link: Link) -> list[Step]:
-        steps = self._read(link)
+    def steps(
+        self, link: Link, file: TransformFile | None = None, identity: Identity | None = None
+    ) -> list[Step]:
+        steps = self._read(link, file or self.open(link), identity)
         if link.roots and len(steps) > 1:
             raise VoxwarpError(
                 f"{link.name}: holds several transforms; join them with voxwarp cat before SQRT()"
@@ -172,10 +146,23 @@ class TransformReader:
 
     def warp(self, series: Series) -> Warp:
         """A dataset that is one plain field."""
-        step, *more = self._read(Link(series.header.name), series)
+        step, *more = self.steps(link := Link(series.header.name), self.open(link, series))
         if more or type(step) is not WarpStep:
             raise VoxwarpError(f"{series.header.name}: is not a plain field; make it one with voxwarp cat")
         return step.warp
+
+    def _identities(self, files: dict[Link, TransformFile]) -> dict[Link, Identity]:
+        """If `assumed` fits no other file, it is meant for the matrices whose name or shape says AFNI."""
+        found = {
+            link: self.identify(file, link.format)
+            for link, file in files.items()
+            if not (link.identity or link.direction)
+        }
+        served = any(identity.basis is Basis.WORD and not link.format for link, identity in found.items())
+        if self.assumed == "afni" or (self.assumed in MATRIX_FORMATS and not (served or self.report.heeded)):
+            assert self.assumed
+            found |= {link: by_word(self.assumed) for link, identity in found.items() if identity.is_assumed}
+        return found
 
     def chain(self, items: Iterable[ChainItem]) -> Chain:
         parts = parse_items(items)
@@ -183,20 +170,19 @@ class TransformReader:
         reader = self if len(parts) == 1 else replace(self, images=None)
         if reader.images and isinstance(parts[0], Link) and parts[0].inverted:
             reader = replace(self, images=reader.images[::-1])
-        loaded = {
-            link: reader.steps(link)
-            for link in dict.fromkeys(part for part in parts if isinstance(part, Link))
-        }
+        files = {link: reader.open(link) for link in dict.fromkeys(p for p in parts if isinstance(p, Link))}
+        identities = reader._identities(files)
+        loaded = {link: reader.steps(link, file, identities.get(link)) for link, file in files.items()}
         steps: list[Step] = []
         for part in parts:
             if isinstance(part, MatrixStep | WarpStep):
                 steps.append(
                     replace(part, warp=part.warp.on(self.backend)) if isinstance(part, WarpStep) else part
                 )
+            elif isinstance(part, Link):
+                steps += loaded[part]
             else:
-                steps += (
-                    loaded[part] if isinstance(part, Link) else reader._read(Link(part.header.name), part)
-                )
+                steps += reader.steps(link := Link(part.header.name), reader.open(link, part))
         return Chain(tuple(steps), self.backend)
 
 

@@ -11,24 +11,27 @@ from voxwarp.io.images.nifti import OWN_DESCRIPTION
 from voxwarp.io.transforms import fsl
 from voxwarp.io.transforms.fields import NO_ORIGIN, read_in_units, read_world_field, recast
 from voxwarp.io.transforms.interface import TransformFile
-from voxwarp.io.transforms.matrices import read_matrices
 from voxwarp.limits import MAX_MILLIMETRES
 from voxwarp.volume import Header, Stack
 from voxwarp.warps.steps import Step
 from voxwarp.warps.warp import SFORM_CONVENTION, Warp
+
+_MRTRIX_COMMENT = "command_history:"
 
 
 @frozen
 class Stated:
     TOOL: str  # one of grammar.MEANINGS, such as ras-positions
     CONVENTION = SFORM_CONVENTION
+    UNDERSTOOD = (
+        rf"description: ({OWN_DESCRIPTION}|MRtrix|Connectome Workbench)|text: ({_MRTRIX_COMMENT}|centre:)"
+    )
 
     def mark(self, file: TransformFile) -> str | None:
-        return (
-            "voxwarp's description"
-            if file.header and file.header.description == OWN_DESCRIPTION + self.TOOL
-            else None
-        )
+        if file.header:
+            return "voxwarp's description" if file.header.description == OWN_DESCRIPTION + self.TOOL else None
+        by_mrtrix = any(line.lstrip("# ").startswith(_MRTRIX_COMMENT) for line in file.lines[:20])
+        return "MRtrix3's comment" if by_mrtrix and self.TOOL == "ras-positions" else None
 
     def read(self, file: TransformFile) -> list[Step]:
         units, _, kind = self.TOOL.partition("-")
@@ -39,7 +42,7 @@ class Stated:
                     f"{file.name}: a matrix can be stated to give only ras-positions or lps-positions"
                 )
             to_dicom = RAS_TO_DICOM if units == "ras" else translation(0)
-            return file.matrix_step(to_dicom @ read_matrices(file.name) @ to_dicom, self.CONVENTION)
+            return file.matrix_step(to_dicom @ file.matrices() @ to_dicom, self.CONVENTION)
         grid = file.require_field(self.TOOL).grid
         if units == "fsl":
             return fsl.read_field(file, positions)

@@ -1,0 +1,50 @@
+"""MINC's transform files, such as FreeSurfer's talairach.xfm. Their matrices push, in RAS mm."""
+
+import re
+
+import numpy as np
+
+from voxwarp.errors import Unsupported, VoxwarpError
+from voxwarp.grid import RAS_TO_DICOM, inverse
+from voxwarp.io.text import parse_number
+from voxwarp.io.transforms.interface import TransformFile
+from voxwarp.io.transforms.matrices import as_matrices
+from voxwarp.warps.steps import Step
+from voxwarp.warps.warp import SFORM_CONVENTION
+
+TOOL, CONVENTION = "MINC", SFORM_CONVENTION
+_FIRST_LINE = "MNI Transform File"
+# Its comments are the history of the commands that made it. `read` refuses an entry that it does not know.
+UNDERSTOOD = rf"text: ({_FIRST_LINE}|%|\w+ ?=)"
+
+
+def mark(file: TransformFile) -> str | None:
+    if any(re.match(r"\s*Transform_Type\s*=", line) for line in file.lines[:200]):
+        return "its Transform_Type"
+    return f"its first line, '{_FIRST_LINE}'" if _FIRST_LINE in file.lines[:1] else None
+
+
+def read(file: TransformFile) -> list[Step]:
+    """Several transforms in one file are applied to the image in their order."""
+    body = " ".join(re.split("[%#]", line)[0] for line in file.lines).strip()
+    if not body.startswith(_FIRST_LINE):
+        raise VoxwarpError(f"{file.name}: does not start with '{_FIRST_LINE}', as MINC's transforms do")
+    pushing, inverted, count = np.eye(4), False, 0
+    for entry in filter(str.strip, body.removeprefix(_FIRST_LINE).split(";")):
+        key, _, value = (part.strip() for part in entry.partition("="))
+        if (key, value) == ("Transform_Type", "Linear"):
+            inverted = False
+        elif key == "Invert_Flag" and value in ("True", "False"):
+            inverted = value == "True"
+        elif key == "Linear_Transform":
+            (matrix,) = as_matrices(
+                np.array([[parse_number(word, file.name) for word in value.split()]]), file.name
+            )
+            pushing, count = (inverse(matrix) if inverted else matrix) @ pushing, count + 1
+        else:
+            raise Unsupported(
+                f"{file.name}: holds '{entry.strip()[:60]}', and only MINC's linear transforms can be read"
+            )
+    if not count:
+        raise VoxwarpError(f"{file.name}: holds no Linear_Transform")
+    return file.matrix_step(file.selected((RAS_TO_DICOM @ inverse(pushing) @ RAS_TO_DICOM)[None]), CONVENTION)

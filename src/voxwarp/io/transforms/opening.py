@@ -1,0 +1,66 @@
+"""From a name in a chain to an open file: a dataset, text, a pipe, or MCFLIRT's folder of matrices."""
+
+import os
+import re
+
+from voxwarp.errors import VoxwarpError, warn
+from voxwarp.io import text
+from voxwarp.io.atomic.outputs import Outputs
+from voxwarp.io.atomic.recovery import settle
+from voxwarp.io.compression import reading
+from voxwarp.io.foreign import refuse_foreign
+from voxwarp.io.images.opening import dataset_exists
+
+_START_BYTES = 4096
+
+
+def transform_exists(name: str) -> bool:
+    path = text.text_file_of(name)
+    return dataset_exists(name) or os.path.exists(path) or text.is_pipe(path) or text.is_inline(name)
+
+
+def _joined_folder(folder: str, outputs: Outputs) -> bytes:
+    """MCFLIRT's MAT_0000, MAT_0001 and so on, one after another."""
+    with reading(folder):
+        names = [name for name in os.listdir(folder) if not name.startswith(".")]
+    numbered = {int(name[4:]): name for name in names if re.fullmatch(r"MAT_\d{4,7}", name, re.ASCII)}
+    if not numbered:
+        raise VoxwarpError(
+            f"{folder}: is a folder, and does not hold MCFLIRT's matrices (MAT_0000 and so on)"
+        )
+    for missing in (number for number in range(len(numbered)) if number not in numbered):
+        raise VoxwarpError(f"{folder}: MAT_{missing:04d} is missing")
+    if others := sorted(set(names) - set(numbered.values())):
+        warn(f"{folder}: only its MAT_ files are read, and not {', '.join(others[:3])}")
+    lines = []
+    for path in (os.path.join(folder, numbered[number]) for number in range(len(numbered))):
+        outputs.note_input(path)
+        own = text.read_lines(path)
+        if text.parse_table(own, path).shape != (4, 4):
+            raise VoxwarpError(f"{path}: is not a 4x4 matrix")
+        lines += own
+    return "\n".join(lines).encode(errors="surrogateescape")
+
+
+def read_contents(name: str, outputs: Outputs) -> bytes:
+    """Of a transform that is not a dataset. An HDF5 file may be large, so it gives only its start."""
+    path = text.text_file_of(name)
+    if text.is_inline(name):
+        return b""
+    if os.path.isdir(path):
+        return _joined_folder(path, outputs)
+    if text.is_pipe(path):
+        if path not in outputs.piped:
+            outputs.piped[path] = text.read_bytes(path)
+        refuse_foreign(path, outputs.piped[path][:_START_BYTES])
+        return outputs.piped[path]
+    if not os.path.isfile(path):
+        wild = {"*", "?"} & set(path)
+        problem = "wildcards are supported for datasets, not for matrices" if wild else "no such file"
+        raise VoxwarpError(f"{name[:500]}: {problem}")
+    settle(path)
+    outputs.note_input(path)
+    with reading(name), open(path, "rb") as file:
+        start = file.read(_START_BYTES)
+    refuse_foreign(path, start)
+    return start if start.startswith(b"\x89HDF") else text.read_bytes(path)
