@@ -10,7 +10,8 @@ demo: .venv/has-plot
 	cd demo && "$(BIN)/voxwarp" calc --overwrite --verbose '&readnwarp(anat_WARP.nii) &dup &invert &write(inv.nii.gz) &compose &write(residual.nii.gz) &pop &readnwarp(anat_WARP.nii) &apply(anat.nii,warped.nii.gz)'
 	cd demo && "$(BIN)/voxwarp" funcs --overwrite anat_WARP.nii --all -o jacobian.nii.gz
 	cd demo && "$(BIN)/voxwarp" inspect --overwrite anat_WARP.nii --plot warp.png --underlay template.nii
-	@echo "The results are in demo/. Look at demo/warp.png."
+	cd demo && "$(BIN)/voxwarp" check --overwrite anat.nii -w anat_WARP.nii -w anat.aff12.1D --master template.nii --plot check.png
+	@echo "The results are in demo/. Look at demo/warp.png and demo/check.png."
 
 test: .venv/has-test
 	"$(BIN)/pytest" -q -n auto

@@ -8,7 +8,7 @@ import re
 import tempfile
 from pathlib import Path
 
-SECTIONS = ("jobs", "peers", "limits", "kernels", "scaling", "gpu")
+SECTIONS = ("jobs", "peers", "limits", "kernels", "scaling", "gpu", "landing")
 
 
 def parse() -> argparse.Namespace:

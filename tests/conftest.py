@@ -6,6 +6,7 @@ import pytest
 from grids import reference  # noqa: F401 (a fixture)
 from hypothesis import HealthCheck, settings
 
+from bench.phantom import write_demo
 from voxwarp import arrays
 from voxwarp.backends import select
 from voxwarp.backends.cuda import probe
@@ -38,6 +39,12 @@ def isolated(tmp_path, tmp_path_factory, monkeypatch):
     yield
     os.environ.clear()
     os.environ.update(before)
+
+
+@pytest.fixture(scope="session")
+def demo_files(tmp_path_factory):
+    write_demo(folder := tmp_path_factory.mktemp("demo"))
+    return folder
 
 
 @pytest.fixture

@@ -10,19 +10,12 @@ from pathlib import Path
 import pytest
 
 import voxwarp
-from bench.phantom import write_demo
 from voxwarp.cli.app import build
 from voxwarp.cli.dialects.afni_options import PROGRAMS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 COMMANDS = [entry.callback.__name__ for entry in build().registered_commands]
-
-
-@pytest.fixture(scope="module")
-def demo_files(tmp_path_factory):
-    write_demo(folder := tmp_path_factory.mktemp("demo"))
-    return folder
 
 
 @pytest.fixture

@@ -59,7 +59,7 @@ VW_INLINE Functionals functionals(const JacobianParams& p, const float* __restri
     // On the last faces AFNI's stencil has no cell to measure, and a turned warp would seem to fold.
     const bool on_face = !CENTRAL && (int(x.is_last) | y.is_last | z.is_last);
     return {{det - 1.0f, clamp(squares * root * root - 3.0f, 0.0f, 1e30f),
-             (xy * xy + xz * xz + yz * yz) * root * root, logarithm(clamp(det, SMALLEST_VOLUME, 1e30f)),
+             (xy * xy + xz * xz + yz * yz) * root * root, logarithm(clamp(det, SMALLEST_VOLUME, 1e30f)), det,
              fabsf(det)},
             ((det > 0.0f) | on_face) ? 0.0f : 1.0f};
 }

@@ -19,7 +19,7 @@ typedef long long Index;
 constexpr int MAX_TAPS = 10;
 constexpr int MAX_TERMS = 7;
 constexpr int MAX_RADIUS = 20;  // of a filter along one axis
-constexpr int FUNCTIONALS = 5;  // bulk, shear, vorticity, log-Jacobian, and the size of the determinant
+constexpr int FUNCTIONALS = 6;  // bulk, shear, vorticity, log-Jacobian, the determinant, and its size
 
 struct Shape {
     int n[3];  // x, y, z

@@ -4,22 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from voxwarp.api.functions import (
-        adjust,
-        apply,
-        blur,
-        calc,
-        cat,
-        convert,
-        fwhm,
-        inspect,
-        load,
-        load_chain,
-        load_warp,
-        save,
-        xyz,
-    )
+    from voxwarp.api.images import apply, check, load, save
     from voxwarp.api.results import Chain, Smoothness, Volume, Warp
+    from voxwarp.api.smoothing import blur, fwhm
+    from voxwarp.api.transforms import adjust, calc, cat, convert, inspect, load_chain, load_warp, xyz
     from voxwarp.errors import VoxwarpError, VoxwarpWarning
 
 __version__ = "0.1.0"
@@ -35,6 +23,7 @@ __all__ = [
     "blur",
     "calc",
     "cat",
+    "check",
     "convert",
     "fwhm",
     "inspect",
@@ -46,14 +35,22 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
-    """Loaded on first use, so that a command imports only what it runs."""
-    if name not in __all__:
+_MODULES = {
+    "errors": "VoxwarpError VoxwarpWarning",
+    "api.results": "Chain Smoothness Volume Warp",
+    "api.images": "apply check load save",
+    "api.smoothing": "blur fwhm",
+    "api.transforms": "adjust calc cat convert inspect load_chain load_warp xyz",
+}
+
+if not TYPE_CHECKING:  # or a type checker would take any misspelt name for Any
+
+    def __getattr__(name: str) -> Any:
+        """Loaded on first use, so that a command imports only what it runs."""
+        for module, names in _MODULES.items():
+            if name in names.split():
+                return getattr(importlib.import_module(f"voxwarp.{module}"), name)
         raise AttributeError(f"module 'voxwarp' has no attribute '{name}'")
-    module = (
-        "errors" if name.startswith("Voxwarp") else "api.results" if name[0].isupper() else "api.functions"
-    )
-    return getattr(importlib.import_module(f"voxwarp.{module}"), name)
 
 
 def __dir__() -> list[str]:

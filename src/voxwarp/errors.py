@@ -8,6 +8,7 @@ import warnings
 
 log = logging.getLogger("voxwarp")
 progress_log = logging.getLogger("voxwarp.progress")
+_SYNONYMS = {"nearest": "nn", "nearestneighbor": "nn"}
 
 
 class VoxwarpError(Exception):
@@ -40,6 +41,6 @@ def missing_extra(purpose: str, extra: str) -> VoxwarpError:
 def one_of(choices: tuple[str, ...], given: str, what: str) -> str:
     """The choice that `given` spells, in any letter case."""
     for choice in choices:
-        if choice.lower() == str(given).lower():
+        if choice.lower() == _SYNONYMS.get(str(given).lower(), str(given).lower()):
             return choice
     raise VoxwarpError(f"unknown {what} '{given}': choose from {', '.join(choices)}")

@@ -180,5 +180,9 @@ class Grid:
 
     def __str__(self) -> str:
         size, spacing = "x".join(map(str, self.shape)), "x".join(f"{s:.4g}" for s in self.spacing)
-        origin = ", ".join(f"{value + 0:.5g}" for value in self.affine[:3, 3])
-        return f"{size} voxels of {spacing} mm, {self.orientation}, from ({origin})"
+        origin = ", ".join(f"{value + 0:.5g}" for value in (RAS_TO_DICOM @ self.affine)[:3, 3])
+        towards = self.orientation.translate(str.maketrans("RLAPIS", "LRPASI"))
+        return (
+            f"{size} voxels of {spacing} mm, with axes towards {towards} (AFNI's {self.orientation}), "
+            f"the first at RAS ({origin})"
+        )

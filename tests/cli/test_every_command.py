@@ -37,6 +37,7 @@ COMMANDS = [
     "fwhm noise.nii --unif --local out.nii",
     "fwhm noise.nii --estimator 2difMAD",
     "convert warp.nii --to fsl --source anat.nii -o out.nii",
+    "check anat.nii -w IDENT(anat.nii) --master anat.nii --json",
     "inspect warp.nii --plot out.png --underlay anat.nii",
 ]
 

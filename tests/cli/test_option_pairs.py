@@ -45,7 +45,7 @@ STEPS = {
 }
 DISTORTION = "--fieldmap hz.nii --pe-dir j --readout-time 0.05"
 # These do not bear on the result, or are in every command line here.
-PLUMBING = {"--output", "--warp", "--device", "--threads", "--overwrite", "--verbose", "--quiet"}
+PLUMBING = {"--output", "--warp", "--device", "--threads", "--overwrite", "--verbose", "--quiet", "--plot"}
 SHARED = {"--from": "ras-displacements", "--coordinates": "true"}
 VALUES = {
     "apply": SHARED
@@ -62,7 +62,7 @@ VALUES = {
     "cat": SHARED
     | {"--master": "master.nii", "--pad": "2", "--space": "TT_N27", "--inverse": "", "--interp": "cubic"},
     "funcs": SHARED
-    | dict.fromkeys(("--bulk", "--shear", "--vorticity", "--all", "--log-jacobian", "--4d"), "")
+    | dict.fromkeys(("--bulk", "--shear", "--vorticity", "--all", "--jacobian", "--log-jacobian", "--4d"), "")
     | {"--stencil": "central", "--master": "master.nii"},
     "xyz": SHARED | {"--inverse": "", "--interp": "cubic", "--ras": ""},
 }
@@ -145,7 +145,9 @@ def test_no_option_is_dropped_without_a_word(outcome, command, step):
 
 def asks_for_what_is_there(flag, chosen):
     """The option is obeyed, and the result would have been so without it."""
-    default = flag == "--bulk" and not {"--shear", "--vorticity", "--log-jacobian"} & set(chosen)
+    default = flag == "--bulk" and not {"--shear", "--vorticity", "--jacobian", "--log-jacobian"} & set(
+        chosen
+    )
     among_all = "--all" in chosen and flag in ("--bulk", "--shear", "--vorticity")
     # Nothing lies outside the source on a grid within it.
     nothing_to_fill = flag == "--fill" and bool({"--master", "--dxyz"} & set(chosen))

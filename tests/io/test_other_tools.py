@@ -29,7 +29,7 @@ import voxwarp
 
 sitk = pytest.importorskip("SimpleITK")
 
-partly_covered = pytest.mark.filterwarnings("ignore:.*whose edge is not still")
+partly_covered = pytest.mark.filterwarnings("ignore:.*is not zero at its edge")
 needs_workbench = pytest.mark.skipif(not shutil.which("wb_command"), reason="wb_command is not installed")
 
 

@@ -112,7 +112,9 @@ def test_what_an_unmarked_field_says_is_quoted(cli):
 
 def test_a_meaning_that_rests_on_a_name_or_shape_is_said_with_the_other_readings(cli, caplog):
     np.savetxt("affine.mat", np.eye(4)), write_pattern()
-    (line, _) = cli("apply anat.nii -w affine.mat -o out.nii").err.splitlines()
+    (line,) = [
+        one for one in cli("apply anat.nii -w affine.mat -o out.nii").err.splitlines() if ".mat" in one
+    ]
     assert all(word in line for word in ("FSL", "its name", "afni", "ras-positions", "voxwarp check"))
     assert "five dimensions" in cli(f"cat {write_warp()} -o w.nii").err
     assert not cli("cat w.nii -o again.nii").err  # what voxwarp wrote is marked

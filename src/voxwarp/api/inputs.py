@@ -2,14 +2,15 @@
 
 import numbers
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from voxwarp.api.results import Chain, Volume, Warp
 from voxwarp.arrays import Array, gpu_of, namespace_of, to_host
+from voxwarp.backends.cuda.probe import import_cupy
 from voxwarp.errors import VoxwarpError, log
 from voxwarp.grid import Grid
 from voxwarp.io.images.dataset import warn_non_finite, zero_non_finite
@@ -18,14 +19,49 @@ from voxwarp.io.transforms.interface import with_coordinates
 from voxwarp.io.transforms.matrices import as_matrices
 from voxwarp.io.transforms.reader import ChainItem
 from voxwarp.jobs.session import Options, Session, run_job
-from voxwarp.volume import Series, Stack
+from voxwarp.volume import Series, Stack, read_all
 from voxwarp.warps.steps import MatrixStep, WarpStep
 from voxwarp.warps.warp import AFNI_CONVENTION
 
 T = TypeVar("T")
 PathLike: TypeAlias = str | os.PathLike[str]
-ImageLike: TypeAlias = Any  # a path, a Volume, a nibabel image, or (array, affine)
-ChainLike: TypeAlias = Any  # text, a path, a Warp, a Chain, a matrix, a warp as ImageLike, or a list of these
+
+
+class SupportsDLPack(Protocol):
+    """An array of NumPy, CuPy, PyTorch, JAX or the like."""
+
+    def __dlpack_device__(self) -> Any: ...
+
+
+class NibabelImage(Protocol):
+    def to_filename(self, filename: Any) -> None: ...
+
+
+ArrayLike: TypeAlias = SupportsDLPack | Sequence[float] | Sequence[Sequence[float]]
+ImageLike: TypeAlias = PathLike | Volume | NibabelImage | tuple[SupportsDLPack, ArrayLike]
+MaskLike: TypeAlias = ImageLike | SupportsDLPack
+StepLike: TypeAlias = ImageLike | Warp | Chain | ArrayLike
+ChainLike: TypeAlias = StepLike | Sequence[StepLike]
+_HOST_MEMORY = (1, 3)  # DLPack's codes for ordinary and pinned memory
+
+
+def own_array(value: Any) -> Any:
+    """Another library's array as NumPy's or CuPy's, also within (array, affine).
+
+    All else is left as it is.
+    """
+    if isinstance(value, tuple) and len(value) == 2 and not isinstance(value[0], Volume | Warp):
+        return tuple(map(own_array, value))
+    if (
+        isinstance(value, np.ndarray | Volume | Warp)
+        or gpu_of(value) is not None
+        or not hasattr(value, "__dlpack__")
+    ):
+        return value
+    try:
+        return (np if value.__dlpack_device__()[0] in _HOST_MEMORY else import_cupy()).from_dlpack(value)
+    except (BufferError, RuntimeError, TypeError, ValueError, ImportError) as error:
+        raise VoxwarpError(f"the {type(value).__name__} cannot be taken through DLPack: {error}") from None
 
 
 def run(
@@ -33,7 +69,7 @@ def run(
     *,
     device: str | None,
     threads: int | None,
-    chain: ChainLike = None,
+    chain: ChainLike | None = None,
     **options: Any,
 ) -> T:
     """Without a `device`, a job whose `chain` holds a loaded warp runs where that is."""
@@ -48,7 +84,7 @@ def run(
 
 
 def _is_array(item: Any) -> bool:
-    return hasattr(item, "dtype") and hasattr(item, "shape")
+    return hasattr(item, "dtype") and hasattr(item, "shape") and not isinstance(item, Volume)
 
 
 def _is_array_with_affine(item: Any) -> bool:
@@ -70,9 +106,10 @@ def _is_nested_matrix(item: Any) -> bool:
     return isinstance(item, list | tuple) and bool(item) and (is_row(item) or all(map(is_row, item)))
 
 
-def _items(chain: ChainLike) -> list[Any]:
+def _items(chain: Any) -> list[Any]:
+    chain = own_array(chain)
     one = not isinstance(chain, list | tuple) or _is_array_with_affine(chain) or _is_nested_matrix(chain)
-    return [chain] if one else list(chain)
+    return [chain] if one else list(map(own_array, chain))
 
 
 def _within_reach(session: Session, array: Array) -> Array:
@@ -81,8 +118,9 @@ def _within_reach(session: Session, array: Array) -> Array:
     return session.backend.to_device(array) if elsewhere else array
 
 
-def unchecked_series(session: Session, image: ImageLike) -> Series:
+def unchecked_series(session: Session, image: Any) -> Series:
     """An image whose values in memory have not been looked at."""
+    image = own_array(image)
     if isinstance(image, str | os.PathLike):
         return session.open(os.fsdecode(image))
     if isinstance(image, Volume | Warp):
@@ -97,8 +135,9 @@ def unchecked_series(session: Session, image: ImageLike) -> Series:
     )
 
 
-def series_of(session: Session, image: ImageLike, grid: Grid | None = None) -> Series:
+def series_of(session: Session, image: Any, grid: Grid | None = None) -> Series:
     """A bare array is taken to lie on `grid`, if there is one. What is not finite becomes zero, in a copy."""
+    image = own_array(image)
     if grid and _is_array(image) and not hasattr(image, "dataobj"):
         if tuple(image.shape[:3]) != grid.shape:
             raise VoxwarpError(f"the array is shaped {tuple(image.shape)}, and the image {grid.shape}")
@@ -118,7 +157,7 @@ def series_of(session: Session, image: ImageLike, grid: Grid | None = None) -> S
     return Stack(series.header, array)
 
 
-def image_of(session: Session, image: ImageLike) -> str | Series | None:
+def image_of(session: Session, image: ImageLike | None) -> str | Series | None:
     """For an argument of which only the grid is used."""
     if image is None or isinstance(image, str | os.PathLike):
         return None if image is None else os.fsdecode(image)
@@ -164,6 +203,16 @@ def steps_of(session: Session, chain: ChainLike) -> list[ChainItem]:
             steps += item.unwrapped().steps if isinstance(item, Chain) else [WarpStep(item.unwrapped())]
         elif _is_nested_matrix(item) or (_is_array(item) and not hasattr(item, "dataobj")):
             steps.append(_matrix_step(session, item))
-        else:
+        elif isinstance(item, Volume) or _is_array_with_affine(item) or hasattr(item, "dataobj"):
             steps.append(_field_of(session, item))
+        else:
+            raise VoxwarpError(
+                f"a {type(item).__name__} cannot be a step of a chain: give a path, a matrix in LPS mm, "
+                "or a warp "
+                "as (array, affine). Another library's transform must be saved to a file first"
+            )
     return steps
+
+
+def on_device(session: Session, series: Series) -> Volume:
+    return Volume(series.header, session.backend.to_device(read_all(series)))

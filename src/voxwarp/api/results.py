@@ -1,8 +1,9 @@
 """What the public functions return. Results stay on their device until they are asked for."""
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,11 +17,15 @@ from voxwarp.frozen import frozen
 from voxwarp.grid import RAS_TO_DICOM, Matrix
 from voxwarp.io.images.dataset import require_tame
 from voxwarp.io.images.memory import as_nibabel
-from voxwarp.jobs.session import gpu_failure
+from voxwarp.io.images.writer import WriteStyle
+from voxwarp.jobs.session import Options, Session, gpu_failure, run_job
 from voxwarp.volume import Header, Stack
 from voxwarp.warps import chain, warp
 from voxwarp.warps.root import square_root
 from voxwarp.warps.steps import WarpStep
+
+if TYPE_CHECKING:
+    from nibabel import Nifti1Image
 
 T = TypeVar("T")
 
@@ -53,8 +58,24 @@ class Volume(Stack, ArrayResult):
         """The name of each volume, if they have names."""
         return self.header.labels
 
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """That of `data`."""
+        return self.array.dtype
+
     @checked
-    def to_nibabel(self, *, four_d: bool = False) -> Any:
+    def to_filename(
+        self, path: str | os.PathLike[str], *, overwrite: bool = False, four_d: bool = False
+    ) -> None:
+        """Write it as `save` does, whole or not at all."""
+
+        def job(session: Session) -> None:
+            session.writer.write(session.writer.claim(os.fspath(path), self.header.grid), self)
+
+        run_job(job, Options(command="voxwarp.save", overwrite=overwrite, style=WriteStyle(four_d=four_d)))
+
+    @checked
+    def to_nibabel(self, *, four_d: bool = False) -> "Nifti1Image":
         """The NIfTI image that `save` would write.
 
         With `four_d` a set of maps is 4D, as nilearn needs, not 5D.
@@ -113,7 +134,7 @@ class Warp(ArrayResult):
         """How many voxels have a Jacobian determinant of zero or less."""
         return _on(self.backend, lambda: self.unwrapped().folds)
 
-    def to_nibabel(self) -> Any:
+    def to_nibabel(self) -> "Nifti1Image":
         """The NIfTI image that `save` would write."""
         return as_nibabel(self._inner.as_series(), four_d=False)
 
@@ -145,7 +166,10 @@ class Warp(ArrayResult):
 
     @checked
     def jacobian(self, functionals: Sequence[str] = ("bulk",), stencil: str = "afni") -> Volume:
-        """Maps of bulk, shear, vorticity or log_jacobian, in that order. `stencil` may be central."""
+        """Maps of bulk, shear, vorticity, log_jacobian or jacobian (det J), in that order.
+
+        `stencil` may be central.
+        """
         names = [functionals] if isinstance(functionals, str) else list(functionals)
         return volume_of(_on(self.backend, lambda: self.unwrapped().jacobian(names, stencil)))
 
@@ -207,3 +231,7 @@ class Smoothness:
     acf_fwhm: float
     acf_curve: NDArray[np.float64]  # columns: radius, measured, model
     local: Volume | None = None  # classic widths about each voxel, if they were asked for
+
+    def __repr__(self) -> str:
+        axes = ", ".join(f"{width:.2f}" for width in self.classic)
+        return f"<Smoothness: classic {self.combined:.2f} mm ({axes}), ACF {self.acf_fwhm:.2f} mm>"

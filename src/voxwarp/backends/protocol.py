@@ -20,7 +20,14 @@ T = TypeVar("T")
 # puts it on the device. Returns the batch's result, on the device.
 Work: TypeAlias = Callable[[Array, int, Callable[[Array], Array]], Array]
 
-FUNCTIONALS = ("bulk", "shear", "vorticity", "log_jacobian", "volume_ratio")  # the last is |det J|
+FUNCTIONALS = (
+    "bulk",
+    "shear",
+    "vorticity",
+    "log_jacobian",
+    "jacobian",
+    "volume_ratio",
+)  # the last is |det J|
 # AFNI's differences across a cell find no cell on the last faces, and give 0. "inward" takes the one before.
 STENCILS = ("afni", "central", "inward")
 # Columns of difference_moments: counts of voxels and of pairs, the sum and sum of squares of the

@@ -1,6 +1,7 @@
 """The Typer application of the native commands."""
 
 import importlib
+import sys
 from collections.abc import Iterable
 from typing import Annotated
 
@@ -8,8 +9,8 @@ import typer
 
 from voxwarp import __version__
 from voxwarp.cli.invocation import Invocation
-from voxwarp.cli.names import COMMANDS
-from voxwarp.cli.single_dash import refuse_single_dashes
+from voxwarp.cli.names import COMMANDS, ELSEWHERE
+from voxwarp.cli.single_dash import USAGE_STATUS, refuse_single_dashes
 
 
 def _show_version(asked: bool) -> None:
@@ -49,6 +50,12 @@ def build(names: Iterable[str] = COMMANDS) -> typer.Typer:
 
 
 def run(arguments: list[str], invocation: Invocation) -> None:
+    if arguments and arguments[0] in ELSEWHERE:
+        print(
+            f"voxwarp: error: there is no command {arguments[0]}; use {ELSEWHERE[arguments[0]]}",
+            file=sys.stderr,
+        )
+        sys.exit(USAGE_STATUS)
     name = arguments[0] if arguments and arguments[0] in COMMANDS else None
     group = typer.main.get_command(build([name] if name else COMMANDS))
     if name:

@@ -4,10 +4,21 @@
 COMMANDS = {
     **dict.fromkeys(("calc", "funcs"), "warps"),
     "apply": "apply",
+    "check": "check",
     **dict.fromkeys(("cat", "xyz", "adjust"), "warps"),
     **dict.fromkeys(("blur", "fwhm"), "smoothing"),
     **dict.fromkeys(("convert", "inspect"), "transforms"),
     **dict.fromkeys(("recover", "batch", "shims", "doctor"), "system"),
+}
+# What a newcomer may try, and the commands that do it.
+ELSEWHERE = {
+    **dict.fromkeys(
+        ("invert", "inverse"),
+        "voxwarp cat WARP --inverse -o INVERSE.nii.gz; apply and xyz take --inverse too",
+    ),
+    "jacobian": "voxwarp funcs WARP --jacobian --stencil central -o MAP.nii.gz, or the same with "
+    "--log-jacobian",
+    "compose": "voxwarp cat FIRST SECOND -o BOTH.nii.gz",
 }
 # Each of AFNI's programs, and the native command that does its work.
 AFNI_PROGRAMS = {

@@ -9,7 +9,7 @@ import typer
 
 from voxwarp.cli import console
 from voxwarp.io.images.writer import WriteStyle
-from voxwarp.jobs.session import Session
+from voxwarp.warps.grammar import MEANINGS, TOOLS
 
 
 def option(*names: str, help: str, metavar: str | None = None) -> Any:
@@ -20,10 +20,16 @@ def argument(metavar: str, help: str) -> Any:
     return typer.Argument(metavar=metavar, help=help, show_default=False)
 
 
-def interp_option(default: str) -> Any:
-    return option(
-        "--interp", metavar="MODE", help=f"For warps: linear, cubic, quintic or wsinc5. Default: {default}."
-    )
+def interp_option(default: str, more: str = "") -> Any:
+    modes = "linear, cubic, quintic or wsinc5; NN or nearest, which means linear for most warps"
+    return option("--interp", metavar="MODE", help=f"For warps: {modes}{more}. Default: {default}.")
+
+
+def master_option(help: str) -> Any:
+    return option("--master", "--reference", "-r", metavar="FILE", help=help)
+
+
+SPLINE_FOR_ITK = "; bspline3, for ITK's"
 
 
 _CHAIN_HELP = "Warps and matrices in a row; a point goes through the first one first."
@@ -37,19 +43,16 @@ Output = Annotated[
 Inverse = Annotated[bool, option("--inverse", help="Use the inverse of the whole chain.")]
 ChainGrid = Annotated[
     str | None,
-    option(
-        "--master",
-        metavar="FILE",
-        help="The grid. Default: the first warp's, or one that covers where the points start.",
-    ),
+    master_option("The grid. Default: the first warp's, or one that covers where the points start."),
 ]
 ImageInterp = Annotated[
     str | None,
     option(
         "--ainterp",
         metavar="MODE",
-        help="For images: linear, cubic, quintic, wsinc5, bspline3, bspline5, lanczos or gaussian; "
-        "for labels: label, multilabel or NN. Default: as --interp.",
+        help="For images: linear, cubic, quintic, wsinc5, bspline1, bspline2, bspline3, bspline4, bspline5, "
+        "lanczos, cosine, welch, hamming, blackman or gaussian. For labels: label, multilabel, or NN (also "
+        "nearest). Default: as --interp.",
     ),
 ]
 AsJson = Annotated[bool, option("--json", help="Print JSON.")]
@@ -69,9 +72,8 @@ _CHAIN_OPTIONS = {
         option(
             "--from",
             metavar="FORMAT",
-            help="For files whose header leaves it open: afni, itk or fsl; or what a field holds, as ras-, "
-            "lps-, "
-            "fsl- or voxel- and then positions or displacements.",
+            help=f"What a transform is, if its header does not say. Its maker: {', '.join(TOOLS)} or lta. "
+            f"Or what it holds: {', '.join(MEANINGS)}.",
         ),
     ],
     "coordinates": Annotated[
@@ -99,13 +101,13 @@ _COMMON_OPTIONS = {
 }
 _FLAGS = ("four_d", "overwrite", "verbose", "quiet")
 
-Command = Callable[..., str | bytes | None]
+Command = Callable[..., str | bytes | tuple[str, int] | None]
 
 
 def computing(chains: bool = False, maps: bool = False) -> Callable[[Command], Callable[..., None]]:
     """Give a command the common options, and those for reading `chains` or writing `maps`.
 
-    It is called with a Session. What it returns is printed, once its files are in place.
+    It is called with a Session. What it returns is printed, once its files are in place. It may add a status.
     """
     added = (_CHAIN_OPTIONS if chains else {}) | (_MAP_OPTIONS if maps else {}) | _COMMON_OPTIONS
 
@@ -116,10 +118,11 @@ def computing(chains: bool = False, maps: bool = False) -> Callable[[Command], C
             console.set_verbosity(common.pop("verbose"), common.pop("quiet"))
             style = WriteStyle(four_d=common.pop("four_d", False))
 
-            def job(session: Session) -> str | bytes | None:
-                return command(session, **given)
-
-            console.show(context.obj.run(job, style=style, **common) or "")
+            result = context.obj.run(functools.partial(command, **given), style=style, **common)
+            printed, status = result if isinstance(result, tuple) else (result, 0)
+            console.show(printed or "")
+            if status:
+                raise typer.Exit(status)
 
         keyword = functools.partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
         own = [p.replace(kind=p.KEYWORD_ONLY) for p in inspect.signature(command).parameters.values()][1:]

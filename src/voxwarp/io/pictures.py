@@ -1,6 +1,11 @@
-"""Pictures of a warp, of a blur's progress, and of an ACF. Matplotlib is an extra."""
+"""Pictures of a warp, of a result under its master's edges, of a blur's progress, and of an ACF.
+
+Matplotlib is an extra.
+"""
 
 import io
+import textwrap
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +14,14 @@ import numpy as np
 from voxwarp.arrays import to_host
 from voxwarp.backends.protocol import Points
 from voxwarp.errors import VoxwarpError, missing_extra
-from voxwarp.grid import RAS_TO_DICOM, Grid
+from voxwarp.grid import RAS_TO_DICOM, Grid, transformed
 from voxwarp.smoothing.schedule import Schedule, overall
 from voxwarp.volume import Series, in_float32
 from voxwarp.warps.warp import Warp
 
 FORMATS = (".png", ".pdf", ".svg", ".jpg")
 GRID_LINES = 24
+SLICES, SLICE_INCHES = 5, 1.7
 # Title, the RAS axes that run across and up, and the letters for left, right, bottom and top.
 PLANES = (("axial", 0, 1, "LRPA"), ("coronal", 0, 2, "LRIS"), ("sagittal", 1, 2, "PAIS"))
 
@@ -115,6 +121,54 @@ def draw_warp(figure: Any, warp: Warp, underlay: Series | None) -> None:
         "Blue, negative: contraction.   Lines: where the warp sends this grid.",
         fontsize=10,
     )
+
+
+def _edge_levels(master: Any) -> list[float]:
+    """Midway between the mean values of background, dark tissue and bright tissue."""
+    values = master.ravel()[:: max(1, master.size // 200_000)]
+    values = np.clip(values, *np.quantile(values, [0.001, 0.999]))
+    levels = values.min() + np.ptp(values) * np.array([0.25, 0.7])
+    for _ in range(12):
+        kinds = np.searchsorted(levels, values)
+        means = np.array([values[kinds == kind].mean() for kind in np.unique(kinds)])
+        levels = (means[1:] + means[:-1]) / 2
+    return levels.tolist()
+
+
+def draw_overlay(figure: Any, grid: Grid, master: Any, results: Mapping[str, Any]) -> None:
+    """Arrays are (z, y, x) on `grid`. Each result is shown in three rows of slices, with left on the left."""
+    ras = Grid((1, 1, 1), RAS_TO_DICOM)
+    turned, levels, master = grid.turned_like(ras), _edge_levels(master), grid.turn(master, ras).T
+    extents, to_ras = np.multiply(turned.shape, turned.spacing), RAS_TO_DICOM @ turned.affine
+    heights = [np.clip(extents[up] / extents[across], 0.3, 2) for _, across, up, _ in PLANES]
+    figure.set_size_inches(SLICE_INCHES * SLICES * len(results), SLICE_INCHES * sum(heights) + 0.4)
+    figure.set_facecolor("black")
+    for panel, (title, result) in zip(
+        figure.subfigures(1, len(results), squeeze=False, wspace=0.04).flat, results.items(), strict=True
+    ):
+        result = np.nan_to_num(grid.turn(result, ras).T)
+        low, high = np.quantile(result[result != 0], [0.002, 0.995]) if result.any() else (0, 1)
+        panel.set_facecolor("black")
+        panel.suptitle(textwrap.fill(_printable(title), 110), color="white", fontsize=10, parse_math=False)
+        for row, (_, across, up, letters) in zip(
+            panel.subplots(3, SLICES, height_ratios=heights), PLANES, strict=True
+        ):
+            normal, aspect = 3 - across - up, turned.spacing[up] / turned.spacing[across]
+            for axes, share in zip(row, np.linspace(0.26, 0.74, SLICES), strict=True):
+                index = round(share * (turned.shape[normal] - 1))
+                shown, edges = (np.take(volume, index, normal).T for volume in (result, master))
+                axes.imshow(shown, "gray", vmin=min(low, 0), vmax=high, origin="lower", aspect=aspect)
+                if min(edges.shape) > 1 and (inside := [v for v in levels if edges.min() < v < edges.max()]):
+                    axes.contour(edges, inside, colors="#ff4d3a", linewidths=0.5)
+                centre = np.where(np.arange(3) == normal, index, (np.array(turned.shape) - 1) / 2)
+                place = f"{'xyz'[normal]} = {transformed(to_ras, centre)[normal] + 0:.3g}"
+                for text, x, y, side in (
+                    (letters[0], 0, 0.93, "left"),
+                    (letters[1], 1, 0.93, "right"),
+                    (place, 0, 0, "left"),
+                ):
+                    axes.text(x, y, text, transform=axes.transAxes, ha=side, color="white", fontsize=8)
+                axes.set_axis_off()
 
 
 def draw_blur(figure: Any, schedule: Schedule) -> None:

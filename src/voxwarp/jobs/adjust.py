@@ -112,7 +112,9 @@ def _open(session: Session, name: str) -> Dataset:
     """Readable from a worker in any folder."""
     dataset = session.open(name)
     if not isinstance(dataset, Dataset):
-        raise VoxwarpError(f"{name}: stands for several datasets; name each, or leave a wildcard unquoted")
+        raise VoxwarpError(
+            f"{name}: matches several datasets; list them one by one, or leave the wildcard unquoted"
+        )
     return replace(dataset, source=dataset.source.absolute())
 
 

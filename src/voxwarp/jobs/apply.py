@@ -10,6 +10,7 @@ import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import field, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from voxwarp.backends.weights import SPLINE_ORDERS
@@ -37,6 +38,7 @@ from voxwarp.warps.warp import WARP_KERNELS
 if TYPE_CHECKING:
     from voxwarp.backends.workload import Workload
     from voxwarp.jobs.fieldmap import Fieldmap
+    from voxwarp.jobs.overlay import Overlay
 
 WARP_AS_MASTER = ("WARP", "NWARP")
 LITTLE_SAMPLED = 0.5  # of the source's voxels
@@ -54,6 +56,7 @@ class ApplySettings:
     storage: Storage = field(default_factory=Storage)
     fieldmap: "Fieldmap | None" = None
     save_warp: str | None = None  # also write each volume's whole warp, as NAME_0000 and so on
+    plot: Path | None = None  # draw the master's edges over the first result
     interp_is_for_warps: str | None = None  # what the user asked for, if the images have their own
     # The dialects set the rest.
     spare_matrices: str = "refuse"  # a count that is not the volumes'; or "lenient"; or use the "first"
@@ -272,6 +275,16 @@ class _Plan:
             yield resampler
 
 
+def _picture(session: Session, settings: ApplySettings) -> "Overlay | None":
+    if not settings.plot:
+        return None
+    from voxwarp.jobs.overlay import Overlay
+
+    if settings.master is None or settings.master in WARP_AS_MASTER:
+        raise VoxwarpError("`plot` draws the edges of an image over the result, so give one as `like`")
+    return Overlay(session, settings.plot)
+
+
 def apply_to_files(
     session: Session,
     steps: Sequence[ChainItem],
@@ -282,17 +295,26 @@ def apply_to_files(
     """Memory holds a few volumes, however long a series is."""
     if len(names) != len(sources):
         raise VoxwarpError(f"{len(sources)} sources but {len(names)} outputs; give -o for each, or --suffix")
+    picture = _picture(session, settings)
     plan = _Plan(session, steps, sources, settings)
+    convention = plan.chain.steps[0].convention
     targets = [session.writer.claim(name, grid) for name, grid in zip(names, plan.grids, strict=True)]
     if settings.save_warp:
         plan.save_warps(settings.save_warp)
     for files, resampler in zip(targets, plan.resamplers(), strict=True):
         session.writer.write(files, resampler.stream())
         log.info(f"{files.header}: {resampler.header.grid}, in {resampler.header.grid.space} space")
+    if picture and settings.master:
+        picture.write_result(session.open(str(targets[0].header)), session.open(settings.master), convention)
 
 
 def apply_in_memory(
     session: Session, steps: Sequence[ChainItem], source: Series, settings: ApplySettings
 ) -> Stack:
     """The result stays on the device."""
-    return next(_Plan(session, steps, [source], settings).resamplers()).stack()
+    picture, plan = _picture(session, settings), _Plan(session, steps, [source], settings)
+    convention = plan.chain.steps[0].convention
+    result = next(plan.resamplers()).stack()
+    if picture and settings.master:
+        picture.write_result(result, session.open(settings.master), convention)
+    return result

@@ -19,7 +19,7 @@ HDF5_BYTES_PER_VOXEL = 12
 
 def warp_kernel(interp: str | None, default: str) -> str:
     kernel = (interp or default).lower()
-    return {"nn": "linear", "wsinc5": "wsinc5-warp"}.get(kernel, kernel)
+    return {"nn": "linear", "nearest": "linear", "wsinc5": "wsinc5-warp"}.get(kernel, kernel)
 
 
 def _size_and_kernel(session: Session, name: str) -> tuple[int, str]:

@@ -70,7 +70,8 @@ def require_source_is_distorted(session: Session, source: Series) -> None:
     place, sidecar = session.sidecar(source)
     if "PhaseEncodingDirection" not in sidecar:
         raise VoxwarpError(
-            f"{source.header.name}: `fieldmap` corrects the source, and `inverse` does not turn that round. "
+            f"{source.header.name}: `fieldmap` corrects the source, and `inverse` cannot make it distort "
+            "instead. "
             "To take an image back to a distorted EPI, correct the EPI with `save_warp`, and give that warp "
             "with `inverse`. If this source is the EPI, write its chain with INV() steps"
         )

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from voxwarp.errors import VoxwarpError
 from voxwarp.limits import MAX_STEPS
@@ -73,6 +73,7 @@ class Link:
     factors: tuple[float, ...] | None = None  # one for each component
     format: str | None = None
     images: tuple[str, ...] = ()  # its source and reference, for a format that depends on them
+    word: str = field(default="", compare=False)  # as it was written
 
 
 def _with_prefix(link: Link, kind: str, rest: str, exists: Callable[[str], bool]) -> Link:
@@ -101,7 +102,7 @@ def _is_balanced(text: str) -> bool:
 
 
 def _link(word: str, exists: Callable[[str], bool]) -> Link:
-    link = Link(word)
+    link = Link(word, word=word)
     for _ in range(MAX_NESTING):
         wrapper = None if exists(link.name) else _WRAPPER.fullmatch(link.name)
         if not wrapper or not (_is_balanced(wrapper[2]) or exists(wrapper[2].strip())):

@@ -29,7 +29,9 @@ def common_grid(grids: Sequence[Grid], names: Sequence[str]) -> Grid:
         corners = turned.corners_in(first)
         start = corners[0].round()
         if np.abs(corners - start - turned.corners_in(turned)).max() > SAME_PLACE:
-            raise VoxwarpError(f"{name}: its grid ({grid}) does not conform to that of {names[0]} ({first})")
+            raise VoxwarpError(
+                f"{name}: its voxels ({grid}) do not line up with those of {names[0]} ({first})"
+            )
         low, high = np.minimum(low, start), np.maximum(high, start + turned.shape - 1)
     box = first.padded(-low, high + 1 - first.shape, "the group's common grid")
     require_memory(12 * box.voxels, f"a group on {box}")

@@ -37,7 +37,7 @@ def _warn_of_signal_from_beyond(probes: Trace, source: Header, volume: Array) ->
             warn(
                 f"about {signal[flags[inside]].sum() / signal.sum():.0%} of the signal from "
                 f"{source.name} comes "
-                f"through points outside the grid of {name}, whose edge is not still, "
+                f"through points outside the grid of {name}, whose displacement is not zero at its edge, "
                 "so they may be misplaced"
             )
 

@@ -182,7 +182,10 @@ def _report_obliquity(chain: Chain, source: Header, output: Grid, snapping_expec
         for step, name in oblique
     )
     if notes and len({step.convention.true_coordinates for step in chain.steps}) > 1:
-        warn(f"{notes}; the dataset where the two kinds of transform meet is taken not to be oblique")
+        warn(
+            f"{notes}; this chain mixes AFNI's transforms with another tool's, and is right only if the "
+            "image between them is not oblique"
+        )
     elif notes:
         surprising = snapping_expected and oblique[0][0].convention.true_coordinates
         (warn if surprising else log.info)(f"{notes} (`coordinates` overrides this)")

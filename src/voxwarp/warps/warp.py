@@ -208,7 +208,10 @@ class Warp:
         return replace(self, field=field, name=f"the inverse of {self.name}")
 
     def jacobian(self, functionals: Sequence[str] = ("bulk",), stencil: str = "afni") -> Stack:
-        """Maps of bulk, shear, vorticity or log_jacobian, in that order. `stencil` may be central."""
+        """Maps of bulk, shear, vorticity, log_jacobian or jacobian, in that order.
+
+        `stencil` may be central.
+        """
         maps = self.jacobian_series(functionals, stencil)
         return Stack(maps.header, read_all(maps))
 
@@ -218,9 +221,9 @@ class Warp:
         With `flat_faces` no derivative crosses a last face, as in AFNI.
         """
         self.require_no_gaps("Jacobian")
-        asked = {one_of(FUNCTIONALS[:4], name, "functional") for name in functionals}
+        asked = {one_of(FUNCTIONALS[:-1], name, "functional") for name in functionals}
         if not asked:
-            raise VoxwarpError(f"`functionals` must name at least one of {', '.join(FUNCTIONALS[:4])}")
+            raise VoxwarpError(f"`functionals` must name at least one of {', '.join(FUNCTIONALS[:-1])}")
         names = tuple(name for name in FUNCTIONALS if name in asked)
         stencil = one_of(("afni", "central"), stencil, "stencil")
         stencil = "inward" if stencil == "afni" and not flat_faces else stencil

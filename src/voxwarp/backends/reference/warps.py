@@ -137,6 +137,7 @@ def jacobian(
             "shear": np.maximum((j**2).sum(axis=(2, 3)) / scale - 3, 0),
             "vorticity": ((j - j.swapaxes(2, 3)) ** 2).sum(axis=(2, 3)) / 2 / scale,
             "log_jacobian": np.log(np.maximum(det, SMALLEST_VOLUME)),
+            "jacobian": det,
             "volume_ratio": np.abs(det),
         }
         for channel, name in enumerate(names):

@@ -1,9 +1,20 @@
 """The apply command."""
 
 import shlex
+from pathlib import Path
 from typing import Annotated
 
-from voxwarp.cli.options import ImageInterp, Inverse, WarpOption, argument, computing, interp_option, option
+from voxwarp.cli.options import (
+    SPLINE_FOR_ITK,
+    ImageInterp,
+    Inverse,
+    WarpOption,
+    argument,
+    computing,
+    interp_option,
+    master_option,
+    option,
+)
 from voxwarp.cli.wsinc5_settings import warn_of_wsinc5_settings
 from voxwarp.errors import VoxwarpError, warn
 from voxwarp.io.images.nifti import FNIRT_INTENT
@@ -29,7 +40,7 @@ def _refuse_stray_transforms(session: Session, sources: list[str]) -> None:
         header = session.open(word).header if dataset_exists(word) else None
         cure = f"{flag} takes one word, so write {flag} {word}; if it is an image, name it before {flag}"
         if not header or (header.count == 3 and header.tr is None) or header.intent >= FNIRT_INTENT:
-            raise VoxwarpError(f"{word}: looks like a transform, and stands where a source would; {cure}")
+            raise VoxwarpError(f"{word}: looks like a transform, but was given as a source image; {cure}")
         if header.count == 3 or flag == "--fieldmap":
             warn(f"{word}: is taken for a source; {cure}")
 
@@ -46,17 +57,18 @@ def apply(
         str | None, option("--suffix", metavar="TEXT", help="Name outputs after their sources.")
     ] = None,
     master: Annotated[
-        str | None,
-        option(
-            "--master",
-            metavar="FILE",
-            help="The output grid, or WARP for the first warp's. Default: the source's.",
-        ),
+        str | None, master_option("The output grid, or WARP for the first warp's. Default: the source's.")
     ] = None,
     dxyz: Annotated[
         float | None, option("--dxyz", metavar="MM", help="Cubic voxels of this size over that grid.")
     ] = None,
-    interp: Annotated[str | None, interp_option("wsinc5 for AFNI's, and linear for others")] = None,
+    interp: Annotated[
+        str | None,
+        interp_option(
+            "wsinc5 for AFNI's, and linear for others",
+            f"{SPLINE_FOR_ITK}. It also takes any value of --ainterp, and is that option's default",
+        ),
+    ] = None,
     ainterp: ImageInterp = None,
     inverse: Inverse = False,
     modulate: Annotated[
@@ -129,6 +141,9 @@ def apply(
             "--save-warp", metavar="NAME", help="Also write each volume's whole warp, as NAME_0000 and so on."
         ),
     ] = None,
+    plot: Annotated[
+        Path | None, option("--plot", metavar="PNG", help="Draw the master's edges over the first result.")
+    ] = None,
 ) -> None:
     """Pull images through a chain of warps and matrices.
 
@@ -157,6 +172,7 @@ def apply(
         storage=Storage("int16", symmetric=True) if short else Storage(dtype),
         fieldmap=distortion,
         save_warp=save_warp,
+        plot=plot,
     )
     if len(sources) > 1:
         _refuse_stray_transforms(session, sources)

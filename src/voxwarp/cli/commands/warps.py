@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Annotated
 
 from voxwarp.cli.options import (
+    SPLINE_FOR_ITK,
     ChainGrid,
     ImageInterp,
     Inverse,
@@ -55,6 +56,7 @@ def funcs(
     vorticity: Annotated[bool, option("--vorticity", help="Vorticity energy.")] = False,
     all_three: Annotated[bool, option("--all", help="Bulk, shear and vorticity.")] = False,
     log_jacobian: Annotated[bool, option("--log-jacobian", help="The determinant's logarithm.")] = False,
+    jacobian: Annotated[bool, option("--jacobian", "--det", help="The determinant itself, det J.")] = False,
     stencil: Annotated[
         str,
         option(
@@ -81,6 +83,7 @@ def funcs(
         "shear": shear or all_three,
         "vorticity": vorticity or all_three,
         "log_jacobian": log_jacobian,
+        "jacobian": jacobian,
     }
     names = [name for name in asked if asked[name]]
     funcs.funcs(
@@ -99,7 +102,9 @@ def cat(
         str | None, option("--space", metavar="NAME", help="The template space to record.")
     ] = None,
     inverse: Inverse = False,
-    interp: Annotated[str | None, interp_option("wsinc5 for AFNI's, and linear for others")] = None,
+    interp: Annotated[
+        str | None, interp_option("wsinc5 for AFNI's, and linear for others", SPLINE_FOR_ITK)
+    ] = None,
 ) -> str:
     """Write a chain as one warp, or its matrices as one matrix.
 
@@ -131,7 +136,9 @@ def xyz(
     warp: WarpOption,
     output: Annotated[str, option("--output", "-o", metavar="FILE", help="Default: standard output.")] = "-",
     inverse: Inverse = False,
-    interp: Annotated[str | None, interp_option("quintic for AFNI's, and linear for others")] = None,
+    interp: Annotated[
+        str | None, interp_option("quintic for AFNI's, and linear for others", SPLINE_FOR_ITK)
+    ] = None,
     ras: Annotated[
         bool | None,
         option("--ras/--lps", help="The points' axes. Default: LPS (DICOM), or RAS for a surface."),

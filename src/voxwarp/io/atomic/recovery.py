@@ -82,7 +82,7 @@ def _listed(items: Sequence[object], separator: str = ", ") -> str:
 def _refusal(path: str | Path, found: Interruption, reasons: Sequence[str]) -> VoxwarpError:
     backups = [member.backup for member in found.members if member.kept]
     return VoxwarpError(
-        f"{path}: a run was cut off while replacing it, and that cannot be settled safely: "
+        f"{path}: a run was cut off while replacing it, and voxwarp cannot safely undo that: "
         f"{_listed(reasons, '; ')}. Nothing was changed. The marker is {found.marker}; the backups are "
         f"{_listed(backups) or 'gone'}. To see and resolve this, run voxwarp recover {shlex.quote(str(path))}"
     )

@@ -140,7 +140,7 @@ def _read_lta(file: TransformFile) -> list[Step]:
     ):
         warn(
             f"{file.name}: was made to bring another image onto this source; "
-            f"to go the other way write INV({file.name})"
+            f"to go the other way write INV({file.name}) (voxwarp check can tell)"
         )
     return file.matrix_step(file.selected(inverse(pushing)[None]), CONVENTION)
 

@@ -71,7 +71,7 @@ def _holds_positions(name: str, field: NDArray[np.float32], grid: Grid) -> bool:
     if abs(advantage) < CLEAR_DIFFERENCE:
         warn(
             f"{name}: is taken to hold {kind}, but could be either; "
-            "say which with FSL-POSITIONS() or FSL-DISPLACEMENTS()"
+            "say which with FSL-POSITIONS() or FSL-DISPLACEMENTS() (voxwarp check can tell)"
         )
     elif advantage > 0:
         log.info(f"{name}: holds {kind}")

@@ -142,7 +142,8 @@ class TransformFile:
     def require_images(self, spelling: str) -> tuple[Grid, Grid]:
         if not self.images:
             raise VoxwarpError(
-                f"{self.name}: needs its images to mean anything: {spelling}({self.name},source,reference)"
+                f"{self.name}: needs its images, since it is in their voxels; write "
+                f"{spelling}({self.name},source,reference)"
             )
         return self.images
 

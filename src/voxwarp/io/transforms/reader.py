@@ -1,7 +1,7 @@
 """Reading the steps of a chain, whichever tools made them."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import field, replace
 from typing import TypeAlias
 
@@ -79,7 +79,7 @@ class TransformReader:
             image = open_dataset(name, self.outputs, header_only=link.identity)
             if isinstance(image, JoinedDatasets) and image.parts[0].header.count >= 3 and not link.identity:
                 raise VoxwarpError(
-                    f"{name}: stands for {len(image.parts)} warps, where one is needed; name each"
+                    f"{name}: matches {len(image.parts)} warps, but one is needed; list them one by one"
                 )
         contents = b"" if image else read_contents(name, self.outputs)
         images = [open_dataset(part, self.outputs, header_only=True).header.grid for part in link.images]
@@ -164,8 +164,8 @@ class TransformReader:
             found |= {link: by_word(self.assumed) for link, identity in found.items() if identity.is_assumed}
         return found
 
-    def chain(self, items: Iterable[ChainItem]) -> Chain:
-        parts = parse_items(items)
+    def steps_of_each(self, parts: Sequence[Link | Series | Step]) -> list[list[Step]]:
+        """The steps that each part of a chain stands for."""
         # Only a lone transform is known to run between the command's own two images.
         reader = self if len(parts) == 1 else replace(self, images=None)
         if reader.images and isinstance(parts[0], Link) and parts[0].inverted:
@@ -173,17 +173,22 @@ class TransformReader:
         files = {link: reader.open(link) for link in dict.fromkeys(p for p in parts if isinstance(p, Link))}
         identities = reader._identities(files)
         loaded = {link: reader.steps(link, file, identities.get(link)) for link, file in files.items()}
-        steps: list[Step] = []
-        for part in parts:
+
+        def steps_of(part: Link | Series | Step) -> list[Step]:
             if isinstance(part, MatrixStep | WarpStep):
-                steps.append(
+                return [
                     replace(part, warp=part.warp.on(self.backend)) if isinstance(part, WarpStep) else part
-                )
-            elif isinstance(part, Link):
-                steps += loaded[part]
-            else:
-                steps += reader.steps(link := Link(part.header.name), reader.open(link, part))
-        return Chain(tuple(steps), self.backend)
+                ]
+            if isinstance(part, Link):
+                return loaded[part]
+            return reader.steps(link := Link(part.header.name), reader.open(link, part))
+
+        return [steps_of(part) for part in parts]
+
+    def chain(self, items: Iterable[ChainItem]) -> Chain:
+        return Chain(
+            tuple(step for steps in self.steps_of_each(parse_items(items)) for step in steps), self.backend
+        )
 
 
 def _scaled(step: Step, factors: tuple[float, ...] | None) -> Step:

@@ -39,7 +39,8 @@ class Stated:
         if not file.header:
             if units not in ("ras", "lps") or not positions:
                 raise VoxwarpError(
-                    f"{file.name}: a matrix can be stated to give only ras-positions or lps-positions"
+                    f"{file.name}: is a matrix, so it can be ras-positions or lps-positions, but not "
+                    "displacements or voxels"
                 )
             to_dicom = RAS_TO_DICOM if units == "ras" else translation(0)
             return file.matrix_step(to_dicom @ file.matrices() @ to_dicom, self.CONVENTION)
