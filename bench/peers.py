@@ -1,4 +1,4 @@
-"""Whole commands beside ANTs, greedy, MRtrix3, Workbench, PyTorch and fMRIPrep, where those are installed.
+"""Whole commands beside ANTs, greedy, MRtrix3, Workbench, PyTorch, nilearn and fMRIPrep, where installed.
 
 Each tool gets the same warp and matrix in its own format, and writes the same type.
 """
@@ -13,6 +13,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 
+from bench.jobs import afni_program
 from bench.phantom import write_itk_matrices
 from bench.timing import cost_of, heading, row, voxwarp_command
 from voxwarp.jobs.shims import is_shim
@@ -47,6 +48,8 @@ WITH_FIELDMAP = (
     "apply bold.nii -w composite.h5 -w motion.txt --master mni_2mm.nii --ainterp bspline3 "
     "--fieldmap hz.nii --pe-dir j --readout-time 0.04 -o out.nii"
 )
+FIXED_BLUR = "3dBlurInMask -quiet -FWHM 6 -mask mask_3mm.nii -prefix out.nii errts.nii"
+NILEARN = "from nilearn.image import smooth_img; smooth_img('errts.nii', 6).to_filename('out.nii')"
 # Given NAME.nii.gz, ITK takes its voxels from NAME.nii if that exists, so the two must differ in name.
 TWINS = {".nii": ".nii", ".nii.gz": "_zipped.nii.gz"}
 IMAGES = {  # the source, the master, and the ending of the warp and the output
@@ -193,6 +196,12 @@ def report(options: argparse.Namespace) -> None:
         peers = {tool: start + arguments(tool, image, names[tool], threads) for tool, start in starts.items()}
         if peers and image.startswith(tuple(options.only)):
             compare(f"{image}, {kernel}", arguments("voxwarp", image, kernel, threads), peers, options)
+    afni = afni_program("3dBlurInMask", options)
+    peers = {"3dBlurInMask": [afni, *FIXED_BLUR.split()[1:]]} if afni else {}
+    peers |= {"nilearn": [sys.executable, "-c", NILEARN]} if importlib.util.find_spec("nilearn") else {}
+    if peers and "blur".startswith(tuple(options.only)):
+        ours = "blur errts.nii --add 6 --mask mask_3mm.nii -o out.nii"
+        compare("blur, 6 mm added", ours.split(), peers, options)
     if importlib.util.find_spec("fmriprep") and "series".startswith(tuple(options.only)):
         write_derivatives()
         compare(

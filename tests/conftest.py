@@ -2,6 +2,8 @@ import os
 import shlex
 from types import SimpleNamespace
 
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads; the tests run in parallel themselves
+
 import pytest
 from grids import reference  # noqa: F401 (a fixture)
 from hypothesis import HealthCheck, settings

@@ -34,6 +34,7 @@ COMMANDS = [
     "blur noise.nii --fwhm 6 --temper -o out.nii --save-steps step.nii",
     "blur noise.nii --fwhm 8 --acf --no-detrend --unif -o out.nii",
     "blur noise.nii --fwhm 6 --planar --nbhd RECT(-2,-2,-1) --blurmaster noise.nii[0..2] -o out.nii",
+    "blur noise.nii --add 4,5,0 --mask noise.nii[0] --preserve -o out.nii",
     "fwhm noise.nii --unif --local out.nii",
     "fwhm noise.nii --estimator 2difMAD",
     "convert warp.nii --to fsl --source anat.nii -o out.nii",

@@ -42,9 +42,9 @@ _KINDS: list[tuple[str, Callable[[Any], bool], str]] = [
         "True or False",
         lambda value: value is None or isinstance(value, numbers.Integral | np.bool_),
         "inverse modulate average overwrite in_place automask planar acf all_volumes detrend_input unif "
-        "temper "
-        "demed geometric local ras four_d",
+        "temper each_label preserve demed geometric local ras four_d",
     ),
+    ("a number, or three", lambda value: _is_number(value) or _is_list_of(_is_number)(value), "add"),
     (
         "text",
         lambda value: isinstance(value, str),

@@ -1,5 +1,6 @@
 """The public functions that blur, and that measure smoothness."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,11 @@ from voxwarp.api.inputs import (
 )
 from voxwarp.api.results import Smoothness, Volume, volume_of
 from voxwarp.jobs import blur as blurring
+from voxwarp.jobs import fixed_blur
 from voxwarp.jobs.fwhm import measure
 from voxwarp.jobs.session import Session
 from voxwarp.jobs.smoothing_inputs import Masking
-from voxwarp.smoothing.blur import BlurSettings
+from voxwarp.smoothing.fixed import FixedSettings
 from voxwarp.smoothing.measure import MeasureSettings
 from voxwarp.volume import Series
 
@@ -31,8 +33,11 @@ def _masking(session: Session, series: Series, mask: MaskLike | None, automask: 
 @checked
 def blur(
     image: ImageLike,
-    fwhm: float,
+    fwhm: float | None = None,
     *,
+    add: float | Sequence[float] | None = None,
+    each_label: bool = False,
+    preserve: bool = False,
     mask: MaskLike | None = None,
     automask: bool = False,
     blurmaster: MaskLike | None = None,
@@ -49,11 +54,14 @@ def blur(
     device: str | None = None,
     threads: int | None = None,
 ) -> Volume:
-    """Blur an image until its noise has a given smoothness. The result is zero outside the mask.
+    """Blur an image to a given smoothness, or by a fixed amount. The result is zero outside the mask.
 
     Args:
         image: As for `load`.
         fwhm: The smoothness to reach, in mm.
+        add: Instead, the FWHM to add in mm, or one for each stored axis.
+        each_label: With `add`, blur within each label of the mask separately.
+        preserve: With `add`, keep the image outside the mask.
         mask: Work only where this is not zero. It may be a bare array shaped as the image's grid.
         automask: Make a brain mask from the image instead.
         blurmaster: The series whose noise sets the pace. The default is the image.
@@ -72,26 +80,32 @@ def blur(
     Example:
         >>> smooth = voxwarp.blur("errts.nii", 10, mask="mask.nii")
     """
-    settings = BlurSettings(
-        fwhm=fwhm,
-        planar=planar,
-        acf=acf,
-        nbhd=nbhd,
-        rate=rate,
-        max_steps=max_steps,
-        all_volumes=all_volumes,
-        detrend=detrend,
-        detrend_input=detrend_input,
-        unif=unif,
-        temper=temper,
-    )
 
     def job(session: Session) -> Volume:
         series = series_of(session, image)
         master = None if blurmaster is None else series_of(session, blurmaster, series.header.grid)
-        done, _ = blurring.blur(
-            session, series, settings, masking=_masking(session, series, mask, automask), blurmaster=master
+        settings = fixed_blur.choose(
+            series.header,
+            fwhm,
+            None if add is None else np.ravel(add).tolist(),
+            each_label=each_label,
+            preserve=preserve,
+            blurmaster=master,
+            planar=planar,
+            acf=acf,
+            nbhd=nbhd,
+            rate=rate,
+            max_steps=max_steps,
+            all_volumes=all_volumes,
+            detrend=detrend,
+            detrend_input=detrend_input,
+            unif=unif,
+            temper=temper,
         )
+        masking = _masking(session, series, mask, automask)
+        if isinstance(settings, FixedSettings):
+            return on_device(session, fixed_blur.add_blur(session, series, settings, masking))
+        done, _ = blurring.blur(session, series, settings, masking=masking, blurmaster=master)
         return on_device(session, done.result())
 
     return run(job, device=device, threads=threads)
@@ -120,8 +134,8 @@ def fwhm(
         image: As for `load`.
         mask, automask: As for `blur`.
         detrend: Remove slow trends first: True, or the order to go to.
-        demed: Subtract each voxel's median.
-        unif: Also divide by each voxel's MAD.
+        demed: Subtract each voxel's mean.
+        unif: Also divide by each voxel's standard deviation.
         estimator: classic, 2dif, 2difMAD or 1difMOM.
         geometric: Take geometric means over volumes and axes, and not arithmetic ones.
         acf_radius: In mm. The default is three classic widths.

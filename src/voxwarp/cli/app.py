@@ -49,6 +49,14 @@ def build(names: Iterable[str] = COMMANDS) -> typer.Typer:
     return app
 
 
+def _with_widths_joined(words: list[str]) -> list[str]:
+    """`--add` takes one value or three, which Typer cannot declare."""
+    at = words.index("--add") + 1 if "--add" in words else len(words)
+    if len(three := words[at : at + 3]) == 3 and all(word.replace(".", "", 1).isdecimal() for word in three):
+        return [*words[:at], ",".join(three), *words[at + 3 :]]
+    return words
+
+
 def run(arguments: list[str], invocation: Invocation) -> None:
     if arguments and arguments[0] in ELSEWHERE:
         print(
@@ -60,4 +68,4 @@ def run(arguments: list[str], invocation: Invocation) -> None:
     group = typer.main.get_command(build([name] if name else COMMANDS))
     if name:
         refuse_single_dashes(name, group.commands[name].params, arguments[1:])  # type: ignore[attr-defined]
-    group(arguments, prog_name="voxwarp", obj=invocation)
+    group(_with_widths_joined(arguments), prog_name="voxwarp", obj=invocation)

@@ -29,6 +29,7 @@ AFNI_PROGRAMS = {
     "3dNwarpXYZ": "xyz",
     "3dNwarpAdjust": "adjust",
     "3dBlurToFWHM": "blur",
+    "3dBlurInMask": "blur",
     "3dFWHMx": "fwhm",
 }
 ANTS_PROGRAM = "antsApplyTransforms"

@@ -174,8 +174,8 @@ def draw_overlay(figure: Any, grid: Grid, master: Any, results: Mapping[str, Any
 def draw_blur(figure: Any, schedule: Schedule) -> None:
     axes = figure.subplots()
     if not schedule.acf:
-        for name, widths in zip("xyz", np.transpose(schedule.history), strict=False):
-            axes.plot(widths, linewidth=1, label=f"along {name}")
+        for axis, widths in zip(schedule.axes, np.transpose(schedule.history), strict=True):
+            axes.plot(widths, linewidth=1, label=f"along {'xyz'[axis]}")
     axes.plot(
         [overall(widths) for widths in schedule.history], "k.-", label="ACF" if schedule.acf else "overall"
     )

@@ -6,7 +6,8 @@ from pathlib import Path
 from voxwarp.io.images.names import DatasetFiles, with_suffix
 from voxwarp.jobs.session import Image, Session
 from voxwarp.jobs.smoothing_inputs import Masking, open_region
-from voxwarp.smoothing.blur import Blur, BlurSettings
+from voxwarp.smoothing.blur import Blur
+from voxwarp.smoothing.blur_settings import BlurSettings
 from voxwarp.smoothing.region import Table
 from voxwarp.volume import Header, Series, Stack
 

@@ -14,13 +14,21 @@ CHUNK_VALUES = 1 << 17
 
 
 class Trend:
-    """A least-squares fit of a quadratic, and of `order` sines and cosines, to every voxel."""
+    """A least-squares fit of a quadratic, and of `order` sines and cosines, to every voxel.
 
-    def __init__(self, table: Table, order: int, threads: int = 1) -> None:
-        count = len(table)
-        time = np.arange(count) / count
+    Order 0 fits the mean alone. Volumes that are not `filled` were censored: they are zero, and stay so.
+    """
+
+    def __init__(
+        self, table: Table, order: int, threads: int = 1, filled: NDArray[np.bool_] | None = None
+    ) -> None:
+        filled = np.ones(len(table), bool) if filled is None else filled
+        time, count = np.arange(len(table)) / len(table), int(filled.sum())
         waves = [wave(2 * np.pi * k * time) for k in range(1, order + 1) for wave in (np.sin, np.cos)]
-        self.basis = np.linalg.qr(np.array([time**0, time, time**2, *waves]).T)[0]
+        terms = np.array([time**0, time, time**2, *waves][: None if order else 1]).T
+        self.basis = np.zeros_like(terms)
+        self.basis[filled] = np.linalg.qr(terms[filled])[0]
+        self.freedom = count - terms.shape[1]  # of the residuals
         self.weights = np.empty((self.basis.shape[1], table.shape[1]))
         self.deviation = np.empty(table.shape[1])  # of the residuals; 0 for a constant series
         self._threads = threads
@@ -29,7 +37,7 @@ class Trend:
             series = table[:, part].astype(float)
             self.weights[:, part] = self.basis.T @ series
             series -= self.basis @ self.weights[:, part]
-            self.deviation[part] = np.sqrt(np.einsum("tv,tv->v", series, series) / (count - 1))
+            self.deviation[part] = np.sqrt(np.einsum("tv,tv->v", series, series) / max(count - 1, 1))
             return part
 
         for part in map_in_parallel(fit, self._chunks(), threads):

@@ -18,11 +18,16 @@ def classic_widths(volumes: Array, region: Region) -> NDArray[np.float64]:
 
 
 def local_totals(
-    batches: Iterable[Array], region: Region, columns: NDArray[np.int32], wanted: Array
+    batches: Iterable[Array], region: Region, columns: NDArray[np.int32], wanted: Array, unknown: float = 0
 ) -> Array:
-    """(6, z, y, x) on the device: sums, then counts, of the classic widths about each wanted voxel."""
+    """(6, z, y, x) on the device: sums, then counts, of the classic widths about each wanted voxel.
+
+    One with no estimate gets the width `unknown`, which must be too small to change any other.
+    """
     backend, columns = region.backend, within_box(columns, region.shape)
     totals = backend.xp.zeros((6, *region.shape[::-1]), np.float32)
+    for axis in range(3 if unknown else 0):
+        backend.weighted_sum([wanted], [unknown], out=totals[axis : axis + 1])
     for volumes in batches:
         backend.local_smoothness(volumes, region.mask, wanted, columns, totals)
     return totals
@@ -36,6 +41,19 @@ def local_widths(totals: Array, region: Region) -> NDArray[np.float32]:
         / np.maximum(counts, np.float32(1))
         * region.like.grid.spacing.astype(np.float32).reshape(3, 1, 1, 1)
     )
+
+
+def before_scaling(
+    widths: NDArray[np.float64], spacing: NDArray[np.float64], freedom: int
+) -> NDArray[np.float64]:
+    """Widths (volume, axis) as they were before each voxel was divided by its own standard deviation.
+
+    That leaves the sample correlation of neighbours, which falls short of r by r (1 - r²) / 2n.
+    """
+    with np.errstate(divide="ignore"):
+        found = np.exp(-2 * np.log(2) * (spacing / widths) ** 2)
+        true = found + found * (1 - found**2) / (2 * freedom)
+        return np.where(found > 0, spacing * np.sqrt(-2 * np.log(2) / np.log(true)), widths)
 
 
 def moment_widths(volumes: Array, region: Region, caution: float) -> NDArray[np.float64]:

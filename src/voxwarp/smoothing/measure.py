@@ -13,22 +13,25 @@ from voxwarp.smoothing import detrend as trends
 from voxwarp.smoothing.acf import Autocorrelation
 from voxwarp.smoothing.estimators import (
     average,
+    before_scaling,
     classic_widths,
     local_totals,
     local_widths,
     moment_widths,
     two_step_widths,
 )
+from voxwarp.smoothing.layout import FEW_VOLUMES, foreground, warn_of_background
 from voxwarp.smoothing.neighbourhood import parse_neighbourhood
 from voxwarp.smoothing.region import Region, Table
 from voxwarp.volume import Header, Series, Stack, Stream
 
 ESTIMATORS = ("classic", "2dif", "2difMAD", "1difMOM")
+TOLERANCE = 0.03  # a width that is further off is wrong
 
 
 @frozen_kw_only
 class MeasureSettings:
-    """Each but the last is the argument of `voxwarp.fwhm` with that name."""
+    """Each but the last three is the argument of `voxwarp.fwhm` with that name."""
 
     detrend: bool | int = False
     demed: bool = False
@@ -39,6 +42,8 @@ class MeasureSettings:
     local: bool = False
     nbhd: str | None = None
     caution: float = 1.0  # of the 1difMOM estimator, from 0 to 1
+    as_afni: bool = False  # keep its numbers
+    remarks: bool = True  # warn where those are wrong
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "estimator", one_of(ESTIMATORS, self.estimator, "estimator"))
@@ -63,38 +68,97 @@ class Noise:
     """A series cut down to the voxels and volumes that vary, with its means or trends removed."""
 
     def __init__(self, series: Series, region: Region, settings: MeasureSettings) -> None:
-        self.settings, detrend, demed, unif = settings, settings.detrend, settings.demed, settings.unif
-        name, table = series.header.name, region.read(series)
-        filled = table.any(axis=1)
+        self.settings, self.region, name = settings, region, series.header.name
+        table = region.read(series)
+        filled = np.asarray(table.any(axis=1))
         if not filled.any():
             raise VoxwarpError(f"{name}: is all zero inside the mask")
         if not filled.all():
             log.info(f"{name}: {(~filled).sum()} volumes are all zero, and are left out")
-            table = table[filled]
-        if len(table) > 3 and not (varies := (table != table[0]).any(axis=0)).all():
-            log.info(f"{name}: {(~varies).sum()} voxels are constant in time, and are left out")
-            region, table = region.narrowed(varies, name), table.compress(varies, axis=1)
-        self.region, self.table = region, table
         self.header = replace(series.header.selected(np.flatnonzero(filled).tolist()), dtype="float32")
-        self.order = self._order(detrend, demed or unif)
-        if self.order:
-            self.table = trends.Trend(table, self.order, region.backend.threads).standardised(
-                table, range(len(table))
-            )
-        asked = len(table) > 3 and (demed or unif or detrend is not False)
+        self.table = table if filled.all() else table[filled]
+        keep = self._voxels_with_noise()
+        if not keep.all():
+            self.region, self.table = region.narrowed(keep, name), self.table.compress(keep, axis=1)
+            table = self.table if filled.all() else table.compress(keep, axis=1)
+        self.order = self._order(settings.detrend, settings.demed or settings.unif)
         self._centre: Array = np.float32(0)
-        self._scale: Array = trends.unit_scale(self.table)
-        if asked:
-            self._centre, spread = trends.table_median_and_mad(self.table)
-            if unif or self.order or detrend is True:
-                self._scale = trends.reciprocal(spread)
-        elif len(table) > 4:
-            centre, spread = trends.table_median_and_mad(table[:, :: max(1, region.count // 4096)])
+        self._scale: Array = np.float32(1)
+        self._freedom = 0  # of each voxel's standard deviation, if it was divided by that
+        if len(self.table) <= FEW_VOLUMES or not (
+            settings.demed or settings.unif or settings.detrend is not False
+        ):
+            self._scale = trends.unit_scale(self.table)
+            self._warn_of_large_means()
+        elif settings.as_afni:
+            self._centre_by_medians()
+        else:
+            self._centre_by_means(table, filled)
+
+    def _voxels_with_noise(self) -> NDArray[np.bool_]:
+        name, table = self.header.name, self.table
+        few = len(table) <= FEW_VOLUMES
+        keep = foreground(table, self.region) if few else np.asarray((table != table[0]).any(axis=0))
+        if few and self.settings.as_afni:
+            if self.settings.remarks:
+                warn_of_background(name, keep, "fwhm")
+            return np.ones_like(keep)
+        if not keep.all():
+            kind = "zero or NaN" if few else "constant in time"
+            log.info(f"{name}: {(~keep).sum()} voxels are {kind}, and are left out")
+        return keep
+
+    def _warn_of_large_means(self) -> None:
+        if len(self.table) > 4:
+            centre, spread = trends.table_median_and_mad(self.table[:, :: max(1, self.region.count // 4096)])
             if (np.abs(centre) > 6.66 * spread).mean() > 1 / 16:
                 warn(
-                    f"{name}: voxels have large means, so this measures anatomy rather than noise; "
-                    "use `detrend=True`"
+                    f"{self.header.name}: voxels have large means, so this measures anatomy rather than "
+                    "noise; use `detrend=True`"
                 )
+
+    @property
+    def _equalises(self) -> bool:
+        return bool(self.settings.unif or self.order or self.settings.detrend is True)
+
+    def _centre_by_means(self, table: Table, filled: NDArray[np.bool_]) -> None:
+        """`table` still has its censored volumes, so that the others keep their times."""
+        trend = trends.Trend(table, self.order, self.region.backend.threads, filled)
+        volumes = np.flatnonzero(filled).tolist()
+        if self._equalises:
+            self.table, self._freedom = trend.standardised(table, volumes), trend.freedom
+        else:
+            self.table = trend.add(self.table, -1, volumes)
+            self._scale = trends.unit_scale(self.table)
+
+    def _centre_by_medians(self) -> None:
+        """AFNI's way.
+
+        A median or MAD of few volumes is rough in space, and makes the noise seem rough too.
+        """
+        table, threads = self.table, self.region.backend.threads
+        if self.order:
+            self.table = table = trends.Trend(table, self.order, threads).standardised(
+                table, range(len(table))
+            )
+        self._centre, spread = trends.table_median_and_mad(table)
+        self._scale = trends.reciprocal(spread) if self._equalises else trends.unit_scale(table)
+        if not self.settings.remarks:
+            return
+        some = table[:: max(1, len(table) // 4)][:4]
+        fair = some if self.order else some - table.mean(axis=0, dtype=float).astype(np.float32)
+        if self._equalises and not self.order:
+            fair *= trends.reciprocal(table.std(axis=0, dtype=float).astype(np.float32))
+        afnis, true = (
+            float(average(average(classic_widths(self._boxes(rows), self.region))))
+            for rows in ((some - self._centre) * self._scale, fair * trends.unit_scale(fair))
+        )
+        if afnis < (1 - TOLERANCE) * true:
+            warn(
+                f"{self.header.name}: as in AFNI, each voxel's median and MAD are taken out, which makes "
+                "these "
+                f"widths about {1 - afnis / true:.0%} too small; voxwarp fwhm does not have this bias"
+            )
 
     def _order(self, detrend: bool | int, centring: bool) -> int:
         name, count = self.header.name, len(self.table)
@@ -116,12 +180,14 @@ class Noise:
     def _batches(self) -> Iterator[Array]:
         size = self.region.batch_size
         for first in range(0, len(self.table), size):
-            rows: Table = (self.table[first : first + size] - self._centre) * self._scale
-            yield self.region.backend.to_device(self.region.boxes(rows))
+            yield self._boxes((self.table[first : first + size] - self._centre) * self._scale)
+
+    def _boxes(self, rows: Table) -> Array:
+        return self.region.backend.to_device(self.region.boxes(rows))
 
     def local_map(self, nbhd: str | None) -> Stack:
         region, grid = self.region, self.header.grid
-        columns = parse_neighbourhood(nbhd, grid.spacing, planar=grid.shape[2] == 1)
+        columns = parse_neighbourhood(nbhd, grid.spacing, grid.shape.index(1) if 1 in grid.shape else None)
         if columns is None:
             raise VoxwarpError("a local smoothness map needs a neighbourhood, not NULL")
         maps = region.volumes(
@@ -137,7 +203,8 @@ class Noise:
         if estimator == "1difMOM":
             return moment_widths(volumes, self.region, self.settings.caution)
         if estimator == "classic":
-            return classic_widths(volumes, self.region)
+            widths, spacing = classic_widths(volumes, self.region), self.header.grid.spacing
+            return before_scaling(widths, spacing, self._freedom) if self._freedom else widths
         return two_step_widths(volumes, self.region, robust=estimator == "2difMAD")
 
     def measure(self) -> Measurement:

@@ -35,16 +35,20 @@ def _sizes(text: str) -> tuple[str, NDArray[np.float64]]:
 
 
 def parse_neighbourhood(
-    text: str | None, spacing: NDArray[np.float64], planar: bool
+    text: str | None, spacing: NDArray[np.float64], across: int | None
 ) -> NDArray[np.int32] | None:
-    """Rows (dx, dy, h), each a column from -h to h along z; None for NULL."""
-    text = text or ("SPHERE(-6)" if planar else "SPHERE(-4)")
+    """Rows (dx, dy, h), each a column from -h to h along z; None for NULL.
+
+    Given the axis `across` the slices, a sphere is a disc within the slice.
+    """
+    text = text or ("SPHERE(-6)" if across is not None else "SPHERE(-4)")
     if text.upper() == "NULL" or text.startswith("0"):
         return None
     kind, sizes = _sizes(text)
     steps = np.where(sizes < 0, 1, spacing)
     reach = np.floor(np.minimum(np.abs(sizes), 1e30).astype(np.float32) / steps.astype(np.float32))
-    reach[2] *= not (planar and kind == "SPHERE")
+    if across is not None and kind == "SPHERE":
+        reach[across] = 0
     if reach.max() > MAX_REACH:
         raise VoxwarpError(f"nbhd '{text}': reaches {reach.max():.3g} voxels; the limit is {MAX_REACH}")
     offsets = sphere(abs(sizes[0]) if kind == "SPHERE" else 1e18, steps, reach.astype(np.int64))

@@ -1,7 +1,8 @@
 """The voxels inside a mask: as a compact table on the host, or in a padded box on the device."""
 
+import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -21,6 +22,11 @@ Table: TypeAlias = NDArray[np.float32]  # (volume, voxel inside the mask)
 
 FEWEST_VOXELS = 16
 SAME_GRID = 0.05  # voxels
+
+
+def box_shape(extent: Sequence[int]) -> Shape:
+    """For (z, y, x) voxels. The kernels need zeros around y and z, and after x up to a whole vector."""
+    return (extent[2] + 16) // 16 * 16, extent[1] + 2, extent[0] + 2
 
 
 def _scatter(table: Table, where: NDArray[np.intp], shape: Shape) -> Table:
@@ -80,14 +86,14 @@ class Region:
         if self.count < FEWEST_VOXELS:
             raise VoxwarpError(f"{name}: leaves {self.count} voxels to work on; {FEWEST_VOXELS} are needed")
         z, y, x = (index - index.min() for index in np.nonzero(mask))
-        # The kernels need zeros around y and z, and after x up to a whole number of vectors.
-        self.shape: Shape = ((int(x.max()) + 17) // 16 * 16, int(y.max()) + 3, int(z.max()) + 3)
+        self.shape = box_shape([int(index.max()) + 1 for index in (z, y, x)])
         self._in_box = np.ravel_multi_index((z + 1, y + 1, x), self.shape[::-1])
-        self.reference: Shape = (
-            int(x[self.count // 2]),
-            int(y[self.count // 2]) + 1,
-            int(z[self.count // 2]) + 1,
-        )
+
+    @property
+    def reference(self) -> Shape:
+        """A voxel of the mask, in the box. Sums are taken about its value."""
+        z, y, x = map(int, np.unravel_index(self._in_box[self.count // 2], self.shape[::-1]))
+        return x, y, z
 
     @cached_property
     def mask(self) -> Array:
@@ -102,6 +108,17 @@ class Region:
         mask = self._mask.copy()
         mask.reshape(-1)[self._in_grid[~keep]] = False
         return Region(mask, self.like, self.backend, name)
+
+    def part(self, keep: NDArray[np.bool_]) -> "Region":
+        """Some of its voxels in the same box, to measure within."""
+        part = copy.copy(self)
+        part._in_grid, part._in_box, part.count = self._in_grid[keep], self._in_box[keep], int(keep.sum())
+        vars(part).pop("mask", None)
+        return part
+
+    def inside(self, volume: NDArray[Any]) -> NDArray[Any]:
+        """The values of a volume (z, y, x) at the mask's voxels."""
+        return volume.take(self._in_grid)
 
     def read(self, series: Series) -> Table:
         require_memory(series.header.count * self.count, series.header.name)
@@ -122,17 +139,16 @@ class Region:
         return _scatter(table, self._in_grid, self.like.grid.shape)
 
 
-def region_of(series: Series, mask: Series | None, automask: bool, backend: Backend) -> Region:
-    """The non-zero voxels of a mask's first volume, or an automask, or every voxel."""
+def mask_of(series: Series, mask: Series | None, automask: bool) -> tuple[NDArray[Any], str]:
+    """A mask's first volume, or an automask, or ones, shaped (z, y, x); and its name."""
     like = series.header
     if mask and automask:
         raise VoxwarpError(f"{mask.header.name}: give a mask or ask for an automask, not both")
     if mask:
-        inside = next(aligned_batches(mask, like))[0] != 0
-        return Region(np.ascontiguousarray(inside), like, backend, mask.header.name)
+        return np.ascontiguousarray(next(aligned_batches(mask, like))[0]), mask.header.name
     if not automask:
-        return Region(np.ones(like.grid.shape[::-1], bool), like, backend, like.name)
+        return np.ones(like.grid.shape[::-1], bool), like.name
     from voxwarp.smoothing.automask import brain_mask
 
     total = sum(np.abs(batch).sum(axis=0, dtype=float) for batch in aligned_batches(series, like))
-    return Region(brain_mask(np.asarray(total) / like.count), like, backend, f"the automask of {like.name}")
+    return brain_mask(np.asarray(total) / like.count), f"the automask of {like.name}"

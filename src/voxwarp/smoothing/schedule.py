@@ -1,4 +1,4 @@
-"""AFNI's blur schedule: how fast each axis blurs at each step, and where. Arrays run over the axes."""
+"""AFNI's blur schedule: how fast each axis blurs at each step, and where. Arrays run over its `axes`."""
 
 import math
 from dataclasses import dataclass, field
@@ -11,6 +11,7 @@ from voxwarp.backends.protocol import AxisRate
 BASE_RATE = 0.05
 APPROACH = 0.2  # the share of the goal over which blurring slows, and the most one step may gain
 ACF_MARGIN = 0.985
+NEAR = 0.99  # this share of the goal counts as reaching it
 TEMPER_FLOOR, TEMPER_QUANTILES, TEMPER_VOXELS = 0.2, (0.15, 0.85), 666
 
 REACHED = "the goal was reached"
@@ -30,6 +31,9 @@ class Schedule:
     rate: float
     acf: bool
     max_steps: int
+    axes: tuple[int, ...] = (0, 1, 2)  # the stored axes that are blurred
+    patience: int = 1 << 30  # steps, after which a blur that hardly gains has stalled
+    roughest: float = 1.0  # voxels; the width of an axis that has no estimate
     history: list[NDArray[np.float64]] = field(default_factory=list)
     setbacks: int = 0
 
@@ -39,7 +43,7 @@ class Schedule:
 
     def observe(self, widths: NDArray[np.float64]) -> str | None:
         """Take the global smoothness before a step. Returns the reason to stop, if there is one."""
-        self.history.append(np.where(widths > 0, widths, self.spacing))
+        self.history.append(np.where(widths > 0, widths, self.roughest * self.spacing))
         now = self.history[-1]
         falling = len(self.history) > 3 and bool((now < self.history[-2]).all())
         self.setbacks = self.setbacks + 1 if falling else 0
@@ -48,6 +52,21 @@ class Schedule:
         if self.setbacks == 3:
             return STALLED
         return OUT_OF_STEPS if len(self.history) > self.max_steps else None
+
+    def falls_short(self) -> bool:
+        return overall(self.history[-1]) < NEAR * self.target
+
+    def is_crawling(self) -> bool:
+        """Whether the last steps added under a tenth of what the slowest steps add to free voxels."""
+        if len(self.history) <= self.patience:
+            return False
+        gain = overall(self.history[-1]) ** 2 - overall(self.history[-11]) ** 2
+        return bool(gain < 0.03 * self.rate * self.spacing.min() ** 2)
+
+    def resume(self) -> None:
+        """Take back the last observation, to make it again."""
+        self.history.pop()
+        self.setbacks, self.ever_stopped[:] = 0, False
 
     def axis_rates(self) -> NDArray[np.float64]:
         """The greatest rate along each axis for the coming step."""

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from voxwarp.cli.options import AsJson, Output, argument, computing, option
+from voxwarp.errors import VoxwarpError
 from voxwarp.jobs.session import Session
 
 Input = Annotated[str, argument("INPUT", "An image or a series.")]
@@ -27,7 +28,17 @@ def blur(
     session: Session,
     input: Input,
     output: Output,
-    fwhm: Annotated[float, option("--fwhm", metavar="MM", help="The smoothness to reach.")],
+    fwhm: Annotated[float | None, option("--fwhm", metavar="MM", help="The smoothness to reach.")] = None,
+    add: Annotated[
+        str | None,
+        option("--add", metavar="MM", help="Instead, add this FWHM; or one for each stored axis, as 6,6,0."),
+    ] = None,
+    each_label: Annotated[
+        bool, option("--each-label", help="With --add: blur within each label of the mask separately.")
+    ] = False,
+    preserve: Annotated[
+        bool, option("--preserve", help="With --add: keep the input outside the mask, in place of zeros.")
+    ] = False,
     planar: Annotated[bool, typer.Option("--planar/--no-planar", help="Blur only within slices.")] = False,
     mask: Mask = None,
     automask: Automask = False,
@@ -64,18 +75,31 @@ def blur(
     ] = None,
     plot: Annotated[Path | None, option("--plot", metavar="PNG", help="Draw the smoothness by step.")] = None,
 ) -> None:
-    """Blur until the noise has a given smoothness.
+    """Blur to a given smoothness, or by a fixed amount.
 
     \b
     Example:
       voxwarp blur errts.nii --mask mask.nii --fwhm 10 -o blurred.nii.gz --plot steps.png
+      voxwarp blur errts.nii --mask mask.nii --add 6 -o plus_6mm.nii.gz
     """
-    from voxwarp.jobs import blur
+    from voxwarp.jobs import blur, fixed_blur
     from voxwarp.jobs.smoothing_inputs import Masking
-    from voxwarp.smoothing.blur import BlurSettings
+    from voxwarp.smoothing.fixed import FixedSettings
 
-    settings = BlurSettings(
-        fwhm=fwhm,
+    try:
+        widths = None if add is None else [float(word) for word in add.replace(",", " ").split()]
+    except ValueError:
+        raise VoxwarpError(f"--add {add}: write one FWHM in mm, or three, as in 6,6,0") from None
+    series = session.open(input)
+    settings = fixed_blur.choose(
+        series.header,
+        fwhm,
+        widths,
+        each_label=each_label,
+        preserve=preserve,
+        blurmaster=blurmaster or None,
+        save_steps=save_steps,
+        plot=plot,
         planar=planar,
         acf=acf,
         nbhd=nbhd,
@@ -88,9 +112,13 @@ def blur(
         temper=temper,
     )
     masking = Masking(mask=mask or None, automask=automask)
+    if isinstance(settings, FixedSettings):
+        files = session.writer.claim(output, series.header.grid)
+        session.writer.write(files, fixed_blur.add_blur(session, series, settings, masking))
+        return
     blur.blur(
         session,
-        input,
+        series,
         settings,
         masking=masking,
         blurmaster=blurmaster or None,
@@ -112,8 +140,8 @@ def fwhm(
     order: Annotated[
         int | None, option("--detrend-order", metavar="N", help="Detrend to this order.")
     ] = None,
-    demed: Annotated[bool, option("--demed", help="Subtract each voxel's median.")] = False,
-    unif: Annotated[bool, option("--unif", help="Also divide by each voxel's MAD.")] = False,
+    demed: Annotated[bool, option("--demed", help="Subtract each voxel's mean.")] = False,
+    unif: Annotated[bool, option("--unif", help="Also divide by each voxel's standard deviation.")] = False,
     estimator: Annotated[
         str, option("--estimator", metavar="KIND", help="classic (the default), 2dif, 2difMAD or 1difMOM.")
     ] = "classic",

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _SPELLINGS = {"like": "-master", "format": "-from", "detrend_input": "-detin", "save_steps": "-bsave"}
+_SPELLINGS |= {"max_steps": "-maxite"}
 
 
 def spell(name: str, value: str | None) -> str:
@@ -76,7 +77,8 @@ class Call:
     def settings(self, kind: type[T]) -> T:
         """A job's settings, from the options whose keys are its fields' names."""
         names = {field.name for field in fields(kind)}  # type: ignore[arg-type]
-        return kind(**{name: value for name, value in self.given.items() if name in names})
+        given = self.given | {"as_afni": True}
+        return kind(**{name: value for name, value in given.items() if name in names})
 
     def run(self, job: Callable[[Session], T], invocation: Invocation | None = None, **overrides: Any) -> T:
         common = {key: self.get(key) for key in ("device", "threads", "format", "coordinates")}
@@ -299,7 +301,7 @@ def fwhmx(call: Call) -> None:
                 style=style,
             )
 
-    settings, masking = call.settings(MeasureSettings), replace(call.settings(Masking), by_index=True)
+    settings, masking = call.settings(MeasureSettings), call.settings(Masking)
     found = call.run(
         partial(
             measure, image=call.only_word, settings=settings, masking=masking, keep_detrended=keep_detrended
@@ -316,10 +318,10 @@ def blur_to_fwhm(call: Call) -> None:
     """Unless it is quiet, it ends by running 3dFWHMx on its output."""
     from voxwarp.jobs.blur import blur
     from voxwarp.jobs.smoothing_inputs import Masking
-    from voxwarp.smoothing.blur import BlurSettings
+    from voxwarp.smoothing.blur_settings import BlurSettings
 
     settings = call.settings(BlurSettings)
-    masking = replace(call.settings(Masking), by_index=True)
+    masking = call.settings(Masking)
     prefix = call.get("prefix", "blurto")
 
     def job(session: Session) -> Given:
@@ -335,6 +337,7 @@ def blur_to_fwhm(call: Call) -> None:
         assert files
         return {
             POSITIONAL: [str(files.header)],
+            "remarks": False,  # the blur has made its own
             "unif": done.settings.unif,
             "detrend": done.master_was_detrended,
         } | (
@@ -353,6 +356,29 @@ def blur_to_fwhm(call: Call) -> None:
             warn(f"the result is written, but its smoothness could not be checked: {error}")
 
 
+def blur_in_mask(call: Call) -> None:
+    from voxwarp.jobs.fixed_blur import add_blur
+    from voxwarp.jobs.smoothing_inputs import Masking
+    from voxwarp.smoothing.fixed import FixedSettings
+
+    widths, add = call.get("widths"), call.get("three") or call.get("add") or (0, 0, 0)
+    if call.get("each_label") and (widths or call.get("one_mask")):
+        raise VoxwarpError("-Mmask cannot go with -mask or -FWHMdset")
+    if sum(key in call.given for key in ("widths", "three", "add")) > 1:
+        warn(f"as in AFNI, {'-FWHMdset' if widths else '-FWHMxyz'} replaces the other widths that are given")
+    if not widths and max(add) <= 0:
+        raise VoxwarpError("the FWHM must be over 0 mm along some axis")
+    given = call.given | {"add": tuple(max(width, 0) for width in add)}
+    settings = replace(call, given=given).settings(FixedSettings)
+
+    def job(session: Session) -> None:
+        series = session.open(call.only_word)
+        files = session.writer.claim(call.get("prefix", "blurinmask"), series.header.grid)
+        session.writer.write(files, add_blur(session, series, settings, call.settings(Masking), widths))
+
+    call.run(job)
+
+
 _BEHAVIOURS: dict[str, Callable[[Call], None]] = {
     "3dNwarpCalc": nwarp_calc,
     "3dNwarpFuncs": nwarp_funcs,
@@ -361,6 +387,7 @@ _BEHAVIOURS: dict[str, Callable[[Call], None]] = {
     "3dNwarpXYZ": nwarp_xyz,
     "3dNwarpAdjust": nwarp_adjust,
     "3dBlurToFWHM": blur_to_fwhm,
+    "3dBlurInMask": blur_in_mask,
     "3dFWHMx": fwhmx,
 }
 

@@ -1,6 +1,7 @@
-"""The options of AFNI's eight programs, as a table. What each program then does is in afni.py."""
+"""The options of AFNI's programs, as a table. What each program then does is in afni.py."""
 
 import re
+from dataclasses import replace
 
 from voxwarp.cli.dialects.afni_parser import POSITIONAL, Given, Option, Program, Rest
 from voxwarp.errors import VoxwarpError, warn
@@ -66,6 +67,13 @@ def _acf(word: str, rest: Rest) -> Given:
 def _moments(_word: str, rest: Rest) -> Given:
     caution = float(rest.popleft()) if _takes_number(rest) else 1.0
     return {"estimator": "1difMOM", "caution": caution if caution <= 1 else 1.0}
+
+
+def _three_widths(word: str, rest: Rest) -> Given:
+    try:
+        return {"three": tuple(float(rest.popleft()) for _ in range(3))}
+    except (IndexError, ValueError):
+        raise VoxwarpError(f"{word} needs three numbers") from None
 
 
 _PREFIX = Option("-pref|ix", "prefix", "The output's name.", "name")
@@ -205,6 +213,24 @@ PROGRAMS = {
             Option("-q|", "quiet", "Short for -quiet, which also leaves out the closing 3dFWHMx."),
         ),
         required=("-FWHM or -FWHMxy",),
+        needs="-input file",
+    ),
+    "3dBlurInMask": Program(
+        "Add a fixed amount of blur within a mask.",
+        "-input errts.nii -mask mask.nii -FWHM 6 -prefix blurred.nii",
+        (
+            *(replace(one, sets={"one_mask": True}) if one.key == "mask" else one for one in _MASKED_INPUT),
+            _PREFIX,
+            Option("-Mmask", "mask", "Blur within each label separately.", "file", sets={"each_label": True}),
+            Option("-FWHM -FHWM", "add", "The blur to add.", "mm", lambda text: (float(text),) * 3),
+            Option("-FWHMxyz -FHWMxyz", "", "The same for each stored axis.", "x y z", custom=_three_widths),
+            Option("-FWHMdset", "widths", "Each voxel's own FWHM.", "file", sets={"preserve": True}),
+            Option("-pres|erve", "preserve", "Keep the input where nothing is blurred."),
+            Option("-float|", "floats", "Write float32 even if the input is int16."),
+            Option("-qui|et", "quiet", "Report only warnings and errors."),
+            Option("-ver|b", "verbose", "Also report the steps."),
+        ),
+        required=("-FWHM or -FWHMxyz or -FWHMdset",),
         needs="-input file",
     ),
     "3dFWHMx": Program(

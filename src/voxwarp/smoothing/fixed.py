@@ -1,0 +1,120 @@
+"""Adding a fixed amount of blur, within a mask or within each of its labels, as 3dBlurInMask does."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from voxwarp.arrays import aligned, to_host
+from voxwarp.backends.protocol import Backend
+from voxwarp.errors import VoxwarpError, log
+from voxwarp.frozen import frozen_kw_only
+from voxwarp.smoothing.blur_settings import MAX_STEPS
+from voxwarp.smoothing.region import aligned_batches, box_shape
+from voxwarp.threads import map_in_parallel, read_ahead
+from voxwarp.volume import Series, Stream
+
+Volume = NDArray[Any]  # (z, y, x)
+
+RATE = (
+    0.045084  # 1 / (32 ln 2): a voxel's rates over all steps add up to this times its FWHM in voxels, squared
+)
+AFNIS_FEWEST = 9  # voxels in a mask or label
+X_Y_Z = (2, 1, 0)
+
+
+@frozen_kw_only
+class FixedSettings:
+    add: tuple[float, float, float] = (0, 0, 0)  # FWHM in mm along each stored axis
+    each_label: bool = False
+    preserve: bool = False  # the input's values where nothing is blurred, in place of zeros
+    as_afni: bool = False  # lone voxels and small labels leave the mask, and int16 stays so
+    floats: bool = False  # even then
+
+    def __post_init__(self) -> None:
+        if len(self.add) != 3 or not all(0 <= width < 1e6 for width in self.add):
+            given = ", ".join(f"{width:g}" for width in self.add)
+            raise VoxwarpError(f"the blur to add must be one FWHM in mm or three, none negative; not {given}")
+
+
+def _next(volume: Volume, axis: int) -> Volume:
+    """Each voxel's neighbour along a stored axis; zero past the last."""
+    out = np.roll(volume, -1, X_Y_Z[axis])
+    np.moveaxis(out, X_Y_Z[axis], 0)[-1] = 0
+    return out
+
+
+def _joined(labels: Volume, axis: int) -> Volume:
+    return np.asarray((labels != 0) & (labels == _next(labels, axis)))
+
+
+def without_specks(labels: Volume) -> Volume:
+    """AFNI drops the voxels that touch no other of their label, and then the labels that are too small."""
+    links = [_joined(labels, axis) for axis in range(3)]
+    touching = np.any([*links, *(np.roll(link, 1, X_Y_Z[axis]) for axis, link in enumerate(links))], axis=0)
+    names, counts = np.unique(labels[touching], return_counts=True)
+    return np.where(touching & np.isin(labels, names[counts >= AFNIS_FEWEST]), labels, labels.dtype.type(0))
+
+
+class FixedBlur:
+    def __init__(
+        self,
+        series: Series,
+        labels: Volume,
+        settings: FixedSettings,
+        backend: Backend,
+        widths: Volume | None = None,
+    ) -> None:
+        """Voxels mix where their `labels` are equal and not 0. `widths` gives each its own FWHM in mm."""
+        self._series, self._settings, self._backend = series, settings, backend
+        spacing = series.header.grid.spacing.astype(np.float32)  # AFNI counts its steps in single precision
+        self._crop = tuple(slice(index.min(), index.max() + 1) for index in np.nonzero(labels))
+        labels = labels[self._crop]
+        self._inside, self._shape = labels != 0, box_shape(labels.shape)
+        if widths is None:
+            squares = np.asarray(settings.add, np.float32) ** 2 / spacing**2
+            self.steps = 2 + int(min(squares.max(), MAX_STEPS))
+            pairs = [2 * square for square in squares]
+        else:
+            own = np.where(self._inside, widths[self._crop], 0) ** 2
+            self.steps = 1 + round(min(40 * RATE * float(own.max() / spacing.min() ** 2), MAX_STEPS))
+            pairs = [(own + _next(own, axis)) / spacing[axis] ** 2 for axis in range(3)]
+        if self.steps > MAX_STEPS:
+            raise VoxwarpError(f"{series.header.name}: so wide a blur would take over {MAX_STEPS} steps")
+        links = [RATE / self.steps * pair * _joined(labels, axis) for axis, pair in enumerate(pairs)]
+        self._conductance = backend.to_device(self._boxes(np.array(links, np.float32)))
+        self._mask = backend.to_device(self._boxes(self._inside[None]))
+
+    def _core(self, boxes: Volume) -> Volume:
+        return boxes[:, 1:-1, 1:-1, : self._inside.shape[2]]
+
+    def _boxes(self, volumes: Volume) -> Volume:
+        boxes = aligned(np.zeros, (len(volumes), *self._shape[::-1]))
+        np.copyto(self._core(boxes), volumes, where=self._inside)
+        return boxes
+
+    def _blurred(self, batch: Volume, dtype: str) -> Volume:
+        boxes = self._backend.to_device(self._boxes(batch[:, *self._crop]))
+        self._backend.diffuse(boxes, self._mask, [self._conductance] * self.steps)
+        out = batch.copy() if self._settings.preserve else np.zeros(batch.shape, np.float32)
+        np.copyto(out[:, *self._crop], self._core(to_host(boxes)), where=self._inside)
+        return out if dtype == "float32" else np.rint(out, out=out).astype(dtype)
+
+    def result(self) -> Stream:
+        header, settings, backend = self._series.header, self._settings, self._backend
+        dtype = (
+            "int16"
+            if settings.as_afni and not settings.floats and header.stored_dtype == "int16"
+            else "float32"
+        )
+        log.debug(f"{header.name}: {self.steps} steps within {self._inside.sum()} voxels")
+
+        def volumes() -> Iterator[Volume]:
+            batches = aligned_batches(self._series, header)
+            if backend.on_host and header.count > 1:
+                return map_in_parallel(lambda batch: self._blurred(batch, dtype), batches, backend.threads)
+            return (self._blurred(batch, dtype) for batch in read_ahead(batches))
+
+        return Stream(replace(header, dtype=dtype, stored_dtype=None), volumes())
