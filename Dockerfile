@@ -4,14 +4,16 @@ FROM debian:bookworm-slim AS base
 RUN apt-get update && apt-get install -y --no-install-recommends python3 && rm -rf /var/lib/apt/lists/*
 
 FROM base AS build
-RUN apt-get update && apt-get install -y --no-install-recommends g++ python3-dev python3-venv
+RUN apt-get update && apt-get install -y --no-install-recommends g++ python3-venv
 ARG EXTRAS=cuda12,h5,plot,cluster
-COPY pyproject.toml CMakeLists.txt README.md /source/
+COPY pyproject.toml build_kernels.py README.md /source/
 COPY kernels /source/kernels
 COPY src /source/src
 RUN python3 -m venv /opt/voxwarp && /opt/voxwarp/bin/pip install --no-cache-dir "/source[$EXTRAS]"
 # A failed compile would otherwise leave an image that silently runs on NumPy.
 RUN /opt/voxwarp/bin/voxwarp doctor --device cpu && /opt/voxwarp/bin/voxwarp shims /opt/voxwarp/afni
+# ANTs' name is left off PATH, since a pipeline's image may hold the real program.
+RUN /opt/voxwarp/bin/voxwarp shims --ants /opt/voxwarp/ants && rm /opt/voxwarp/ants/3d*
 # A new container has no kernel cache, so the CUDA kernels are compiled now. That needs no GPU.
 RUN /opt/voxwarp/bin/python -m voxwarp.backends.cuda.precompile
 

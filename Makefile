@@ -1,9 +1,9 @@
-# Each target first makes .venv and installs what it needs.
+# Each target first makes .venv and installs what it needs. The kernels are compiled again only when they change.
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
-BUILD_INPUTS := pyproject.toml CMakeLists.txt tests/peers.txt $(wildcard kernels/common/* kernels/cpu/*)
+BUILD_INPUTS := pyproject.toml build_kernels.py tests/peers.txt $(wildcard kernels/common/* kernels/cpu/*)
 
-.PHONY: demo test lint bench
+.PHONY: demo test sanitize lint bench wheel arm image
 
 demo: .venv/has-plot
 	"$(BIN)/python" -m bench.phantom demo
@@ -14,7 +14,10 @@ demo: .venv/has-plot
 	@echo "The results are in demo/. Look at demo/warp.png and demo/check.png."
 
 test: .venv/has-test
-	"$(BIN)/pytest" -q -n auto
+	"$(BIN)/pytest" -q -n auto -m 'not sanitizers'
+
+sanitize: .venv/has-test
+	"$(BIN)/pytest" -q -n auto -m sanitizers
 
 lint: .venv/has-test
 	"$(BIN)/ruff" check .
@@ -24,6 +27,18 @@ lint: .venv/has-test
 
 bench: .venv/has-test
 	"$(BIN)/python" -m bench $(ARGS)
+
+# Portable wheels, in dist/. Any machine can build both.
+wheel: .venv/has-wheel
+	for machine in x86_64 aarch64; do VOXWARP_TARGET=$$machine "$(BIN)/python" -m build --wheel . || exit; done
+	for wheel in dist/*manylinux*.whl; do "$(BIN)/auditwheel" show $$wheel || exit; done
+
+# These two need root on Debian. Each script says what it installs.
+arm: .venv/has-wheel
+	.ci/arm
+
+image: .venv/has-wheel
+	.ci/image
 
 # The stem names the extra to install.
 .venv/has-%: $(BUILD_INPUTS)

@@ -4,7 +4,6 @@
 // would leave most lanes idle, and large ones would take much memory. Those are taken one at a time, with a
 // run of voxels in the lanes.
 #include <algorithm>
-#include <vector>
 
 #include "kernels.h"
 #include "lanes.h"
@@ -34,7 +33,7 @@ class Planes {
     template <class Value>
     void put(int z, int count, Value value) {
         float* const plane = start_of(z);
-        std::vector<Index>& occupied = occupied_[z % occupied_.size()];
+        Buffer<Index>& occupied = occupied_[z % occupied_.size()];
         for (Index at : occupied) store(plane + at, Vec{});
         occupied.clear();
         for (int y = 0; y < p_.box.n[1] && z < p_.box.n[2]; ++y) {
@@ -50,16 +49,16 @@ class Planes {
     }
 
     // For each offset, a vector of the products whose nearer voxel lies in plane z.
-    std::vector<float> products(int z, const Offset* offsets) {
+    Buffer<float> products(int z, const Offset* offsets) {
         const float* const plane = start_of(z);
-        std::vector<const float*> others((p_.entries + SHARED - 1) / SHARED * SHARED, plane);
+        Buffer<const float*> others((p_.entries + SHARED - 1) / SHARED * SHARED, plane);
         for (int n = 0; n < p_.entries; ++n) {
             const int sign = offsets[n].z < 0 ? -1 : 1;  // an offset and its opposite give the same sum
             others[n] =
                 start_of(z + sign * offsets[n].z) + sign * (offsets[n].y * row_ + offsets[n].x * WIDTH);
         }
-        std::vector<float> sums(others.size() * LANES);
-        const std::vector<Index>& occupied = occupied_[z % occupied_.size()];
+        Buffer<float> sums(others.size() * LANES);
+        const Buffer<Index>& occupied = occupied_[z % occupied_.size()];
         for (size_t band = 0; band < occupied.size(); band += BAND) {
             const Index *first = &occupied[band],
                         *end = first + std::min<size_t>(BAND, occupied.size() - band);
@@ -89,9 +88,9 @@ class Planes {
 
     const BoxParams& p_;
     const float* const mask_;
-    const Index row_, margin_, plane_;          // in floats
-    std::vector<float> ring_;                   // not of vectors, since aligned allocations fragment the heap
-    std::vector<std::vector<Index>> occupied_;  // the vectors of each plane that touch the mask
+    const Index row_, margin_, plane_;  // in floats
+    Buffer<float> ring_;                // not of vectors, since aligned allocations fragment the heap
+    Buffer<Buffer<Index>> occupied_;    // the vectors of each plane that touch the mask
 };
 
 template <int WIDTH>
@@ -109,7 +108,7 @@ void correlate(const BoxParams& p, const float* volumes, const float* mask, cons
         for (int z = int(range.first) - p.reach[2]; z < range.end; ++z) {
             planes.put(z + p.reach[2], count, centred);
             if (z < range.first) continue;
-            const std::vector<float> sums = planes.products(z, offsets);
+            const Buffer<float> sums = planes.products(z, offsets);
             for (int n = 0; n < count; ++n) {
                 float* const row = out + (Index(z) * p.volumes + first + n) * p.entries;
                 for (int entry = 0; entry < p.entries; ++entry)

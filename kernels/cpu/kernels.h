@@ -4,6 +4,7 @@
 #include <type_traits>
 
 #include "../common/params.h"
+#include "buffer.h"
 
 constexpr int LONGEST_REACH = 128;  // voxels, in a neighbourhood or an autocorrelation
 

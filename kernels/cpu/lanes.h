@@ -71,6 +71,23 @@ VW_INLINE Vec load<Vec>(const float* from) {
 
 VW_INLINE void store(float* to, Vec lanes) { __builtin_memcpy(to, &lanes, sizeof lanes); }
 
+// Four floats from each of those places, so far on.
+VW_INLINE Vec load_fours(const float* const (&from)[LANES / 4], Index offset) {
+#ifdef __AVX2__
+    const auto eight = [&](int n) VW_LAMBDA {
+        return _mm256_insertf128_ps(_mm256_castps128_ps256(_mm_loadu_ps(from[n] + offset)),
+                                    _mm_loadu_ps(from[n + 1] + offset), 1);
+    };
+#ifdef __AVX512F__
+    return _mm512_insertf32x8(_mm512_castps256_ps512(eight(0)), eight(2), 1);
+#else
+    return eight(0);
+#endif
+#else
+    return load<Vec>(from[0] + offset);
+#endif
+}
+
 // Keeps the compiler from loading a vector again for each use.
 VW_INLINE Vec in_register(Vec lanes) {
 #ifdef __x86_64__

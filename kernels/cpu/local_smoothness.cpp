@@ -4,8 +4,6 @@
 // A neighbourhood is a set of columns along z. The moments of every height of column are found
 // once for each voxel, and each neighbourhood merges those it needs.
 #include <algorithm>
-#include <memory>
-#include <vector>
 
 #include "../common/smoothness.h"
 #include "kernels.h"
@@ -45,8 +43,8 @@ class Neighbourhoods {
           reach_{p.reach[0], p.reach[1], p.reach[2]},
           mask_(mask),
           shape_(columns, columns + p.entries),
-          planes_(new Vec[(2 * reach_.z + 2) * box_.plane()]),
-          columns_(new Column[Index(2 * reach_.y + 1) * (reach_.z + 1) * (box_.n[0] + 2 * reach_.x)]) {}
+          planes_((2 * reach_.z + 2) * box_.plane()),
+          columns_(Index(2 * reach_.y + 1) * (reach_.z + 1) * (box_.n[0] + 2 * reach_.x)) {}
 
     // Turns plane z of up to LANES volumes into one plane of vectors.
     void interleave(const float* volumes, int count, int z) {
@@ -60,8 +58,8 @@ class Neighbourhoods {
     }
 
     void add_widths(const float* wanted, int z, float* totals) {
-        const std::vector<Range> needed = needed_by(wanted, z);
-        std::vector<const Column*> parts(shape_.size());
+        const Buffer<Range> needed = needed_by(wanted, z);
+        Buffer<const Column*> parts(shape_.size());
         for (int y = -2 * reach_.y; y < box_.n[1]; ++y) {
             fill_row(y + reach_.y, z, needed[y + 2 * reach_.y]);
             if (y < 0) continue;
@@ -88,16 +86,16 @@ class Neighbourhoods {
     }
 
   private:
-    Vec* plane(int z) const { return planes_.get() + z % (2 * reach_.z + 2) * box_.plane(); }
+    Vec* plane(int z) const { return planes_.data() + z % (2 * reach_.z + 2) * box_.plane(); }
 
     Column* row(int y, int height) const {
         const Index slot = (y + reach_.y) % (2 * reach_.y + 1) * (reach_.z + 1) + height;
-        return columns_.get() + slot * (box_.n[0] + 2 * reach_.x) + reach_.x;
+        return columns_.data() + slot * (box_.n[0] + 2 * reach_.x) + reach_.x;
     }
 
     // For each row, starting reach.y before the box, the columns that wanted voxels can reach.
-    std::vector<Range> needed_by(const float* wanted, int z) const {
-        std::vector<Range> needed(box_.n[1] + 2 * reach_.y, {box_.n[0], 0});
+    Buffer<Range> needed_by(const float* wanted, int z) const {
+        Buffer<Range> needed(box_.n[1] + 2 * reach_.y, {box_.n[0], 0});
         for (int y = 0; y < box_.n[1]; ++y) {
             const float* flags = wanted + box_.at(0, y, z);
             int first = 0, end = box_.n[0];
@@ -135,9 +133,9 @@ class Neighbourhoods {
     const Shape box_;
     const Offset reach_;
     const float* const mask_;
-    const std::vector<Offset> shape_;
-    const std::unique_ptr<Vec[]> planes_;      // a ring of those within reach, and one more
-    const std::unique_ptr<Column[]> columns_;  // a ring of rows, at each height
+    const Buffer<Offset> shape_;
+    mutable UnsetBuffer<Vec> planes_;      // a ring of those within reach, and one more
+    mutable UnsetBuffer<Column> columns_;  // a ring of rows, at each height
 };
 
 }  // namespace

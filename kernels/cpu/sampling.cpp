@@ -1,5 +1,3 @@
-#include <vector>
-
 #include "../common/gaussian.h"
 #include "../common/invert.h"
 #include "../common/labels.h"
@@ -43,6 +41,11 @@ void sample_image(const ImageParams& p, const ImageArrays& arrays, Tasks tasks) 
             return for_each_run(p.out, task % p.out.strips(),
                                 [&](const Run& run) { sample_image_at<2>(run, p, arrays, volume); });
         }
+        if (CubicRun::can_sample(p.source, p.weights)) {
+            return for_each_run(p.out, task % p.out.strips(), [&](const Run& run) {
+                sample_image_at<4>(CubicRun{run}, p, arrays, volume);
+            });
+        }
         for_each_paired_tile<taps()>(p.out, task % p.out.strips(), arrays.of(volume).placement,
                                      [&](const auto& tile)
                                          VW_LAMBDA { sample_image_at<taps()>(tile, p, arrays, volume); });
@@ -79,7 +82,7 @@ void sample_warp(const WarpParams& p, const float* field, const float* offsets, 
 
 void invert_warp(const WarpParams& p, const float* field, const float* offsets, float* out, float* tallies,
                  Tasks tasks) {
-    std::vector<Predictor<Vec>> predictors(p.out.shape.n[0] / TILE_WIDTH + 1);
+    Buffer<Predictor<Vec>> predictors(p.out.shape.n[0] / TILE_WIDTH + 1);
     for_each_task(tasks, p.weights, [&](Index strip, auto taps) {
         Tally<Vec> tally = {};
         for_each_tile(p.out, strip, [&](const Tile& tile, int column, bool first_row) {

@@ -2,8 +2,6 @@
 #include "../common/smoothness.h"
 
 #include <algorithm>
-#include <memory>
-#include <vector>
 
 #include "kernels.h"
 #include "lanes.h"
@@ -11,8 +9,8 @@
 namespace {
 
 // The first voxel of each run in a plane that touches the mask.
-std::vector<Index> masked_runs(const Shape& box, const float* mask, int z) {
-    std::vector<Index> runs;
+Buffer<Index> masked_runs(const Shape& box, const float* mask, int z) {
+    Buffer<Index> runs;
     if (!is_interior(box, 1, z)) return runs;
     for (Index voxel = box.at(0, 1, z); voxel < box.at(0, box.n[1] - 1, z); voxel += LANES) {
         if (any(load<Vec>(mask + voxel) != 0.0f)) runs.push_back(voxel);
@@ -26,7 +24,7 @@ void diffuse(const BoxParams& p, const float* volumes, const float* mask, const 
              float* out, Tasks tasks) {
     const Shape box = p.box;
     for (int z = int(tasks.first); z < tasks.end; ++z) {
-        const std::vector<Index> runs = masked_runs(box, mask, z);
+        const Buffer<Index> runs = masked_runs(box, mask, z);
         for (Index first = 0; first < p.volumes * box.voxels(); first += box.voxels()) {
             for (Index voxel : runs)
                 store(out + first + voxel, diffused<Vec>(box, volumes + first + voxel, conductance + voxel));
@@ -39,7 +37,7 @@ void diffuse_in_place(const BoxParams& p, float* volumes, const int* runs, const
                       Tasks tasks) {
     const Shape box = p.box;
     const Index count = tasks.end - tasks.first;
-    const std::unique_ptr<Vec[]> held(new Vec[2 * count * box.plane() / LANES]);
+    UnsetBuffer<Vec> held(2 * count * box.plane() / LANES);
     const int *before = runs, *first = runs;
     for (int z = 1; z < box.n[2]; ++z) {
         const int* const end = std::lower_bound(first, runs + p.entries, (z + 1) * box.plane() / 16);
@@ -63,7 +61,7 @@ void difference_moments(const BoxParams& p, const float* volumes, const float* m
                         Tasks tasks) {
     const Shape box = p.box;
     for (int z = int(tasks.first); z < tasks.end; ++z) {
-        const std::vector<Index> runs = masked_runs(box, mask, z);
+        const Buffer<Index> runs = masked_runs(box, mask, z);
         for (Index number = 0; number < p.volumes; ++number) {
             const float* volume = volumes + number * box.voxels();
             const float origin = volume[box.at(p.reference[0], p.reference[1], p.reference[2])];

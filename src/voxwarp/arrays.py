@@ -1,5 +1,6 @@
 """NumPy and CuPy arrays: moving them to the host, and working on the GPU that holds one."""
 
+import contextvars
 import math
 import sys
 from collections.abc import Callable
@@ -38,7 +39,9 @@ def on_gpu(index: int, call: Callable[[], T]) -> T:
     # Switching back would make a context on a GPU that the caller has never used, and that may be
     # someone else's. The current device belongs to a thread, so a thread of our own need not switch back.
     with ThreadPoolExecutor(1) as thread:
-        return thread.submit(lambda: (cuda.Device(index).use(), call())[1]).result()
+        return thread.submit(
+            contextvars.copy_context().run, lambda: (cuda.Device(index).use(), call())[1]
+        ).result()
 
 
 def to_host(array: Array) -> NDArray[Any]:

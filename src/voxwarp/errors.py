@@ -3,8 +3,11 @@
 A message names a setting as Python spells it, in backticks: `ainterp='NN'`. The CLI rewrites these as flags.
 """
 
+import contextlib
+import contextvars
 import logging
 import warnings
+from collections.abc import Iterator
 
 log = logging.getLogger("voxwarp")
 progress_log = logging.getLogger("voxwarp.progress")
@@ -23,8 +26,26 @@ class VoxwarpWarning(UserWarning):
     """A result that was produced, but may not be what the caller wanted."""
 
 
+class GpuFailure(VoxwarpError):
+    """A GPU that was asked for by name failed, or ran out of memory."""
+
+
+_is_hushed = contextvars.ContextVar("is_hushed", default=False)
+
+
+@contextlib.contextmanager
+def hushed() -> Iterator[None]:
+    """No warnings from this job. Unlike `warnings.catch_warnings`, it leaves other threads' jobs alone."""
+    token = _is_hushed.set(True)
+    try:
+        yield
+    finally:
+        _is_hushed.reset(token)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, VoxwarpWarning, stacklevel=3)
+    if not _is_hushed.get():
+        warnings.warn(message, VoxwarpWarning, stacklevel=3)
 
 
 def progress(label: str, fraction: float) -> None:

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import os
 import resource
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,18 +24,26 @@ def are_tame(displacements: Any) -> bool:
     return float(displacements.min()) > -MAX_MILLIMETRES and float(displacements.max()) < MAX_MILLIMETRES
 
 
-def _cgroup_limits() -> list[Path]:
-    root = Path("/sys/fs/cgroup")
-    files = [root / "memory.max", root / "memory/memory.limit_in_bytes"]
+def _cgroup_folders(controller: str) -> Iterator[Path]:
+    """This process's control group and those above it, in either version of cgroups."""
+    root, groups = Path("/sys/fs/cgroup"), ["0::/", f"0:{controller}:/"]
     with contextlib.suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            for level in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
-                if not controllers:
-                    files.append(root / level / "memory.max")
-                elif "memory" in controllers:
-                    files.append(root / "memory" / level / "memory.limit_in_bytes")
-    return files
+        groups += Path("/proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in groups):
+        if not controllers or controller in controllers.split(","):
+            own = Path(group.lstrip("/"))
+            yield from (root / (controllers and controller) / level for level in (own, *own.parents))
+
+
+def cpu_quota() -> int | None:
+    """The CPUs' worth of time that a cgroup allows, as with docker --cpus, rounded up."""
+    quotas = []
+    for folder in set(_cgroup_folders("cpu")):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with contextlib.suppress(OSError, ValueError, ZeroDivisionError):  # as for "max"
+                quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
+                quotas.append(-(-quota // period))
+    return min((quota for quota in quotas if quota > 0), default=None)
 
 
 @functools.cache
@@ -42,9 +51,10 @@ def memory_limit() -> int:
     """Bytes this process may use: the least of the machine's, its cgroup's and its own limit."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    for file in _cgroup_limits():
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(file.read_text()))
+    for folder in set(_cgroup_folders("memory")):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):
+                limits.append(int((folder / name).read_text()))
     return min(limit for limit in limits if limit > 0)
 
 

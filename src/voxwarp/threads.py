@@ -1,14 +1,16 @@
 """Sharing work among threads. The work itself releases the GIL."""
 
+import contextvars
 import functools
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from voxwarp.errors import VoxwarpError
+from voxwarp.limits import cpu_quota
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -19,20 +21,28 @@ _this_thread = threading.local()  # `alone` is set on the threads of `map_in_par
 
 
 def thread_count(requested: int | None = None) -> int:
-    """The number asked for, or else the CPUs this process may run on, capped by OMP_NUM_THREADS."""
+    """The number asked for, or else this process's CPUs, capped by its quota and OMP_NUM_THREADS."""
     if requested is not None:
         if not 1 <= requested <= MAX_THREADS:
             raise VoxwarpError(f"threads must be between 1 and {MAX_THREADS}, not {requested}")
         return requested
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    allowed = min(allowed, cpu_quota() or allowed)
     setting = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     return min(allowed, int(setting)) if setting.isdecimal() and int(setting) > 0 else allowed
+
+
+class _Pool(ThreadPoolExecutor):
+    """Its work keeps the caller's context, which says where messages go when a process runs several jobs."""
+
+    def submit(self, call: Callable[..., T], /, *arguments: Any, **keywords: Any) -> Future[T]:
+        return super().submit(contextvars.copy_context().run, call, *arguments, **keywords)
 
 
 @functools.cache
 def _helpers(count: int, _process: int) -> ThreadPoolExecutor:
     """Keyed by process, because a forked child inherits the pool without its threads."""
-    return ThreadPoolExecutor(count, thread_name_prefix="voxwarp")
+    return _Pool(count, thread_name_prefix="voxwarp")
 
 
 def usable(threads: int) -> int:
@@ -80,7 +90,7 @@ def map_ahead(
     `spare` more items may be waiting or finished, so that a slow one leaves no thread idle.
     """
     pending: deque[Future[U]] = deque()
-    pool = ThreadPoolExecutor(threads)
+    pool = _Pool(threads)
     try:
         for item in items:
             pending.append(pool.submit(function, item))
@@ -103,7 +113,7 @@ def map_in_parallel(function: Callable[[T], U], items: Iterable[T], threads: int
 
 
 def in_background(call: Callable[[], T]) -> Future[T]:
-    pool = ThreadPoolExecutor(1)
+    pool = _Pool(1)
     try:
         return pool.submit(call)
     finally:

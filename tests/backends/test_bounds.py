@@ -12,7 +12,8 @@ from fields import close
 
 from voxwarp.arrays import to_host
 from voxwarp.backends import params
-from voxwarp.backends.cpu import CpuBackend, runnable_builds
+from voxwarp.backends.cpu import CpuBackend
+from voxwarp.backends.library import runnable_builds
 from voxwarp.backends.protocol import FieldOutput, ImageOptions, Points
 from voxwarp.backends.weights import SINC_WINDOWS, TAPS
 

@@ -11,7 +11,7 @@ import pytest
 from fields import AFFINE, MATRIX, SHAPE, centred, close, noise, read, write, write_matrices, write_warp
 
 import voxwarp
-from voxwarp.backends.cpu import runnable_builds
+from voxwarp.backends.library import runnable_builds
 from voxwarp.warps.interpolation import IMAGE_KERNELS, VOTES
 
 SAME = np.eye(4)

@@ -1,16 +1,14 @@
 """The cpu backend: compiled, vectorised kernels on a pool of threads."""
 
-import importlib
 import os
 from collections.abc import Sequence
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.arrays import Array, aligned
-from voxwarp.backends import kernels, params
+from voxwarp.backends import kernels, library, params
 from voxwarp.backends.compiled import CompiledBackend, add_partial_sums, shape_of
 from voxwarp.backends.host import HostMemory
 from voxwarp.backends.kernels import Kernel
@@ -24,17 +22,8 @@ CACHED_VOXELS = 1 << 19
 RUN_VOXELS = 16  # a box's rows are a whole number of these
 
 
-def _kernels(build: str) -> ModuleType:
-    return importlib.import_module(f"voxwarp.backends._{build}")
-
-
-def runnable_builds() -> tuple[str, ...]:
-    """Those that this CPU can run, fastest last. Raises ImportError where none was compiled."""
-    return ("baseline", "avx2", "avx512")[: 1 + _kernels("baseline").vector_level()]
-
-
 def _default_build() -> str:
-    builds = runnable_builds()
+    builds = library.runnable_builds()
     build = os.environ.get("VOXWARP_CPU_BUILD") or builds[-1]
     if build not in builds:
         raise VoxwarpError(f"VOXWARP_CPU_BUILD={build}: this CPU can run only {', '.join(builds)}")
@@ -70,15 +59,13 @@ class CpuBackend(HostMemory, CompiledBackend):
     def __init__(self, threads: int, build: str | None = None) -> None:
         super().__init__(threads)
         self.build = build or _default_build()
-        self.kernels = _kernels(self.build)
+        library.load(self.build)
 
     def launch(self, kernel: Kernel, block: NDArray[Any], *arrays: Array | None) -> None:
         assert kernel.cpu_tasks
-        function = getattr(self.kernels, kernel.name)
-        raw = block.view(np.uint8)
         tasks = kernel.cpu_tasks(block[0])
         run_in_pieces(
-            lambda first, end: function(raw, *arrays, first, end),
+            library.bound(self.build, kernel.name, (block.view(np.uint8), *arrays)),
             tasks.total,
             self.threads,
             longest=tasks.longest_piece,

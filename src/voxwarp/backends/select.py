@@ -4,9 +4,11 @@ import functools
 import os
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from voxwarp.backends.cuda import probe
+from voxwarp.backends.library import NotCompiled, runnable_builds
 from voxwarp.backends.protocol import Backend
 from voxwarp.errors import VoxwarpError, log, warn
 from voxwarp.threads import thread_count
@@ -14,11 +16,9 @@ from voxwarp.threads import thread_count
 if TYPE_CHECKING:
     from voxwarp.backends.workload import Workload
 
-NOT_COMPILED = (
-    "the CPU kernels were not compiled. To mend it, install a C++ compiler (g++ or clang++) "
-    "and run pip install --force-reinstall --no-cache-dir . in voxwarp's source"
-)
+start_is_shared = False  # set where one process keeps a GPU for many jobs, so that none pays for its start
 LEAST_FREE_BYTES = 64 << 20  # a GPU with less is full, whatever the job
+_gpus: list[Backend] = []  # that this process has started
 
 
 def device_name(device: str | None, gpu: int = 0) -> str:
@@ -50,6 +50,7 @@ def forget() -> None:
     """Look at the devices afresh next time."""
     for remembering in (_backend, host_device, _preferred_device):
         remembering.cache_clear()
+    _gpus.clear()
 
 
 @functools.cache
@@ -63,41 +64,57 @@ def _backend(name: str, threads: int) -> Backend:
 
         try:
             return CpuBackend(threads)
-        except ImportError:
-            raise VoxwarpError(f"cpu is not usable: {NOT_COMPILED}") from None
+        except NotCompiled as error:
+            raise VoxwarpError(f"cpu is not usable: {error}") from None
     if match := re.fullmatch(r"cuda:(\d{1,4})", name):
         from voxwarp.backends.cuda.backend import CudaBackend
 
-        return CudaBackend(probe.usable_cupy(int(match[1])), int(match[1]), threads)
+        _gpus.append(gpu := CudaBackend(probe.usable_cupy(int(match[1])), int(match[1]), threads))
+        return gpu
     raise VoxwarpError(f"unknown device '{name}': choose auto, cuda, cuda:N, cpu or numpy")
 
 
 @functools.cache
 def host_device() -> str:
     """What `auto` uses in place of a GPU."""
-    from voxwarp.backends.cpu import runnable_builds
-
     try:
         runnable_builds()
-    except ImportError:
-        warn(f"running on numpy, which is slow, because {NOT_COMPILED}")
+    except NotCompiled as error:
+        warn(f"running on numpy, which is slow, because {error}")
         return "numpy"
     return "cpu"
 
 
-def _gpu_if_trusted(index: int, workload: "Workload | None") -> str:
+def _gpu_if_trusted(first: int, workload: "Workload | None") -> str:
+    """That GPU or, if it is busy, full or wrong, the next."""
     from voxwarp.backends.cuda.backend import CudaBackend
     from voxwarp.backends.cuda.trust import require_trusted
 
-    needed = max(LEAST_FREE_BYTES, 4 * workload.held_values if workload else 0)
+    needed, count = max(LEAST_FREE_BYTES, 4 * workload.held_values if workload else 0), probe.gpu_count()
+    problems = []
+    for index in (first, *range(first + 1, count), *range(min(first, count))):
+        try:
+            gpu = _backend(f"cuda:{index}", 1)
+            assert isinstance(gpu, CudaBackend)
+            gpu.run(functools.partial(require_trusted, gpu, workload.points if workload else None, needed))
+        except Exception as error:  # whatever is wrong with the GPU, another device can still do the job
+            problems.append(str(error))
+        else:
+            if problems:
+                log.info(f"using {gpu.name}, because {problems[0]}")
+            return gpu.name
+    warn(f"using the CPU, because {problems[0]}")
+    return host_device()
+
+
+def gpus_still_work() -> bool:
+    """After some errors a GPU refuses all further work from this process."""
     try:
-        gpu = _backend(f"cuda:{index}", 1)
-        assert isinstance(gpu, CudaBackend)
-        gpu.run(lambda: require_trusted(gpu, workload.points if workload else None, needed))
-    except Exception as error:  # whatever is wrong with the GPU, the CPU can still do the job
-        warn(f"using the CPU, because {error}")
-        return host_device()
-    return gpu.name
+        for backend in list(_gpus):
+            backend.run(backend.synchronize)
+    except Exception:
+        return False
+    return True
 
 
 @functools.cache
@@ -106,14 +123,13 @@ def _preferred_device(index: int) -> str:
 
 
 def _faster_device(index: int, workload: "Workload", threads: int) -> str:
-    from voxwarp.backends.cpu import runnable_builds
     from voxwarp.backends.workload import speeds
 
     try:
         runnable_builds()
-    except ImportError:
+    except NotCompiled:
         return _gpu_if_trusted(index, workload)
-    figures = speeds()
+    figures = replace(speeds(), gpu_start=0) if start_is_shared else speeds()
     on_cpu, on_gpu = figures.seconds(workload, threads)
     basis = "the speeds that doctor measured" if figures.measured else "assumed speeds, until doctor is run"
     log.debug(

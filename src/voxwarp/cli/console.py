@@ -1,6 +1,7 @@
 """What the user sees on standard error: notes, warnings, and progress on a terminal."""
 
 import contextlib
+import contextvars
 import logging
 import os
 import re
@@ -25,11 +26,11 @@ def native_flag(name: str, value: str | None) -> str:
     return flag if value in (None, "True") else f"{flag} {value}"
 
 
-class Voice(logging.Handler):
+class Voice:
     """Prints the library's messages, with settings spelt as the running dialect spells them."""
 
     def __init__(self) -> None:
-        super().__init__()
+        self.level = logging.INFO
         self._said: set[str] = set()
         self.spell: Callable[[str, str | None], str] = native_flag
 
@@ -44,8 +45,9 @@ class Voice(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.name != progress_log.name:
-            (self.say if record.levelno == logging.DEBUG else self.say_once)(str(record.msg))
-        elif sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
+            if record.levelno >= self.level:
+                (self.say if record.levelno == logging.DEBUG else self.say_once)(str(record.msg))
+        elif sys.stderr.isatty() and self.level <= logging.INFO:
             done, columns = min(max(record.__dict__["fraction"], 0), 1), 80
             with contextlib.suppress(OSError, ValueError):
                 columns = os.get_terminal_size(sys.stderr.fileno()).columns or columns
@@ -53,8 +55,19 @@ class Voice(logging.Handler):
             print(_CLEAR_LINE + line[: columns - 1], end="", file=sys.stderr, flush=True)
 
 
+# Each command has its own, also where one process runs several at once.
+_voice: contextvars.ContextVar[Voice | None] = contextvars.ContextVar("voice", default=None)
+
+
+class _Relay(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if voice := _voice.get():
+            voice.emit(record)
+
+
 def set_verbosity(verbose: bool, quiet: bool) -> None:
-    log.setLevel(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO)
+    if voice := _voice.get():
+        voice.level = logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO
 
 
 def show(contents: str | bytes) -> None:
@@ -66,24 +79,31 @@ def show(contents: str | bytes) -> None:
         sys.stdout.write(os.fsdecode(contents).encode(errors="replace").decode())
 
 
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    (_voice.get() or Voice()).say_once(f"warning: {message}")
+
+
+@contextlib.contextmanager
+def _relaying() -> Iterator[None]:
+    relay, level = _Relay(), log.level
+    log.addHandler(relay)
+    log.setLevel(logging.DEBUG)
+    try:
+        with warnings.catch_warnings(action="always", category=VoxwarpWarning):
+            warnings.showwarning = _show_warning
+            yield
+    finally:
+        log.removeHandler(relay)
+        log.setLevel(level)
+
+
 @contextlib.contextmanager
 def attached() -> Iterator[Voice]:
     """Show the library's messages while a command runs, each only once."""
-    voice, level = Voice(), log.level
-
-    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        voice.say_once(f"warning: {message}")
-
-    log.addHandler(voice)
-    set_verbosity(False, False)
-    progress_log.setLevel(logging.DEBUG)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", VoxwarpWarning)
-            warnings.showwarning = show_warning
+    with contextlib.nullcontext() if warnings.showwarning is _show_warning else _relaying():
+        token = _voice.set(voice := Voice())
+        try:
             yield voice
-    finally:
-        log.removeHandler(voice)
-        log.setLevel(level)
-        progress_log.setLevel(logging.NOTSET)
-        print(_CLEAR_LINE * sys.stderr.isatty(), end="", file=sys.stderr)
+        finally:
+            _voice.reset(token)
+            print(_CLEAR_LINE * sys.stderr.isatty(), end="", file=sys.stderr)

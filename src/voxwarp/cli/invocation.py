@@ -17,11 +17,17 @@ class Invocation:
     command: str = ""  # as typed, for the outputs' history
     before_commit: "Callable[[Outputs], None] | None" = None
     head_start: "HeadStart | None" = None
+    failure: Exception | None = None
     _outputs: "list[Outputs]" = field(default_factory=list)
 
     @property
     def committed(self) -> bool:
         return any(outputs.committed for outputs in self._outputs)
+
+    def abandon(self) -> None:
+        """For a process that is about to end while this command still runs."""
+        for outputs in self._outputs:
+            outputs.remove_staged()
 
     def watch(self, outputs: "Outputs") -> None:
         outputs.before_commit, outputs.head_start = self.before_commit, self.head_start

@@ -52,6 +52,7 @@ def run(arguments: Sequence[str], invocation: Invocation | None = None) -> int:
         except SystemExit as ending:
             return ending.code if isinstance(ending.code, int) else int(ending.code is not None)
         except VoxwarpError as error:
+            invocation.failure = error
             voice.say(f"error: {error}")
         except MemoryError as error:
             voice.say(f"error: out of memory: {error}")

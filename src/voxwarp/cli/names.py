@@ -8,7 +8,8 @@ COMMANDS = {
     **dict.fromkeys(("cat", "xyz", "adjust"), "warps"),
     **dict.fromkeys(("blur", "fwhm"), "smoothing"),
     **dict.fromkeys(("convert", "inspect"), "transforms"),
-    **dict.fromkeys(("recover", "batch", "shims", "doctor"), "system"),
+    "batch": "batch",
+    **dict.fromkeys(("recover", "shims", "doctor"), "system"),
 }
 # What a newcomer may try, and the commands that do it.
 ELSEWHERE = {

@@ -1,1 +1,1 @@
-"""Spreading jobs over a Dask cluster. Dask is an extra."""
+"""Running many jobs, on one machine or over a Dask cluster. Dask is an extra."""

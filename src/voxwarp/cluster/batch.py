@@ -1,56 +1,24 @@
-"""Running a list of jobs on a cluster, each in a process of its own."""
+"""Running a list of jobs, on this machine or on a Dask cluster."""
 
 import contextlib
-import json
 import os
-import subprocess
+import queue
 import tempfile
+import threading
+from collections import deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from voxwarp.backends.cuda import probe
-from voxwarp.cluster.client import connect, lost_errors, rank_on_node
+from voxwarp.cluster.client import connect, lost_errors, rank_on_node, ranks_on_nodes
 from voxwarp.cluster.job import Order
 from voxwarp.cluster.joblist import Job
+from voxwarp.cluster.processes import Launch, Outcome, gpus_for, release_gpus, run_job
 from voxwarp.cluster.record import Entry, Record, is_finished
 from voxwarp.errors import VoxwarpError, warn
 from voxwarp.io.atomic.hidden import new_token
 from voxwarp.threads import MAX_THREADS, thread_count
 
-
-def gpu_settings(gpus: Sequence[str], device: str) -> dict[str, str]:
-    """For this worker of a local cluster.
-
-    The first ones get a GPU each; under `auto` the rest keep to the CPU.
-    """
-    if not gpus:
-        return {}
-    rank = rank_on_node({})
-    # They still see a GPU, for a job that asks for one by name.
-    on_cpu = {"VOXWARP_DEVICE": "cpu"} if rank >= len(gpus) and device == "auto" else {}
-    return {"CUDA_VISIBLE_DEVICES": gpus[rank % len(gpus)]} | on_cpu
-
-
-def run_job(
-    launcher: Sequence[str], order: Order, folder: str, settings: dict[str, str], gpus: Sequence[str]
-) -> tuple[int, str, Entry | None]:
-    """On a worker. Returns the job's status, what it printed, and any entry left for the batch to add."""
-    environment = os.environ | settings | gpu_settings(gpus, _device_of(settings))
-    with tempfile.TemporaryFile("w+", errors="replace") as printed, tempfile.TemporaryFile("w+") as reply:
-        with subprocess.Popen(
-            [*launcher, order.as_text(), str(reply.fileno())],
-            cwd=folder,
-            env=environment,
-            stdin=subprocess.PIPE,
-            stdout=printed,
-            stderr=printed,
-            pass_fds=[reply.fileno()],
-        ) as process:
-            status = process.wait()
-        printed.seek(0)
-        reply.seek(0)
-        report = printed.read() + (f"killed by signal {-status}" if status < 0 else "")
-        return status, report, None if status else json.load(reply)
+JOBS_PER_GPU = 3  # at once, so that one computes while the others read and write
 
 
 @contextlib.contextmanager
@@ -84,20 +52,53 @@ def _verdict(job: Job, latest: Entry | None) -> tuple[str, str] | None:
         return "failed", str(error)
 
 
-def _device_of(settings: dict[str, str]) -> str:
-    return (settings.get("VOXWARP_DEVICE") or "auto").strip().lower()
+def _on_this_machine(launch: Launch, orders: dict[Job, Order], workers: int) -> Iterator[tuple[Job, Outcome]]:
+    todo, ended = deque(orders), queue.SimpleQueue[tuple[Job, Outcome]]()
+
+    def work(rank: int) -> None:
+        with contextlib.suppress(IndexError):
+            while job := todo.popleft():
+                try:
+                    ended.put((job, run_job(launch, orders[job], rank, JOBS_PER_GPU)))
+                except Exception as error:
+                    ended.put((job, (1, f"it could not be started: {error}", None)))
+
+    for rank in range(workers):
+        threading.Thread(target=work, args=(rank,), daemon=True).start()
+    try:
+        yield from (ended.get() for _ in orders)
+    finally:
+        todo.clear()
+        release_gpus(launch.token)
 
 
-def _local_gpus(device: str) -> list[str]:
-    count = probe.gpu_count() if device in ("auto", "cuda") else 0
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    return visible.split(",")[:count] if visible else [str(index) for index in range(count)]
+def _on_worker(launch: Launch, order: Order, ranks: dict[str, int]) -> Outcome:
+    return run_job(launch, order, rank_on_node(ranks))
+
+
+def _on_cluster(launch: Launch, orders: dict[Job, Order], scheduler: str) -> Iterator[tuple[Job, Outcome]]:
+    with connect(scheduler) as client:
+        from distributed import as_completed
+
+        ranks = ranks_on_nodes(client)
+        running = {
+            client.submit(_on_worker, launch, order, ranks, pure=False): job for job, order in orders.items()
+        }
+        for future in as_completed(list(running), loop=client.loop):
+            try:
+                outcome = future.result()
+            except lost_errors() as error:
+                outcome = 1, f"the cluster could not run it: {error}", None
+            future.release()  # or a lost worker's finished jobs would be run again
+            yield running.pop(future), outcome
+        with contextlib.suppress(*lost_errors()):
+            client.run(release_gpus, launch.token, on_error="ignore")
 
 
 def run_batch(
     jobs: Sequence[Job],
     jobs_file: Path,
-    launcher: Sequence[str],
+    programs: tuple[tuple[str, ...], tuple[str, ...]],
     *,
     scheduler: str | None,
     workers: int | None,
@@ -107,10 +108,10 @@ def run_batch(
 ) -> Iterator[tuple[Job, str, str]]:
     """Yield each job as it ends, with "ok", "skipped" or "failed", and what it printed.
 
-    `launcher` starts a process that takes an order and a descriptor to reply on, and calls `job.run_once`.
+    `programs` are the `alone` and `shared` of a `Launch`.
     """
     if workers is not None and (scheduler or not 1 <= workers <= MAX_THREADS):
-        raise VoxwarpError(f"--workers must be between 1 and {MAX_THREADS}, and is only for a local cluster")
+        raise VoxwarpError(f"--workers must be between 1 and {MAX_THREADS}, and does not go with --scheduler")
     record_path, todo = Path(f"{jobs_file}.done"), []
     latest = _latest_entries(record_path) if skip_finished else {}
     for job in jobs:
@@ -121,28 +122,25 @@ def run_batch(
     if not todo:
         return
     settings = {name: value for name, value in os.environ.items() if name.startswith(("AFNI_", "VOXWARP_"))}
-    settings |= {"VOXWARP_DEVICE": device} if device else {}
-    gpus = [] if scheduler else _local_gpus(_device_of(settings))
-    on_cpus = 0 if gpus and _device_of(settings) == "cuda" else thread_count() // 2
-    workers = min(len(todo), workers or max(1, len(gpus), on_cpus))
+    launch = Launch(
+        *programs, os.getcwd(), settings | ({"VOXWARP_DEVICE": device} if device else {}), new_token()
+    )
+    on_gpus = 0 if scheduler else JOBS_PER_GPU * len(gpus_for(launch.device))
+    on_cpus = 0 if on_gpus and launch.device != "auto" else thread_count() // 2
+    workers = min(len(todo), workers or max(1, on_gpus, on_cpus))
     if threads or not scheduler:
-        settings["OMP_NUM_THREADS"] = str(thread_count(threads or max(1, thread_count() // workers)))
+        launch.settings["OMP_NUM_THREADS"] = str(thread_count(threads or max(1, thread_count() // workers)))
     else:
-        settings["OMP_NUM_THREADS"] = ""  # Dask sets it to 1; a job should use its worker's CPUs
-    with _writable_record(record_path) as record, connect(scheduler, workers) as client:
-        from distributed import as_completed
-
-        running, token = {}, new_token()
-        for job in todo:
-            order = Order(job.arguments, str(record), f"{token}:{job.line}", skip_finished)
-            running[client.submit(run_job, launcher, order, os.getcwd(), settings, gpus, pure=False)] = job
-        for future in as_completed(list(running), loop=client.loop):
-            job = running.pop(future)
-            try:
-                status, report, entry = future.result()
-            except lost_errors() as error:
-                status, report, entry = 1, f"the cluster could not run it: {error}", None
-            future.release()  # or a lost worker's finished jobs would be run again
+        launch.settings["OMP_NUM_THREADS"] = ""  # Dask sets it to 1; a job should use its worker's CPUs
+    with _writable_record(record_path) as record:
+        orders = {
+            job: Order(job.arguments, str(record), f"{launch.token}:{job.line}", skip_finished)
+            for job in todo
+        }
+        ended = (
+            _on_cluster(launch, orders, scheduler) if scheduler else _on_this_machine(launch, orders, workers)
+        )
+        for job, (status, report, entry) in ended:
             yield job, "failed" if status else "ok", report
             if entry:
                 with record.open("ab") as file:

@@ -1,7 +1,6 @@
 """Connecting to a cluster, and telling its workers apart."""
 
 import contextlib
-import logging
 import zlib
 from collections import Counter
 from collections.abc import Iterator
@@ -9,33 +8,20 @@ from typing import Any
 
 from voxwarp.errors import VoxwarpError, log, missing_extra
 
-LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 30
 
 
 @contextlib.contextmanager
-def connect(address: str | None, workers: int = 1) -> Iterator[Any]:
-    """A client of the scheduler at `address`, or of a new cluster that only this machine can reach."""
+def connect(address: str) -> Iterator[Any]:
+    """A client of the scheduler at `address`."""
     try:
         import distributed
     except ImportError:
         raise missing_extra("running on a cluster", "cluster") from None
     with contextlib.ExitStack() as stack:
-        cluster = address or stack.enter_context(
-            distributed.LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                memory_limit=0,
-                host=LOOPBACK,
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": f"{LOOPBACK}:0"},
-                worker_dashboard_address=f"{LOOPBACK}:0",
-                silence_logs=logging.CRITICAL,
-            )
-        )
         try:
             client = stack.enter_context(
-                distributed.Client(cluster, timeout=CONNECT_SECONDS, set_as_default=False)
+                distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
             )
         except (OSError, ValueError) as error:
             raise VoxwarpError(f"{address}: no Dask scheduler answers there ({error})") from None
@@ -66,11 +52,8 @@ def ranks_on_nodes(client: Any) -> dict[str, int]:
 
 
 def rank_on_node(ranks: dict[str, int]) -> int:
-    """On a worker. A local cluster numbers its workers, and a restarted one keeps its number."""
+    """On a worker. One that joined after `ranks` were taken gets an arbitrary number."""
     from distributed import get_worker
 
     worker = get_worker()
-    name = str(worker.name)
-    return (
-        int(name) if name.isdecimal() and not ranks else ranks.get(worker.address, zlib.crc32(name.encode()))
-    )
+    return ranks.get(worker.address, zlib.crc32(str(worker.name).encode()))

@@ -1,4 +1,4 @@
-"""One job of a batch, in a process of its own, taking effect once however often it is started."""
+"""One job of a batch, taking effect once however often it is started."""
 
 import contextlib
 import json
@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 
 from voxwarp.cluster import record
+from voxwarp.io.atomic.journal import closed_quietly
 from voxwarp.io.atomic.outputs import Outputs
 
 # Runs a command line and returns its status. It calls its second argument just before it commits.
@@ -39,7 +40,10 @@ def stop_with_worker() -> None:
 
 def run_once(order: Order, run: Runner) -> tuple[int, record.Entry | None]:
     """Returns the status and, for a job that only prints, the entry to add once its words have been shown."""
-    with open(order.record, "a+b") as file, (done := record.Record(file)).reserving(order.arguments):
+    with (
+        closed_quietly(open(order.record, "a+b")) as file,
+        (done := record.Record(file)).reserving(order.arguments),
+    ):
         earlier = done.entries(order.arguments)
         # The scheduler starts a job again when its worker dies, and a job can outlive its batch.
         mine = [entry for entry in earlier if entry["attempt"] == order.attempt]
@@ -58,5 +62,5 @@ def run_once(order: Order, run: Runner) -> tuple[int, record.Entry | None]:
         if status or not entry or not entry["written"]:
             return status, None if status else entry or record.entry_for(order.arguments, "", Outputs())
         with contextlib.suppress(OSError):
-            done.add(record.with_change_times(entry))
+            done.add(record.with_identities(entry))
         return 0, None

@@ -6,10 +6,12 @@ job has taken effect exactly when its outputs have those contents, whoever is ki
 
 import contextlib
 import fcntl
+import glob
 import json
 import os
+import struct
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,52 +20,65 @@ from voxwarp.io.atomic.contents import fingerprint, stamp
 from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.io.atomic.recovery import settle
 
-VERSION = 2
+VERSION = 3
 Entry = dict[str, Any]
 _LOCKS = 1 << 40  # locks are on bytes from here on: the first for adding a line, then one for each job
 
 
-def _change_time(path: str | Path) -> int:
-    """Unlike the time of modification, no tool can set it back."""
-    return os.stat(path).st_ctime_ns
+def _identity(status: os.stat_result) -> str:
+    """Unlike the time of modification, no tool can set the change time back."""
+    return f"{status.st_ino}:{status.st_ctime_ns}"
 
 
-def _as_found(path: Path, status: os.stat_result) -> list[Any]:
-    """An input's fingerprint and change time. One that changed while the job ran will match nothing."""
+def _as_found(path: Path, status: os.stat_result | None) -> list[Any]:
+    """An input's fingerprint and identity. One that changed while the job ran will match nothing."""
+    if status is None:
+        return [None, None]
     with contextlib.suppress(OSError):
         contents, now = fingerprint(path), path.stat()
         if stamp(now) == stamp(status):
-            return [contents, now.st_ctime_ns]
+            return [contents, _identity(now)]
     return ["changed", None]
 
 
 def entry_for(arguments: Sequence[str], attempt: str, outputs: Outputs) -> Entry:
     """For a job whose outputs are staged. `attempt` names one line of one run of the batch."""
-    read = {path: status for path, status in outputs.inputs.items() if path not in outputs.staged}
+    staged = outputs.staged
+    written = {name: target for name, target in outputs.output_names.items() if target in staged}
+    read = (pair for pair in outputs.input_names.items() if Path(os.path.realpath(pair[0])) not in staged)
     return {
         "version": VERSION,
         "folder": os.getcwd(),
         "arguments": list(arguments),
         "attempt": attempt,
-        "read": {str(path): _as_found(path, status) for path, status in read.items()},
-        "written": {str(target): [fingerprint(new), None] for target, new in outputs.staged.items()},
-        "in_place": [str(path) for path in outputs.inputs if path in outputs.staged],
+        "read": {str(name): _as_found(name, status) for name, status in read},
+        "written": {str(name): [fingerprint(staged[target]), None] for name, target in written.items()},
+        "in_place": [str(name) for name, target in written.items() if target in outputs.inputs],
+        "wildcards": {one: _besides(found, written) for one, found in outputs.wildcards.items()},
     }
 
 
-def with_change_times(entry: Entry) -> Entry:
-    """For a job that has just committed. The times spare a later batch from reading its outputs."""
+def _besides(names: Iterable[str], written: Iterable[str | Path]) -> list[str]:
+    """A job's own outputs may come to match its wildcard, and must not make it run again."""
+    own = set(map(os.path.realpath, written))
+    return sorted(name for name in names if os.path.realpath(name) not in own)
+
+
+def with_identities(entry: Entry) -> Entry:
+    """For a job that has just committed. They spare a later batch from reading its outputs."""
     written = entry["written"].items()
-    return entry | {"written": {path: [new, new and _change_time(path)] for path, (new, _) in written}}
+    return entry | {"written": {path: [new, new and _identity(os.stat(path))] for path, (new, _) in written}}
 
 
 def changed(files: dict[str, list[Any]]) -> list[str]:
     """Those of an entry's files that no longer hold what it says."""
 
-    def holds(path: str, contents: str | None, change_time: int | None) -> bool:
+    def holds(path: str, contents: str | None, identity: str | int | None) -> bool:
         try:
             settle(Path(path))
-            return (change_time and _change_time(path) == change_time) or fingerprint(Path(path)) == contents
+            if identity and identity in (_identity(status := os.stat(path)), status.st_ctime_ns):
+                return True  # version 2 noted only the change time
+            return fingerprint(Path(os.path.realpath(path))) == contents
         except (OSError, VoxwarpError):
             return False
 
@@ -75,6 +90,8 @@ def is_finished(entry: Entry | None) -> bool:
     if entry is None or "written" not in entry:  # version 1 lists only the outputs' names
         return entry is not None and all(map(os.path.exists, entry["outputs"]))
     stale_outputs, stale_inputs = changed(entry["written"]), changed(entry["read"])
+    for wildcard, found in entry.get("wildcards", {}).items():
+        stale_inputs += [wildcard] * (_besides(glob.glob(wildcard), entry["written"]) != found)
     if stale_inputs and entry["in_place"] and not set(entry["in_place"]) & set(stale_outputs):
         raise VoxwarpError(
             f"{stale_inputs[0]} has changed, but this job has already replaced its input "
@@ -88,10 +105,11 @@ def _checked(line: bytes) -> Entry | None:
     try:
         entry = json.loads(line.decode("utf-8-sig"))
         if "outputs" in entry:
-            files = {"outputs": list(map(str, entry["outputs"]))}
+            files: Entry = {"outputs": list(map(str, entry["outputs"]))}
         else:
-            files = {key: {p: [a, b] for p, (a, b) in entry[key].items()} for key in ("read", "written")}  # type: ignore[misc]
+            files = {key: {p: [a, b] for p, (a, b) in entry[key].items()} for key in ("read", "written")}
             files["in_place"] = list(map(str, entry["in_place"]))
+            files["wildcards"] = dict(entry.get("wildcards", {}))
         known = {"folder": entry["folder"], "arguments": tuple(map(str, entry["arguments"]))}
         return files | known | {"attempt": entry.get("attempt")}
     except (ValueError, KeyError, TypeError, AttributeError):
@@ -110,15 +128,23 @@ class Record:
         found = filter(None, (_checked(line) for line in self._file if text in line))
         return [entry for entry in found if entry["folder"] == os.getcwd()]
 
+    def _lock(self, byte: int, held: bool) -> None:
+        with contextlib.suppress(OSError):  # not every file system has locks
+            if hasattr(fcntl, "F_OFD_SETLKW"):  # these also hold between the jobs of one process
+                kind = fcntl.F_WRLCK if held else fcntl.F_UNLCK
+                fcntl.fcntl(
+                    self._file, fcntl.F_OFD_SETLKW, struct.pack("hhqqq", kind, 0, _LOCKS + byte, 1, 0)
+                )
+            else:
+                fcntl.lockf(self._file, fcntl.LOCK_EX if held else fcntl.LOCK_UN, 1, _LOCKS + byte)
+
     @contextlib.contextmanager
     def _holding(self, byte: int) -> Iterator[None]:
-        with contextlib.suppress(OSError):  # not every file system has locks
-            fcntl.lockf(self._file, fcntl.LOCK_EX, 1, _LOCKS + byte)
+        self._lock(byte, True)
         try:
             yield
         finally:
-            with contextlib.suppress(OSError):
-                fcntl.lockf(self._file, fcntl.LOCK_UN, 1, _LOCKS + byte)
+            self._lock(byte, False)
 
     def reserving(self, arguments: Sequence[str]) -> contextlib.AbstractContextManager[None]:
         """Wait for another copy of this job, such as one that outlived its batch."""

@@ -3,9 +3,11 @@
 Matplotlib is an extra.
 """
 
+import contextlib
 import io
+import os
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ import numpy as np
 
 from voxwarp.arrays import to_host
 from voxwarp.backends.protocol import Points
+from voxwarp.cache import cache_folder
 from voxwarp.errors import VoxwarpError, missing_extra
 from voxwarp.grid import RAS_TO_DICOM, Grid, transformed
 from voxwarp.smoothing.schedule import Schedule, overall
@@ -26,12 +29,40 @@ SLICES, SLICE_INCHES = 5, 1.7
 PLANES = (("axial", 0, 1, "LRPA"), ("coronal", 0, 2, "LRIS"), ("sagittal", 1, 2, "PAIS"))
 
 
+@contextlib.contextmanager
+def _somewhere_to_cache() -> Iterator[None]:
+    """With no home folder, Matplotlib and fontconfig complain, and make a scratch folder wherever they can."""
+    homes = (
+        os.environ.get(f"XDG_{kind.upper()}_HOME") or os.path.expanduser(f"~/.{kind}")
+        for kind in ("config", "cache")
+    )
+    nearest = (
+        next(filter(os.path.exists, (home, *home.parents)))
+        for home in (Path(one, "matplotlib").absolute() for one in homes)
+    )
+    if all(folder.is_dir() and os.access(folder, os.W_OK) for folder in nearest) or not (
+        folder := cache_folder()
+    ):
+        yield
+        return
+    settings = {"MPLCONFIGDIR": str(folder / "matplotlib"), "XDG_CACHE_HOME": str(folder)}
+    added = {name: value for name, value in settings.items() if not os.environ.get(name)}
+    os.environ.update(added)
+    try:
+        yield
+    finally:
+        for name in added:
+            del os.environ[name]
+
+
 def new_figure(path: Path, width: float, height: float) -> Any:
     """Made before the work, so that a missing extra or a wrong name is refused early."""
     if path.suffix.lower() not in FORMATS:
         raise VoxwarpError(f"{path}: a picture's name must end in {', '.join(FORMATS)}")
     try:
-        from matplotlib.figure import Figure
+        with _somewhere_to_cache():
+            import matplotlib.font_manager  # noqa: F401 (it builds the cache)
+            from matplotlib.figure import Figure
     except ImportError:
         raise missing_extra(f"{path}: drawing it", "plot") from None
     return Figure((width, height), dpi=110, layout="constrained")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 from voxwarp.backends.cuda.probe import is_gpu_failure
 from voxwarp.backends.protocol import Backend
 from voxwarp.backends.select import device_name, host_device, select
-from voxwarp.errors import VoxwarpError, log, warn
+from voxwarp.errors import GpuFailure, VoxwarpError, log, warn
 from voxwarp.frozen import frozen_kw_only
 from voxwarp.grid import Grid
 from voxwarp.io.atomic.outputs import Outputs
@@ -155,6 +155,6 @@ def run_job(job: Callable[[Session], T], options: Options, piped: dict[str, byte
         if not (failure := gpu_failure(session.chosen, error)):
             raise
         if device_name(options.device) != "auto":
-            raise VoxwarpError(f"{failure}; run voxwarp doctor, or use `device='cpu'`") from None
+            raise GpuFailure(f"{failure}; run voxwarp doctor, or use `device='cpu'`") from None
     warn(f"using the CPU, because {failure}")
     return run_job(job, replace(options, device=host_device()), outputs.piped)

@@ -3,10 +3,10 @@
 import ctypes
 import importlib.util
 import os
-from pathlib import Path
 from typing import Any
 
 from voxwarp.arrays import on_gpu
+from voxwarp.cache import cache_folder
 from voxwarp.errors import VoxwarpError
 
 
@@ -37,24 +37,6 @@ def gpu_count() -> int:
         return 0
     driver, count = ctypes.CDLL("libcuda.so.1"), ctypes.c_int(0)
     return 0 if driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count)) else count.value
-
-
-def _usable_folder(folder: Path) -> bool:
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        # Cached kernels are code, so the folder must be the user's own.
-        return folder.stat().st_uid == os.getuid() and os.access(folder, os.W_OK)
-    except OSError:
-        return False
-
-
-def cache_folder() -> Path | None:
-    """Where compiled kernels and passed checks are remembered; None if nowhere can be written."""
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "voxwarp"
-    if home.is_absolute() and _usable_folder(home):
-        return home
-    scratch = Path(os.environ.get("TMPDIR") or "/tmp") / f"voxwarp-{os.getuid()}"
-    return scratch if _usable_folder(scratch) else None
 
 
 def import_cupy() -> Any:

@@ -12,6 +12,7 @@ from voxwarp.backends.cuda import probe, source
 from voxwarp.backends.cuda.backend import CudaBackend
 from voxwarp.backends.cuda.stream import free_bytes
 from voxwarp.backends.kernels import GPU_KERNELS
+from voxwarp.cache import cache_folder
 from voxwarp.errors import VoxwarpError
 
 
@@ -21,7 +22,7 @@ def record_of(backend: CudaBackend) -> Path | None:
     release = kernel_module.read_text() if os.access(kernel_module, os.R_OK) else ""
     software = __version__, source.digest(*GPU_KERNELS), backend.xp.__version__
     setting = (software, probe.gpu_name(backend.xp, backend.index), probe.driver_version(), release)
-    folder = probe.cache_folder()
+    folder = cache_folder()
     return folder and folder / f"checked-{hashlib.sha256(repr(setting).encode()).hexdigest()[:16]}"
 
 

@@ -1,6 +1,5 @@
-"""The commands about where voxwarp runs, and what a bad day leaves: doctor, shims, batch and recover."""
+"""The commands about where voxwarp runs, and what a bad day leaves: doctor, shims and recover."""
 
-import shlex
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -9,7 +8,7 @@ import typer
 
 from voxwarp import __version__
 from voxwarp.cli import console
-from voxwarp.cli.names import AFNI_PROGRAMS, ANTS_PROGRAM, COMMANDS
+from voxwarp.cli.names import AFNI_PROGRAMS, ANTS_PROGRAM
 from voxwarp.cli.options import Device, Threads, argument, option
 from voxwarp.errors import VoxwarpError
 from voxwarp.io.atomic.outputs import Outputs
@@ -80,59 +79,3 @@ def recover(
         raise VoxwarpError("give only one of --undo, --finish and --keep")
     for line in recover.recover(path, choices[0] if choices else None):
         console.show(f"{line}\n")
-
-
-def batch(
-    jobs: Annotated[Path, argument("JOBS", "A text file with one voxwarp command on each line.")],
-    scheduler: Annotated[
-        str | None,
-        option(
-            "--scheduler", metavar="ADDRESS", help="A Dask scheduler. Default: a cluster on this machine."
-        ),
-    ] = None,
-    workers: Annotated[
-        int | None,
-        option(
-            "--workers",
-            metavar="N",
-            help="Local workers. Default: one for each two CPUs, and at least one for each GPU.",
-        ),
-    ] = None,
-    skip_finished: Annotated[
-        bool,
-        option(
-            "--skip-finished", help="Skip jobs that an earlier run finished, while their files are unchanged."
-        ),
-    ] = False,
-    device: Device = None,
-    threads: Threads = None,
-) -> None:
-    """Run a file of independent commands on a Dask cluster.
-
-    It carries on past failures, and each job takes effect only once.
-
-    \b
-    Example:
-      voxwarp batch jobs.txt --workers 2 --skip-finished
-    """
-    from voxwarp.cluster.batch import run_batch
-    from voxwarp.cluster.joblist import read_jobs
-
-    commands = {*COMMANDS, *AFNI_PROGRAMS, ANTS_PROGRAM} - {"batch"}
-    counts = {"ok": 0, "skipped": 0, "failed": 0}
-    for job, state, report in run_batch(
-        read_jobs(jobs, commands),
-        jobs,
-        [sys.executable, "-P", "-m", "voxwarp.cli.batch_job"],
-        scheduler=scheduler,
-        workers=workers,
-        skip_finished=skip_finished,
-        device=device,
-        threads=threads,
-    ):
-        counts[state] += 1
-        print(f"{state:<7} line {job.line}: {shlex.join(job.arguments)}")
-        print("".join(f"        {line}\n" for line in report.splitlines()), end="", flush=True)
-    print(", ".join(f"{count} {state}" for state, count in counts.items()))
-    if counts["failed"]:
-        raise VoxwarpError(f"{jobs}: {counts['failed']} of {sum(counts.values())} jobs failed")

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import IO
 
 from voxwarp.io.atomic import hidden, journal, recovery
-from voxwarp.io.atomic.contents import fingerprints
+from voxwarp.io.atomic.contents import fingerprint, fingerprints
 from voxwarp.io.atomic.survey import survey
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
@@ -45,7 +45,7 @@ def replace_one(staged: Path, target: Path, must_be_new: bool, done: Callable[[]
                 os.link(staged, target)  # unlike a rename, it never replaces
                 done()
                 return
-            if os.path.lexists(target):
+            if os.path.lexists(target) and not os.path.samefile(staged, target):  # NFS can link, and fail
                 raise _taken(target)
         staged.replace(target)
         done()
@@ -99,6 +99,29 @@ def _remove(paths: list[Path]) -> None:
             path.unlink(missing_ok=True)
 
 
+def _with_signs_of_life(targets: list[Path], marker: Path) -> Iterator[Path]:
+    """Another node may know only by the journal's date that this run lives."""
+    for target in targets:
+        with contextlib.suppress(OSError):
+            os.utime(marker)
+        yield target
+
+
+def _take_back(targets: list[Path], new_files: Mapping[Path, os.stat_result], old: list[str | None]) -> None:
+    """After another run has undone this one and cleared its journal: undo what this one did since."""
+    for target, contents in sorted(
+        zip(targets, old, strict=True), key=lambda pair: hidden.is_header(pair[0])
+    ):
+        now, backup = hidden.status_of(target), hidden.backup_of(target)
+        is_new = now and target in new_files and os.path.samestat(now, new_files[target])
+        if hidden.marker_of(target).exists():  # a third run has begun
+            continue
+        if contents and fingerprint(backup) == contents:
+            backup.replace(target) if is_new or not now else backup.unlink()
+        elif is_new and not contents:
+            target.unlink()
+
+
 def replace_all(
     staged: Mapping[Path, Path | None],
     *,
@@ -118,12 +141,15 @@ def replace_all(
     with contextlib.ExitStack() as stack:
         try:
             names = [os.path.relpath(target, path.parent) for target in targets]
-            file = stack.enter_context(_new_marker(targets[0], head | {"files": names}, markers))
+            first_line = head | {"files": names, "host": os.uname().nodename}
+            file = stack.enter_context(journal.closed_quietly(_new_marker(targets[0], first_line, markers)))
             for target in targets[1:]:
                 _new_marker(target, head | {"journal": os.path.relpath(path, target.parent)}, markers).close()
             for target in filter(os.path.lexists, must_be_new):
                 raise _taken(target)
-            contents = fingerprints((p for target in targets for p in (target, staged[target])), threads)
+            new_files = {target: new.stat() for target, new in staged.items() if new}
+            paths = (p for target in _with_signs_of_life(targets, path) for p in (target, staged[target]))
+            contents = fingerprints(paths, threads)
             journal.append(file, list(zip(contents[::2], contents[1::2], strict=True)))
             if durable:
                 os.fsync(file.fileno())
@@ -134,8 +160,12 @@ def replace_all(
         try:
             _swap(staged, file)
             journal.append(file, journal.FINISHED)
+            if not journal.is_at(file, path):
+                raise OSError(errno.ESTALE, "another job took this one for dead, and undid its changes")
         except OSError:
-            if not (found := survey(targets[0])).obstacles:
+            if not journal.is_at(file, path):
+                _take_back(targets, new_files, contents[::2])
+            elif not (found := survey(targets[0])).obstacles:
                 recovery.close(found)
             raise
         done()

@@ -15,7 +15,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 from voxwarp.errors import log
 from voxwarp.io.atomic.hidden import MARKER_ENDING
@@ -23,8 +23,9 @@ from voxwarp.io.atomic.hidden import MARKER_ENDING
 VERSION = 2
 FINISHED = "finished"
 NO_LINKS = "no hard links"  # a line that says an original was moved aside, so its absence is no one's doing
-PATIENCE_SECONDS = 60  # where locks do not work, a journal that stays this long has no owner
+PATIENCE_SECONDS = 60  # where locks cannot tell, a journal that is unchanged for this long has no owner
 LARGEST_BYTES = 64 << 20
+File = TypeVar("File", bound=IO[Any])
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Marker:
     contents: tuple[Any, ...] = ()
     finished: bool = False
     no_links: bool = False
+    host: str = ""  # that made it
 
 
 def _parse(path: Path, lines: list[str]) -> Marker:
@@ -64,7 +66,8 @@ def _parse(path: Path, lines: list[str]) -> Marker:
         raise ValueError
     if not all(len(pair) == 2 if pair or version > 1 else True for pair in contents):
         raise ValueError
-    return Marker(version, token, journal, targets, tuple(contents), lines[-1] == FINISHED, NO_LINKS in lines)
+    flags = lines[-1] == FINISHED, NO_LINKS in lines
+    return Marker(version, token, journal, targets, tuple(contents), *flags, str(head.get("host", "")))
 
 
 def read_marker(path: Path) -> Marker | None:
@@ -83,6 +86,16 @@ def append(file: IO[str], line: object) -> None:
     file.flush()
 
 
+@contextlib.contextmanager
+def closed_quietly(file: File) -> Iterator[File]:
+    """For a record of work. NFS may report a full quota only at the close, when that work stands."""
+    try:
+        yield file
+    finally:
+        with contextlib.suppress(OSError):
+            file.close()
+
+
 def is_at(file: IO[Any], path: Path) -> bool:
     """Whether an open file still has that name."""
     try:
@@ -92,10 +105,16 @@ def is_at(file: IO[Any], path: Path) -> bool:
 
 
 def _outwait(file: IO[bytes], path: Path) -> None:
-    # Only this process's own clock bounds the wait, since a file's date may lie in the future.
-    age = max(0.0, time.time() - os.fstat(file.fileno()).st_mtime)
-    deadline = time.monotonic() + PATIENCE_SECONDS - age
-    while is_at(file, path) and time.monotonic() < deadline:
+    written, deadline, told = None, 0.0, False
+    while is_at(file, path):
+        if (now := os.fstat(file.fileno()).st_mtime) != written:
+            # Only this process's own clock bounds the wait, since a file's date may lie in the future.
+            written, deadline = now, time.monotonic() + PATIENCE_SECONDS - max(0.0, time.time() - now)
+        if time.monotonic() >= deadline:
+            return
+        if not told:
+            log.info(f"waiting up to {PATIENCE_SECONDS} s for the run that made {path}")
+        told = True
         time.sleep(0.1)
 
 
@@ -119,4 +138,7 @@ def locked(path: Path) -> Iterator[bool]:
                     continue
                 _outwait(file, path)
             break
+        marker = read_marker(path)
+        if marker and marker.host not in ("", os.uname().nodename):  # its lock may hold only on its own node
+            _outwait(file, path)
         yield is_at(file, path)

@@ -44,6 +44,12 @@ class Outputs:
         self.command, self.threads, self.token = command, threads, token or hidden.new_token()
         self.staged: dict[Path, Path | None] = {}  # by the target's real path; None removes the target
         self.inputs: dict[Path, os.stat_result] = {}  # what the command has read, as it found it
+        # By their names in the command, since a link may come to point elsewhere: those, and the targets.
+        self.input_names: dict[
+            Path, os.stat_result | None
+        ] = {}  # None for a file that was looked for in vain
+        self.output_names: dict[Path, Path] = {}
+        self.wildcards: dict[str, list[str]] = {}
         self.piped: dict[str, bytes] = {}  # what it has read from pipes, which cannot be read again
         self.head_start: HeadStart | None = None  # an input that is being read already
         self.before_commit: Callable[[Outputs], None] | None = None
@@ -54,7 +60,16 @@ class Outputs:
 
     def note_input(self, path: str | Path) -> None:
         with contextlib.suppress(OSError, ValueError):
+            status = hidden.status_of(Path(path))
+            if status is None or stat.S_ISREG(status.st_mode):
+                self.input_names.setdefault(Path(path).absolute(), status)
             self.inputs.setdefault(Path(os.path.realpath(path)), os.stat(path))
+
+    def matches(self, wildcard: str) -> list[str]:
+        """In order. They are noted, since a job whose wildcard matches more is not finished."""
+        import glob
+
+        return self.wildcards.setdefault(wildcard, sorted(glob.glob(wildcard)))
 
     @property
     def replaces_files(self) -> bool:
@@ -78,6 +93,11 @@ class Outputs:
         recovery.settle(path, writing=True)
         if os.path.exists(target) and not (self.overwrite or replace):
             raise VoxwarpError(f"{path}: already exists; use `overwrite=True` to replace it")
+        if found and not found.st_mode & 0o222 and os.path.islink(path):
+            raise VoxwarpError(
+                f"{path}: is a link to a read-only file, which other names may share, as under git-annex or "
+                "DataLad; run datalad unlock or git annex unlock on it, or remove the link"
+            )
         if not os.path.isdir(target.parent):
             raise VoxwarpError(f"{path}: cannot be written: its folder does not exist")
         if not os.access(target.parent, os.W_OK | os.X_OK):
@@ -89,6 +109,7 @@ class Outputs:
             hidden.remove_abandoned(target.parent)
         if not (self.overwrite or replace):
             self._must_be_new.add(target)
+        self.output_names[path.absolute()] = target
         self.staged[target] = None if remove else hidden.staged_of(target, self.token)
 
     def discard(self, path: Path) -> None:
@@ -162,6 +183,14 @@ class Outputs:
             recovery.settle(target, writing=True)
             commit.replace_one(staged, target, target in self._must_be_new, self._mark_committed)
 
+    def remove_staged(self) -> None:
+        for target in list(self.staged):
+            with contextlib.suppress(OSError):
+                hidden.staged_of(target, self.token).unlink()
+        for folder in self._made:
+            with contextlib.suppress(OSError):
+                folder.rmdir()
+
     def __enter__(self) -> Self:
         return self
 
@@ -173,9 +202,4 @@ class Outputs:
                 with _writing(next(iter(self.staged), "")):
                     self._commit()
         finally:
-            for target in self.staged:
-                with contextlib.suppress(OSError):
-                    hidden.staged_of(target, self.token).unlink()
-            for folder in self._made:
-                with contextlib.suppress(OSError):
-                    folder.rmdir()
+            self.remove_staged()

@@ -165,8 +165,6 @@ def _is_being_replaced(paths: Sequence[Path]) -> bool:
 
 def _expanded(name: str, outputs: Outputs) -> list[str]:
     """The names that a list or a wildcard stands for. A selector after the last applies to them all."""
-    import glob
-
     if name.startswith("filelist:"):
         outputs.note_input(name.partition(":")[2])
         name = " ".join(read_lines(name.partition(":")[2]))
@@ -180,7 +178,8 @@ def _expanded(name: str, outputs: Outputs) -> list[str]:
         matches = [path]
         if re.search(r"[*?]", path) and not dataset_exists(path):
             found = (
-                locate(match) for match in sorted(glob.glob(path) or glob.glob(f"{path.rstrip('.')}.HEAD"))
+                locate(match)
+                for match in outputs.matches(path) or outputs.matches(f"{path.rstrip('.')}.HEAD")
             )
             matches = list(dict.fromkeys(str(pair[0].header) for pair in found if pair))
             if not matches:

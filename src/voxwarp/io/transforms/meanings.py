@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 
 from voxwarp.arrays import Array, to_host
 from voxwarp.backends.protocol import FieldOutput, Points
-from voxwarp.errors import VoxwarpError, VoxwarpWarning
+from voxwarp.errors import VoxwarpError, hushed
 from voxwarp.grid import Grid, OtherPlacements
 from voxwarp.io.transforms import afni, fsl
 from voxwarp.io.transforms.formats import FORMATS, marked
@@ -69,7 +68,7 @@ def _read_as(name: str, file: TransformFile, ends: tuple[Header, Header] | None)
     file = replace(
         file, images=ends and (ends[0].grid, ends[1].grid), images_were_named=bool(ends), doubts=[]
     )
-    with contextlib.suppress(VoxwarpError), warnings.catch_warnings(action="ignore", category=VoxwarpWarning):
+    with contextlib.suppress(VoxwarpError), hushed():
         words = (_FIELDS if file.header else _MATRICES).get(name, "is FSL's")
         between = f" from {ends[0].name} to {ends[1].name}" if ends else ""
         found = Meaning(f"{name.upper()}({text})", words + between, FORMATS[name].read(file))

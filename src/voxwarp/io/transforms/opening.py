@@ -1,5 +1,6 @@
 """From a name in a chain to an open file: a dataset, text, a pipe, or MCFLIRT's folder of matrices."""
 
+import glob
 import os
 import re
 
@@ -32,6 +33,7 @@ def _joined_folder(folder: str, outputs: Outputs) -> bytes:
         raise VoxwarpError(f"{folder}: MAT_{missing:04d} is missing")
     if others := sorted(set(names) - set(numbered.values())):
         warn(f"{folder}: only its MAT_ files are read, and not {', '.join(others[:3])}")
+    outputs.matches(os.path.join(glob.escape(folder), "MAT_*"))
     lines = []
     for path in (os.path.join(folder, numbered[number]) for number in range(len(numbered))):
         outputs.note_input(path)
