@@ -1,4 +1,4 @@
-"""Compiles the CPU kernels. Hatchling runs this for every install; `python build_kernels.py` does it in place.
+"""Compiles the CPU kernels. Every install runs this; `python build_kernels.py` does it in place.
 
 The system's compiler is used if it can build them, and otherwise Clang from the ziglang package. If neither
 can, the package is installed without them, and with the reason. Settings, from the environment:

@@ -3,12 +3,10 @@
 import argparse
 import importlib
 import os
-import platform
-import re
 import tempfile
 from pathlib import Path
 
-SECTIONS = ("jobs", "peers", "limits", "kernels", "scaling", "gpu", "landing")
+SECTIONS = ("runs", "jobs", "peers", "limits", "kernels", "scaling", "gpu", "landing")
 
 
 def parse() -> argparse.Namespace:
@@ -22,6 +20,9 @@ def parse() -> argparse.Namespace:
     )
     parser.add_argument("--afni", type=Path, metavar="DIR", help="AFNI's programs; default: those on PATH")
     parser.add_argument("--no-afni", action="store_true", help="skip AFNI, which takes several minutes")
+    parser.add_argument(
+        "--baseline", metavar="PROGRAM", help="another voxwarp to time the runs beside, by its full path"
+    )
     parser.add_argument("--device", default="auto")
     parser.add_argument("--build", choices=("baseline", "avx2", "avx512"), help="default: the CPU's widest")
     parser.add_argument("--threads", type=int, default=2, help="for every tool (default: 2)")
@@ -30,12 +31,6 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--sections", nargs="+", choices=SECTIONS, default=SECTIONS)
     parser.add_argument("--only", nargs="+", metavar="NAME", default=[""], help="rows whose names start so")
     return parser.parse_args()
-
-
-def processor() -> str:
-    info = Path("/proc/cpuinfo")
-    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return named[1] if named else platform.machine()
 
 
 def main() -> None:
@@ -48,6 +43,7 @@ def main() -> None:
     from voxwarp import VoxwarpError, __version__
     from voxwarp.backends.cuda.probe import gpu_name
     from voxwarp.backends.select import select
+    from voxwarp.backends.workload import processors
 
     try:
         backend = options.backend = select(options.device, options.threads)
@@ -55,9 +51,10 @@ def main() -> None:
         raise SystemExit(str(error)) from None
     gpu = backend.name.partition(":")[2]
     detail = gpu_name(backend.xp, int(gpu)) if gpu else getattr(backend, "build", "not compiled")
-    print(f"voxwarp {__version__} on {backend.name} ({detail}), {options.threads} threads of {processor()}.")
+    print(f"voxwarp {__version__} on {backend.name} ({detail}), {options.threads} threads of {processors()}.")
     print(f"Medians of {options.repeats} runs, on {'the given inputs' if options.inputs else 'stand-ins'}.")
     options.afni = options.afni and options.afni.absolute()
+    options.inputs = options.inputs and options.inputs.absolute()
     with tempfile.TemporaryDirectory() as scratch:
         inputs.prepare(options.inputs, Path(scratch))
         os.chdir(scratch)

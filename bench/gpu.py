@@ -18,7 +18,7 @@ ARCHITECTURE = 80
 # Each command, with every kernel that it and auto's check of it make NVRTC compile; a number is the taps.
 # The tests hold the commands to this list.
 COMPILED = {
-    "apply anat.nii -w warp.nii -w m.1D": "sample_image:10 sample_warp:10 sample_warp:2",
+    "apply anat.nii -w warp.nii -w m.1D": "sample_image:10 sample_warp:10 sample_warp:2 to_floats",
     "apply series.nii -w m.1D --ainterp bspline3": "filter_axis sample_image:4",
     "apply anat.nii -w m.1D --ainterp label": "vote_labels",
     "cat warp.nii warp.nii": "sample_warp:10",
@@ -28,7 +28,7 @@ COMPILED = {
     "xyz points.1D -w warp.nii": "sample_warp:10 sample_warp:6",
     "calc": "invert_warp:6 jacobian sample_warp:2 sample_warp:6 totals weighted_sum",
     "adjust s0.nii s1.nii": "invert_warp:6 jacobian sample_warp:10 sample_warp:2 totals weighted_sum",
-    "blur series.nii --fwhm 6": "conductance difference_moments diffuse local_smoothness totals",
+    "blur series.nii --fwhm 6": "conductance difference_moments diffuse local_smoothness totals weighted_sum",
     "blur series.nii --fwhm 9 --acf": "autocorrelation conductance difference_moments diffuse totals",
     "fwhm series.nii": "autocorrelation difference_moments totals",
     "convert warp.nii --to itk": "sample_warp:10",

@@ -4,11 +4,13 @@
 
 #ifdef __CUDACC__
 #define VW_INLINE __device__ __forceinline__
+#define VW_LAMBDA
 #define VW_UNROLL _Pragma("unroll")
 #define VW_NO_UNROLL _Pragma("unroll 1")
 #define VW_UNROLL_ON_CPU VW_NO_UNROLL
 #else
 #define VW_INLINE inline __attribute__((always_inline))
+#define VW_LAMBDA __attribute__((always_inline))
 #define VW_UNROLL _Pragma("GCC unroll 16")
 #define VW_NO_UNROLL _Pragma("GCC unroll 1")
 #define VW_UNROLL_ON_CPU VW_UNROLL
@@ -124,6 +126,18 @@ struct FilterParams {
 struct SumParams {
     Output out;
     float first_weight, second_weight;
+};
+
+// Between float32 and the short integers. Each volume is shared among CONVERTERS threads.
+constexpr int CONVERTERS = 512;
+enum StoredType { UINT8, INT8, UINT16, INT16, FLOAT32 };
+
+struct ConvertParams {
+    Shape shape;
+    int volumes;
+    int type;               // of the stored values
+    float lowest, highest;  // integers are clipped to these
+    float slack;            // a value grows by this share and is truncated; or, if it is negative, is rounded
 };
 
 // Partial sums (outer, count, inner) become (outer, groups, inner).

@@ -7,6 +7,8 @@
 
 constexpr float ENDLESS = 1e30f;  // a margin that holds every point
 
+constexpr float FAR_AWAY = 1e9f;  // the shift of a point that a mask leaves out
+
 // Lambdas must name their parameters' types, since NVRTC takes a generic one for host code.
 template <class Voxels>
 using PositionOf = Position<typename Voxels::Lanes>;
@@ -97,7 +99,7 @@ template <int TAPS, class Voxels>
 VW_INLINE void sample_image_at(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays,
                                Index volume) {
     resample_at(voxels, p, arrays, volume,
-                [&](const float* source, const PositionOf<Voxels>& at, FlagsOf<Voxels> inside) {
+                [&](const float* source, const PositionOf<Voxels>& at, FlagsOf<Voxels> inside) VW_LAMBDA {
                     typename Voxels::Lanes value[1];
                     voxels.template sample<TAPS>(source, p.source, p.weights, at, Edge::repeat, inside,
                                                  value);

@@ -38,7 +38,7 @@ void require(bool condition, const char* message) {
 
 template <class T>
 T* shaped(const Array<T>& array, std::initializer_list<Index> shape) {
-    const char type = std::is_same_v<T, const unsigned char> ? 'B' : std::is_same_v<T, const int> ? 'i' : 'f';
+    const char type = sizeof(T) == 1 ? 'B' : std::is_integral_v<T> ? 'i' : 'f';
     require(array.type == type, "an array is missing, not contiguous, or of the wrong type");
     require(array.writable || std::is_const_v<T>, "an output is read-only");
     require(array.axes == Index(shape.size()), "an array has the wrong number of axes");
@@ -259,6 +259,14 @@ void checked_autocorrelation(Tasks tasks, Block block, In volumes, In mask, In m
                     within(tasks, (Index(p.volumes) + ACF_GROUP - 1) / ACF_GROUP * p.box.n[2]));
 }
 
+// One task. The count of bytes is left in `size`.
+void checked_deflate_floats(Tasks, In floats, Array<unsigned char> bytes, Array<int> size) {
+    const Index count = floats.shape[0];
+    require(most_deflated_bytes(count) <= INT_MAX, "there are too many values");
+    *shaped(size, {1}) =
+        int(deflate_floats(shaped(floats, {count}), count, shaped(bytes, {most_deflated_bytes(count)})));
+}
+
 thread_local std::jmp_buf way_out;
 thread_local const char* problem_found;
 
@@ -291,6 +299,7 @@ EXPORT_AS(sample_image, resample<sample_image>)
 EXPORT_AS(sample_series, resample<sample_series>)
 EXPORT_AS(vote_labels, resample<vote_labels>)
 EXPORT_AS(sample_gaussian, resample<sample_gaussian>)
+EXPORT(deflate_floats)
 EXPORT(interleave)
 EXPORT(filter_axis)
 EXPORT(weighted_sum)

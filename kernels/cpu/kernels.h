@@ -65,3 +65,7 @@ void diffuse_in_place(const BoxParams&, float* volumes, const int* runs, const f
 constexpr int ACF_GROUP = 16;
 void autocorrelation(const BoxParams&, const float* volumes, const float* mask, const float* means,
                      const Offset* offsets, float* out, Tasks);
+
+// Returns how many bytes it wrote, or 0 where a general compressor would do better. They need room for this:
+inline Index most_deflated_bytes(Index floats) { return 7 * floats + 256; }
+Index deflate_floats(const float* floats, Index size, unsigned char* bytes);

@@ -17,8 +17,6 @@ constexpr int LANES = 4;
 typedef float Vec __attribute__((vector_size(4 * LANES)));
 typedef int Flags __attribute__((vector_size(4 * LANES)));  // all ones, or zero
 
-#define VW_LAMBDA __attribute__((always_inline))
-
 // Nested loops of those lengths, wholly unrolled, so that the arrays they index can stay in registers.
 template <int LENGTH, int... INNER, class Body>
 VW_INLINE void unrolled(Body body) {

@@ -4,7 +4,7 @@
 #include <algorithm>
 #include <climits>
 
-#include "../common/interpolate.h"
+#include "../common/sampling.h"
 #include "lanes.h"
 
 struct Run {
@@ -194,6 +194,15 @@ struct CubicRun : Run {
                picked<LANE / 4 * 4 + LANE % 2 * 2 + 1 + LANE / 2 % 2 * LANES...>(a, b);
     }
 };
+
+// Fills a run that a mask leaves out, for some volumes, and says whether it was one.
+VW_INLINE bool fill_if_masked(const Run& run, const ImageParams& p, const ImageArrays& arrays, Index first,
+                              Index end) {
+    if (!arrays.shifts || any(run.real & (run.read(arrays.shifts) != FAR_AWAY))) return false;
+    for (Index volume = first; volume < end; ++volume)
+        run.write(arrays.out + volume * p.out.shape.voxels(), p.fill - Vec{});
+    return true;
+}
 
 template <class Body>
 VW_INLINE void for_each_run(const Output& out, Index strip_number, Body body) {

@@ -18,6 +18,18 @@ void for_each_image_tile(const ImageParams& p, Index task, Body body) {
                   [&](const Tile& tile, int, bool) { body(tile, task / p.out.strips()); });
 }
 
+// The parameters are copied, so that the compiler knows that writing a result cannot change them.
+template <int TAPS, class Kind>
+__attribute__((noinline)) void sample_runs(const ImageParams p, ImageArrays arrays, Index task) {
+    const Index volume = task / p.out.strips();
+    const VolumeParams own = arrays.of(volume);
+    arrays.per_volume = reinterpret_cast<const float*>(&own);
+    arrays.source += volume * p.source.voxels(), arrays.out += volume * p.out.shape.voxels();
+    for_each_run(p.out, task % p.out.strips(), [&](const Run& run) VW_LAMBDA {
+        if (!fill_if_masked(run, p, arrays, 0, 1)) sample_image_at<TAPS>(Kind{run}, p, arrays, 0);
+    });
+}
+
 // For a field that moves points along one axis only, as a distortion warp does.
 template <class Base>
 struct OneChannelTile : Base {
@@ -37,15 +49,8 @@ struct OneChannelTile : Base {
 void sample_image(const ImageParams& p, const ImageArrays& arrays, Tasks tasks) {
     for_each_task(tasks, p.weights, [&](Index task, auto taps) {
         const Index volume = task / p.out.strips();
-        if (Run::can_sample(p.source, p.weights)) {
-            return for_each_run(p.out, task % p.out.strips(),
-                                [&](const Run& run) { sample_image_at<2>(run, p, arrays, volume); });
-        }
-        if (CubicRun::can_sample(p.source, p.weights)) {
-            return for_each_run(p.out, task % p.out.strips(), [&](const Run& run) {
-                sample_image_at<4>(CubicRun{run}, p, arrays, volume);
-            });
-        }
+        if (Run::can_sample(p.source, p.weights)) return sample_runs<2, Run>(p, arrays, task);
+        if (CubicRun::can_sample(p.source, p.weights)) return sample_runs<4, CubicRun>(p, arrays, task);
         for_each_paired_tile<taps()>(p.out, task % p.out.strips(), arrays.of(volume).placement,
                                      [&](const auto& tile)
                                          VW_LAMBDA { sample_image_at<taps()>(tile, p, arrays, volume); });

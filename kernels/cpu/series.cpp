@@ -202,6 +202,8 @@ VW_INLINE void transpose(Vec (&values)[SERIES_GROUP]) {
 template <int TAPS>
 void sample_run(const Run& run, const ImageParams& p, const ImageArrays& arrays, int group) {
     const int first_volume = group * SERIES_GROUP;
+    if (fill_if_masked(run, p, arrays, first_volume, std::min(first_volume + SERIES_GROUP, p.volumes)))
+        return;
     const Position<Vec> at = position_in_source(run, p, arrays, first_volume);
     const Flags inside = run.real & at.inside(p.source, p.margin);
     Vec values[SERIES_GROUP];

@@ -4,9 +4,9 @@
 
 VW_KERNEL autocorrelation(const BoxParams p, const float* __restrict__ volumes,
                           const float* __restrict__ mask, const float* __restrict__ means,
-                          const int* __restrict__ offsets, float* __restrict__ out) {
+                          const int* __restrict__ offsets, float* __restrict__ out, unsigned first_block) {
     const Shape& box = p.box;
-    const Thread t = this_thread(box.n[0], p.entries);
+    const Thread t = this_thread(first_block, box.n[0], p.entries);
     if (t.x >= box.n[0] || t.y >= p.entries) return;
     const Offset offset = reinterpret_cast<const Offset*>(offsets)[t.y];
     const Index jump = box.at(offset.x, offset.y, offset.z);

@@ -3,8 +3,9 @@
 #include "launch.h"
 
 VW_KERNEL conductance(const RateParams p, const float* __restrict__ mask, const float* __restrict__ totals,
-                      float* __restrict__ out, float* __restrict__ wanted, float* __restrict__ counts) {
-    const Thread t = this_thread(p.box.n[0], p.box.n[2]);
+                      float* __restrict__ out, float* __restrict__ wanted, float* __restrict__ counts,
+                      unsigned first_block) {
+    const Thread t = this_thread(first_block, p.box.n[0], p.box.n[2]);
     if (t.x >= p.box.n[0] || t.y >= p.box.n[2]) return;
     float count = 0.0f;
     for (int y = 0, z = int(t.y); y < p.box.n[1]; ++y) {

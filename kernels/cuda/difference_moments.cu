@@ -3,8 +3,8 @@
 #include "launch.h"
 
 VW_KERNEL difference_moments(const BoxParams p, const float* __restrict__ volumes,
-                             const float* __restrict__ mask, float* __restrict__ out) {
-    const Thread t = this_thread(p.box.n[0], p.box.n[2]);
+                             const float* __restrict__ mask, float* __restrict__ out, unsigned first_block) {
+    const Thread t = this_thread(first_block, p.box.n[0], p.box.n[2]);
     if (t.x >= p.box.n[0] || t.y >= p.box.n[2]) return;
     const int z = int(t.y);
     const float* volume = volumes + t.z * p.box.voxels();

@@ -2,9 +2,10 @@
 #include "../common/filter.h"
 #include "launch.h"
 
-VW_KERNEL filter_axis(const FilterParams p, const float* __restrict__ source, float* __restrict__ out) {
+VW_KERNEL filter_axis(const FilterParams p, const float* __restrict__ source, float* __restrict__ out,
+                      unsigned first_block) {
     const Shape shape = padded_shape(p);
-    const Thread t = this_thread(shape.n[0], shape.n[1]);
+    const Thread t = this_thread(first_block, shape.n[0], shape.n[1]);
     if (t.x >= shape.n[0] || t.y >= shape.n[1]) return;
     const float* volume = source + t.z / shape.n[2] * p.source.voxels();
     float sum = 0.0f;

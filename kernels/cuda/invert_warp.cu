@@ -5,9 +5,9 @@
 
 VW_LARGE_KERNEL invert_warp(const WarpParams p, const float* __restrict__ field,
                             const float* __restrict__ offsets, float* __restrict__ out,
-                            float* __restrict__ tallies) {
+                            float* __restrict__ tallies, unsigned first_block) {
     const Shape& shape = p.out.shape;
-    const Thread t = this_thread(shape.n[0], p.out.strips());
+    const Thread t = this_thread(first_block, shape.n[0], p.out.strips());
     if (t.x >= shape.n[0] || t.y >= p.out.strips()) return;
     const Strip strip(p.out, t.y);
     Predictor<float> predictor = {};

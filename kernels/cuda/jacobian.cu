@@ -3,9 +3,9 @@
 #include "launch.h"
 
 VW_KERNEL jacobian(const JacobianParams p, const float* __restrict__ field, float* __restrict__ out,
-                   float* __restrict__ folds) {
+                   float* __restrict__ folds, unsigned first_block) {
     const Shape& shape = p.out.shape;
-    const Thread t = this_thread(shape.n[0], p.out.strips());
+    const Thread t = this_thread(first_block, shape.n[0], p.out.strips());
     if (t.x >= shape.n[0] || t.y >= p.out.strips()) return;
     const Strip strip(p.out, t.y);
     const Span x(t.x, shape.n[0], p.stencil),

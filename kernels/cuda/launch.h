@@ -24,9 +24,11 @@ struct Thread {
 };
 
 // This thread's place in an extent of nx by ny by any depth. It may lie beyond the extent.
-VW_INLINE Thread this_thread(int nx, Index ny) {
+// A long launch is made in parts, and `first_block` is where this part starts.
+VW_INLINE Thread this_thread(unsigned first_block, int nx, Index ny) {
+    const unsigned block = first_block + blockIdx.x;
     const unsigned across = (unsigned(nx) + blockDim.x - 1) / blockDim.x;
-    const unsigned down = unsigned((ny + blockDim.y - 1) / blockDim.y), tile_row = blockIdx.x / across;
-    return {int(blockIdx.x % across * blockDim.x + threadIdx.x),
-            Index(tile_row % down) * blockDim.y + threadIdx.y, Index(tile_row / down)};
+    const unsigned down = unsigned((ny + blockDim.y - 1) / blockDim.y), tile_row = block / across;
+    return {int(block % across * blockDim.x + threadIdx.x), Index(tile_row % down) * blockDim.y + threadIdx.y,
+            Index(tile_row / down)};
 }

@@ -5,9 +5,10 @@
 
 VW_KERNEL local_smoothness(const BoxParams p, const float* __restrict__ volumes,
                            const float* __restrict__ mask, const float* __restrict__ wanted,
-                           const int* __restrict__ neighbourhood, float* __restrict__ totals) {
+                           const int* __restrict__ neighbourhood, float* __restrict__ totals,
+                           unsigned first_block) {
     const Shape& box = p.box;
-    const Thread t = this_thread(box.n[0], box.n[1]);
+    const Thread t = this_thread(first_block, box.n[0], box.n[1]);
     if (t.x >= box.n[0] || t.y >= box.n[1]) return;
     const Index voxel = box.at(t.x, int(t.y), int(t.z));
     if (wanted[voxel] == 0.0f) return;

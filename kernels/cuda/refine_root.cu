@@ -3,9 +3,9 @@
 #include "voxel.h"
 
 VW_KERNEL refine_root(const WarpParams p, const float* __restrict__ root, const float* __restrict__ square,
-                      float* __restrict__ out, float* __restrict__ tallies) {
+                      float* __restrict__ out, float* __restrict__ tallies, unsigned first_block) {
     const Shape& shape = p.out.shape;
-    const Thread t = this_thread(shape.n[0], p.out.strips());
+    const Thread t = this_thread(first_block, shape.n[0], p.out.strips());
     if (t.x >= shape.n[0] || t.y >= p.out.strips()) return;
     const Strip strip(p.out, t.y);
     Tally<float> tally = {};

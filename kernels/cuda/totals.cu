@@ -2,8 +2,9 @@
 // column of one group, in a fixed order.
 #include "launch.h"
 
-VW_KERNEL totals(const TotalsParams p, const float* __restrict__ partial, float* __restrict__ out) {
-    const Thread t = this_thread(p.groups * p.inner, p.outer);
+VW_KERNEL totals(const TotalsParams p, const float* __restrict__ partial, float* __restrict__ out,
+                 unsigned first_block) {
+    const Thread t = this_thread(first_block, p.groups * p.inner, p.outer);
     if (t.x >= p.groups * p.inner || t.y >= p.outer) return;
     const int column = t.x % p.inner;
     float sum = 0.0f, lost = 0.0f, largest = 0.0f;

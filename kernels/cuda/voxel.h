@@ -49,9 +49,9 @@ struct Voxel {
 #define VW_IMAGE_KERNEL(kind, name, body)                                                                  \
     kind name(const ImageParams p, const float* __restrict__ source, const float* __restrict__ per_volume, \
               const float* __restrict__ offsets, const float* __restrict__ shifts,                         \
-              const float* __restrict__ scale, float* __restrict__ out) {                                  \
+              const float* __restrict__ scale, float* __restrict__ out, unsigned first_block) {            \
         const Shape& shape = p.out.shape;                                                                  \
-        const Thread t = this_thread(shape.n[0], shape.n[1]);                                              \
+        const Thread t = this_thread(first_block, shape.n[0], shape.n[1]);                                 \
         if (t.x >= shape.n[0] || t.y >= shape.n[1]) return;                                                \
         const Voxel voxel(p.out, t.x, int(t.y), int(t.z % shape.n[2]));                                    \
         body(voxel, p, ImageArrays{source, per_volume, offsets, shifts, scale, out}, t.z / shape.n[2]);    \

@@ -2,10 +2,10 @@
 #include "../common/maths.h"
 #include "launch.h"
 
-VW_KERNEL weighted_sum(const SumParams p, const float* first, const float* second, float* out,
-                       float* largest) {
+VW_KERNEL weighted_sum(const SumParams p, const float* first, const float* second, float* out, float* largest,
+                       unsigned first_block) {
     const Shape& shape = p.out.shape;
-    const Thread t = this_thread(shape.n[0], p.out.strips());
+    const Thread t = this_thread(first_block, shape.n[0], p.out.strips());
     if (t.x >= shape.n[0] || t.y >= p.out.strips()) return;
     const Strip strip(p.out, t.y);
     float size = 0.0f;

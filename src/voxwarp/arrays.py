@@ -76,6 +76,14 @@ class ArrayResult:
             data.__dlpack__(**options) if index is None else on_gpu(index, lambda: data.__dlpack__(**options))
         )
 
+    @property
+    def __cuda_array_interface__(self) -> dict[str, Any]:
+        """A result on the host has no such attribute."""
+        data, index = self.data, gpu_of(self.data)
+        if index is None:
+            raise AttributeError("__cuda_array_interface__")
+        return on_gpu(index, lambda: data.__cuda_array_interface__)
+
     def __dlpack_device__(self) -> tuple[int, int]:
         return self.data.__dlpack_device__()
 

@@ -18,6 +18,7 @@ Matrix: TypeAlias = NDArray[np.float64]  # 4x4, or a stack of them
 Shape: TypeAlias = tuple[int, int, int]  # x, y, z
 
 RAS_TO_DICOM = np.diag([-1.0, -1.0, 1.0, 1.0])
+SAME_GRID = 0.05  # voxels, between a mask and its image
 SAME_PLACE = 0.01  # voxels; headers hold only six or seven digits
 
 
@@ -119,6 +120,14 @@ class Grid:
         if self.shape != other.shape:
             return False
         return bool(np.abs(self.corners_in(other) - self.corners_in(self)).max() <= within)
+
+    def shares_voxels(self, other: "Grid") -> bool:
+        """In any order of axes.
+
+        AFNI's programs often drop obliquity from a header, so either view may match.
+        """
+        views = ((self, other), (self.snapped(), other.snapped()))
+        return any(one.turned_like(like).matches(like, SAME_GRID) for one, like in views)
 
     def turned_like(self, other: "Grid") -> "Grid":
         """The same voxels, with the axes in the order and direction of `other`."""

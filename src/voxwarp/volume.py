@@ -1,8 +1,10 @@
 """Images: what is known about one, and the ways its volumes can be held."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import itertools
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import field, replace
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -10,12 +12,17 @@ from voxwarp.arrays import Array, to_host
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid
 from voxwarp.limits import require_memory
+from voxwarp.threads import map_in_parallel
 
 Statistic: TypeAlias = tuple[int, tuple[float, ...]]  # NIfTI intent code, and its parameters
 
+T = TypeVar("T")
+
 BATCH_BYTES = 16 << 20
+SHORT_INTEGERS = ("uint8", "int8", "uint16", "int16")  # which a device converts for itself
 SLAB_VOXELS = 1 << 17  # at least; a slab and its temporaries should stay in cache
 SLAB_PLANES = 4  # a multiple of this, so that the kernels cut a slab as they would cut the whole
+MOST_FINISHERS = 16  # threads; each holds a few slabs
 VECTOR_INTENTS = range(1004, 1011)  # NIfTI's codes for a matrix, tensor or vector at each voxel
 
 
@@ -87,7 +94,11 @@ class Stream:
 class Slab(NamedTuple):
     first_volume: int
     first_plane: int
-    values: Array  # (volume, z, y, x), on the host
+    values: Array  # (volume, z, y, x)
+
+    def place_in(self, whole: Array) -> Array:
+        (count, depth, *_), n, z = self.values.shape, self.first_volume, self.first_plane
+        return whole[n : n + count, z : z + depth]
 
 
 def slab_planes(grid: Grid, samples: int = 1) -> list[range]:
@@ -99,18 +110,46 @@ def slab_planes(grid: Grid, samples: int = 1) -> list[range]:
 
 @frozen
 class Sliced:
-    """Volumes that are computed as they are read, once: whole, or in slabs where the reader can take them.
+    """Volumes that are computed in slabs as they are read, which they can be only once.
 
-    Slabs can be written while the rest is computed, and need no memory for the whole.
+    The reader gives a function, which gets each slab on the thread that made it, while it is in cache.
     """
 
     header: Header
-    whole: Callable[[], Iterator[Array]]
-    slabs: Callable[[], Iterator[Slab]]  # for each few volumes, in the order of their planes
-    streams: bool = False  # `whole` holds only a few volumes at a time
+    slabs: Callable[[Callable[[Slab], Any]], Iterator[Any]]  # yields what that function returns
 
     def batches(self, size: int) -> Iterator[Array]:
-        return self.whole()
+        return iter([read_all(self)])
+
+
+def each_slab(large: Iterable[Slab], finish: Callable[[Slab], T], threads: int) -> Iterator[T]:
+    """Cuts slabs into small ones on the host, and finishes those side by side."""
+
+    def small() -> Iterator[Slab]:
+        for first_volume, first_plane, values in large:
+            count, depth, rows, columns = (values := to_host(values)).shape
+            planes = -(-4 * SLAB_VOXELS // (rows * columns))
+            volumes = 2 * max(1, planes // (2 * depth))  # the two parts of a complex volume stay together
+            for n, z in itertools.product(range(0, count, volumes), range(0, depth, planes)):
+                yield Slab(first_volume + n, first_plane + z, values[n : n + volumes, z : z + planes])
+
+    return map_in_parallel(finish, small(), min(threads, MOST_FINISHERS))
+
+
+def numbered(batches: Iterable[Array]) -> Iterator[tuple[int, Array]]:
+    """Each with the number of its first volume."""
+    first = 0
+    for batch in batches:
+        yield first, batch
+        first += len(batch)
+
+
+def slabs_of(series: Series, finish: Callable[[Slab], T], threads: int) -> Iterator[T]:
+    """What `finish` returns for each slab of any series. They come a few volumes at a time."""
+    if isinstance(series, Sliced):
+        return series.slabs(finish)
+    batches = numbered(series.batches(series.header.batch_size))
+    return each_slab((Slab(first, 0, batch) for first, batch in batches), finish, threads)
 
 
 @frozen
@@ -153,6 +192,10 @@ def read_all(series: Series) -> Array:
     """All of a series as one array (volume, z, y, x). A stream is gathered on the host."""
     header = series.header
     require_memory(header.count * header.grid.voxels, header.name)
+    if isinstance(series, Sliced):
+        whole = np.empty((header.count, *header.grid.shape[::-1]), header.dtype)
+        deque(series.slabs(lambda slab: np.copyto(slab.place_in(whole), slab.values)), maxlen=0)
+        return whole
     stack, filled = None, 0
     for batch in series.batches(header.count):
         if len(batch) == header.count:

@@ -2,17 +2,16 @@
 
 import mmap
 import sys
-import sysconfig
-from pathlib import Path
+import zlib
 
 import numpy as np
 import pytest
 from compiling import ROOT, SANITIZE, run_sanitized, shared_library
 from fields import close
 
+from build_kernels import X86_BUILDS
 from voxwarp.arrays import to_host
-from voxwarp.backends import params
-from voxwarp.backends.cpu import CpuBackend
+from voxwarp.backends import library, params
 from voxwarp.backends.library import runnable_builds
 from voxwarp.backends.protocol import FieldOutput, ImageOptions, Points
 from voxwarp.backends.weights import SINC_WINDOWS, TAPS
@@ -44,7 +43,7 @@ def test_wild_coordinates_read_only_the_volume(compiled, shape):
 
 
 def jacobian_call():
-    block = params.pack(params.JACOBIAN, out=((4, 3, 2), 8, 1, 0), field=(4, 3, 2), slot=[0, -1, -1, -1, -1])
+    block = params.pack(params.JACOBIAN, out=((4, 3, 2), 8, 1, 0), field=(4, 3, 2), slot=[0, *[-1] * 5])
     arrays = [np.zeros(shape, np.float32) for shape in ((3, 2, 3, 4), (1, 2, 3, 4), (1, 2, 1))]
     return [block.view(np.uint8), *arrays, 0, 2]
 
@@ -65,10 +64,13 @@ def jacobian_call():
     ],
 )
 def test_the_binding_checks_its_arguments(position, spoil):
-    call, kernel = jacobian_call(), CpuBackend(1).kernels.jacobian
+    def kernel(*arguments):
+        library.bound(runnable_builds()[-1], "jacobian", arguments[:-2])(*arguments[-2:])
+
+    call = jacobian_call()
     kernel(*call)
     call[position] = spoil(call[position])
-    with pytest.raises((TypeError, ValueError)):
+    with pytest.raises(ValueError):
         kernel(*call)
 
 
@@ -92,29 +94,41 @@ def test_indices_hold_past_two_to_the_31(compiled):
     close(to_host(out), np.indices((4, 4, 4))[::-1] + 3.25, 1e-5)
 
 
+@pytest.mark.sanitizers
 def test_the_cpu_kernels_pass_under_the_sanitizers():
-    nanobind = Path(pytest.importorskip("nanobind").include_dir()).parent
     build = runnable_builds()[-1]
-    sets = {"avx2": ["-mavx2", "-mfma"], "avx512": ["-march=skylake-avx512"]}.get(build, [])
-    sources = [*sorted((ROOT / "kernels/cpu").glob("*.cpp")), nanobind / "src/nb_combined.cpp"]
-    folders = (sysconfig.get_path("include"), nanobind / "include", nanobind / "ext/robin_map/include")
-    library = shared_library(
-        "".join(f'#include "{source}"\n' for source in sources),
-        *SANITIZE,
-        *sets,
-        *(f"-I{folder}" for folder in folders),
-        "-DMODULE_NAME=sanitized",
-        "-w",
-        name="sanitized",
-        depends=sorted(ROOT.glob("kernels/*/*")),
+    sources = "".join(f'#include "{source}"\n' for source in sorted((ROOT / "kernels/cpu").glob("*.cpp")))
+    built = shared_library(
+        sources, *SANITIZE, *X86_BUILDS[build], "-w", depends=sorted(ROOT.glob("kernels/c[op]*/*"))
     )
-    script = """
-import sys, pytest, sanitized
-from voxwarp.backends import cpu
-cpu._kernels = lambda build: sanitized
+    script = f"""
+import ctypes, sys, pytest
+from voxwarp.backends import library
+sanitized = ctypes.CDLL({str(built)!r})
+library.load = lambda build: sanitized
 sys.exit(pytest.main(sys.argv[1:]))
 """
     tests = ["tests/backends/test_table.py", "tests/backends/test_bounds.py"]
-    chosen = f"(cpu or binding or (tiles and {build})) and not sanitizers"
-    done = run_sanitized("-c", script, "-q", "--capture=sys", "-k", chosen, *tests, path=library.parent)
+    chosen = f"(cpu or binding or deflate or (tiles and {build})) and not sanitizers"
+    done = run_sanitized("-c", script, "-q", "--capture=sys", "-k", chosen, *tests)
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_the_float_deflater_writes_what_zlib_reads(seed):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(500, 100, int(rng.integers(1, 60_000))).astype(np.float32)
+    if seed % 4 == 1:
+        values = np.frombuffer(rng.bytes(values.nbytes), np.float32).copy()
+    for start in rng.integers(0, len(values), 5 * seed):
+        values[start : start + rng.integers(2, 400)] = rng.choice(WILD)
+    values[: len(values) * (seed % 12 == 3)] = 0
+    blocks, reader = library.deflated_floats(values.view(np.uint8).data), zlib.decompressobj(-15)
+    assert reader.decompress(bytes(blocks) + b"\x03\0") == values.tobytes() and reader.eof
+    assert len(blocks) < 1.03 * len(zlib.compress(values, 1)) + 1000
+
+
+def test_the_float_deflater_leaves_labels_and_repeated_voxels_to_the_library():
+    rng = np.random.default_rng(0)
+    for values in (rng.integers(0, 999, 50_000), np.repeat(rng.normal(size=25_000), 2)):
+        assert library.deflated_floats(np.float32(values).view(np.uint8).data) is None

@@ -26,11 +26,13 @@ from standin.cards import Card
 
 import voxwarp
 from bench.gpu import COMPILED
-from voxwarp.backends import workload
+from voxwarp.backends import selfcheck, workload
 from voxwarp.backends.cuda import probe, source
 from voxwarp.backends.select import forget, select
 
-ALWAYS_FASTER = workload.Speeds(gpu_start=1e-9, gpu_bytes=1e30, gpu_operations=1e30)
+ALWAYS_FASTER = workload.Speeds(
+    gpu_start=1e-9, gpu_bytes=1e30, gpu_operations=1e30, host_bytes=1e30, zipped_bytes=1e30
+)
 
 
 @pytest.fixture
@@ -151,3 +153,24 @@ def test_calls_work_from_any_thread_and_leave_its_device_as_it_was(gpu, current,
         voxwarp.apply([(waves(places()), AFFINE), MATRIX], (noise(1, SHAPE, 2), AFFINE), device="cpu"),
         1e-4,
     )
+
+
+def test_the_estimate_counts_the_hosts_own_work():
+    def run_of(kernel):
+        job = workload.Workload(moved_values=6e8, zipped_values=6e8)
+        job.add(f"sample_image {kernel}", 4e8)
+        return job
+
+    def gpu_wins(kernel, threads):
+        on_cpu, on_gpu = workload.Speeds().seconds(run_of(kernel), threads)
+        return on_gpu < on_cpu
+
+    assert gpu_wins("wsinc5", 2) and not gpu_wins("linear", 2) and not gpu_wins("wsinc5", 32)
+
+
+def test_doctor_calls_a_gpu_usable_when_nothing_can_be_pinned(gpu, cli, monkeypatch):
+    gpu.pinnable = 0
+    few = selfcheck.cases()[-1:]
+    monkeypatch.setattr(selfcheck, "cases", lambda: few)
+    said = cli("doctor --device cuda").out
+    assert "cuda:0: usable" in said and "no memory can be pinned" in said and "| Start-up, s |" in said

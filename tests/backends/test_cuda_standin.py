@@ -102,6 +102,7 @@ def test_a_planted_race_is_caught(gpu, monkeypatch):
     assert not np.array_equal(forwards, run_case("diffuse"))
 
 
+@pytest.mark.sanitizers
 def test_a_planted_read_out_of_bounds_is_caught(gpu):
     script = """
 from standin.gpu import Gpu
@@ -115,6 +116,7 @@ case.run(backend.CudaBackend(Gpu(), 0, 1))
     assert "heap-buffer-overflow" in run_sanitized("-c", script).stderr
 
 
+@pytest.mark.sanitizers
 def test_the_table_and_every_command_pass_under_the_sanitizers_in_reverse(gpu):
     tests = [
         "tests/backends/test_table.py",

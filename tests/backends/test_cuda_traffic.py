@@ -5,6 +5,8 @@ import pytest
 from fields import AFFINE, MATRIX, SHAPE, close, noise, read, write, write_matrices, write_warp
 
 import voxwarp
+from voxwarp.backends.protocol import Stages
+from voxwarp.volume import Slab
 
 VOLUME_BYTES = 4 * int(np.prod(SHAPE))
 SCALARS = 4096  # bytes
@@ -20,7 +22,7 @@ def test_an_expression_moves_each_warp_once_and_only_scalars_between(gpu, cli):
     cli(f"calc '&readnwarp({write_warp()}) &dup &sqrt &sqr &invert &compose &write(out.nii)'")
     assert [size for size in gpu.uploads if size > SCALARS] == [3 * VOLUME_BYTES]
     assert [size for size in gpu.downloads if size > SCALARS] == [3 * VOLUME_BYTES]
-    assert gpu.counts["waits"] <= gpu.counts["launches"] + 1
+    assert gpu.counts["waits"] <= gpu.counts["launches"] + 2
 
 
 def test_blurring_brings_back_only_scalars_at_each_step(gpu, cli):
@@ -45,7 +47,7 @@ def test_a_series_moves_in_batches_sized_from_free_memory(gpu, cli):
             24 // batch
         )
         waits[batch] = gpu.counts["waits"]
-    assert waits[2] - waits[4] == 6  # one for each batch
+    assert waits[2] - waits[4] == 2 * 6  # for the range of each batch, and for its result
 
 
 def test_a_batch_is_launched_before_the_last_is_waited_for(gpu):
@@ -53,9 +55,12 @@ def test_a_batch_is_launched_before_the_last_is_waited_for(gpu):
 
     series, launched = voxwarp.load((noise(1, SHAPE, 4), AFFINE), device="cpu"), []
     gpu.cards[0].reported_free = 16 * VOLUME_BYTES
-    batches = select().stream(
-        series, lambda batch, first, upload: launched.append(first) or upload(batch), VOLUME_BYTES // 4
+    stages = Stages(
+        lambda first, batch, upload: launched.append(first) or Slab(first, 0, upload(batch)),
+        lambda slab, _: slab,
+        series.header.grid,
     )
+    batches = select().stream(series, stages, lambda slab: slab, on_device=True)
     next(batches)
     assert launched == [0, 1]
 

@@ -10,7 +10,7 @@ from fields import write_warp
 from standin.cards import CUDARuntimeError
 
 from voxwarp import VoxwarpWarning
-from voxwarp.backends import cpu
+from voxwarp.backends import library
 from voxwarp.backends.cuda import probe, source
 from voxwarp.backends.select import forget, select
 from voxwarp.threads import thread_count
@@ -40,10 +40,12 @@ def test_a_wrong_choice_is_refused(cli, option):
     cli(f"funcs {write_warp()} -o out.nii {option}", fails=option.split()[1])
 
 
-def test_without_compiled_kernels_auto_says_so_once(auto, cli, monkeypatch):
+def test_without_compiled_kernels_auto_says_why_and_only_once(auto, cli, monkeypatch, tmp_path):
     monkeypatch.setattr(probe, "driver_version", lambda: 0)
-    monkeypatch.setattr(cpu, "_kernels", raising(ImportError()))
-    cli(f"funcs {write_warp()} -o first.nii", warns="install a C++ compiler")
+    monkeypatch.setattr(library, "load", library.load.__wrapped__)
+    monkeypatch.setattr(library, "FOLDER", tmp_path)
+    (tmp_path / "why-not.txt").write_text("g++ failed (too old)")
+    cli(f"funcs {write_warp()} -o first.nii.gz", warns="g++ failed (too old). To mend it")
     cli("funcs warp.nii -o second.nii")
     cli("funcs warp.nii -o third.nii --device cpu", fails="not compiled")
 

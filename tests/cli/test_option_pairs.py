@@ -57,7 +57,13 @@ VALUES = {
         "--ainterp": "bspline3",
     }
     | {"--inverse": "", "--modulate": "", "--average": "", "--fill": "7", "--edge": "zero", "--4d": ""}
-    | {"--dtype": "float64", "--short": "", "--save-warp": "saved.nii", "--jacobian": "exact"}
+    | {
+        "--mask": "mask.nii",
+        "--dtype": "float64",
+        "--short": "",
+        "--save-warp": "saved.nii",
+        "--jacobian": "exact",
+    }
     | {"--fieldmap": "hz.nii", "--fieldmap-chain": "itk.txt", "--pe-dir": "i-", "--readout-time": "0.02"},
     "cat": SHARED
     | {"--master": "master.nii", "--pad": "2", "--space": "TT_N27", "--inverse": "", "--interp": "cubic"},
@@ -80,6 +86,7 @@ def outcome(capfd):
     rng = np.random.default_rng(5)
     write("anat.nii", pattern(places(SHAPE, AFFINE)) + rng.normal(size=SHAPE), AFFINE)
     Path("anat.json").write_text('{"PhaseEncodingDirection": "j", "TotalReadoutTime": 0.05}')
+    write("mask.nii", np.indices(SHAPE)[0] % 9 / 1.0, AFFINE)
     write("master.nii", np.zeros(MASTER), centred(MASTER, 2.1))
     write("hz.nii", 12 * waves(places(SHAPE, AFFINE), 2)[..., 0], AFFINE)
     write_warp(shape=SHAPE, affine=AFFINE)

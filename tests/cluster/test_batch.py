@@ -1,9 +1,11 @@
-"""On a real scheduler with two worker processes, on loopback."""
+"""On this machine, and on a real scheduler with two worker processes, on loopback."""
 
 import itertools
 import json
 import os
+import re
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -16,23 +18,37 @@ import pytest
 from faults import in_child
 from fields import close, read, write_group, write_pattern, write_warp
 
+from voxwarp.backends.cuda import probe
 from voxwarp.cli.main import run, run_until_signalled
-from voxwarp.cluster import batch
+from voxwarp.cluster import processes
 from voxwarp.cluster.client import connect
 from voxwarp.cluster.job import Order, run_once
 from voxwarp.cluster.joblist import read_jobs
 from voxwarp.cluster.spread import spread_over
+from voxwarp.io.atomic.contents import fingerprint
 
 distributed = pytest.importorskip("distributed")
 psutil = pytest.importorskip("psutil")
 
 DOUBLE = "calc --overwrite '&readnwarp(s0.nii) &scale(2) &write(s0.nii)'"
-LAUNCHER = [sys.executable, "-m", "voxwarp.cli.batch_job"]
+LAUNCH = processes.Launch((sys.executable, "-m", "voxwarp.cli.batch_job"), (), ".", {}, "token")
 
 
 @pytest.fixture
 def cluster():
-    with connect(None, workers=2) as client:
+    nowhere = "127.0.0.1:0"
+    options = {"scheduler_kwargs": {"dashboard_address": nowhere}, "worker_dashboard_address": nowhere}
+    with (
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            memory_limit=0,
+            host="127.0.0.1",
+            dashboard_address=None,
+            **options,
+        ) as local,
+        connect(local.scheduler_address) as client,
+    ):
         yield client
 
 
@@ -77,12 +93,6 @@ def test_a_batch_carries_on_past_a_failure_and_skips_what_is_finished(cli, capfd
     assert "1 ok, 1 skipped, 0 failed" in cli("batch jobs.txt --skip-finished").out
 
 
-def test_a_local_cluster_listens_on_loopback_only(cluster):
-    processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
-    listening = {c.laddr.ip for p in processes for c in p.net_connections() if c.status == psutil.CONN_LISTEN}
-    assert listening == {"127.0.0.1"}
-
-
 def test_a_batch_survives_losing_a_worker(cli, cluster):
     write_group(1)
     Path("jobs.txt").write_text("".join(f"cat INV(s0.nii) -o {n}.nii\n" for n in range(6)))
@@ -97,7 +107,7 @@ def test_a_job_that_is_started_again_takes_effect_once():
     (name,), before = write_group(1), read("s0.nii")
     order = Order(shlex.split(DOUBLE), os.path.abspath("jobs.done"), "attempt", skip_finished=False)
     for _ in range(2):
-        assert batch.run_job(LAUNCHER, order, ".", {}, [])[0] == 0
+        assert processes.run_alone(LAUNCH, order, {})[0] == 0
     close(read(name), 2 * before, 0)
 
 
@@ -174,27 +184,86 @@ def test_adjust_on_a_cluster_survives_losing_a_worker(cli, cluster):
     close(read("there.nii"), read("here.nii"), 0.01, (slice(2, -2),) * 3)
 
 
-def test_a_node_shares_its_gpus_and_its_cores_among_the_workers(cluster):
-    def on_each_worker(function, *arguments):
-        futures = [
-            cluster.submit(function, *arguments, workers=[at], pure=False) for at in cluster.nthreads()
-        ]
-        return sorted(cluster.gather(futures), key=repr)
+def test_a_job_runs_again_when_its_words_name_something_else(cli):
+    write_pattern("a1.nii"), write_warp("w1.nii"), write_warp("w2.nii", lambda at: 0.01 * at)
+    shutil.copy("w1.nii", "same.nii"), os.symlink("w1.nii", "link.nii")
+    Path("jobs.txt").write_text("apply 'a*.nii' -w link.nii --overwrite -o all.nii\n")
 
-    assert on_each_worker(batch.gpu_settings, ["3", "5"], "auto") == [
-        {"CUDA_VISIBLE_DEVICES": "3"},
-        {"CUDA_VISIBLE_DEVICES": "5"},
-    ]
-    assert {job.get("VOXWARP_DEVICE") for job in on_each_worker(batch.gpu_settings, ["3"], "auto")} == {
-        None,
-        "cpu",
+    def is_skipped():
+        return "1 skipped" in cli("batch jobs.txt --skip-finished").out
+
+    assert not is_skipped() and is_skipped()  # its own output matches the wildcard too
+    os.remove("link.nii"), os.symlink("same.nii", "link.nii")
+    assert is_skipped()
+    Path("jobs.txt").write_text("apply 'a?.nii' -w link.nii --overwrite -o out.nii\n"), is_skipped()
+    os.remove("link.nii"), os.symlink("w2.nii", "link.nii")
+    assert not is_skipped()
+    write_pattern("a2.nii")
+    assert not is_skipped() and read("out.nii").shape[3] == 2 and is_skipped()
+
+
+def test_a_version_2_record_is_honoured(cli):
+    (
+        write_group(1),
+        Path("jobs.txt").write_text("funcs s0.nii -o a.nii --overwrite"),
+        cli("funcs s0.nii -o a.nii"),
+    )
+    noted = {
+        name: {os.path.realpath(file): [fingerprint(Path(file)), os.stat(file).st_ctime_ns]}
+        for name, file in (("read", "s0.nii"), ("written", "a.nii"))
     }
+    entry = {"version": 2, "folder": os.getcwd(), "arguments": Path("jobs.txt").read_text().split()}
+    Path("jobs.txt.done").write_text("\n" + json.dumps(entry | noted | {"attempt": "a:1", "in_place": []}))
+    assert "1 skipped" in cli("batch jobs.txt --skip-finished").out
+    write_warp("s0.nii", lambda at: 0.01 * at)
+    assert "1 ok" in cli("batch jobs.txt --skip-finished").out
+
+
+@pytest.fixture
+def two_gpus(monkeypatch):
+    """They exist only for the batch, and its jobs say --device cpu.
+
+    Each process notes its GPU as it starts.
+    """
+    monkeypatch.setattr(probe, "gpu_count", lambda: 2)
+    Path("sitecustomize.py").write_text(
+        "import os, sys\n"
+        "print(sys.orig_argv[3], os.environ['CUDA_VISIBLE_DEVICES'], file=open('started', 'a'), flush=True)\n"
+        "sys.addaudithook(lambda event, words: event == 'open' and 'killer' in str(words[0]) and "
+        "os._exit(9))\n"
+    )
+    os.environ.update(PYTHONPATH=os.getcwd(), CUDA_VISIBLE_DEVICES="3,5")
+    write_group(1)
+
+
+def test_one_process_keeps_each_gpu_and_its_jobs_stay_apart(two_gpus, capfd):
+    write_pattern("taken.nii")
+    jobs = [f"funcs s0.nii -o {n}.nii {'-q' if n % 2 else ''}" for n in range(10)]
+    jobs += [
+        "3dNwarpFuncs -DAFNI_DECONFLICT=OVERWRITE -prefix a.nii s0.nii",
+        "funcs s0.nii -o taken.nii",
+        "inspect s0.nii --json",
+    ]
+    Path("jobs.txt").write_text("".join(f"{job} --device cpu\n" for job in jobs))
+    assert run(["batch", "jobs.txt", "--device", "cuda"]) == 1
+    reports = dict(re.findall(r"line (\d+):.*\n((?: {8}.*\n)*)", capfd.readouterr().out))
+    assert all(("voxels fold" in reports[str(n + 1)]) != n % 2 for n in range(10))
+    assert "already exists" in reports["12"] and '"folds"' in reports["13"] and '"folds"' not in reports["12"]
+    assert sorted(Path("started").read_text().splitlines()) == [f"voxwarp.cli.gpu_jobs {n}" for n in (3, 5)]
+
+
+def test_a_job_that_kills_the_gpus_process_costs_no_other_its_result(two_gpus, capfd):
+    before = read("s0.nii")
+    shutil.copy("s0.nii", "killer.nii"), shutil.copy("s0.nii", "s1.nii")
+    jobs = [DOUBLE, "funcs s1.nii -o a.nii", "funcs killer.nii -o no.nii", "cat INV(s1.nii) -o b.nii"]
+    Path("jobs.txt").write_text("".join(f"{job} --device cpu\n" for job in jobs))
+    assert run(["batch", "jobs.txt", "--device", "cuda:0"]) == 1
+    assert "3 ok, 0 skipped, 1 failed" in capfd.readouterr().out and os.path.exists("b.nii")
+    close(read("s0.nii"), 2 * before, 0)
 
 
 def test_workers_of_adjust_on_one_node_each_get_their_own_gpu(cluster):
     def with_two_gpus():
-        from voxwarp.backends.cuda import probe
-
         probe.gpu_count = lambda: 2
 
     def report(_members, _shared, gpu):

@@ -1,4 +1,7 @@
-"""A large warp is read during start-up, and inflated on several threads. Neither may change a value."""
+"""A large warp is read during start-up, and gzip is inflated on several threads.
+
+Neither may change a value.
+"""
 
 import gzip
 import os
@@ -12,6 +15,9 @@ import numpy as np
 import pytest
 from fields import centred, read, write, write_pattern
 
+import voxwarp
+from voxwarp import VoxwarpError
+from voxwarp.io.compression import open_bytes, reading
 from voxwarp.io.head_start import HeadStart
 
 inflate = pytest.importorskip("voxwarp.io.inflate", reason="needs ISA-L")
@@ -31,49 +37,65 @@ CONTENTS = {
 @pytest.fixture(autouse=True)
 def small_parts(monkeypatch):
     monkeypatch.setattr(inflate, "PART_BYTES", 1 << 19)
-    monkeypatch.setattr(inflate, "READ_BYTES", 1 << 16)
+    monkeypatch.setattr("voxwarp.io.compression.LARGE_BYTES", 1)
 
 
-def inflated(stream, size, threads=3):
+def inflated(stream, threads=3):
     Path("stream.gz").write_bytes(stream)
-    with open("stream.gz", "rb") as file:
-        out = bytearray(size)
-        return bytes(out) if inflate.inflate_into(file.fileno(), memoryview(out), threads) else None
+    with reading("stream.gz"), open_bytes(Path("stream.gz"), "gzip", threads) as file:
+        assert isinstance(file, inflate.ParallelReader)
+        return file.read()
 
 
 @pytest.mark.parametrize("threads", [2, 4])
 @pytest.mark.parametrize("level", [1, 6])
 @pytest.mark.parametrize("kind", CONTENTS)
 def test_any_stream_is_inflated_exactly(kind, level, threads):
-    assert inflated(gzip.compress(CONTENTS[kind], level), len(CONTENTS[kind]), threads) == CONTENTS[kind]
+    assert inflated(gzip.compress(CONTENTS[kind], level), threads) == CONTENTS[kind]
 
 
 @pytest.mark.parametrize("kind", list(CONTENTS)[:3])
-def test_guesses_are_mended_when_the_back_threads_do_most_of_the_work(kind, monkeypatch):
-    """Here they finish before the front thread starts."""
-    parts, start = [], inflate.in_background
+def test_guesses_are_used_only_once_they_are_proved(kind, monkeypatch):
+    taken, pieces = [], inflate._Guess.pieces
 
-    def finished_at_once(call):
-        parts.extend((future := start(call)).result())
-        return future
+    def noted(guess, file, decoder):
+        last = yield from pieces(guess, file, decoder)
+        taken.append(last is guess.decoder)
+        return last
 
-    monkeypatch.setattr(inflate, "in_background", finished_at_once)
+    monkeypatch.setattr(inflate._Guess, "pieces", noted)
     packer, data = zlib.compressobj(6, wbits=31, memLevel=5), CONTENTS[kind]  # many short blocks
-    assert inflated(packer.compress(data) + packer.flush(), len(data)) == data and len(parts) >= 3
+    assert inflated(packer.compress(data) + packer.flush()) == data
+    assert taken and (any(taken) or kind == "copies that never settle")
+
+
+def test_a_false_start_of_a_block_costs_only_time(monkeypatch):
+    monkeypatch.setattr(inflate, "_block_after", lambda _, offset: offset)
+    assert inflated(gzip.compress(NOISE, 1)) == NOISE
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_a_damaged_stream_gives_nothing(seed):
+def test_a_damaged_stream_is_refused(seed):
     stream, rng = bytearray(gzip.compress(NOISE, 1)), np.random.default_rng(seed)
     place = int(rng.integers(20, len(stream) - 1))
     stream[place] ^= 1 << seed % 8
-    assert inflated(stream[:place] if seed % 3 == 0 else stream, len(NOISE)) is None
+    with pytest.raises(VoxwarpError, match=r"cut short|damaged"):
+        inflated(stream[:place] if seed % 3 == 0 else stream)
 
 
-def test_a_stream_of_another_size_or_in_several_members_gives_nothing():
-    stream = gzip.compress(NOISE, 1)
-    assert inflated(stream, len(NOISE) - 4) is None and inflated(stream, len(NOISE) + 4) is None
-    assert inflated(stream + stream, 2 * len(NOISE)) is None
+def test_named_padded_and_joined_members_are_read():
+    with gzip.open("named.gz", "wb", 1) as file:
+        file.write(NOISE)
+    stream = Path("named.gz").read_bytes()
+    assert inflated(stream + bytes(9) + gzip.compress(b"more") + stream) == NOISE + b"more" + NOISE
+
+
+def test_a_series_and_some_of_its_volumes_are_read_on_many_threads():
+    series = np.int16(RANDOM.normal(900, 50, (40, 40, 30, 30)))
+    write("bold.nii.gz", series)
+    for selector, wanted in (("", series), ("[3,20..25]", series[..., [3, *range(20, 26)]])):
+        result = voxwarp.apply(np.eye(4), f"bold.nii.gz{selector}", ainterp="NN", threads=4)
+        assert np.array_equal(result.numpy(), wanted)
 
 
 def write_large_warp(name, wild=False):

@@ -4,6 +4,8 @@ import inspect
 
 import numpy as np
 
+from standin.streams import Memory
+
 METHODS = "all any argmin astype max mean min sum"
 OPERATORS = "add sub mul truediv pow and or"
 COMPARISONS = "lt le gt ge eq ne neg invert"
@@ -26,6 +28,15 @@ class DeviceArray:
         self.device = gpu.cuda.Device(gpu.current.index) if view_of is None else view_of.device
         if view_of is None and self.values.base is None:
             gpu.allocate(self.values)
+        self.memory = Memory() if view_of is None else view_of.memory
+
+    def written(self, stream=None):
+        (stream or self.gpu.streams.current()).work(writes=[self.memory])
+        return self
+
+    @property
+    def __cuda_array_interface__(self):
+        return self.values.__array_interface__
 
     def _derived(self, values):
         """A view needs no kernel, and no current device."""
@@ -33,7 +44,7 @@ class DeviceArray:
             return DeviceArray(self.gpu, values, view_of=self)
         self.gpu.here(self)
         self.gpu.own_kernels.add("copy")
-        return DeviceArray(self.gpu, values.copy())
+        return DeviceArray(self.gpu, values.copy()).written()
 
     def __array__(self, *_, **__):
         raise TypeError("implicit conversion to a NumPy array is not allowed")
@@ -63,16 +74,14 @@ class DeviceArray:
 
     def __setitem__(self, index, value):
         values, index, value = self.gpu.here((self, index, value))
-        part = values[index]
-        alike = (part.shape, part.dtype) == (np.shape(value), getattr(value, "dtype", None))
-        if not (alike and part.base is not None and part.flags.c_contiguous and value.flags.c_contiguous):
-            self.gpu.own_kernels.add("assign")  # otherwise the driver copies it
+        self.gpu.own_kernels.add("assign")
         values[index] = value
+        self.written()
 
     def copy(self):
         if not self.gpu.here(self).flags.c_contiguous:
             self.gpu.own_kernels.add("copy")
-        return DeviceArray(self.gpu, self.values.copy())
+        return DeviceArray(self.gpu, self.values.copy()).written()
 
     def __bool__(self):
         return bool(self.get())
@@ -88,8 +97,10 @@ class DeviceArray:
         self.gpu.downloads.append(self.nbytes)
         if not self.flags.c_contiguous:
             self.gpu.own_kernels.add("copy")
+        stream = keywords.get("stream") or self.gpu.streams.current()
+        stream.work(reads=[self.memory])
         if keywords.get("blocking", True):
-            self.gpu.counts["waits"] += 1
+            stream.synchronize()
             with self.device:
                 return self.values.copy()
         out = self._alike(keywords["out"])
@@ -100,7 +111,8 @@ class DeviceArray:
     def set(self, source, stream=None):
         check_call(self.gpu.real.ndarray.set, self, source, stream=stream)
         self.gpu.uploads.append(self.nbytes)
-        self.gpu.here(self)[...] = sent = self._alike(source).copy()
+        assert self.device.id == self.gpu.current.index
+        self.written(stream).values[...] = sent = self._alike(source).copy()
         if stream:  # the copy may happen at any time until the stream is waited for
             self.gpu.require_pinned(source)
             stream.queue.append(lambda: np.testing.assert_array_equal(source, sent))
@@ -114,7 +126,7 @@ def _operator(name):
     def apply(self, *other):
         self.gpu.own_kernels.add(name)
         result = getattr(self.gpu.here(self), name)(*self.gpu.here(other))
-        return self if result is self.values else DeviceArray(self.gpu, result)
+        return (self if result is self.values else DeviceArray(self.gpu, result)).written()
 
     return apply
 

@@ -13,6 +13,7 @@ import numpy as np
 from standin.array import DeviceArray, check_call
 from standin.cards import Card, CUDARuntimeError, Current, Device
 from standin.kernel import RawKernel
+from standin.streams import Streams
 
 # Those that need none of CUDA's optional libraries, such as cuBLAS.
 FUNCTIONS = "abs clip concatenate isfinite maximum ones quantile rint roll sort sqrt"
@@ -23,28 +24,6 @@ def checked(real, **members):
     for name in members:
         getattr(real, name)
     return SimpleNamespace(**members)
-
-
-class Stream:
-    """Copies to the host happen only when the stream is waited for."""
-
-    def __init__(self, gpu, **keywords):
-        check_call(gpu.real.cuda.Stream, **keywords)
-        gpu.current.start()
-        self.gpu, self.index, self.queue = gpu, gpu.current.index, []
-
-    def __enter__(self):
-        if self.index != self.gpu.current.index:
-            raise RuntimeError("this stream belongs to another device")
-        return self
-
-    def __exit__(self, *_):
-        pass
-
-    def synchronize(self):
-        self.gpu.counts["waits"] += 1
-        while self.queue:
-            self.queue.pop(0)()
 
 
 class Gpu:
@@ -60,18 +39,19 @@ class Gpu:
         self.raw_kernels = set()  # (name, options) that NVRTC would compile
         self.own_kernels = set()  # the operations for which CuPy would compile kernels of its own
         self.RawKernel = functools.partial(RawKernel, self)
-        cuda = cupy.cuda
+        self.streams, cuda = Streams(self), cupy.cuda
         self.cuda = checked(
             cuda,
             Device=functools.partial(Device, self.current),
-            Stream=functools.partial(Stream, self),
+            Stream=self.streams.new,
+            get_current_stream=self.streams.current,
             alloc_pinned_memory=self.alloc_pinned_memory,
             nvrtc=checked(cuda.nvrtc, getSupportedArchs=cuda.nvrtc.getSupportedArchs),
             driver=checked(cuda.driver, ctxGetCurrent=lambda: int(self.current.has_context)),
             runtime=checked(
                 cuda.runtime,
                 CUDARuntimeError=CUDARuntimeError,
-                deviceSynchronize=self.current.start,
+                deviceSynchronize=self.streams.synchronize,
                 getDevice=lambda: self.current.index,
                 getDeviceCount=lambda: len(self.cards),
                 getDeviceProperties=lambda _index: {"name": b"Stand-in", "major": 8, "minor": 6},
@@ -90,6 +70,7 @@ class Gpu:
         if isinstance(value, DeviceArray):
             if value.device.id != self.current.index:
                 raise ValueError("The device where the array resides is different from the current device")
+            self.streams.current().work(reads=[value.memory])
             return value.values
         if isinstance(value, np.ndarray):
             raise TypeError("a host array was mixed with device arrays")
@@ -100,7 +81,16 @@ class Gpu:
         self.own_kernels.add(function.__name__)
         result = function(*self.here(arguments), **{key: self.here(value) for key, value in keywords.items()})
         same = [argument for argument in arguments if getattr(argument, "values", None) is result]
-        return same[0] if same else DeviceArray(self, result)
+        return (same[0] if same else DeviceArray(self, result)).written()
+
+    def copyto(self, target, source):
+        """The driver copies arrays that are alike, and CuPy compiles a kernel for any others."""
+        if (target.shape, target.dtype) != (source.shape, source.dtype) or not (
+            target.flags.c_contiguous and source.flags.c_contiguous
+        ):
+            self.own_kernels.add("copyto")
+        np.copyto(self.here(target), self.here(source))
+        target.written()
 
     def memory(self):
         card = self.current.start()
@@ -119,7 +109,7 @@ class Gpu:
         return DeviceArray(self, np.full(shape, np.nan if np.dtype(dtype).kind in "fc" else 99, dtype))
 
     def zeros(self, shape, dtype):
-        return DeviceArray(self, np.zeros(shape, dtype))
+        return DeviceArray(self, np.zeros(shape, dtype)).written()
 
     def ascontiguousarray(self, array):
         return array if self.here(array).flags.c_contiguous else array.copy()
@@ -129,7 +119,7 @@ class Gpu:
             return array
         self.uploads.append(array.nbytes)
         self.counts["bytes pinned by asarray"] += array.nbytes
-        return DeviceArray(self, np.array(array))
+        return DeviceArray(self, np.array(array)).written()
 
     def RawModule(self, path):
         """A cubin's name gives its kernel and taps, and the source stands in for its code."""

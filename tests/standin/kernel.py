@@ -45,8 +45,11 @@ class RawKernel:
         if blocks > MAX_BLOCKS or math.prod(block) > self.max_threads:
             raise ValueError(f"{self.name}: the launch is past CUDA's limits")
         kinds, values = zip(*map(as_passed, arguments), strict=True)
-        for kind, declared in zip(kinds, self.signature, strict=True):
-            if kind != declared and not (kind == "null" and declared.endswith("*")):
+        for argument, kind, whole in zip(arguments, kinds, self.signature, strict=True):
+            declared = whole.removeprefix("const-")
+            if isinstance(argument, DeviceArray) and declared == whole:
+                argument.written()
+            if kind != declared and not ((kind == "null" or declared == "void*") and declared.endswith("*")):
                 raise TypeError(f"{self.name} takes {declared}, and was given {kind}")
         assert sum(value.nbytes for value in values) <= MAX_PARAMETER_BYTES
         self.gpu.current.start()

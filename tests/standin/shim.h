@@ -19,10 +19,12 @@ static struct {
 
 template <class T>
 std::string type_name() {
-    if constexpr (std::is_pointer_v<T>) return type_name<std::remove_cv_t<std::remove_pointer_t<T>>>() + "*";
+    if constexpr (std::is_pointer_v<T>) return type_name<std::remove_pointer_t<T>>() + "*";
+    if constexpr (std::is_const_v<T>) return "const-" + type_name<std::remove_const_t<T>>();
+    if constexpr (std::is_void_v<T>) return "void";
     if constexpr (std::is_class_v<T>) return "struct" + std::to_string(sizeof(T));
     if constexpr (std::is_arithmetic_v<T>)
-        return (std::is_integral_v<T> ? "int" : "float") + std::to_string(8 * sizeof(T));
+        return (std::is_unsigned_v<T> ? "uint" : std::is_integral_v<T> ? "int" : "float") + std::to_string(8 * sizeof(T));
 }
 
 template <class... Parameters>

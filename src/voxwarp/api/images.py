@@ -91,6 +91,7 @@ class _ApplyOptions(TypedDict, total=False):
     inverse: bool
     modulate: bool
     average: bool
+    mask: ImageLike | None
     fill: float
     edge: str | None
     dtype: DTypeLike | None
@@ -125,6 +126,7 @@ def apply(
     inverse: bool = False,
     modulate: bool = False,
     average: bool = False,
+    mask: ImageLike | None = None,
     fill: float = 0.0,
     edge: str | None = None,
     dtype: DTypeLike | None = None,
@@ -153,7 +155,8 @@ def apply(
         inverse: Use the inverse of the whole chain.
         modulate: Scale by the Jacobian determinant, which conserves the total signal.
         average: For a coarser output: make each voxel the mean of the image within it.
-        fill: The value outside the image.
+        mask: An image on the output's grid. Only its non-zero voxels are computed.
+        fill: The value outside the image, or the mask.
         edge: How a spline goes on past a face: mirror, as in ANTs, or zero, as in fMRIPrep and with a
             fieldmap.
         dtype: The result's type, or "same" for the image's. The default is float32, except for votes and
@@ -189,6 +192,7 @@ def apply(
             dxyz=dxyz,
             **applying.interpolations(interp, ainterp, fill=fill, edge=edge, like_fmriprep=bool(distortion)),
             average=bool(average),
+            mask=None if mask is None else series_of(session, mask),
             inverse=inverse,
             modulate=modulate,
             storage=Storage(None if dtype is None else getattr(dtype, "__name__", str(dtype))),

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from voxwarp.api.arguments import checked
 from voxwarp.arrays import Array, ArrayResult, gpu_of, to_host
 from voxwarp.backends.protocol import Backend
-from voxwarp.backends.select import select
-from voxwarp.errors import VoxwarpError
+from voxwarp.backends.select import host_device, select
+from voxwarp.errors import VoxwarpError, log
 from voxwarp.frozen import frozen
 from voxwarp.grid import RAS_TO_DICOM, Matrix
 from voxwarp.io.images.dataset import require_tame
@@ -93,10 +93,19 @@ def volume_of(stack: Stack) -> Volume:
     return Volume(stack.header, stack.array)
 
 
+def _own_or_host(device: str, threads: int | None) -> Backend:
+    """Where a pickled result goes."""
+    try:
+        return select(device, threads)
+    except VoxwarpError as error:
+        log.warning(f"a pickled result is loaded on the host, because {error}")
+        return select(host_device(), threads)
+
+
 def _restore_volume(header: Header, array: NDArray[Any], gpu: int | None) -> Volume:
     if gpu is None:
         return Volume(header, array)
-    backend = select(f"cuda:{gpu}")
+    backend = _own_or_host(f"cuda:{gpu}", None)
     return Volume(header, _on(backend, lambda: backend.to_device(array)))
 
 
@@ -211,12 +220,12 @@ def _without_device(inner: warp.Warp) -> warp.Warp:
 
 
 def _restore_warp(inner: warp.Warp, device: str, threads: int) -> Warp:
-    backend = select(device, threads)
+    backend = _own_or_host(device, threads)
     return Warp(_on(backend, lambda: inner.on(backend)))
 
 
 def _restore_chain(steps: tuple[Any, ...], device: str, threads: int) -> Chain:
-    backend = select(device, threads)
+    backend = _own_or_host(device, threads)
     return Chain(_on(backend, lambda: chain.Chain(steps, None).on(backend)))  # type: ignore[arg-type]
 
 

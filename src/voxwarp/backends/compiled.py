@@ -271,7 +271,7 @@ class CompiledBackend(ABC):
             self._run_on_box(kernels.DIFFUSE, now, mask, conductance, spare)
             now, spare = spare, now
         if now is not volumes:
-            volumes[...] = now
+            self.xp.copyto(volumes, now)
 
     def difference_moments(self, volumes: Array, mask: Array, reference: Shape) -> NDArray[np.float64]:
         nx, _, nz = shape_of(volumes)

@@ -1,6 +1,5 @@
 """The cpu backend: compiled, vectorised kernels on a pool of threads."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,21 +12,12 @@ from voxwarp.backends.compiled import CompiledBackend, add_partial_sums, shape_o
 from voxwarp.backends.host import HostMemory
 from voxwarp.backends.kernels import Kernel
 from voxwarp.backends.protocol import ENDLESS, FieldOutput, Points
-from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.grid import Matrix, Shape
 from voxwarp.threads import run_in_pieces, usable
 
 CACHED_VOXELS = 1 << 19
 RUN_VOXELS = 16  # a box's rows are a whole number of these
-
-
-def _default_build() -> str:
-    builds = library.runnable_builds()
-    build = os.environ.get("VOXWARP_CPU_BUILD") or builds[-1]
-    if build not in builds:
-        raise VoxwarpError(f"VOXWARP_CPU_BUILD={build}: this CPU can run only {', '.join(builds)}")
-    return build
 
 
 @frozen
@@ -58,7 +48,7 @@ class CpuBackend(HostMemory, CompiledBackend):
 
     def __init__(self, threads: int, build: str | None = None) -> None:
         super().__init__(threads)
-        self.build = build or _default_build()
+        self.build = build or library.default_build()
         library.load(self.build)
 
     def launch(self, kernel: Kernel, block: NDArray[Any], *arrays: Array | None) -> None:

@@ -7,9 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.arrays import Array, to_host
-from voxwarp.backends.protocol import T, Work
-from voxwarp.threads import read_ahead
-from voxwarp.volume import BATCH_BYTES, Series
+from voxwarp.backends.params import SERIES_GROUP
+from voxwarp.backends.protocol import Rounding, Stages, T
+from voxwarp.threads import map_in_parallel, read_ahead
+from voxwarp.volume import BATCH_BYTES, Header, Series, Slab, each_slab, numbered, slab_planes
+
+PIECE_BYTES, HELD_BYTES = 4 << 20, 48 << 20  # of results: at most in one piece, and in all that are worked on
 
 
 class HostMemory:
@@ -35,9 +38,55 @@ class HostMemory:
     def batch_bytes(self) -> int:
         return BATCH_BYTES
 
-    def stream(self, series: Series, work: Work, voxels_out: int) -> Iterator[NDArray[Any]]:
-        size = max(1, BATCH_BYTES // (4 * max(voxels_out, series.header.grid.voxels)))
-        first = 0
-        for batch in read_ahead(series.batches(size)):
-            yield work(to_host(batch), first, self.to_device)
-            first += len(batch)
+    def stream(
+        self, series: Series, stages: Stages, finish: Callable[[Slab], T], on_device: bool = False
+    ) -> Iterator[T]:
+        """Each thread takes a piece through sampling and `finish`, while a few others read and prepare."""
+        header, voxels = series.header, stages.grid.voxels * stages.samples
+
+        def prepare(batch: tuple[int, Array]) -> Any:
+            return stages.prepare(batch[0], to_host(batch[1]), self.to_device)
+
+        if not stages.in_slabs:  # the kernels share each batch among the threads
+            size = max(1, BATCH_BYTES // (4 * max(voxels, header.grid.voxels)))
+            wholes = (stages.sample(prepare(one), None) for one in numbered(read_ahead(series.batches(size))))
+            return each_slab(wholes, finish, self.threads)
+        size, slabs, workers = self._pieces(header, stages)
+        batches = numbered(read_ahead(series.batches(size)))
+        preparers = max(1, min(self.threads // 3, HELD_BYTES // (12 * size * header.grid.voxels)))
+        prepared = (
+            map_in_parallel(prepare, batches, preparers) if size < header.count else map(prepare, batches)
+        )
+        pieces = ((batch, planes) for batch in prepared for planes in slabs)
+        return map_in_parallel(lambda piece: finish(stages.sample(*piece)), pieces, workers)
+
+    def _pieces(self, source: Header, stages: Stages) -> tuple[int, list[range], int]:
+        """The volumes in a piece, its planes, and how many are worked on at once.
+
+        More threads get smaller pieces, so that together they hold no more memory.
+        """
+        grid, samples, share = stages.grid, stages.samples, min(PIECE_BYTES, HELD_BYTES // self.threads)
+        plane = 4 * samples * grid.voxels // grid.shape[2]
+        usual = plane * len(slab_planes(grid, samples)[0])
+        size = max(1, min(SERIES_GROUP, source.count, source.batch_size // 2, share // usual))
+        size = SERIES_GROUP if stages.interleaved else size
+        slabs = slab_planes(grid, samples * -(-size * usual // share))
+        held = size * (plane * len(slabs[0]) + 4 * source.grid.voxels // len(slabs))
+        most = self.threads if source.count == 1 else max(2, HELD_BYTES // held)
+        return size, slabs, min(self.threads, most)
+
+    @staticmethod
+    def as_floats(volumes: Array, ranges: bool) -> tuple[Array, NDArray[Any] | None]:
+        limits = np.stack([volumes.min(axis=(1, 2, 3)), volumes.max(axis=(1, 2, 3))], 1) if ranges else None
+        return volumes.astype(np.float32, copy=False), limits
+
+    @staticmethod
+    def as_integers(volumes: Array, rounding: Rounding) -> tuple[Array, bool]:
+        """A host can do this for any type of integer."""
+        (lowest, highest), slack = rounding.limits, rounding.slack
+        if volumes.dtype.kind == "f":
+            volumes = np.rint(volumes) if slack is None else np.trunc(volumes * np.float64(1 + slack))
+        clipped = not lowest <= volumes.min().item() <= volumes.max().item() <= highest
+        if clipped:
+            volumes = np.clip(np.nan_to_num(volumes.astype(float)), lowest, np.nextafter(highest + 1.0, 0))
+        return volumes.astype(rounding.dtype), clipped

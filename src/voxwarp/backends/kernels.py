@@ -81,6 +81,10 @@ def _padded_voxels(p: Params) -> Extent:
     return _voxels(p["source"] + 2 * p["pad"], p["volumes"])
 
 
+def _converters(p: Params) -> Extent:
+    return params.CONVERTERS, int(p["volumes"]), 1
+
+
 _IMAGE_ARRAYS = "source per_volume offsets? shifts? scale? out"
 
 SAMPLE_IMAGE = Kernel(
@@ -159,6 +163,10 @@ TOTALS = Kernel(
     None,
     lambda p: (int(p["groups"] * p["inner"]), int(p["outer"]), 1),
 )
+
+# NumPy does these two on a CPU.
+TO_FLOATS = Kernel("to_floats", params.CONVERT, "stored out? ranges", None, _converters)
+TO_INTEGERS = Kernel("to_integers", params.CONVERT, "values out clipped", None, _converters)
 
 GPU_KERNELS = {
     kernel.name: kernel

@@ -7,12 +7,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.errors import VoxwarpError
 
 FOLDER = Path(__file__).with_name("compiled_kernels")
-WHY_NOT = FOLDER / "why-not.txt"  # the build leaves this in place of the libraries
 BUILDS = ("baseline", "avx2", "avx512")
 MOST_AXES = 5  # as in kernels/cpu/binding.cpp
 _CURE = (
@@ -33,13 +33,28 @@ def load(build: str) -> ctypes.CDLL:
     except OSError as error:
         if path.exists():
             raise NotCompiled(f"the CPU kernels do not load on this machine ({error}). {_CURE}") from None
-        cause = WHY_NOT.read_text().strip() if WHY_NOT.exists() else "voxwarp was not installed by pip"
+        why_not = FOLDER / "why-not.txt"  # the build leaves this in place of the libraries
+        cause = why_not.read_text() if why_not.exists() else "voxwarp was not installed by pip"
         raise NotCompiled(f"the CPU kernels were not compiled: {cause}. {_CURE}") from None
 
 
 def runnable_builds() -> tuple[str, ...]:
     """Those that this CPU can run, fastest last."""
-    return BUILDS[: 1 + load("baseline").voxwarp_vector_level()]
+    return BUILDS[: 1 + _vector_level(load("baseline"))]
+
+
+@functools.cache
+def _vector_level(library: ctypes.CDLL) -> int:
+    """Asking the CPU is slow in a virtual machine."""
+    return library.voxwarp_vector_level()
+
+
+def default_build() -> str:
+    builds = runnable_builds()
+    build = os.environ.get("VOXWARP_CPU_BUILD") or builds[-1]
+    if build not in builds:
+        raise VoxwarpError(f"VOXWARP_CPU_BUILD={build}: this CPU can run only {', '.join(builds)}")
+    return build
 
 
 def _described(array: NDArray[Any] | None) -> list[int]:
@@ -63,3 +78,14 @@ def bound(build: str, name: str, arrays: Sequence[NDArray[Any] | None]) -> Calla
             raise (MemoryError if problem == b"out of memory" else ValueError)(f"{name}: {problem.decode()}")
 
     return run
+
+
+def deflated_floats(data: bytes | memoryview) -> memoryview | None:
+    """Noisy float32 values as blocks of a deflate stream; None where a general compressor should be used."""
+    floats, size = np.frombuffer(data, np.float32), np.zeros(1, np.int32)
+    out = np.empty(7 * len(floats) + 256, np.uint8)  # as in kernels/cpu/kernels.h
+    try:
+        bound(default_build(), "deflate_floats", (np.require(floats, requirements="A"), out, size))(0, 1)
+    except VoxwarpError:  # there are no kernels
+        return None
+    return out[: size[0]].copy().data if size[0] else None

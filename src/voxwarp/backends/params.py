@@ -56,6 +56,8 @@ FILTER = _struct(
     weight=(_FLOAT, MAX_RADIUS + 1),
 )
 SUM = _struct(out=OUTPUT, first_weight=_FLOAT, second_weight=_FLOAT)
+CONVERT = _struct(shape=_TRIPLE, volumes=_INT, type=_INT, lowest=_FLOAT, highest=_FLOAT, slack=_FLOAT)
+CONVERTERS = 512
 TOTALS = _struct(outer=_INT, count=_INT, inner=_INT, groups=_INT, greatest=_INT)
 BOX = _struct(box=_TRIPLE, volumes=_INT, entries=_INT, reach=_TRIPLE, reference=_TRIPLE)
 AXIS_RATE = _struct(**dict.fromkeys(AxisRate._fields, _FLOAT))
@@ -71,6 +73,7 @@ STRUCTS = {
     "JacobianParams": JACOBIAN,
     "FilterParams": FILTER,
     "SumParams": SUM,
+    "ConvertParams": CONVERT,
     "TotalsParams": TOTALS,
     "BoxParams": BOX,
     "AxisRate": AXIS_RATE,

@@ -5,7 +5,7 @@ Arrays are float32, C-contiguous and shaped (channel, z, y, x). Displacements ar
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,21 +13,12 @@ from numpy.typing import NDArray
 from voxwarp.arrays import Array
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix, Shape
-from voxwarp.volume import Series
+from voxwarp.volume import Series, Slab
 
 T = TypeVar("T")
-# Takes a batch of volumes where the series keeps them, the number of its first, and the function that
-# puts it on the device. Returns the batch's result, on the device.
-Work: TypeAlias = Callable[[Array, int, Callable[[Array], Array]], Array]
 
-FUNCTIONALS = (
-    "bulk",
-    "shear",
-    "vorticity",
-    "log_jacobian",
-    "jacobian",
-    "volume_ratio",
-)  # the last is |det J|
+# The last is |det J|.
+FUNCTIONALS = ("bulk", "shear", "vorticity", "log_jacobian", "jacobian", "volume_ratio")
 # AFNI's differences across a cell find no cell on the last faces, and give 0. "inward" takes the one before.
 STENCILS = ("afni", "central", "inward")
 # Columns of difference_moments: counts of voxels and of pairs, the sum and sum of squares of the
@@ -114,6 +105,31 @@ class ImageOptions:
         return replace(self, limits=limits, gains=gains)
 
 
+class Rounding(NamedTuple):
+    """How results become integers."""
+
+    dtype: str
+    symmetric: bool = False  # leave out a signed type's lowest value, as AFNI does
+    slack: float | None = None  # go towards zero, as ANTs does, after growing by this share; None rounds
+
+    @property
+    def limits(self) -> tuple[int, int]:
+        kind = np.iinfo(self.dtype)
+        return -kind.max if self.symmetric else kind.min, kind.max
+
+
+class Stages(NamedTuple):
+    """What is done to a series on its way through a backend, which chooses the size of each piece."""
+
+    # From the number of a batch's first volume, the batch, and the function that puts it on the device.
+    prepare: Callable[[int, Array, Callable[[Array], Array]], Any]
+    sample: Callable[[Any, range | None], Slab]  # from what that gave, and some planes of the output or all
+    grid: Grid  # of the output
+    samples: int = 1  # for each of its voxels
+    in_slabs: bool = False  # `sample` may be given some planes
+    interleaved: bool = False  # a host should give it SERIES_GROUP volumes at a time
+
+
 class AxisRate(NamedTuple):
     """One axis of a blur's step. A voxel diffuses at `rate` while its local FWHM is under `start` mm,
     slows to `floor` times that at `end` mm, and stops at `limit` mm."""
@@ -166,8 +182,22 @@ class Backend(Protocol):
     def batch_bytes(self) -> int:
         """How much data is best worked on at once, when it stays on the device for many kernels."""
 
-    def stream(self, series: Series, work: Work, voxels_out: int) -> Iterator[NDArray[Any]]:
-        """Send a series through `work` in batches that suit the device; yield results on the host."""
+    def stream(
+        self, series: Series, stages: Stages, finish: Callable[[Slab], T], on_device: bool = False
+    ) -> Iterator[T]:
+        """What `finish` returns for each slab of the result. It gets them on the host, on several threads.
+
+        With `on_device` they stay where they were made.
+        """
+
+    def as_floats(self, volumes: Array, ranges: bool) -> tuple[Array, NDArray[Any] | None]:
+        """From float32 or SHORT_INTEGERS.
+
+        With `ranges`, also each volume's least and greatest, on the host.
+        """
+
+    def as_integers(self, volumes: Array, rounding: Rounding) -> tuple[Array, bool]:
+        """To one of SHORT_INTEGERS, and whether any value was clipped to fit."""
 
     def sample_image(
         self,

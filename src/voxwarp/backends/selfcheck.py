@@ -18,11 +18,13 @@ from voxwarp.backends.protocol import (
     FieldOutput,
     ImageOptions,
     Points,
+    Rounding,
+    Stages,
 )
 from voxwarp.backends.reference.backend import NumpyBackend
 from voxwarp.backends.weights import TAPS, prefilter
 from voxwarp.grid import Grid, Shape
-from voxwarp.volume import Header, Stack
+from voxwarp.volume import SHORT_INTEGERS, Header, Slab, Sliced, Stack, read_all
 
 # Wider than a CUDA block and longer than its strips; a second grid is shorter than every kernel.
 SHAPES: dict[str, Shape] = {"": (37, 18, 11), " on a thin grid": (3, 70, 1)}
@@ -209,7 +211,24 @@ def _autocorrelation(backend: Backend) -> list[Any]:
 
 def _stream(backend: Backend) -> list[Any]:
     series = Stack(Header("check", Grid(SHAPES[""], TURNED), 5), _noise(5, SHAPES[""]))
-    return [np.concatenate(list(backend.stream(series, lambda batch, _, upload: upload(batch), 1)))]
+    stages = Stages(
+        lambda first, batch, upload: Slab(first, 0, upload(batch)), lambda slab, _: slab, series.header.grid
+    )
+    return [read_all(Sliced(series.header, lambda finish: backend.stream(series, stages, finish)))]
+
+
+def _to_floats(backend: Backend) -> list[Any]:
+    values = 30 * _noise(3, (13, 11, 9))
+    stored = [
+        (values if kind[0] != "u" else np.abs(values)).astype(kind) for kind in (*SHORT_INTEGERS, "float32")
+    ]
+    return [part for one in stored for part in backend.as_floats(backend.to_device(one), ranges=True)]
+
+
+def _to_integers(backend: Backend) -> list[Any]:
+    values = backend.to_device(np.rint(600 * _noise(3, (13, 11, 9))) / np.float32(4))
+    ways = [*map(Rounding, SHORT_INTEGERS), Rounding("int8", True, 4e-7), Rounding("int16", False, 0)]
+    return [to_host(part).astype(float) for way in ways for part in backend.as_integers(values, way)]
 
 
 def _all_cases() -> Iterator[Case]:
@@ -234,6 +253,8 @@ def _all_cases() -> Iterator[Case]:
     yield Case("local_smoothness", partial(_local_smoothness, 0.0))
     yield Case("local_smoothness under a large mean", partial(_local_smoothness, 1e4), 1e-3)
     yield Case("autocorrelation", _autocorrelation)
+    yield Case("to_floats", _to_floats)
+    yield Case("to_integers", _to_integers)
     yield Case("stream", _stream)
 
 

@@ -38,6 +38,7 @@ class Workload:
     points: Counter[str] = field(default_factory=Counter)  # for each primitive, over the whole job
     moved_values: float = 0  # float32 values that would cross to or from a GPU
     held_values: float = 0  # and those that it would hold at once
+    zipped_values: float = 0  # that the host inflates or deflates, whichever device computes
 
     def add(self, primitive: str, points: float) -> None:
         self.points[primitive] += round(points)
@@ -56,12 +57,25 @@ class Speeds:
     gpu_bytes: float = 5e9  # a second, to or from the host
     gpu_start: float = 1.5  # seconds to import CuPy, make a context and pin memory
     measured: bool = False
+    host_bytes: float = 1e9  # a second on each thread, read or written
+    zipped_bytes: float = 3e8  # and inflated or deflated
 
     def seconds(self, workload: Workload, threads: int) -> tuple[float, float]:
-        """On the CPU and on the GPU, without the reading and writing that both do."""
-        copying = 4 * workload.moved_values / self.gpu_bytes
-        on_gpu = self.gpu_start + copying + workload.operations / self.gpu_operations
-        return workload.operations / (self.cpu_operations * threads), on_gpu
+        """On the CPU and on the GPU.
+
+        A GPU works while the host reads and writes, but gives it more to copy.
+        """
+        moved = 4 * workload.moved_values
+        files = moved / self.host_bytes + 4 * workload.zipped_values / self.zipped_bytes
+        on_cpu = (files + workload.operations / self.cpu_operations) / threads
+        device = moved / self.gpu_bytes + workload.operations / self.gpu_operations
+        return on_cpu, self.gpu_start + max(device, (files + moved / self.host_bytes) / threads)
+
+
+def processors() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text(errors="replace")) if info.exists() else None
+    return named[1] if named else os.uname().machine
 
 
 def _speeds_file() -> Path | None:
@@ -100,7 +114,11 @@ def measure_speeds(cpu: Backend, gpu: Backend, gpu_start: float) -> Speeds:
     to_host(gpu.to_device(block))
     bytes_per_second = 2 * block.nbytes / (time.perf_counter() - start)
     on_cpu, on_gpu = _operations_per_second(cpu, side) / cpu.threads, _operations_per_second(gpu, side)
-    found = Speeds(on_cpu, on_gpu, bytes_per_second, gpu_start, measured=True)
+    start = time.perf_counter()
+    block.copy()
+    found = Speeds(
+        on_cpu, on_gpu, bytes_per_second, gpu_start, True, block.nbytes / (time.perf_counter() - start)
+    )
     if file := _speeds_file():
         with contextlib.suppress(OSError):
             file.write_text(json.dumps(asdict(found)))

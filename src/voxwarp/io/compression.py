@@ -5,14 +5,14 @@ import functools
 import importlib
 import struct
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple, cast
 
 from voxwarp.errors import VoxwarpError
-from voxwarp.threads import map_ahead
 
-PIECE_BYTES = 1 << 20
+PIECE_BYTES, LARGE_BYTES = 1 << 20, 12 << 20
+FEWEST_FLOAT_BYTES = 1 << 16  # that tell whether they are noisy
 GREATEST_RATIO = {"": 1, "gzip": 1032, "bzip2": 50_000_000}  # no stream expands more than this
 
 
@@ -47,12 +47,29 @@ def reading(name: str) -> Iterator[None]:
         raise VoxwarpError(f"{name}: the compressed data is damaged ({error})") from None
 
 
-def open_bytes(path: Path, compression: str) -> IO[bytes]:
+def open_bytes(path: Path, compression: str, threads: int = 1) -> IO[bytes]:
+    """With several `threads` a large gzipped file is inflated on them all, and can be read only forwards."""
+    if (
+        threads > 1
+        and compression == "gzip"
+        and zlib_library() is not zlib
+        and path.stat().st_size > LARGE_BYTES
+    ):
+        from voxwarp.io.inflate import ParallelReader
+
+        return cast(IO[bytes], ParallelReader(path, threads))
     if compression == "bzip2":
         import bz2
 
         return bz2.open(path, "rb")
     return _gzip_library().open(path, "rb") if compression else path.open("rb")
+
+
+def fill(file: IO[bytes], buffer: memoryview) -> None:
+    while buffer:
+        if not (count := file.readinto(buffer)):  # type: ignore[attr-defined]
+            raise EOFError
+        buffer = buffer[count:]
 
 
 def read_exactly(file: IO[bytes], count: int) -> bytes:
@@ -62,32 +79,76 @@ def read_exactly(file: IO[bytes], count: int) -> bytes:
     return data
 
 
-def compressed(path: Path, buffers: Iterable[memoryview], threads: int) -> Iterable[bytes | memoryview]:
-    """The bytes to write, as the file's name asks."""
-    if path.suffix.lower() == ".bz2":
-        import bz2
-
-        return map_ahead(bz2.compress, buffers, threads)
-    return _gzipped(buffers, threads) if path.suffix.lower() in (".gz", ".mgz") else buffers
+def read_to_checksum(file: IO[bytes]) -> None:
+    """Only the end of a compressed stream says whether it was whole."""
+    while file.read(PIECE_BYTES):
+        pass
 
 
-def _gzipped(buffers: Iterable[memoryview], threads: int) -> Iterator[bytes]:
-    """One gzip member, whose pieces are compressed side by side and flushed to byte boundaries."""
-    library = zlib_library()
-    checksum = size = 0
+class Packed(NamedTuple):
+    """A stretch of a file's contents, ready to be written."""
 
-    def pieces() -> Iterator[memoryview]:
-        nonlocal checksum, size
-        for buffer in buffers:
-            for start in range(0, len(buffer), PIECE_BYTES):
-                piece = buffer[start : start + PIECE_BYTES]
-                checksum, size = library.crc32(piece, checksum), size + len(piece)
-                yield piece
+    place: int  # in the contents, before they are compressed
+    size: int  # there
+    parts: Sequence[bytes | memoryview]
+    checksum: int = 0
 
-    def deflate(piece: memoryview) -> bytes:
-        compressor = library.compressobj(1, zlib.DEFLATED, -15)
-        return compressor.compress(piece) + compressor.flush(zlib.Z_SYNC_FLUSH)
 
-    yield b"\x1f\x8b\x08\0\0\0\0\0\0\xff"
-    yield from map_ahead(deflate, pieces(), threads)
-    yield b"\x03\0" + struct.pack("<II", checksum, size & 0xFFFFFFFF)  # an empty last block, and the trailer
+class Packer:
+    """Compresses as a file's name asks. Stretches are packed on any thread and in any order, then joined."""
+
+    def __init__(self, path: Path, holds_floats: bool = False) -> None:
+        self._holds_floats = holds_floats
+        self._kind = {".bz2": "bzip2", ".gz": "gzip", ".mgz": "gzip"}.get(path.suffix.lower(), "")
+
+    def _deflated(self, data: bytes | memoryview) -> Sequence[bytes | memoryview]:
+        if self._holds_floats and len(data) >= FEWEST_FLOAT_BYTES and not len(data) % 4:
+            from voxwarp.backends.library import deflated_floats
+
+            if blocks := deflated_floats(data):
+                return [blocks]
+        compressor = zlib_library().compressobj(1, zlib.DEFLATED, -15)
+        return [compressor.compress(data), compressor.flush(zlib.Z_SYNC_FLUSH)]
+
+    def pack(self, place: int, data: bytes | memoryview) -> Packed:
+        if self._kind == "bzip2":
+            import bz2
+
+            return Packed(place, len(data), [bz2.compress(data)] if data else [])
+        if self._kind == "gzip":  # flushed to a byte boundary, the stretches make one stream
+            return Packed(place, len(data), self._deflated(data), zlib_library().crc32(data))
+        return Packed(place, len(data), [data])
+
+    def joined(self, groups: Iterable[Sequence[Packed]]) -> Iterator[list[tuple[int, bytes | memoryview]]]:
+        """For each group, what can then be written, and at which byte. What comes early may have to wait."""
+        if not self._kind:
+            yield from ([(one.place, one.parts[0]) for one in group] for group in groups)
+            return
+        waiting: dict[int, Packed] = {}
+        size = checksum = end = 0
+
+        def placed(parts: Iterable[bytes | memoryview]) -> Iterator[tuple[int, bytes | memoryview]]:
+            nonlocal end
+            for part in parts:
+                yield end, part
+                end += len(part)
+
+        is_gzip = self._kind == "gzip"
+        yield list(placed([b"\x1f\x8b\x08\0\0\0\0\0\0\xff"] * is_gzip))
+        for group in groups:
+            waiting.update((one.place, one) for one in group if one.size)
+            ready: list[bytes | memoryview] = []
+            while one := waiting.pop(size, None):
+                ready += one.parts
+                size, checksum = size + one.size, _joined_checksum(checksum, one) if is_gzip else 0
+            yield list(placed(ready))
+        assert not waiting
+        # An empty last block, and the trailer.
+        yield list(placed([b"\x03\0" + struct.pack("<II", checksum, size & 0xFFFFFFFF)] * is_gzip))
+
+
+def _joined_checksum(before: int, after: Packed) -> int:
+    if hasattr(zlib_library(), "crc32_combine"):
+        return zlib_library().crc32_combine(before, after.checksum, after.size)
+    zeros = bytes(after.size)
+    return zlib.crc32(zeros, before) ^ zlib.crc32(zeros) ^ after.checksum

@@ -12,8 +12,9 @@ import stat
 import struct
 import threading
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 
-from voxwarp.io.compression import zlib_library
+from voxwarp.io.compression import fill, open_bytes, read_to_checksum, zlib_library
 from voxwarp.limits import are_tame, memory_limit
 from voxwarp.threads import thread_count
 
@@ -86,13 +87,10 @@ class HeadStart:
             contents = mmap.mmap(-1, values.stop, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
             with contextlib.suppress(AttributeError, OSError):
                 contents.madvise(mmap.MADV_HUGEPAGE)
-            if is_gzipped:
-                from voxwarp.io.inflate import inflate_into
-
-                whole = inflate_into(file.fileno(), memoryview(contents), self._threads)
-            else:
-                whole = file.readinto(contents) == len(contents)
-            if whole:
+        with open_bytes(Path(name), "gzip" * is_gzipped, self._threads) as stream:
+            fill(stream, memoryview(contents))
+            read_to_checksum(stream)
+            if _identity(os.fstat(stream.fileno())) == self._file:
                 self._contents, self._values = contents, values
                 self._unchecked = iter(values[::CHECKED_BYTES])
 

@@ -1,46 +1,55 @@
-"""Inflating one gzip stream on several threads, into memory of known size.
+"""Reading one gzip stream on several threads, in bounded memory.
 
 A stream can be decoded from the start of any block, except that a block may copy from the 32 KB before it.
-So while one thread works from the front, others take parts from the back, and guess zeros for those bytes.
-The first thread then decodes the start of each part again, until 32 KB agree with the guess: from there on
-the guess is right. The stream's checksum has the last word.
+So other threads decode the parts that lie ahead, and guess zeros for those bytes. The reader decodes the
+start of each part itself, until 32 KB agree with the guess: from there on the guess is right. Where it never
+agrees, the reader decodes the whole part. The stream's checksum has the last word.
 
-rapidgzip does this for any stream, but was slower on two cores, and has no fallback where it has no wheel.
+RAPID
 """
 
 import ctypes
+import io
+import itertools
 import os
-import threading
-from collections.abc import Iterator
+import struct
+from collections import deque
+from collections.abc import Generator, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
-from isal import igzip_lib, isal_zlib
+from isal import igzip, igzip_lib, isal_zlib
 
-from voxwarp.io.compression import PIECE_BYTES
 from voxwarp.threads import in_background, map_ahead
 
 PART_BYTES = 4 << 20  # of the compressed stream
-READ_BYTES, SEARCH_BYTES = 3 << 19, 1 << 16  # each read waits for the GIL, so they are long
-WINDOW_BYTES, TRAILER_BYTES = 1 << 15, 8
+MOST_GUESSED = 4  # times that; the reader decodes the rest of a part that expands more
+MOST_THREADS = 6
+SEARCH_BYTES, LONGEST_READ, LONGEST_PIECE = 1 << 16, 1 << 20, 2 << 20
+WINDOW_BYTES = 1 << 15
 DAMAGED: Any = igzip_lib.IsalError
 
 
-class _Part(NamedTuple):
-    start: int  # in the file
-    end: int
-    place: int  # in the result
+class _Piece(NamedTuple):
+    data: bytes
+    read_to: int  # the byte of the file up to which its decoder had been fed
+    unused: int | None = None  # at the end of the stream, how many of those bytes lie past it
 
 
-def _decoded(file: int, start: int, end: int, decoder: Any, step: int = READ_BYTES) -> Iterator[bytes]:
-    for first in range(start, end, step):
-        data = os.pread(file, min(step, end - first), first)
+def _decoder() -> Any:
+    return igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_DEFLATE, zdict=bytes(WINDOW_BYTES))
+
+
+def _decoded(file: int, start: int, end: int, decoder: Any) -> Iterator[_Piece]:
+    """The first reads are short, so that a guess is soon proved."""
+    step = SEARCH_BYTES
+    while start < end and not decoder.eof:
+        if not (data := os.pread(file, min(step, end - start), start)):
+            raise EOFError
+        start, step = start + len(data), min(step + step // 2, LONGEST_READ)
         while not decoder.eof and (data or not decoder.needs_input):
-            yield decoder.decompress(data, 2 * PIECE_BYTES)
-            data = b""
-
-
-def _decoder(before: bytes = bytes(WINDOW_BYTES)) -> Any:
-    return igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_DEFLATE, zdict=before)
+            piece, data = decoder.decompress(data, LONGEST_PIECE), b""
+            yield _Piece(piece, start, len(decoder.unused_data) if decoder.eof else None)
 
 
 def _likely_blocks(data: bytes) -> list[int]:
@@ -72,88 +81,112 @@ def _block_after(file: int, offset: int) -> int | None:
     return None
 
 
-class _Inflation:
-    def __init__(self, file: int, out: memoryview) -> None:
-        self._file, self._out, self._size = file, out, os.fstat(file).st_size
-        self._lock = threading.Lock()
-        self._front, self._back = 0, self._size  # the bytes between these are nobody's yet
-
-    def _put(self, piece: bytes, place: int) -> None:
-        """Unlike assignment, this lets other threads run while the memory is first touched."""
-        if not 0 <= place <= len(self._out) - len(piece):
-            raise ValueError("the stream is too long")
-        if piece:
-            ctypes.memmove(ctypes.byref(ctypes.c_char.from_buffer(self._out, place)), piece, len(piece))
-
-    def _claims_from_the_back(self) -> Iterator[tuple[int, int]]:
-        for offset in range(self._size - PART_BYTES, 0, -PART_BYTES):
-            start = _block_after(self._file, offset) if offset > self._front else None
-            with self._lock:
-                if not start or start < self._front:
-                    return
-                end, self._back = self._back, start
-            yield start, end
-
-    def _guess_from_the_back(self, threads: int) -> list[_Part]:
-        def guess(span: tuple[int, int]) -> tuple[tuple[int, int], list[bytes]]:
-            pieces, size = [], 0
-            for piece in _decoded(self._file, *span, _decoder()):
-                pieces.append(piece)
-                if (size := size + len(piece)) > len(self._out):
-                    raise ValueError("the stream is too long")
-            return span, pieces
-
-        parts, place, spans = [], len(self._out), self._claims_from_the_back()
-        for span, pieces in map_ahead(guess, spans, threads) if threads > 1 else map(guess, spans):
-            for piece in reversed(pieces):
-                place -= len(piece)
-                self._put(piece, place)
-            parts.append(_Part(*span, place))
-        return parts[::-1]
-
-    def _decode_from_the_front(self) -> None:
-        decoder, place = igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_GZIP), 0
+class _Guess:
+    def __init__(self, file: int, start: int, end: int) -> None:
+        self.start, self.end, self.decoder = start, end, _decoder()
+        self.ready, self.rest = deque[_Piece](), _decoded(file, start, end, self.decoder)
+        size = 0
         try:
-            while self._front < self._back and not decoder.eof:
-                with self._lock:
-                    start, self._front = self._front, min(self._front + READ_BYTES, self._back)
-                for piece in _decoded(self._file, start, self._front, decoder):
-                    self._put(piece, place)
-                    place += len(piece)
-        finally:
-            self._front = self._size
+            while size < MOST_GUESSED * PART_BYTES and (piece := next(self.rest, None)):
+                self.ready.append(piece)
+                size += len(piece.data)
+        except DAMAGED:  # it was no block's start, or else the reader will meet the damage too
+            self.ready.clear()
 
-    def _mend(self, part: _Part) -> None:
-        place, before = part.place, bytes(self._out[max(part.place - WINDOW_BYTES, 0) : part.place])
-        for piece in _decoded(self._file, part.start, part.end, _decoder(before), SEARCH_BYTES):
-            guessed = self._out[place : place + len(piece)]
-            agrees = len(piece) >= WINDOW_BYTES and bytes(guessed[-WINDOW_BYTES:]) == piece[-WINDOW_BYTES:]
-            guessed[:], place = piece, place + len(piece)
-            if agrees:
-                return
-
-    def _checksum(self, threads: int) -> int:
-        checksum, out = 0, self._out
-        pieces = [out[start : start + 2 * PART_BYTES] for start in range(0, len(out), 2 * PART_BYTES)]
-        for piece, own in zip(pieces, map_ahead(isal_zlib.crc32, pieces, threads), strict=True):
-            checksum = isal_zlib.crc32_combine(checksum, own, len(piece))
-        return checksum
-
-    def run(self, threads: int) -> bool:
-        # Once glibc has freed a block this large it reuses smaller ones. Fresh pages would add a quarter.
-        bytes(2 * PART_BYTES)
-        guessing = in_background(lambda: self._guess_from_the_back(threads - 1))
-        self._decode_from_the_front()
-        for part in guessing.result():
-            self._mend(part)
-        checksum, size = self._checksum(threads), len(self._out) % (1 << 32)
-        trailer = os.pread(self._file, TRAILER_BYTES, self._size - TRAILER_BYTES)
-        return bool(trailer == checksum.to_bytes(4, "little") + size.to_bytes(4, "little"))
+    def pieces(self, file: int, decoder: Any) -> Generator[_Piece, None, Any]:
+        """The part's true pieces, given the decoder that has reached it. Returns the one at its end."""
+        for piece in _decoded(file, self.start, self.end, decoder):
+            yield piece
+            guessed = self.ready.popleft() if self.ready else None
+            if not guessed or (len(guessed.data), guessed.read_to) != (len(piece.data), piece.read_to):
+                self.ready.clear()
+            elif (
+                len(piece.data) >= WINDOW_BYTES and guessed.data[-WINDOW_BYTES:] == piece.data[-WINDOW_BYTES:]
+            ):
+                while self.ready:
+                    yield self.ready.popleft()
+                yield from self.rest
+                return self.decoder
+        return decoder
 
 
-def inflate_into(file: int, out: memoryview, threads: int) -> bool:
-    """Whether the open file is one whole gzip stream that fills `out` exactly, as it then does."""
-    try:
-        return _Inflation(file, out).run(threads)
-    except (ValueError, DAMAGED):  # the first from a piece that does not fit
-        return False
+def _after_header(file: int) -> int:
+    """RFC 1952. The header has been checked by the library, when the image's own was read."""
+    data, place = os.pread(file, 1 << 18, 0), 10
+    if data[3] & 4:
+        place += 2 + int.from_bytes(data[place : place + 2], "little")
+    for name_or_comment in (8, 16):
+        place = data.index(0, place) + 1 if data[3] & name_or_comment else place
+    return place + (data[3] & 2)
+
+
+def _first_member(file: int, threads: int) -> Iterator[_Piece]:
+    size, decoder = os.fstat(file).st_size, _decoder()
+    offsets = range(2 * PART_BYTES, size - PART_BYTES // 2, PART_BYTES)
+    starts = filter(None, map_ahead(lambda offset: _block_after(file, offset), offsets, 1 + threads // 4))
+    spans = itertools.pairwise(itertools.chain(starts, [size]))
+    guesses = map_ahead(lambda span: _Guess(file, *span), spans, threads)
+    first, reached = in_background(lambda: next(guesses, None)), min(size, offsets.start)
+    yield from _decoded(file, _after_header(file), reached, decoder)
+    for guess in filter(None, itertools.chain([first.result()], guesses)):
+        yield from _decoded(file, reached, guess.start, decoder)
+        decoder, reached = (yield from guess.pieces(file, decoder)), guess.end
+    yield from _decoded(file, reached, size, decoder)
+
+
+def _contents(file: io.BufferedReader, threads: int) -> Iterator[bytes]:
+    checksum = size = 0
+    for piece in _first_member(file.fileno(), threads):
+        checksum, size = isal_zlib.crc32(piece.data, checksum), size + len(piece.data)
+        yield piece.data
+        if piece.unused is not None:
+            file.seek(piece.read_to - piece.unused)
+            break
+    else:
+        raise EOFError
+    if len(trailer := file.read(8)) < 8:
+        raise EOFError
+    if trailer != struct.pack("<II", checksum, size & 0xFFFFFFFF):
+        raise DAMAGED("its checksum is wrong")
+    while file.peek(1)[:1] == b"\0":  # tapes were padded so
+        file.read(1)
+    with igzip.IGzipFile(fileobj=file) as further_members:
+        yield from iter(lambda: further_members.read(LONGEST_PIECE), b"")
+
+
+class ParallelReader(io.RawIOBase):
+    """A gzipped file that is read from its start to its end."""
+
+    def __init__(self, path: Path, threads: int) -> None:
+        self._file = path.open("rb")
+        self._pieces = _contents(self._file, min(threads, MOST_THREADS))
+        self._piece, self._used, self._place = b"", 0, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def fileno(self) -> int:
+        return self._file.fileno()
+
+    def readinto(self, buffer: Any) -> int:
+        while self._used == len(self._piece):
+            if (piece := next(self._pieces, None)) is None:
+                return 0
+            self._piece, self._used = piece, 0
+        count = min(len(buffer), len(self._piece) - self._used)
+        if count:  # unlike assignment, memmove lets other threads run while the memory is first touched
+            source = ctypes.cast(ctypes.c_char_p(self._piece), ctypes.c_void_p).value or 0
+            ctypes.memmove(ctypes.byref(ctypes.c_char.from_buffer(buffer)), source + self._used, count)
+        self._used, self._place = self._used + count, self._place + count
+        return count
+
+    def seek(self, place: int, whence: int = os.SEEK_SET) -> int:
+        assert whence == os.SEEK_SET and place >= self._place
+        while place > self._place and self.read(min(place - self._place, LONGEST_PIECE)):
+            pass
+        return self._place
+
+    def close(self) -> None:
+        self._pieces = iter(())
+        self._file.close()
+        super().close()

@@ -31,7 +31,7 @@ PLANES = (("axial", 0, 1, "LRPA"), ("coronal", 0, 2, "LRIS"), ("sagittal", 1, 2,
 
 @contextlib.contextmanager
 def _somewhere_to_cache() -> Iterator[None]:
-    """With no home folder, Matplotlib and fontconfig complain, and make a scratch folder wherever they can."""
+    """With no home folder, Matplotlib and fontconfig complain, and make scratch folders anywhere."""
     homes = (
         os.environ.get(f"XDG_{kind.upper()}_HOME") or os.path.expanduser(f"~/.{kind}")
         for kind in ("config", "cache")

@@ -180,7 +180,8 @@ def _workload(warps: Sequence[Dataset], sources: Sequence[Dataset]) -> Workload:
     workload.add("sample_warp linear" if linear else "sample_warp wsinc5-warp", voxels * len(warps))
     workload.add("weighted_sum", 6 * voxels * len(warps))
     for source in sources:
-        workload.add("sample_image wsinc5", source.header.grid.voxels)
+        for primitive in ("sample_image wsinc5", "to_floats"):
+            workload.add(primitive, source.header.grid.voxels)
     return workload
 
 

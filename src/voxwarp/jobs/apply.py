@@ -18,14 +18,14 @@ from voxwarp.errors import VoxwarpError, log, one_of, warn
 from voxwarp.frozen import frozen_kw_only
 from voxwarp.grid import Grid, Shape
 from voxwarp.io import bids
-from voxwarp.io.images.dataset import Dataset, with_exact_labels
+from voxwarp.io.images.dataset import Dataset, as_stored, with_exact_labels
 from voxwarp.io.images.names import with_suffix
 from voxwarp.io.transforms.reader import ChainItem
 from voxwarp.jobs.effects import check_coordinates, check_interp
-from voxwarp.jobs.grids import default_grid
+from voxwarp.jobs.grids import default_grid, mask_on
 from voxwarp.jobs.session import Image, Session, only_first_matrices
 from voxwarp.threads import in_background
-from voxwarp.volume import Series, Stack, read_all
+from voxwarp.volume import SHORT_INTEGERS, Series, Stack, read_all
 from voxwarp.warps.chain import Chain
 from voxwarp.warps.coverage import starts_on
 from voxwarp.warps.footprint import footprint, oversampled, oversampling_for, share_sampled
@@ -53,6 +53,7 @@ class ApplySettings:
     inverse: bool = False
     modulate: bool = False
     average: bool | None = None  # over each voxel's footprint; False warns where that would matter
+    mask: Image | None = None  # on the output's grid; outside it the result is the fill
     storage: Storage = field(default_factory=Storage)
     fieldmap: "Fieldmap | None" = None
     save_warp: str | None = None  # also write each volume's whole warp, as NAME_0000 and so on
@@ -100,6 +101,7 @@ def _workload(
     sources: Sequence[Series],
     master: Grid | None,
     settings: ApplySettings,
+    outputs: Sequence[str],
 ) -> "Workload":
     from voxwarp.jobs.estimates import chain_workload
 
@@ -113,6 +115,16 @@ def _workload(
         for primitive in settings.interpolation.primitives:
             workload.add(primitive, size * source.header.count)
         workload.moved_values += (size + source.header.grid.voxels) * source.header.count
+        is_zipped = isinstance(source, Dataset) and source.compression
+        workload.zipped_values += source.header.grid.voxels * source.header.count * bool(is_zipped)
+    for name, source, size in zip(outputs, sources, sizes, strict=False):
+        workload.zipped_values += size * source.header.count * name.endswith((".gz", ".mgz"))
+    types = {"to_floats": [one.header.stored_dtype for one in sources]}
+    types["to_integers"] = (
+        types["to_floats"] if settings.storage.dtype == "same" else [settings.storage.dtype]
+    )
+    for primitive in (name for name, found in types.items() if set(found) & set(SHORT_INTEGERS)):
+        workload.add(primitive, 0)
     workload.held_values += 3 * max(source.header.grid.voxels for source in sources)
     return workload
 
@@ -120,6 +132,7 @@ def _workload(
 def _values_of(source: Series, settings: ApplySettings) -> Series:
     """The source in the type that its interpolation needs. One volume is read at once."""
     series = with_exact_labels(source) if settings.interpolation.keeps_labels else source
+    series = as_stored(series)
     return (
         Stack(series.header, read_all(series))
         if isinstance(series, Dataset) and series.header.count == 1
@@ -149,12 +162,17 @@ class _Plan:
     """The chain and the outputs' grids. Nothing heavy is computed until `resamplers` is asked."""
 
     def __init__(
-        self, session: Session, steps: Sequence[ChainItem], sources: Sequence[Series], settings: ApplySettings
+        self,
+        session: Session,
+        steps: Sequence[ChainItem],
+        sources: Sequence[Series],
+        settings: ApplySettings,
+        outputs: Sequence[str] = (),
     ) -> None:
         self._session, self._sources, self._settings = session, sources, settings
         on_warp = settings.master in WARP_AS_MASTER
         self._master = None if on_warp or settings.master is None else session.grid(settings.master)
-        session.choose_device(lambda: _workload(session, steps, sources, self._master, settings))
+        session.choose_device(lambda: _workload(session, steps, sources, self._master, settings, outputs))
         self._first = in_background(lambda: _values_of(sources[0], settings))  # while the warps are read
         first = sources[0].header.grid
         ends = (self._master or first, first) if settings.inverse else (first, self._master or first)
@@ -251,6 +269,7 @@ class _Plan:
             distortion=distortion,
             volumes=volumes,
             oversampling=oversampling,
+            mask=None if settings.mask is None else mask_on(self._session, settings.mask, grid),
         )
 
     def _release_warps(self) -> None:
@@ -296,7 +315,7 @@ def apply_to_files(
     if len(names) != len(sources):
         raise VoxwarpError(f"{len(sources)} sources but {len(names)} outputs; give -o for each, or --suffix")
     picture = _picture(session, settings)
-    plan = _Plan(session, steps, sources, settings)
+    plan = _Plan(session, steps, sources, settings, names)
     convention = plan.chain.steps[0].convention
     targets = [session.writer.claim(name, grid) for name, grid in zip(names, plan.grids, strict=True)]
     if settings.save_warp:

@@ -32,7 +32,11 @@ def _prepared(
         "difference_moments": measured,
         "conductance": steps,
     }
-    passes["autocorrelation" if settings.acf else "local_smoothness"] = measured
+    passes |= (
+        {"autocorrelation": measured}
+        if settings.acf
+        else {"local_smoothness": measured, "weighted_sum": steps}
+    )
     return Blur(series, master, open_region(session, series, masking, passes), settings)
 
 

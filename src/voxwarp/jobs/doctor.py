@@ -8,10 +8,10 @@ from voxwarp.backends import selfcheck
 from voxwarp.backends.cpu import CpuBackend
 from voxwarp.backends.cuda import probe, trust
 from voxwarp.backends.cuda.backend import CudaBackend
-from voxwarp.backends.cuda.stream import BUFFER_BYTES
+from voxwarp.backends.cuda.stream import BUFFER_BYTES, pinned_bytes
 from voxwarp.backends.protocol import Backend
 from voxwarp.backends.select import host_device, select
-from voxwarp.backends.workload import measure_speeds
+from voxwarp.backends.workload import measure_speeds, processors
 from voxwarp.errors import VoxwarpError
 from voxwarp.jobs.session import gpu_failure
 
@@ -27,21 +27,43 @@ def _checked(backend: Backend, details: str) -> Finding:
     return Finding([summary, *(f"  FAILED {line}" for line in wrong)], not wrong)
 
 
+def _measurements(gpu: CudaBackend, start_up: float) -> list[str]:
+    """A table that holds all that someone else needs to judge this machine."""
+    cpu = select("cpu", gpu.threads)
+    speeds, name = measure_speeds(cpu, gpu, start_up), probe.gpu_name(gpu.xp, gpu.index)
+    software = f"sm_{probe.compute_capability(gpu.xp, gpu.index)}, CUDA driver {probe.driver_version()}"
+    rows = [
+        (
+            "measured for auto",
+            f"{name} ({software}, CuPy {gpu.xp.__version__})",
+            f"{processors()}, {cpu.threads} threads",
+        ),
+        ("---",) * 3,
+        ("Start-up, s", f"{speeds.gpu_start:.2f}", "0"),
+        ("Copies, GB/s", f"{speeds.gpu_bytes / 1e9:.3g}", f"{speeds.host_bytes / 1e9:.3g} on one thread"),
+        (
+            "wsinc5, G multiply-adds/s",
+            f"{speeds.gpu_operations / 1e9:.4g}",
+            f"{speeds.cpu_operations * cpu.threads / 1e9:.4g}",
+        ),
+    ]
+    return [f"  | {' | '.join(row)} |" for row in rows]
+
+
 def _examine_gpu(gpu: CudaBackend, started: float | None) -> Finding:
     """`started` is when CuPy began to load, if it was for this GPU. Only then can the start-up be timed."""
     try:
-        gpu.xp.cuda.alloc_pinned_memory(BUFFER_BYTES)
+        can_pin = pinned_bytes(gpu.xp, BUFFER_BYTES) is not None
         start_up = started and time.perf_counter() - started
         found = _checked(gpu, probe.gpu_name(gpu.xp, gpu.index))
         if not found.right and (record := trust.record_of(gpu)):
             record.unlink(missing_ok=True)  # auto must check again before it trusts this GPU
-        if found.right and start_up and host_device() == "cpu":
-            speeds = measure_speeds(select("cpu", gpu.threads), gpu, start_up)
+        if not can_pin:
             found.lines.append(
-                f"  measured for auto: {speeds.gpu_start:.2g} s to start, "
-                f"{speeds.gpu_bytes / 1e9:.2g} GB/s to and from "
-                f"the host, and as fast as {speeds.gpu_operations / speeds.cpu_operations:.3g} CPU threads"
+                "  no memory can be pinned, so copies will not overlap the work; see ulimit -l"
             )
+        if found.right and start_up and host_device() == "cpu":
+            found.lines.extend(_measurements(gpu, start_up))
     except Exception as error:
         if not (failure := gpu_failure(gpu, error)):
             raise

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from voxwarp.arrays import Array, aligned, to_host
 from voxwarp.backends.protocol import Backend
 from voxwarp.errors import VoxwarpError, progress, warn
-from voxwarp.grid import Grid, Shape
+from voxwarp.grid import Shape
 from voxwarp.limits import require_memory
 from voxwarp.threads import read_ahead
 from voxwarp.volume import Converted, Header, Series, in_float32
@@ -21,7 +21,6 @@ from voxwarp.volume import Converted, Header, Series, in_float32
 Table: TypeAlias = NDArray[np.float32]  # (volume, voxel inside the mask)
 
 FEWEST_VOXELS = 16
-SAME_GRID = 0.05  # voxels
 
 
 def box_shape(extent: Sequence[int]) -> Shape:
@@ -36,18 +35,12 @@ def _scatter(table: Table, where: NDArray[np.intp], shape: Shape) -> Table:
     return out
 
 
-def _shares_voxels(grid: Grid, like: Grid) -> bool:
-    # AFNI's own programs often drop obliquity from a header, so either view may match.
-    views = ((grid, like), (grid.snapped(), like.snapped()))
-    return any(one.turned_like(other).matches(other, SAME_GRID) for one, other in views)
-
-
 def aligned_batches(series: Series, like: Header) -> Iterator[NDArray[Any]]:
     """A series on the host in the axis order of `like`, whose voxels it must share."""
     header = series.header
     if header.is_complex:
         raise VoxwarpError(f"{header.name}: holds complex values; smoothness needs real ones")
-    if not _shares_voxels(header.grid, like.grid):
+    if not header.grid.shares_voxels(like.grid):
         raise VoxwarpError(
             f"{header.name}: its grid ({header.grid}) is not that of {like.name} ({like.grid})"
         )
@@ -63,7 +56,7 @@ def voxel_for_voxel(series: Series, like: Header) -> Series:
     header = series.header
     if header.grid.shape != like.grid.shape:
         return series
-    if not _shares_voxels(header.grid, like.grid):
+    if not header.grid.shares_voxels(like.grid):
         warn(
             f"{header.name} ({header.grid}) lies elsewhere than {like.name} ({like.grid}); as in AFNI, "
             "it is used voxel for voxel"

@@ -1,14 +1,14 @@
 """Chains: warps and matrices in a row. A point goes through the first step first."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.arrays import Array
-from voxwarp.backends.protocol import ITK_MARGIN, Backend, FieldOutput, Points
+from voxwarp.backends.protocol import ITK_MARGIN, Backend, FieldOutput, Points, T
 from voxwarp.errors import VoxwarpError, warn
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix
@@ -151,17 +151,16 @@ class Chain:
         warp = Warp(grid, field, self.backend, self.name, self._joined_convention, self._history)
         return warp.with_gaps() if any(part.has_gaps for part in self.warps) else warp
 
-    def _slabs(self, grid: Grid, interp: str | None) -> Iterator[Slab]:
+    def _slabs(self, grid: Grid, interp: str | None, finish: Callable[[Slab], T]) -> Iterator[T]:
         """Each inverse is reported on once, at the end."""
         steps = tuple(
             replace(step, residuals=[]) if isinstance(step, WarpStep) else step for step in self.steps
         )
         chain = replace(self, steps=steps)
 
-        def slab(planes: range) -> Slab:
-            return Slab(
-                0, planes.start, chain.displacement(Points.of(grid).slab(planes), grid.affine, interp)
-            )
+        def slab(planes: range) -> T:
+            field = chain.displacement(Points.of(grid).slab(planes), grid.affine, interp)
+            return finish(Slab(0, planes.start, field))
 
         yield from map_in_parallel(slab, slab_planes(grid), self.backend.threads)
         for step in steps:
@@ -178,8 +177,7 @@ class Chain:
 
         return Sliced(
             warp_header(self.name, placed, self._joined_convention, self._history),
-            whole=lambda: iter([self.as_warp(grid, interp).field]),
-            slabs=lambda: self._slabs(placed, interp),
+            lambda finish: self._slabs(placed, interp, finish),
         )
 
     def move(self, xyz: NDArray[np.float64], interp: str | None = None) -> NDArray[np.float64]:

@@ -68,7 +68,7 @@ def hertz_on(grid: Grid, level: FieldmapLevel, chain: Chain, interp: str | None)
     if not chain.warps and own.turned_like(grid).matches(grid.placed(points.of_voxel)):
         return np.ascontiguousarray(own.turn(to_host(values), grid))
     spline = Interpolation("bspline3")
-    volumes, options = spline.prepared(backend, backend.to_device(values)), spline.options(own, values)
+    volumes, options = spline.prepared(backend, backend.to_device(values)), spline.options(own)
     return to_host(backend.sample_image(volumes, points, spline.to_voxel(own)[None], "bspline3", options))
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from voxwarp.arrays import Array, to_host
+from voxwarp.arrays import Array
 from voxwarp.backends.protocol import AFNI_MARGIN, ITK_MARGIN, Backend, ImageOptions
 from voxwarp.backends.weights import NORMALISED, SINC_WINDOWS, SPLINE_ORDERS, TAPS, prefilter
 from voxwarp.errors import VoxwarpError, one_of
@@ -56,13 +56,21 @@ class Interpolation:
         return self.kernel in ("NN", *VOTES)
 
     @property
+    def clips(self) -> bool:
+        return self.kernel in CLIPPED and not self.conserves
+
+    @property
     def weights(self) -> str:
         """The backend's name for the kernel."""
         return self.kernel + NORMALISED * (self.conserves and self.kernel in SINC_WINDOWS)
 
     @property
     def primitives(self) -> list[str]:
-        return [f"sample_image {self.kernel}", *["filter_axis"] * bool(self._pad)]
+        return [
+            f"sample_image {self.kernel}",
+            *["filter_axis"] * bool(self._pad),
+            *["to_floats"] * self.clips,
+        ]
 
     @property
     def _pad(self) -> int:
@@ -81,13 +89,12 @@ class Interpolation:
             return spline_coefficients(backend, volumes, self.kernel, self._pad, beyond)
         return backend.filter_axis(volumes, 0, [1.0], (self._pad,) * 3, 0.0) if self._pad else volumes
 
-    def options(self, grid: Grid, volumes: Array) -> ImageOptions:
-        """For a batch of volumes on `grid`, before they are prepared and wherever they are."""
+    def options(self, grid: Grid) -> ImageOptions:
+        """For volumes on `grid`. If it `clips`, their limits must be added."""
         margin = self.margin or (AFNI_MARGIN if self.kernel in AFNI_KERNELS else ITK_MARGIN)
         options = ImageOptions(margin=0 if self._pad == ZERO_EDGE_PAD else margin - self._pad, fill=self.fill)
-        if self.kernel in CLIPPED and not self.conserves:
-            limits = [to_host(volumes.min(axis=(1, 2, 3))), to_host(volumes.max(axis=(1, 2, 3)))]
-            return replace(options, limits=np.stack(limits, -1))
+        if self.kernel not in ("gaussian", "multilabel"):
+            return options
         x, y, z = np.divide(self.sigma, grid.spacing).tolist() if self.sigma else (1.0, 1.0, 1.0)
         cutoff = self.cutoff or (4.0 if self.kernel == "multilabel" else 1.0)
         if max(x, y, z) * cutoff > WIDEST_GAUSSIAN:

@@ -97,17 +97,18 @@ class Sanity:
                 self._all_fill = False
 
     def conclude(
-        self, meets_source: Callable[[], bool], label_of: Callable[[NDArray[Any]], NDArray[Any]]
+        self, meets_source: Callable[[], bool], label_of: Callable[[NDArray[Any]], NDArray[Any]], masked: bool
     ) -> None:
         name, unseen = self._source.name, np.array(sorted(self._labels))
         if self._all_fill and not meets_source():
             warn(
-                f"the output grid misses {name} altogether, so the result is all {self._interpolation.fill:g}"
+                f"the {'mask' if masked else 'output grid'} misses {name} altogether, so the result is "
+                f"all {self._interpolation.fill:g}"
             )
         elif unseen.size:
             shown = ", ".join(str(int(label)) for label in label_of(unseen[:LABELS_SHOWN]))
             warn(
                 f"{len(unseen)} labels of {name} vanish from the result ({shown}"
                 f"{', ...' * (len(unseen) > LABELS_SHOWN)}): they fall between its voxels, "
-                "or outside its grid"
+                f"or outside its {'mask' if masked else 'grid'}"
             )

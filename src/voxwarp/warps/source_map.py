@@ -19,6 +19,7 @@ from voxwarp.warps.coverage import trace
 from voxwarp.warps.footprint import block_means, oversampled
 from voxwarp.warps.steps import WarpStep
 
+FAR_AWAY = 1e9  # voxels, as in kernels/common/sampling.h
 PROBES = 16  # along each axis of the output
 
 
@@ -63,11 +64,12 @@ class SourceMap:
         distortion: Distortion | None = None,
         volumes: int = 1,
         oversampling: Shape = (1, 1, 1),
+        mask: NDArray[np.bool_] | None = None,
     ) -> None:
         """`interp` is for the warps. `modulate` scales results by the chain's Jacobian determinant.
 
         With `oversampling`, each voxel is the mean of that many samples along each axis, and the `distortion`
-        lies on that finer grid.
+        lies on that finer grid. Outside a `mask`, which is (z, y, x) on `grid`, the result is the fill.
 
         For one volume the chain is followed a slab at a time, as it is sampled. For more `volumes` it is
         followed here, and the warps that have served are not kept.
@@ -94,8 +96,17 @@ class SourceMap:
         self._points, self._ahead = Points.of(self.fine_grid), fixed
         if volumes > 1 or modulate or fixed.inverts or not fixed.works_in_slabs:
             self._points, self._ahead = landing_points(fixed, self._points, interp), Chain((), self.backend)
-        self._shifts = self.backend.to_device(distortion.shifts) if distortion else None
+        shifts, self.is_masked = distortion.shifts if distortion else None, mask is not None
+        if mask is not None:  # such points miss the source, and the kernels spend nothing on those
+            fine = np.kron(mask, np.ones(oversampling[::-1], bool))[None] if self.averages else mask[None]
+            shifts = np.where(fine, np.float32(0) if shifts is None else shifts, np.float32(FAR_AWAY))
+        self._shifts = None if shifts is None else self.backend.to_device(shifts)
         self._scale = None if modulate and self._per_volume.steps else self._scale_for(self._points)
+
+    @property
+    def changes_values(self) -> bool:
+        """Whether a result can differ from the value that was sampled."""
+        return self.modulate or self.averages or bool(self.distortion and self.distortion.scale is not None)
 
     def _scale_for(self, points: Points) -> Array | None:
         backend, scale = self.backend, self.distortion and self.distortion.scale
@@ -155,7 +166,8 @@ class SourceMap:
         for n, number in enumerate(numbers):
             one, points = slice(n, n + 1), self._per_volume.at(number).follow(landed, self.interp)
             own = replace(options.of_volumes(one), scale=self._scale_for(points) if self.modulate else scale)
-            out[one] = backend.sample_image(volumes[one], points, to_voxel @ matrices[one], kernel, own)
+            result = backend.sample_image(volumes[one], points, to_voxel @ matrices[one], kernel, own)
+            backend.xp.copyto(out[one], result)  # an assignment would make CuPy compile a kernel
         return out
 
 

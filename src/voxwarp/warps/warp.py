@@ -1,7 +1,7 @@
 """A warp, and the algebra of warps on one grid."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -9,7 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.arrays import Array, to_host
-from voxwarp.backends.protocol import ENDLESS, FUNCTIONALS, ITK_MARGIN, Backend, FieldOutput, Points, Residual
+from voxwarp.backends.protocol import (
+    ENDLESS,
+    FUNCTIONALS,
+    ITK_MARGIN,
+    Backend,
+    FieldOutput,
+    Points,
+    Residual,
+    T,
+)
 from voxwarp.backends.weights import SPLINE_ORDERS, TAPS
 from voxwarp.errors import VoxwarpError, log, one_of, warn
 from voxwarp.frozen import frozen
@@ -237,17 +246,19 @@ class Warp:
             report(folds)
             yield maps
 
-        def slabs() -> Iterator[Slab]:
-            parts, total = slab_planes(self.grid), 0
-            for planes, (maps, folds) in zip(
-                parts, map_in_parallel(maps_in, parts, self.backend.threads), strict=True
-            ):
+        def slabs(finish: Callable[[Slab], T]) -> Iterator[T]:
+            def slab(planes: range) -> tuple[T, int]:
+                maps, folds = maps_in(planes)
+                return finish(Slab(0, planes.start, maps)), folds
+
+            total = 0
+            for result, folds in map_in_parallel(slab, slab_planes(self.grid), self.backend.threads):
                 total += folds
-                yield Slab(0, planes.start, maps)
+                yield result
             report(total)
 
         header = Header(self.name, self.grid, len(names), labels=names, history=self.history)
-        return Sliced(header, whole, slabs) if self.backend.on_host else Stream(header, whole())
+        return Sliced(header, slabs) if self.backend.on_host else Stream(header, whole())
 
     @cached_property
     def folds(self) -> int:

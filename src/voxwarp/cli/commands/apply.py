@@ -78,8 +78,14 @@ def apply(
         bool,
         option("--average", help="For a coarser output: each voxel is the mean of the source within it."),
     ] = False,
+    mask: Annotated[
+        str | None,
+        option(
+            "--mask", metavar="FILE", help="Compute only inside this mask, which is on the output's grid."
+        ),
+    ] = None,
     fill: Annotated[
-        float, option("--fill", metavar="VALUE", help="The value outside the source. Default: 0.")
+        float, option("--fill", metavar="VALUE", help="The value outside the source or the mask. Default: 0.")
     ] = 0.0,
     edge: Annotated[
         str | None,
@@ -167,6 +173,7 @@ def apply(
         dxyz=dxyz,
         **interpolations(interp, ainterp, fill=fill, edge=edge, like_fmriprep=bool(distortion)),
         average=average,
+        mask=mask or None,
         inverse=inverse,
         modulate=modulate,
         storage=Storage("int16", symmetric=True) if short else Storage(dtype),

@@ -4,7 +4,7 @@ import contextlib
 import os
 import stat
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from types import TracebackType
@@ -139,20 +139,20 @@ class Outputs:
                     file.flush()
                     os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
-    def write(self, path: Path, pieces: Iterable[bytes | memoryview], mode: int = 0o666) -> None:
+    def write(self, path: Path, pieces: Iterable[bytes], mode: int = 0o666) -> None:
         with self.open(path, mode) as file:
-            deque(map_ahead(file.write, pieces), maxlen=0)  # the next piece is computed meanwhile
+            file.writelines(pieces)
 
-    def write_at(self, path: Path, parts: Iterable[Iterable[tuple[int, bytes | memoryview]]]) -> None:
-        """Each part is a few pieces, with the byte that each starts at."""
+    def write_at(self, path: Path, parts: Iterable[Sequence[tuple[int, bytes | memoryview]]]) -> None:
+        """Each part is a few pieces, with the byte that each starts at. The next are computed meanwhile."""
 
-        def write_part(part: Iterable[tuple[int, bytes | memoryview]]) -> None:
+        def write_part(part: Sequence[tuple[int, bytes | memoryview]]) -> None:
             for start, piece in part:
                 file.seek(start)
                 file.write(piece)
 
         with self.open(path) as file:
-            deque(map_ahead(write_part, parts), maxlen=0)
+            deque(map_ahead(write_part, filter(None, parts), spare=2), maxlen=0)
 
     def write_text(self, path: Path, text: str) -> None:
         self.write(path, [text.encode(errors="surrogateescape")])

@@ -15,16 +15,17 @@ from voxwarp.errors import VoxwarpError, progress, warn
 from voxwarp.exact import LARGEST_EXACT, cast_exactly, has_large_labels, is_wide
 from voxwarp.frozen import frozen
 from voxwarp.io.atomic.contents import stamp
-from voxwarp.io.compression import PIECE_BYTES, open_bytes, read_exactly, reading
+from voxwarp.io.compression import fill, open_bytes, read_exactly, read_to_checksum, reading
 from voxwarp.io.head_start import HeadStart
 from voxwarp.io.images.layout import Layout
 from voxwarp.io.images.names import DatasetFiles
 from voxwarp.io.selectors import ValueSelector
 from voxwarp.limits import MAX_MILLIMETRES, are_tame, require_memory
 from voxwarp.threads import run_in_pieces
-from voxwarp.volume import Header, Series, Stack, read_all
+from voxwarp.volume import SHORT_INTEGERS, Header, Series, Stack, read_all
 
-PIECE_VOXELS = 1 << 18  # converted and checked while they are in cache
+PIECE_VOXELS, PIECES_HELD = 1 << 18, 64  # each is converted and checked while it is in cache
+FEWEST_TO_INFLATE = 4  # threads
 # What becomes of a value that is not finite. An image's is zero; a warp's is an error, or may mark a gap.
 NonFinite: TypeAlias = Literal["zero", "refuse", "keep"]
 
@@ -102,12 +103,16 @@ class Dataset:
             raise VoxwarpError(f"{self.header.name}: was changed by another program while it was being read")
 
     @contextlib.contextmanager
-    def _opened(self) -> Iterator[tuple[IO[bytes], bool, Sequence[int] | dict[int, int]]]:
+    def _opened(self, threads: int) -> Iterator[tuple[IO[bytes], bool, Sequence[int] | dict[int, int]]]:
         """The file, whether it must be read in order, and the first byte of each stored volume."""
         starts = self.layout.starts(self.header.grid.voxels)
-        with reading(self.header.name), open_bytes(self.source, self.compression) as file:
+        forwards = all(a < b for a, b in itertools.pairwise(self.indices))
+        with (
+            reading(self.header.name),
+            open_bytes(self.source, self.compression, threads if forwards else 1) as file,
+        ):
             self._require_unchanged(os.fstat(file.fileno()))
-            if not self.compression or all(a < b for a, b in itertools.pairwise(self.indices)):
+            if not self.compression or forwards:
                 yield file, bool(self.compression), starts
                 return
             # Each step back in a compressed file would start it again, so unpack what is wanted once.
@@ -119,20 +124,13 @@ class Dataset:
                     places[index] = unpacked.tell()
                     file.seek(starts[index])
                     unpacked.write(read_exactly(file, starts[index + 1] - starts[index]))
-                _read_to_checksum(file)
+                read_to_checksum(file)
                 unpacked.flush()
                 yield unpacked, False, places
 
-    def _read_piece(
-        self, file: IO[bytes], in_order: bool, index: int, start: int, values: NDArray[Any], first: int
-    ) -> int:
-        """Read from voxel `first` of stored volume `index`, which starts at byte `start`.
-
-        Counts the values zeroed.
-        """
+    def _convert(self, index: int, raw: NDArray[Any], values: NDArray[Any], first: int) -> int:
+        """`raw` is stored volume `index`, from voxel `first` on. It may be `values`. Counts those zeroed."""
         dtype, slope, intercept = self.layout.dtypes[index], self.layout.slopes[index], self.layout.intercept
-        raw = values if dtype == values.dtype else np.empty(len(values), dtype)
-        _fill(file, in_order, start + first * dtype.itemsize, raw)
         scaled = (slope, intercept) != (1, 0)
         with np.errstate(all="ignore"):
             selector = self.value_selector
@@ -170,54 +168,63 @@ class Dataset:
             field = self._field_read_early()
         return self._read_batches(size) if field is None else iter([field])
 
-    def _read_batches(self, size: int) -> Iterator[NDArray[Any]]:
+    def _read_batch(
+        self, file: IO[bytes], in_order: bool, starts: Sequence[int] | dict[int, int], indices: Sequence[int]
+    ) -> tuple[NDArray[Any], int]:
+        """With the count of values that were zeroed. A compressed file is read in order, then converted."""
         header, voxels, zeroed = self.header, self.header.grid.voxels, list[int]()
-        require_memory(min(size, header.count) * voxels, header.name)
-        with self._opened() as (file, in_order, starts):
+        batch = np.empty((len(indices), voxels), header.dtype)
+        pieces = [(n, first) for n in range(len(indices)) for first in range(0, voxels, PIECE_VOXELS)]
 
-            def read_batch(indices: Sequence[int]) -> NDArray[Any]:
-                batch = np.empty((len(indices), voxels), header.dtype)
-                pieces = [(n, first) for n in range(len(indices)) for first in range(0, voxels, PIECE_VOXELS)]
+        def raw_of(n: int, first: int) -> NDArray[Any]:
+            values, dtype = batch[n, first : first + PIECE_VOXELS], self.layout.dtypes[indices[n]]
+            raw = values if dtype == values.dtype else np.empty(len(values), dtype)
+            _read_at(file, in_order, starts[indices[n]] + first * dtype.itemsize, raw.view(np.uint8).data)
+            return raw
 
-                def read(begin: int, end: int) -> None:
-                    for n, first in pieces[begin:end]:
-                        values = batch[n, first : first + PIECE_VOXELS]
-                        zeroed.append(
-                            self._read_piece(file, in_order, indices[n], starts[indices[n]], values, first)
-                        )
-                    if in_order and size > header.batch_size:  # one long read, with no other sign of life
-                        progress(f"reading {header.name}", end / len(pieces))
+        for done in range(0, len(pieces), PIECES_HELD):
+            some = pieces[done : done + PIECES_HELD]
+            raws = [raw_of(*piece) if in_order else None for piece in some]
 
-                run_in_pieces(read, len(pieces), 1 if in_order else self.threads, longest=8)
-                return batch.reshape(-1, *header.grid.shape[::-1])
+            def convert(begin: int, end: int, some: Any = some, raws: Any = raws) -> None:
+                for (n, first), raw in zip(some[begin:end], raws[begin:end], strict=True):
+                    raw = raw_of(n, first) if raw is None else raw
+                    values = raw if raw.base is batch else batch[n, first : first + PIECE_VOXELS]
+                    zeroed.append(self._convert(indices[n], raw, values, first))
 
+            run_in_pieces(convert, len(some), self.threads, longest=8)
+            if len(indices) > header.batch_size:  # one long read, with no other sign of life
+                progress(f"reading {header.name}", (done + len(some)) / len(pieces))
+        return batch.reshape(-1, *header.grid.shape[::-1]), sum(zeroed)
+
+    def _read_batches(self, size: int) -> Iterator[NDArray[Any]]:
+        header, zeroed = self.header, 0
+        require_memory(min(size, header.count) * header.grid.voxels, header.name)
+        # While a series streams, a few threads are better spent on the work that follows.
+        alone = size < header.count and self.threads < FEWEST_TO_INFLATE
+        with self._opened(1 if alone else self.threads) as (file, in_order, starts):
             for first in range(0, header.count, size):
-                batch = read_batch(self.indices[first : first + size])
+                batch, count = self._read_batch(file, in_order, starts, self.indices[first : first + size])
+                zeroed += count
                 if first + size >= header.count:
                     if in_order:
-                        _read_to_checksum(file)
+                        read_to_checksum(file)
                     if in_order or not self.compression:  # it may have been written to in place meanwhile
                         self._require_unchanged(os.fstat(file.fileno()))
-                    warn_non_finite(header.name, sum(zeroed))
+                    warn_non_finite(header.name, zeroed)
                 yield batch
                 del batch  # before the next is allocated
 
 
-def _fill(file: IO[bytes], in_order: bool, start: int, raw: NDArray[Any]) -> None:
-    buffer = raw.view(np.uint8).data
+def _read_at(file: IO[bytes], in_order: bool, start: int, buffer: memoryview) -> None:
     if in_order:
         file.seek(start)
+        return fill(file, buffer)
     while buffer:
-        count = file.readinto(buffer) if in_order else os.preadv(file.fileno(), [buffer], start)  # type: ignore[attr-defined]
-        if not count:
+        if not (count := os.preadv(file.fileno(), [buffer], start)):
             raise EOFError
         buffer, start = buffer[count:], start + count
-
-
-def _read_to_checksum(file: IO[bytes]) -> None:
-    """Only the end of a compressed stream says whether it was whole."""
-    while file.read(PIECE_BYTES):
-        pass
+    return None
 
 
 @frozen
@@ -264,3 +271,18 @@ def with_exact_labels(series: Series) -> Series:
         narrowed = values.astype(np.float32)
     warn_non_finite(series.header.name, zero_non_finite(narrowed))
     return Stack(series.header, narrowed)
+
+
+def as_stored(series: Series) -> Series:
+    """Short integers stay so, for whichever thread or device converts them later."""
+    if (
+        isinstance(series, Dataset)
+        and not series.value_selector
+        and series.exact_dtype.name in SHORT_INTEGERS
+    ):
+        return (
+            series.read_as(series.exact_dtype.name)
+            if series.header.stored_dtype in SHORT_INTEGERS
+            else series
+        )
+    return series

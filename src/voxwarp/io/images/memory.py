@@ -12,7 +12,7 @@ from voxwarp.exact import has_large_labels
 from voxwarp.grid import RAS_TO_DICOM, Grid
 from voxwarp.io.compression import reading
 from voxwarp.io.images import nifti
-from voxwarp.io.images.writer import nifti_header, stored_batches
+from voxwarp.io.images.writer import as_written, nifti_header
 from voxwarp.volume import Header, Series, Stack
 
 
@@ -69,6 +69,8 @@ def from_nibabel(image: Any) -> Stack:
 def as_nibabel(series: Series, four_d: bool) -> Any:
     import nibabel
 
-    batches = stored_batches(series, np.dtype(series.header.dtype).newbyteorder("<"))
+    header = series.header
+    dtype = np.dtype(header.dtype).newbyteorder("<")
+    batches = (as_written(batch, dtype, header.name) for batch in series.batches(header.batch_size))
     raw = b"".join([nifti_header(series.header, True, four_d), *(batch.tobytes() for batch in batches)])
     return (nibabel.Nifti1Image if raw[344:347] == b"n+1" else nibabel.Nifti2Image).from_bytes(raw)

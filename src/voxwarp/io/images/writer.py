@@ -4,7 +4,7 @@ import itertools
 import os
 import string
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,55 +13,41 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp import __version__
-from voxwarp.arrays import to_host
+from voxwarp.arrays import Array, to_host
 from voxwarp.errors import Unsupported, VoxwarpError, log, warn
 from voxwarp.exact import cast_exactly
 from voxwarp.frozen import frozen, frozen_kw_only
 from voxwarp.grid import Grid
 from voxwarp.io.atomic.outputs import Outputs
-from voxwarp.io.compression import PIECE_BYTES, compressed
+from voxwarp.io.compression import PIECE_BYTES, Packed, Packer
 from voxwarp.io.foreign import has_foreign_ending
 from voxwarp.io.images import brik, mgh, nifti
 from voxwarp.io.images.attributes import one_line
 from voxwarp.io.images.names import DatasetFiles, is_compressed_name, names_dataset, output_files, with_suffix
-from voxwarp.volume import BATCH_BYTES, VECTOR_INTENTS, Header, Series, Slab, Sliced
+from voxwarp.threads import map_ahead
+from voxwarp.volume import VECTOR_INTENTS, Header, Series, Slab, slabs_of
 from voxwarp.warps.warp import LABELS
 
 GZIP_BELOW_BITS = 2.7  # AFNI_AUTOGZIP's limit on the entropy of a BRIK's 16-bit words
 
 
-def stored_batches(series: Series, dtype: np.dtype[Any]) -> Iterator[NDArray[Any]]:
+def as_written(values: Array, dtype: np.dtype[Any], name: str) -> NDArray[Any]:
     """On the host, as the file will hold them."""
-    for batch in map(to_host, series.batches(series.header.batch_size)):
-        yield cast_exactly(batch, dtype, series.header.name, "this format has no wider type, so use NIfTI")
+    return cast_exactly(to_host(values), dtype, name, "this format has no wider type, so use NIfTI")
 
 
-def _buffers(batches: Iterable[NDArray[Any]]) -> Iterator[memoryview]:
-    """Pieces small enough for Ctrl-C to be answered between them."""
-    for batch in batches:
-        data = batch.reshape(-1).view(np.uint8).data
-        yield from (data[start : start + 2 * BATCH_BYTES] for start in range(0, len(data), 2 * BATCH_BYTES))
+def _stretches(slab: Slab, header: Header, dtype: np.dtype[Any]) -> Iterator[tuple[int, memoryview]]:
+    """A slab's bytes, each unbroken stretch with its place in the data."""
+    (nx, ny, nz), values = header.grid.shape, slab.values
+    for number, part in enumerate([values] if values.shape[1] == nz else values, slab.first_volume):
+        place = (number * nz + slab.first_plane) * ny * nx * dtype.itemsize
+        yield place, as_written(part, dtype, header.name).reshape(-1).view(np.uint8).data
 
 
-def _placed(slab: Slab, header: Header, offset: int) -> Iterator[tuple[int, memoryview]]:
-    """Each volume's part of a slab, and its place in a NIfTI file whose data starts at byte `offset`."""
-    nx, ny, nz = header.grid.shape
-    values = np.ascontiguousarray(slab.values, np.dtype(header.dtype).newbyteorder("<"))
-    for number, planes in enumerate(values, slab.first_volume):
-        yield (
-            offset + (number * nz + slab.first_plane) * ny * nx * values.itemsize,
-            planes.reshape(-1).view(np.uint8).data,
-        )
-
-
-def _in_order(pieces: Iterable[tuple[int, memoryview]]) -> Iterator[memoryview]:
-    """Each comes with its place in a file. One that comes early is copied, so that its slab can be freed."""
-    waiting, end = {}, 0
-    for place, piece in pieces:
-        waiting[place] = piece if place == end else memoryview(bytes(piece))
-        while end in waiting:
-            yield (ready := waiting.pop(end))
-            end += len(ready)
+def _ranges(values: NDArray[Any]) -> NDArray[np.float64]:
+    """(volume, 2): the least and the greatest, of magnitudes if they are complex."""
+    values = np.abs(values) if np.iscomplexobj(values) else values
+    return np.stack([extreme.reduce(values, (1, 2, 3)) for extreme in (np.fmin, np.fmax)], 1).astype(float)
 
 
 def _with_history(header: Header, command: str) -> Header:
@@ -166,20 +152,41 @@ class Writer:
             self.outputs.staged.pop(Path(os.path.realpath(zipped)), None)  # it may have been claimed as stale
             self.outputs.claim(zipped)
             with staged.open("rb") as file:
-                pieces = (memoryview(piece) for piece in iter(lambda: file.read(BATCH_BYTES), b""))
-                self.outputs.write(zipped, compressed(zipped, pieces, self.outputs.threads))
+                packer, pieces = Packer(zipped), enumerate(iter(lambda: file.read(PIECE_BYTES), b""))
+                packed = map_ahead(
+                    lambda one: [packer.pack(one[0] * PIECE_BYTES, one[1])], pieces, self.outputs.threads
+                )
+                self.outputs.write_at(zipped, packer.joined(packed))
             self.outputs.discard(plain)
 
-    def _write_slabs(self, path: Path, header: Header, slabs: Iterator[Slab]) -> None:
-        start = nifti_header(header, True, self.style.four_d)
-        parts = itertools.chain(
-            [[(0, memoryview(start))]], (_placed(slab, header, len(start)) for slab in slabs)
-        )
-        if is_compressed_name(path):
-            pieces = _in_order(itertools.chain.from_iterable(parts))
-            self.outputs.write(path, compressed(path, pieces, self.outputs.threads))
-        else:
-            self.outputs.write_at(path, parts)
+    def _write_data(self, files: DatasetFiles, header: Header, series: Series) -> list[float]:
+        """Each slab is converted and compressed on the thread that made it. Returns a BRIK's ranges."""
+        dtype = np.dtype(header.dtype).newbyteorder(">" if files.is_mgh else "<")
+        packer = Packer(files.data, holds_floats=header.dtype == "float32")
+        before, after = b"", b""
+        if files.is_single:
+            before, after = (
+                mgh.encode(header) if files.is_mgh else (nifti_header(header, True, self.style.four_d), b"")
+            )
+        ranges = np.full((header.count, 2), np.nan)
+
+        def pack(slab: Slab) -> tuple[list[Packed], int, Any]:
+            packed = [
+                packer.pack(len(before) + place, data) for place, data in _stretches(slab, header, dtype)
+            ]
+            return packed, slab.first_volume, _ranges(slab.values) if files.is_brik else None
+
+        def groups() -> Iterator[list[Packed]]:
+            yield [packer.pack(0, before)]
+            for packed, first, own in slabs_of(series, pack, self.outputs.threads):
+                if own is not None:
+                    known = ranges[first : first + len(own)]
+                    known[:, 0], known[:, 1] = np.fmin(known, own)[:, 0], np.fmax(known, own)[:, 1]
+                yield packed
+            yield [packer.pack(len(before) + header.count * header.grid.voxels * dtype.itemsize, after)]
+
+        self.outputs.write_at(files.data, packer.joined(groups()))
+        return ranges.ravel().tolist()
 
     def write(self, files: DatasetFiles, series: Series) -> None:
         header = _with_history(series.header, self.outputs.command)
@@ -187,43 +194,18 @@ class Writer:
         is_set = header.count > 1 and header.tr is None and header.labels[:3] != LABELS
         if self.style.four_d and not (is_set and not files.is_brik and not files.is_mgh):
             log.info(f"{files.header}: `four_d=True` has no effect, since it would not be a 5D NIfTI file")
-        is_nifti = files.is_single and not files.is_mgh
-        # A compressed file holds later volumes back, which would cost a long series its flat memory.
-        if (
-            isinstance(series, Sliced)
-            and is_nifti
-            and not (series.streams and is_compressed_name(files.data))
-        ):
-            self._write_slabs(files.data, header, series.slabs())
-        else:
-            self._write_volumes(files, header, series)
-
-    def _write_volumes(self, files: DatasetFiles, header: Header, series: Series) -> None:
-        outputs, ranges = self.outputs, list[float]()
         wider = (brik.WIDER if files.is_brik else mgh.WIDER if files.is_mgh else {}).get(header.dtype)
         if wider:
             log.info(f"{files.header}: this format has no {header.dtype}, so it holds {wider}")
             header = replace(header, dtype=wider)
-
-        def note_ranges(batch: NDArray[Any]) -> NDArray[Any]:
-            for volume in np.abs(batch) if np.iscomplexobj(batch) else batch:
-                ranges.extend([float(np.fmin.reduce(volume, None)), float(np.fmax.reduce(volume, None))])
-            return batch
-
-        batches = stored_batches(series, np.dtype(header.dtype).newbyteorder(">" if files.is_mgh else "<"))
-        data = _buffers(map(note_ranges, batches) if files.is_brik else batches)
-        if files.is_single:
-            before, after = (
-                mgh.encode(header) if files.is_mgh else (nifti_header(header, True, self.style.four_d), b"")
-            )
-            data = itertools.chain([memoryview(before)], data, [memoryview(after)])
-        outputs.write(files.data, compressed(files.data, data, outputs.threads))
+        ranges = self._write_data(files, header, series)
         if not files.is_single:
             text = (
                 brik.encode(header, ranges)
                 if files.is_brik
                 else nifti_header(header, False, self.style.four_d)
             )
-            outputs.write(files.header, compressed(files.header, [memoryview(text)], 1))
+            packer = Packer(files.header)
+            self.outputs.write_at(files.header, packer.joined([[packer.pack(0, text)]]))
         if files.is_brik and self.style.brik_compression == "auto" and not is_compressed_name(files.data):
             self._gzip_if_worthwhile(files.data)

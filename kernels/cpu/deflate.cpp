@@ -1,0 +1,130 @@
+// Deflating interpolated float32 images, as one block of RFC 1951.
+//
+// Their bytes never repeat except in the background, so a general compressor spends its time on a search that
+// finds nothing. This codes each byte by its frequency, and only runs of one value as copies.
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#include <algorithm>
+
+#include "kernels.h"
+
+namespace {
+
+constexpr int SYMBOLS = 286, END_OF_BLOCK = 256, FIRST_LENGTH = 257;
+constexpr int LONGEST_CODE = 14;  // so that four fit in one write
+constexpr int LONGEST_COPY = 64;  // values
+constexpr int SAMPLED = 13;       // one value in so many gives the frequencies
+
+struct Bits {
+    unsigned char* end;
+    uint64_t waiting = 0;
+    unsigned count = 0;
+
+    VW_INLINE void put(uint64_t bits, unsigned length) {
+        waiting |= bits << count, count += length;
+        memcpy(end, &waiting, sizeof waiting);
+        end += count / 8, waiting >>= count & ~7u, count &= 7;
+    }
+};
+
+unsigned reversed(unsigned code, int length) {
+    unsigned result = 0;
+    for (int bit = 0; bit < length; ++bit) result |= (code >> bit & 1) << (length - 1 - bit);
+    return result;
+}
+
+struct Code {
+    unsigned char length[SYMBOLS];
+    uint16_t bits[SYMBOLS];
+
+    // Shannon's lengths, and then the best bargains are shortened until every bit pattern is used.
+    explicit Code(const Index (&counts)[SYMBOLS]) {
+        Index total = 0, weight[SYMBOLS], unused = 1 << LONGEST_CODE;
+        for (Index count : counts) total += count;
+        const Index least = (total >> (LONGEST_CODE - 1)) + 1;
+        for (int n = 0; n < SYMBOLS; ++n) {
+            weight[n] = counts[n] + least;
+            for (length[n] = 1; weight[n] << length[n] < total + SYMBOLS * least;) ++length[n];
+            unused -= 1 << (LONGEST_CODE - length[n]);
+        }
+        while (unused) {
+            int best = -1;
+            for (int n = 0; n < SYMBOLS; ++n) {
+                const bool fits = length[n] > 1 && 1 << (LONGEST_CODE - length[n]) <= unused;
+                if (fits && (best < 0 || weight[n] << length[n] > weight[best] << length[best])) best = n;
+            }
+            unused -= 1 << (LONGEST_CODE - length[best]--);
+        }
+        for (unsigned size = 1, next = 0; size <= LONGEST_CODE; ++size, next *= 2) {
+            for (int n = 0; n < SYMBOLS; ++n)
+                if (length[n] == size) bits[n] = uint16_t(reversed(next++, size));
+        }
+    }
+
+    // Every code length takes four bits, and the only distances are 1 and 4.
+    void write_header(Bits& out) const {
+        out.put(4, 3), out.put(SYMBOLS - FIRST_LENGTH, 5), out.put(3, 5), out.put(15, 4), out.put(0, 9);
+        for (int n = 0; n < 16; ++n) out.put(4, 3);
+        for (int size : length) out.put(reversed(size, 4), 4);
+        for (int size : {1, 0, 0, 1}) out.put(reversed(size, 4), 4);
+    }
+
+    VW_INLINE void write_copy(Bits& out, int values) const {
+        const int beyond = 4 * values - 3, extra = beyond < 8 ? 0 : 29 - __builtin_clz(beyond);
+        const int symbol = FIRST_LENGTH + 4 * extra + (beyond >> extra);
+        const uint64_t rest = (beyond & ((1 << extra) - 1)) | 1 << extra;
+        out.put(bits[symbol] | rest << length[symbol], length[symbol] + extra + 1);
+    }
+};
+
+// False for labels, masks, whole numbers or repeated voxels, where a search does pay.
+bool count_if_noisy(const uint32_t* values, Index size, Index (&counts)[SYMBOLS]) {
+    Index literals = 0, runs = 0;
+    for (Index n = 4; n < size; n += SAMPLED) {
+        if (values[n] == values[n - 1]) {
+            runs += values[n] != values[n - 4];
+            continue;
+        }
+        for (int byte = 0; byte < 4; ++byte) ++counts[values[n] >> 8 * byte & 255];
+        literals += 4;
+    }
+    float bits = 0;
+    for (int n = 0; n < 256; ++n) bits += counts[n] ? counts[n] * log2f(float(literals) / counts[n]) : 0;
+    counts[SYMBOLS - 2] = (size / SAMPLED - literals / 4) / LONGEST_COPY + 1;
+    for (int n = FIRST_LENGTH; n < SYMBOLS - 1; ++n) counts[n] += runs / 64;
+    return 16 * runs <= literals && bits >= 6.5f * literals;
+}
+
+}  // namespace
+
+Index deflate_floats(const float* floats, Index size, unsigned char* bytes) {
+    const uint32_t* values = reinterpret_cast<const uint32_t*>(floats);
+    Index counts[SYMBOLS] = {};
+    if (!count_if_noisy(values, size, counts)) return 0;
+    const Code code(counts);
+    Bits header = {bytes};
+    code.write_header(header);
+    Bits out = header;  // a copy whose address is never taken stays in registers
+    for (Index n = 0; n < size;) {
+        const uint32_t value = values[n++];
+        uint64_t bits = 0;
+        unsigned length = 0;
+        VW_UNROLL
+        for (int byte = 0; byte < 4; ++byte) {
+            const unsigned symbol = value >> 8 * byte & 255;
+            bits |= uint64_t(code.bits[symbol]) << length, length += code.length[symbol];
+        }
+        out.put(bits, length);
+        while (n < size && values[n] == value) {
+            const Index first = n, end = std::min(size, n + LONGEST_COPY);
+            while (n < end && values[n] == value) ++n;
+            code.write_copy(out, int(n - first));
+        }
+    }
+    // An empty stored block brings the stream to a whole byte.
+    out.put(code.bits[END_OF_BLOCK], code.length[END_OF_BLOCK] + 3);
+    out.put(0, -out.count & 7), out.put(0xffff0000, 32);
+    return out.end - bytes;
+}

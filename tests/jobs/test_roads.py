@@ -1,0 +1,132 @@
+"""One job gives one result: into any file or memory, in any pieces, on any threads, build and device."""
+
+import os
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+from fields import (
+    AFFINE,
+    MATRIX,
+    SHAPE,
+    close,
+    image,
+    noise,
+    read,
+    waves,
+    write,
+    write_matrices,
+    write_pattern,
+    write_warp,
+)
+
+import voxwarp
+from voxwarp.backends.host import HostMemory
+from voxwarp.backends.library import runnable_builds
+from voxwarp.backends.protocol import Stages
+from voxwarp.grid import Grid
+from voxwarp.volume import Header
+
+
+@pytest.fixture(autouse=True)
+def inputs(monkeypatch):
+    monkeypatch.setattr("voxwarp.volume.SLAB_VOXELS", 1)
+    write_warp(), write_pattern(), write_matrices(), write("series.nii", noise(1, SHAPE, 21))
+    write_warp("blip.nii", lambda points: waves(points) * [0, 1, 0]), write("hz.nii", 9 * noise(3, SHAPE, 1))
+    write_matrices("motion.1D", [np.linalg.matrix_power(MATRIX, n % 3) for n in range(21)])
+
+
+def written(cli, line, name):
+    cli(f"{line} --overwrite -o {name}")
+    found = next(Path().glob(f"{name}+*.HEAD"), name)
+    return np.squeeze(read(found))
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "apply anat.nii -w warp.nii -w m.1D",
+        "apply anat.nii -w INV(warp.nii) --dtype int16 --modulate",
+        "apply series.nii -w warp.nii -w motion.1D -w blip.nii",
+        "apply series.nii -w motion.1D --fieldmap hz.nii --pe-dir j --readout-time 0.05 --modulate",
+        "cat warp.nii m.1D warp.nii",
+        "cat INV(warp.nii)",
+        "funcs warp.nii --all --stencil central",
+    ],
+)
+def test_every_file_and_thread_count_holds_the_very_same_values(cli, line, monkeypatch):
+    results = [
+        written(cli, f"{line} --threads {n}", name) for n, name in ((1, "a.nii"), (3, "b.nii.gz"), (64, "c"))
+    ]
+    monkeypatch.setattr("voxwarp.volume.SLAB_VOXELS", 1 << 30)
+    assert all(np.array_equal(result, written(cli, line, "whole.nii")) for result in results)
+
+
+@pytest.mark.parametrize("device", [*runnable_builds(), "standin"])
+@pytest.mark.parametrize("seed", range(6))
+def test_every_road_agrees_with_numpy(request, device, seed):
+    rng = np.random.default_rng(seed)
+    source = 100 + 20 * noise(1, SHAPE, 11, seed)
+    write("in.nii.gz", [source, np.int16(source), np.complex64(source + 1j * source[::-1])][seed % 3])
+    job = {
+        "chain": ["warp.nii m.1D", "warp.nii motion.1D{0..10}", "motion.1D{0..10} blip.nii"][seed // 2],
+        "image": "in.nii.gz",
+        "ainterp": ["lanczos", "bspline3", "wsinc5", "bspline3", "linear", "cubic"][seed],
+        "mask": (noise(2, SHAPE, 1, seed)[..., 0] > 0, AFFINE) if seed % 2 else None,
+        "fill": 3,
+    }
+    expected = voxwarp.apply(**job, device="numpy").numpy()
+    request.getfixturevalue("gpu") if device == "standin" else os.environ.update(VOXWARP_CPU_BUILD=device)
+    for name in ("out.nii", "out.nii.gz", "out.img", None):
+        result = voxwarp.apply(**job, output=name, threads=int(rng.choice([1, 2, 5, 33])))
+        close(read(name) if name else result.numpy(), expected, 2e-3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "-w warp.nii --ainterp lanczos",
+        "-w warp.nii -w motion.1D",
+        "-w motion.1D -w blip.nii --ainterp linear --modulate",
+        "-w motion.1D --fieldmap hz.nii --pe-dir j --readout-time 0.05 --ainterp bspline3",
+        "-w m.1D --dxyz 6 --average",
+    ],
+)
+def test_a_mask_changes_nothing_inside_it_and_fills_the_rest(cli, options):
+    line = f"apply series.nii {options} --fill 9"
+    whole = written(cli, line, "whole.nii")
+    inside = noise(2, whole.shape[:3], 1)[..., 0] > 0.3
+    image(np.uint8(inside), nibabel.load("whole.nii").affine).slicer[::-1].to_filename("mask.nii")
+    close(written(cli, f"{line} --mask mask.nii", "out.nii.gz"), np.where(inside[..., None], whole, 9), 1e-6)
+
+
+def test_a_mask_that_is_empty_or_elsewhere_is_refused(cli):
+    cli(f"apply anat.nii -w m.1D --mask {write('empty.nii', np.zeros(SHAPE))} -o out.nii", fails="is empty")
+    cli("apply anat.nii -w m.1D --dxyz 5 --mask anat.nii -o out.nii", fails="output's grid")
+
+
+@pytest.mark.parametrize("threads", [1, 8, 64, 1024])
+@pytest.mark.parametrize("interleaved", [False, True])
+def test_more_threads_hold_no_more_memory(threads, interleaved, monkeypatch):
+    monkeypatch.setattr("voxwarp.volume.SLAB_VOXELS", 1 << 17)
+    source, grid = Header("", Grid((64, 64, 30), np.eye(4)), 999), Grid((91, 109, 91), np.eye(4))
+    size, slabs, workers = HostMemory(threads)._pieces(source, Stages(None, None, grid, 1, True, interleaved))
+    assert 4 * size * 91 * 109 * len(slabs[0]) * workers <= 48 << 20 and workers >= min(threads, 32)
+
+
+def test_a_warp_along_one_axis_gives_what_any_other_would(cli):
+    write_warp("nearly.nii", lambda points: waves(points) * [1e-9, 1, 1e-9])
+    for name in ("blip", "nearly"):
+        cli(f"apply series.nii -w motion.1D -w {name}.nii -o by_{name}.nii")
+    close(read("by_blip.nii"), read("by_nearly.nii"), 1e-5)
+
+
+def test_an_inverse_and_folds_are_reported_once_for_all_slabs(cli, monkeypatch):
+    write_warp("folded.nii", lambda points: 12 * waves(points))
+    for line in ("cat INV(folded.nii)", "funcs folded.nii"):
+        said = []
+        for voxels in (1, 1 << 30):
+            monkeypatch.setattr("voxwarp.volume.SLAB_VOXELS", voxels)
+            said.append(cli(f"{line} --overwrite -o a.nii", warns="fold").err)
+        assert said[0] == said[1] and said[0].count("warning") == 1
