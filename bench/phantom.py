@@ -3,6 +3,8 @@
 Points are arrays (3, x, y, z) in DICOM mm.
 """
 
+import json
+import shutil
 import sys
 from pathlib import Path
 
@@ -135,6 +137,31 @@ def write_derivatives(folder: Path) -> None:
     (folder / "bold.json").write_text('{"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.04}\n')
 
 
+def write_study(folder: Path) -> None:
+    """The series as a BIDS dataset, with the least that fMRIPrep would derive from it."""
+    run, func, anat = "sub-01_task-rest", "derivatives/sub-01/func", "derivatives/sub-01/anat"
+    copies = {
+        "bold.nii": f"raw/sub-01/func/{run}_bold.nii",
+        "motion_xfm.txt": f"{func}/{run}_from-orig_to-boldref_mode-image_desc-hmc_xfm.txt",
+        "coreg_xfm.txt": f"{func}/{run}_from-boldref_to-T1w_mode-image_desc-coreg_xfm.txt",
+        "hz.nii": f"{func}/{run}_desc-coreg_boldref.nii",  # only its grid matters
+        "anat.nii": f"{anat}/sub-01_desc-preproc_T1w.nii",
+    }
+    for name, copy in copies.items():
+        (folder / copy).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(folder / name, folder / copy)
+    brain = nibabel.load(folder / "anat.nii").get_fdata() > 0
+    save(folder / anat / "sub-01_desc-brain_mask.nii", brain.astype(np.uint8), 2, SCANNER)
+    described = {"Name": "A phantom", "BIDSVersion": "1.9.0"}
+    for name, entries in {
+        "raw/dataset_description.json": described,
+        "raw/task-rest_bold.json": {"TaskName": "rest", "RepetitionTime": 2},
+        "derivatives/dataset_description.json": described
+        | {"GeneratedBy": [{"Name": "fMRIPrep", "Version": "25.2.7"}]},
+    }.items():
+        (folder / name).write_text(json.dumps(entries))
+
+
 def write_demo(folder: Path) -> None:
     """The files that the examples in the manual and in --help use."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -148,6 +175,7 @@ def write_demo(folder: Path) -> None:
     save(folder / "atlas.nii", parcels(head(points((85, 101, 85), 2))), 2)
     (folder / "electrodes.tsv").write_text("name\tx\ty\tz\tsize\nA1\t-40\t0\t0\t4.2\nA2\t12.5\t-30\t8\t4.2\n")
     write_derivatives(folder)
+    write_study(folder)
     (folder / "points.1D").write_text("40 0 0\n-12.5 30 8\n")
     (folder / "jobs.txt").write_text("".join(f"funcs sub{n}_WARP.nii -o sub{n}_bulk.nii\n" for n in (1, 2)))
 

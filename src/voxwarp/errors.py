@@ -54,7 +54,7 @@ def progress(label: str, fraction: float) -> None:
 
 
 def missing_extra(purpose: str, extra: str) -> VoxwarpError:
-    return VoxwarpError(
+    return Unsupported(
         f"{purpose} needs the '{extra}' extra: run pip install '.[{extra}]' in voxwarp's source"
     )
 
@@ -62,6 +62,6 @@ def missing_extra(purpose: str, extra: str) -> VoxwarpError:
 def one_of(choices: tuple[str, ...], given: str, what: str) -> str:
     """The choice that `given` spells, in any letter case."""
     for choice in choices:
-        if choice.lower() == _SYNONYMS.get(str(given).lower(), str(given).lower()):
+        if choice.lower() in (str(given).lower(), _SYNONYMS.get(str(given).lower())):
             return choice
     raise VoxwarpError(f"unknown {what} '{given}': choose from {', '.join(choices)}")

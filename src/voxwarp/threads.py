@@ -32,6 +32,14 @@ def thread_count(requested: int | None = None) -> int:
     return min(allowed, int(setting)) if setting.isdecimal() and int(setting) > 0 else allowed
 
 
+def itk_threads() -> int | None:
+    """What the environment asks of an ITK program. Nipype and Grid Engine set only NSLOTS."""
+    settings = (
+        os.environ.get(name, "").strip() for name in ("ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS", "NSLOTS")
+    )
+    return next((min(int(text), MAX_THREADS) for text in settings if text.isdecimal() and int(text)), None)
+
+
 class _Pool(ThreadPoolExecutor):
     """Its work keeps the caller's context, which says where messages go when a process runs several jobs."""
 

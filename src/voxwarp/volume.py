@@ -45,6 +45,8 @@ class Header:
     intent_name: str = ""
     intent_parameters: tuple[float, ...] = (0.0, 0.0, 0.0)
     description: str = ""
+    has_time_axis: bool = False  # in a NIfTI file, even with one volume
+    is_aligned: bool = False  # to the subject's anatomy, which has a NIfTI code of its own
     freesurfer_tags: bytes = b""  # NIfTI extension 14
     extensions: tuple[tuple[int, bytes], ...] = ()  # the code and first bytes of those that are not decoded
 

@@ -11,6 +11,9 @@ from fields import MATRIX, centred, close, image, noise, places, read, waves, wr
 from grids import TURNS
 from peers import ants_apply_transforms
 
+from bench.phantom import write_itk_matrices
+from voxwarp.threads import itk_threads
+
 sitk = pytest.importorskip("SimpleITK")
 
 SOURCE, REFERENCE, FIELD = (17, 19, 15), (23, 21, 19), (20, 20, 20)
@@ -119,3 +122,47 @@ def test_nipype_works_through_the_shim_which_is_made_only_on_request(cli):
     ours = read(node.run().outputs.output_image)
     ants_apply_transforms(shlex.split(node.cmdline)[1:])
     close(ours, read("source_trans.nii"), 1e-3)
+
+
+@pytest.mark.parametrize("flag", ["both.txt", "[both.txt,1]"])
+def test_several_transforms_in_one_file_are_composed(cli, flag):
+    write_itk_matrices(
+        Path("both.txt"), np.array([MATRIX[:3], np.diag([1.2, 1, 0.9, 1])[:3] + np.eye(3, 4, 3)])
+    )
+    close(*both(cli, f"-d 3 -i source.nii -r reference.nii -t {flag} -o OUT.nii"), 1e-3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "-e 3 -i source.nii",
+        "-e 3 -i series.nii",
+        "-e 3 -i series.nii --time-index 1",
+        "-i labels.nii -n GenericLabel[NearestNeighbor]",
+    ],
+)
+def test_the_header_is_as_ants_writes_it(cli, options):
+    for name, fields in (
+        ("reference", {"sform_code": 4, "qform_code": 4}),
+        ("series", {"toffset": 3}),
+        ("labels", {"intent_code": 1002}),
+    ):
+        made = nibabel.load(f"{name}.nii", mmap=False)
+        made = nibabel.Nifti1Image(np.asarray(made.dataobj), None, made.header)
+        for key, value in fields.items():
+            made.header[key] = value
+        made.to_filename(f"{name}.nii")
+    close(*both(cli, f"-d 3 {options} {CHAIN} -o OUT.nii"), 1e-3)
+    ours, theirs = (nibabel.load(f"{whose}.nii").header for whose in ("ours", "theirs"))
+    assert ours.get_zooms() == pytest.approx(theirs.get_zooms())
+    assert all(ours[key] == theirs[key] for key in ("sform_code", "qform_code", "intent_code", "toffset"))
+
+
+def test_it_speaks_and_takes_its_threads_as_ants_does(cli):
+    said = cli("antsApplyTransforms -i source.nii -r reference.nii -o out.nii -v")
+    assert "out.nii" in said.out and not said.err
+    cli("antsApplyTransforms", fails=True)
+    os.environ["NSLOTS"] = "3"
+    assert itk_threads() == 3
+    os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = "2"
+    assert itk_threads() == 2

@@ -46,6 +46,9 @@ STEPS = {
 DISTORTION = "--fieldmap hz.nii --pe-dir j --readout-time 0.05"
 # These do not bear on the result, or are in every command line here.
 PLUMBING = {"--output", "--warp", "--device", "--threads", "--overwrite", "--verbose", "--quiet", "--plot"}
+# These need a series or a study, and tests/jobs/test_fmriprep.py holds them to fMRIPrep.
+FOR_STUDIES = {"--slice-timing", "--slice-time-ref", "--dummy-scans", "--bids"}
+FOR_STUDIES |= {"--voxel-size-of", "--crop-to", "--fieldmap-reference"}
 SHARED = {"--from": "ras-displacements", "--coordinates": "true"}
 VALUES = {
     "apply": SHARED
@@ -126,7 +129,9 @@ def outcome(capfd):
 @pytest.mark.parametrize("command", VALUES)
 def test_every_option_has_a_value_here(command):
     options = typer.main.get_command(build()).commands[command].params
-    assert {p.opts[0] for p in options if p.param_type_name == "option"} - PLUMBING == set(VALUES[command])
+    assert {p.opts[0] for p in options if p.param_type_name == "option"} - PLUMBING - FOR_STUDIES == set(
+        VALUES[command]
+    )
 
 
 @pytest.mark.parametrize("step", STEPS.values(), ids=STEPS)

@@ -31,8 +31,8 @@ def _is_list_of(test: Callable[[Any], bool]) -> Callable[[Any], bool]:
 
 # What an argument must be, the test for that, and the arguments of that kind in any public function.
 _KINDS: list[tuple[str, Callable[[Any], bool], str]] = [
-    ("a number", _is_number, "dxyz fwhm rate acf_radius fill readout_time"),
-    ("a whole number", lambda value: _is_number(value) and value % 1 == 0, "threads max_steps"),
+    ("a number", _is_number, "dxyz fwhm rate acf_radius fill readout_time slice_time_ref"),
+    ("a whole number", lambda value: _is_number(value) and value % 1 == 0, "threads max_steps dummy_scans"),
     (
         "True, False or a whole number",
         lambda value: isinstance(value, numbers.Integral | np.bool_),
@@ -42,7 +42,7 @@ _KINDS: list[tuple[str, Callable[[Any], bool], str]] = [
         "True or False",
         lambda value: value is None or isinstance(value, numbers.Integral | np.bool_),
         "inverse modulate average overwrite in_place automask planar acf all_volumes detrend_input unif "
-        "temper each_label preserve demed geometric local ras four_d",
+        "temper each_label preserve demed geometric local ras four_d slice_timing",
     ),
     ("a number, or three", lambda value: _is_number(value) or _is_list_of(_is_number)(value), "add"),
     (

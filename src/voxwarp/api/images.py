@@ -26,6 +26,7 @@ from voxwarp.jobs import cat as joining
 from voxwarp.jobs import check as checking
 from voxwarp.jobs.fieldmap import fieldmap_from
 from voxwarp.jobs.session import Session
+from voxwarp.jobs.timing import timing_from
 from voxwarp.warps.resample import Storage
 
 
@@ -100,6 +101,9 @@ class _ApplyOptions(TypedDict, total=False):
     pe_dir: str | None
     readout_time: float | None
     jacobian: str | None
+    slice_timing: bool
+    slice_time_ref: float | None
+    dummy_scans: int | None
     plot: PathLike | None
     overwrite: bool
     device: str | None
@@ -135,6 +139,9 @@ def apply(
     pe_dir: str | None = None,
     readout_time: float | None = None,
     jacobian: str | None = None,
+    slice_timing: bool = False,
+    slice_time_ref: float | None = None,
+    dummy_scans: int | None = None,
     output: PathLike | None = None,
     plot: PathLike | None = None,
     overwrite: bool = False,
@@ -155,7 +162,7 @@ def apply(
         inverse: Use the inverse of the whole chain.
         modulate: Scale by the Jacobian determinant, which conserves the total signal.
         average: For a coarser output: make each voxel the mean of the image within it.
-        mask: An image on the output's grid. Only its non-zero voxels are computed.
+        mask: An image on the output's grid, or that of `like`. Only its non-zero voxels are computed.
         fill: The value outside the image, or the mask.
         edge: How a spline goes on past a face: mirror, as in ANTs, or zero, as in fMRIPrep and with a
             fieldmap.
@@ -166,6 +173,10 @@ def apply(
         fieldmap_chain: From the output to the fieldmap, if that lies elsewhere.
         pe_dir, readout_time: Such as "j-", and seconds. The defaults come from the image's BIDS sidecar.
         jacobian: Scale by the distortion's: none, exact or fmriprep.
+        slice_timing: First correct slice timing as 3dTshift does, by the times in the sidecar or the header.
+        slice_time_ref: The time to move slices to, from 0 (the first's) to 1 (the last's). The default is
+            0.5.
+        dummy_scans: The first volumes, which slice timing leaves alone.
         output: Stream the result into this file, so that memory does not grow with the series.
         plot: Draw the edges of `like` over the result, into this .png, .pdf, .svg or .jpg file.
         overwrite: Replace those files if they exist.
@@ -197,6 +208,7 @@ def apply(
             modulate=modulate,
             storage=Storage(None if dtype is None else getattr(dtype, "__name__", str(dtype))),
             fieldmap=distortion,
+            timing=timing_from(bool(slice_timing), slice_time_ref, dummy_scans),
             plot=None if plot is None else Path(plot),
         )
         steps, source = steps_of(session, chain), series_of(session, image)

@@ -11,6 +11,7 @@ from voxwarp import __version__
 from voxwarp.cli.invocation import Invocation
 from voxwarp.cli.names import COMMANDS, ELSEWHERE
 from voxwarp.cli.single_dash import USAGE_STATUS, refuse_single_dashes
+from voxwarp.cli.values import with_one_value_each
 
 
 def _show_version(asked: bool) -> None:
@@ -49,14 +50,6 @@ def build(names: Iterable[str] = COMMANDS) -> typer.Typer:
     return app
 
 
-def _with_widths_joined(words: list[str]) -> list[str]:
-    """`--add` takes one value or three, which Typer cannot declare."""
-    at = words.index("--add") + 1 if "--add" in words else len(words)
-    if len(three := words[at : at + 3]) == 3 and all(word.replace(".", "", 1).isdecimal() for word in three):
-        return [*words[:at], ",".join(three), *words[at + 3 :]]
-    return words
-
-
 def run(arguments: list[str], invocation: Invocation) -> None:
     if arguments and arguments[0] in ELSEWHERE:
         print(
@@ -68,4 +61,4 @@ def run(arguments: list[str], invocation: Invocation) -> None:
     group = typer.main.get_command(build([name] if name else COMMANDS))
     if name:
         refuse_single_dashes(name, group.commands[name].params, arguments[1:])  # type: ignore[attr-defined]
-    group(_with_widths_joined(arguments), prog_name="voxwarp", obj=invocation)
+    group(with_one_value_each(arguments), prog_name="voxwarp", obj=invocation)

@@ -30,13 +30,15 @@ class Voice:
     """Prints the library's messages, with settings spelt as the running dialect spells them."""
 
     def __init__(self) -> None:
-        self.level = logging.INFO
+        self.level, self.notes_are_output = logging.INFO, False
         self._said: set[str] = set()
         self.spell: Callable[[str, str | None], str] = native_flag
 
     def say(self, message: str) -> None:
         message = _SETTING.sub(lambda setting: self.spell(setting[1], setting[2]), message)
-        print(f"{_CLEAR_LINE * sys.stderr.isatty()}voxwarp: {message}", file=sys.stderr)
+        is_note = not message.startswith(("warning:", "error:", "handing "))
+        stream = sys.stdout if self.notes_are_output and is_note else sys.stderr
+        print(f"{_CLEAR_LINE * stream.isatty()}voxwarp: {message}", file=stream)
 
     def say_once(self, message: str) -> None:
         if message not in self._said:
@@ -65,8 +67,10 @@ class _Relay(logging.Handler):
             voice.emit(record)
 
 
-def set_verbosity(verbose: bool, quiet: bool) -> None:
+def set_verbosity(verbose: bool, quiet: bool, notes_are_output: bool = False) -> None:
+    """ANTs' programs write what they are doing to standard output."""
     if voice := _voice.get():
+        voice.notes_are_output = notes_are_output
         voice.level = logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO
 
 

@@ -9,10 +9,12 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NoReturn
 
 from voxwarp.cli import console
+from voxwarp.cli.hand_over import HandOver, is_shim_call
 from voxwarp.cli.invocation import Invocation
 from voxwarp.cli.names import AFNI_PROGRAMS, ANTS_PROGRAM
-from voxwarp.errors import VoxwarpError
+from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.io.head_start import HeadStart
+from voxwarp.threads import itk_threads
 
 if TYPE_CHECKING:
     from voxwarp.io.atomic.outputs import Outputs
@@ -53,7 +55,10 @@ def run(arguments: Sequence[str], invocation: Invocation | None = None) -> int:
             return ending.code if isinstance(ending.code, int) else int(ending.code is not None)
         except VoxwarpError as error:
             invocation.failure = error
-            voice.say(f"error: {error}")
+            if isinstance(error, Unsupported) and invocation.hand_over and invocation.is_untouched:
+                voice.say(f"error: {error}; {invocation.hand_over(error, voice)}")
+            else:
+                voice.say(f"error: {error}")
         except MemoryError as error:
             voice.say(f"error: out of memory: {error}")
         except OSError as error:
@@ -70,6 +75,7 @@ def run_until_signalled(
 
     A signal stops it, unless its files are in place already.
     """
+    hand_over = HandOver(arguments) if is_shim_call() else None
     # BLAS threads would only spin beside voxwarp's own, and collecting garbage slows imports.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     bytes(
@@ -77,7 +83,10 @@ def run_until_signalled(
     )  # once glibc has freed so large a block, it reuses memory rather than asking for fresh pages
     gc.set_threshold(100_000)
     sys.setswitchinterval(2e-4)  # threads need the GIL only briefly, and should not wait 5 ms for it
-    invocation = Invocation(before_commit=before_commit, head_start=HeadStart(arguments))
+    threads = itk_threads() if ANTS_PROGRAM in arguments[:1] else None
+    invocation = Invocation(
+        before_commit=before_commit, head_start=HeadStart(arguments, threads), hand_over=hand_over
+    )
 
     def ignore_signals() -> None:
         for number in _SIGNALS:

@@ -9,6 +9,7 @@ COMMANDS = {
     **dict.fromkeys(("blur", "fwhm"), "smoothing"),
     **dict.fromkeys(("convert", "inspect"), "transforms"),
     "batch": "batch",
+    "fmriprep": "fmriprep",
     **dict.fromkeys(("recover", "shims", "doctor"), "system"),
 }
 # What a newcomer may try, and the commands that do it.

@@ -55,6 +55,18 @@ ImageInterp = Annotated[
         "nearest). Default: as --interp.",
     ),
 ]
+SliceTimeRef = Annotated[
+    float | None,
+    option(
+        "--slice-time-ref",
+        metavar="SHARE",
+        help="Move slices to this time, from 0 (the first's) to 1. Default: 0.5.",
+    ),
+]
+DummyScans = Annotated[
+    int | None,
+    option("--dummy-scans", metavar="N", help="The first volumes, which slice timing leaves alone."),
+]
 AsJson = Annotated[bool, option("--json", help="Print JSON.")]
 Device = Annotated[
     str | None,

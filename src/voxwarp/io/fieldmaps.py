@@ -79,7 +79,7 @@ def read_level(
         knots, image = fsl.topup_knots(header, images)
         note(f"{header.name}: topup's coefficients are taken to lie on {image}")
         return replace(level, grid=knots, covers=image, spline=fsl.TOPUP_KERNELS[header.intent])
-    if _is_sdcflows_spline(header) and not header.intent_name:
+    if _is_sdcflows_spline(header) and not header.intent_name and "_fmapid-" not in header.name:
         note(
             f"{header.name}: is taken for SDCFlows' coefficients by its name alone; if it is a map, rename it"
         )

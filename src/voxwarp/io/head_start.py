@@ -39,10 +39,10 @@ def _identity(status: os.stat_result) -> tuple[int, ...]:
 class HeadStart:
     """Reads the first large field that some words of a command line name."""
 
-    def __init__(self, words: Iterable[str]) -> None:
+    def __init__(self, words: Iterable[str], threads: int | None = None) -> None:
         line = " ".join(words)
         asked = re.search(r"--threads[ =](\d{1,3})\b", line)
-        self._threads = int(asked[1]) if asked else thread_count()
+        self._threads = int(asked[1]) if asked else thread_count(threads)
         self._names = (
             re.findall(r"(?<![^\s(\[,=])[^\s()\[\],=]+\.nii(?:\.gz)?", line) if self._threads > 1 else []
         )

@@ -8,6 +8,7 @@
 
 import contextlib
 import itertools
+import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import field, replace
 from pathlib import Path
@@ -19,11 +20,12 @@ from voxwarp.frozen import frozen_kw_only
 from voxwarp.grid import Grid, Shape
 from voxwarp.io import bids
 from voxwarp.io.images.dataset import Dataset, as_stored, with_exact_labels
-from voxwarp.io.images.names import with_suffix
+from voxwarp.io.images.names import DatasetFiles, with_suffix
 from voxwarp.io.transforms.reader import ChainItem
 from voxwarp.jobs.effects import check_coordinates, check_interp
-from voxwarp.jobs.grids import default_grid, mask_on
+from voxwarp.jobs.grids import default_grid, mask_on, sampling_grid
 from voxwarp.jobs.session import Image, Session, only_first_matrices
+from voxwarp.jobs.timing import TimingSettings, mention_slice_times, slice_timing_of
 from voxwarp.threads import in_background
 from voxwarp.volume import SHORT_INTEGERS, Series, Stack, read_all
 from voxwarp.warps.chain import Chain
@@ -32,6 +34,7 @@ from voxwarp.warps.footprint import footprint, oversampled, oversampling_for, sh
 from voxwarp.warps.interpolation import IMAGE_KERNELS, VOTES, Interpolation
 from voxwarp.warps.resample import Resampler, Storage
 from voxwarp.warps.sanity import warn_of_phase
+from voxwarp.warps.slice_timing import SliceTiming, corrected
 from voxwarp.warps.source_map import Distortion, SourceMap, check_matrix_counts, output_grid
 from voxwarp.warps.warp import WARP_KERNELS
 
@@ -48,6 +51,8 @@ LITTLE_SAMPLED = 0.5  # of the source's voxels
 class ApplySettings:
     master: Image | None = None  # gives the output's grid; by default the source does
     dxyz: float | None = None  # mm
+    voxels_of: Image | None = None  # in place of that, this image's voxel sizes along RAS
+    crop_to: Image | None = None  # a mask on the master's grid
     interp: str | None = None  # for the warps
     interpolation: Interpolation = field(default_factory=Interpolation)  # for the images
     inverse: bool = False
@@ -56,6 +61,8 @@ class ApplySettings:
     mask: Image | None = None  # on the output's grid; outside it the result is the fill
     storage: Storage = field(default_factory=Storage)
     fieldmap: "Fieldmap | None" = None
+    timing: TimingSettings | None = None
+    bids: bool = False  # write BIDS derivatives as fMRIPrep does
     save_warp: str | None = None  # also write each volume's whole warp, as NAME_0000 and so on
     plot: Path | None = None  # draw the master's edges over the first result
     interp_is_for_warps: str | None = None  # what the user asked for, if the images have their own
@@ -129,10 +136,19 @@ def _workload(
     return workload
 
 
-def _values_of(source: Series, settings: ApplySettings) -> Series:
+def _by_sform(source: Series) -> Series:
+    """fMRIPrep copies the sform over the qform before it estimates anything."""
+    grid = source.header.grid
+    header = replace(source.header, grid=replace(grid, others=replace(grid.others, itk=None)))
+    return replace(source, header=header)  # type: ignore[type-var]
+
+
+def _values_of(source: Series, settings: ApplySettings, timing: SliceTiming | None, threads: int) -> Series:
     """The source in the type that its interpolation needs. One volume is read at once."""
     series = with_exact_labels(source) if settings.interpolation.keeps_labels else source
     series = as_stored(series)
+    if timing:
+        return corrected(series, timing, threads)
     return (
         Stack(series.header, read_all(series))
         if isinstance(series, Dataset) and series.header.count == 1
@@ -146,6 +162,8 @@ def _check_source(session: Session, source: Series, settings: ApplySettings) -> 
         raise VoxwarpError(f"`average` would blend the labels that `ainterp='{kernel}'` keeps; give only one")
     if settings.modulate and kernel in VOTES:
         warn(f"{name}: `modulate` multiplies its labels by the Jacobian, so they are labels no longer")
+    if settings.fieldmap and not (settings.timing or settings.bids):
+        mention_slice_times(session, source)
     if settings.fieldmap and settings.inverse:
         from voxwarp.jobs.fieldmap import require_source_is_distorted
 
@@ -169,11 +187,23 @@ class _Plan:
         settings: ApplySettings,
         outputs: Sequence[str] = (),
     ) -> None:
+        sources = list(map(_by_sform, sources)) if settings.fieldmap or settings.bids else sources
         self._session, self._sources, self._settings = session, sources, settings
+        self.timings = [
+            slice_timing_of(session, source, settings.timing) if settings.timing else None
+            for source in sources
+        ]
         on_warp = settings.master in WARP_AS_MASTER
         self._master = None if on_warp or settings.master is None else session.grid(settings.master)
-        session.choose_device(lambda: _workload(session, steps, sources, self._master, settings, outputs))
-        self._first = in_background(lambda: _values_of(sources[0], settings))  # while the warps are read
+        self._output = self._master  # the master's grid, or one that is made from it
+        if settings.voxels_of is not None or settings.crop_to is not None:
+            if not self._master or settings.dxyz:
+                raise VoxwarpError(
+                    "`voxel_size_of` and `crop_to` need an image as `like`, and do not go with `dxyz`"
+                )
+            self._output = sampling_grid(session, self._master, settings.voxels_of, settings.crop_to)
+        session.choose_device(lambda: _workload(session, steps, sources, self._output, settings, outputs))
+        self._first = in_background(lambda: self._values(0))  # while the warps are read
         first = sources[0].header.grid
         ends = (self._master or first, first) if settings.inverse else (first, self._master or first)
         alike = not on_warp and all(source.header.grid.matches(first) for source in sources)
@@ -181,13 +211,19 @@ class _Plan:
         if settings.spare_matrices == "first":
             self._forward = only_first_matrices(self._forward)
         self.chain = self._forward.inverse() if settings.inverse else self._forward
-        self._master = self._chain_grid(None) if on_warp else self._master
+        if on_warp:
+            self._master = self._output = self._chain_grid(None)
         self.grids = [self._grid_for(source) for source in sources]
         check_interp(session, self.chain, settings.interp_is_for_warps, self.grids[0])
         check_coordinates(session, self.chain, [self._master or first, *(s.header.grid for s in sources)])
         self.oversampling = [self._oversampling(*pair) for pair in zip(sources, self.grids, strict=True)]
         for source in sources:
             _check_source(session, source, settings)
+
+    def _values(self, number: int) -> Series:
+        return _values_of(
+            self._sources[number], self._settings, self.timings[number], self._session.outputs.threads
+        )
 
     def _oversampling(self, source: Series, grid: Grid) -> Shape:
         settings, name = self._settings, source.header.name
@@ -221,7 +257,7 @@ class _Plan:
                 f"no `like` was given, so the result lies on the grid of {header.name}, which is not where "
                 f"{chain.name} starts; part of the image may be cut off"
             )
-        master = self._master or (header.grid if settings.keep_source_space else None)
+        master = self._output or (header.grid if settings.keep_source_space else None)
         return output_grid(chain, header, master, settings.dxyz, snapping_expected=settings.snapping_expected)
 
     def save_warps(self, prefix: str) -> None:
@@ -261,6 +297,7 @@ class _Plan:
     def _source_map(self, source: Series, grid: Grid, oversampling: Shape) -> SourceMap:
         settings, distortion = self._settings, self._distortion(source, oversampled(grid, oversampling))
         volumes = sum(source.header.count for source in self._sources)
+        master = self.chain.steps[0].convention.view(self._master or source.header.grid)
         return SourceMap(
             self.chain,
             grid,
@@ -269,7 +306,7 @@ class _Plan:
             distortion=distortion,
             volumes=volumes,
             oversampling=oversampling,
-            mask=None if settings.mask is None else mask_on(self._session, settings.mask, grid),
+            mask=None if settings.mask is None else mask_on(self._session, settings.mask, grid, master),
         )
 
     def _release_warps(self) -> None:
@@ -288,9 +325,11 @@ class _Plan:
                 if not any(is_new[number + 1 :]):
                     self._release_warps()
             assert source_map
-            series = self._first.result() if number == 0 else _values_of(source, settings)
+            series = self._first.result() if number == 0 else self._values(number)
             resampler = Resampler(source_map, series, settings.interpolation, settings.storage)
-            resampler.header = replace(resampler.header, grid=grid)
+            resampler.header = replace(
+                resampler.header, grid=grid, is_aligned=settings.bids and grid.space == "ORIG"
+            )
             yield resampler
 
 
@@ -304,6 +343,21 @@ def _picture(session: Session, settings: ApplySettings) -> "Overlay | None":
     return Overlay(session, settings.plot)
 
 
+def _write_sidecar(
+    session: Session,
+    files: DatasetFiles,
+    source: Series,
+    timing: SliceTiming | None,
+    grid: Grid,
+    masked: bool,
+) -> None:
+    entries = bids.derived_sidecar(session.sidecar(source)[1], timing.reference if timing else None, masked)
+    if "res" in bids.entities_of(files.header):
+        entries["Resolution"] = f"{' x '.join(f'{size:.4g}' for size in grid.spacing)} mm"
+    session.outputs.claim(path := bids.sidecar_of(files.header))
+    session.outputs.write_text(path, json.dumps(entries, indent=2, sort_keys=True) + "\n")
+
+
 def apply_to_files(
     session: Session,
     steps: Sequence[ChainItem],
@@ -314,10 +368,14 @@ def apply_to_files(
     """Memory holds a few volumes, however long a series is."""
     if len(names) != len(sources):
         raise VoxwarpError(f"{len(sources)} sources but {len(names)} outputs; give -o for each, or --suffix")
+    for path in filter(None, (*map(Path, names), settings.plot) if settings.bids else ()):
+        session.outputs.make_folder(path.parent)
     picture = _picture(session, settings)
     plan = _Plan(session, steps, sources, settings, names)
     convention = plan.chain.steps[0].convention
     targets = [session.writer.claim(name, grid) for name, grid in zip(names, plan.grids, strict=True)]
+    for job in zip(targets, sources, plan.timings, plan.grids, strict=True) if settings.bids else ():
+        _write_sidecar(session, *job, masked=settings.mask is not None)
     if settings.save_warp:
         plan.save_warps(settings.save_warp)
     for files, resampler in zip(targets, plan.resamplers(), strict=True):

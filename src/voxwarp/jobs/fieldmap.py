@@ -8,12 +8,13 @@ import numpy as np
 from voxwarp.errors import VoxwarpError, one_of, warn
 from voxwarp.frozen import frozen_kw_only
 from voxwarp.grid import Grid
+from voxwarp.io import bids
 from voxwarp.io.fieldmaps import read_level
 from voxwarp.io.transforms.reader import ChainItem
 from voxwarp.jobs.session import Image, Session
 from voxwarp.volume import Series
 from voxwarp.warps.chain import Chain
-from voxwarp.warps.distortion import JACOBIANS, PhaseEncoding, distortion_of, hertz_on
+from voxwarp.warps.distortion import JACOBIANS, PhaseEncoding, confined, distortion_of, hertz_on
 from voxwarp.warps.source_map import Distortion
 from voxwarp.warps.steps import MatrixStep
 
@@ -22,6 +23,7 @@ from voxwarp.warps.steps import MatrixStep
 class Fieldmap:
     images: Sequence[Image]  # maps, or SDCFlows' or topup's coefficients; several levels are added
     chain: Sequence[ChainItem] = ()  # from the output to where they lie
+    reference: Image | None = None  # the image that they were estimated on; outside it there is no field
     pe_dir: str | None = None
     readout_time: float | None = None  # seconds
     jacobian: str | None = None  # one of JACOBIANS
@@ -34,10 +36,12 @@ def fieldmap_from(
     pe_dir: str | None,
     readout_time: float | None,
     jacobian: str | None,
+    reference: Image | None = None,
 ) -> Fieldmap | None:
     if not images:
         others = {
             "fieldmap_chain": chain or None,
+            "fieldmap_reference": reference,
             "pe_dir": pe_dir,
             "readout_time": readout_time,
             "jacobian": jacobian,
@@ -46,13 +50,26 @@ def fieldmap_from(
             raise VoxwarpError(f"`{name}` does nothing without `fieldmap`")
         return None
     jacobian = jacobian and one_of(JACOBIANS, jacobian, "Jacobian")
-    return Fieldmap(images=images, chain=chain, pe_dir=pe_dir, readout_time=readout_time, jacobian=jacobian)
+    return Fieldmap(
+        images=images,
+        chain=chain,
+        reference=reference,
+        pe_dir=pe_dir,
+        readout_time=readout_time,
+        jacobian=jacobian,
+    )
 
 
 def phase_encoding(session: Session, fieldmap: Fieldmap, source: Series) -> PhaseEncoding:
     given = {"PhaseEncodingDirection": fieldmap.pe_dir, "TotalReadoutTime": fieldmap.readout_time}
     place, sidecar = session.sidecar(source) if None in given.values() else ("", {})
     values = {key: sidecar.get(key) if value is None else value for key, value in given.items()}
+    if values["TotalReadoutTime"] is None and (
+        direction := str(values["PhaseEncodingDirection"])[:1]
+    ) in tuple("ijk"):
+        values["TotalReadoutTime"] = bids.readout_time(
+            sidecar, source.header.grid.shape["ijk".index(direction)]
+        )
     if missing := [
         f"`{name}` or {key}"
         for name, key in zip(("pe_dir", "readout_time"), values, strict=True)
@@ -94,6 +111,7 @@ def read_hertz(
     route = session.reader().chain(fieldmap.chain) if fieldmap.chain else same_place
     total: Any = np.float32(0)
     route.require_fixed()
+    reference = None if fieldmap.reference is None else session.grid(fieldmap.reference)
     for series in map(session.open, fieldmap.images):
         place, sidecar = session.sidecar(series)
         level = read_level(series, sidecar, place, images, session.options.note)
@@ -105,6 +123,7 @@ def read_hertz(
                 "not, "
                 "give `fieldmap_chain`"
             )
+        level = confined(level, reference, grid, route) if reference else level
         total = total + hertz_on(grid, level, route, interp)
     return total
 

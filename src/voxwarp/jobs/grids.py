@@ -7,8 +7,10 @@ from voxwarp.arrays import to_host
 from voxwarp.errors import VoxwarpError, log, warn
 from voxwarp.grid import Grid
 from voxwarp.jobs.session import Image, Session
+from voxwarp.volume import Header
 from voxwarp.warps.chain import Chain
 from voxwarp.warps.coverage import starting_grid
+from voxwarp.warps.sampling_grid import cropped, nearest_on, with_voxels_of
 
 
 def default_grid(chain: Chain, usual: Grid, keep_usual: bool = False) -> Grid:
@@ -24,18 +26,37 @@ def default_grid(chain: Chain, usual: Grid, keep_usual: bool = False) -> Grid:
     return covering
 
 
-def mask_on(session: Session, mask: Image, grid: Grid) -> NDArray[np.bool_]:
-    """Where its first volume is not zero, (z, y, x). It must have the grid's voxels, in any order."""
+def _mask(session: Session, mask: Image) -> tuple[NDArray[np.bool_], Header]:
     series = session.open(mask)
-    name, own = series.header.name, series.header.grid
-    if not own.shares_voxels(grid):
-        raise VoxwarpError(
-            f"{name}: a mask must be on the output's grid ({grid}), and this is on {own}; resample it first "
-            "with `ainterp='NN'`"
-        )
-    if series.header.count > 1:
-        log.info(f"{name}: only its first volume is used as the mask")
-    inside = own.turn(to_host(next(session.first_volume(series).batches(1))[0]), grid) != 0
+    header, inside = series.header, to_host(next(session.first_volume(series).batches(1))[0]) != 0
+    if header.count > 1:
+        log.info(f"{header.name}: only its first volume is used as the mask")
     if not inside.any():
-        raise VoxwarpError(f"{name}: the mask is empty")
-    return np.ascontiguousarray(inside)
+        raise VoxwarpError(f"{header.name}: the mask is empty")
+    return inside, header
+
+
+def mask_on(session: Session, mask: Image, grid: Grid, master: Grid | None) -> NDArray[np.bool_]:
+    """Where it is not zero, (z, y, x).
+
+    It must have the voxels of `grid`, or of the `master` that that covers.
+    """
+    inside, header = _mask(session, mask)
+    if header.grid.shares_voxels(grid):
+        return np.ascontiguousarray(header.grid.turn(inside, grid))
+    if master and header.grid.shares_voxels(master):
+        return np.ascontiguousarray(nearest_on(grid, header.grid.turn(inside, master), master))
+    raise VoxwarpError(
+        f"{header.name}: a mask must be on the output's grid ({grid}) or the master's, and this is on "
+        f"{header.grid}; resample it first with `ainterp='NN'`"
+    )
+
+
+def sampling_grid(session: Session, master: Grid, voxels_of: Image | None, crop_to: Image | None) -> Grid:
+    """The master's grid, with another image's voxel sizes and cut down to a mask, if those are given."""
+    grid = master if voxels_of is None else with_voxels_of(session.grid(voxels_of), master, "the output")
+    if crop_to is None:
+        return grid
+    if not (inside := mask_on(session, crop_to, grid, master)).any():
+        raise VoxwarpError("the mask to crop to lies between the output's voxels")
+    return cropped(grid, inside, "the output")

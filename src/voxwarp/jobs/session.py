@@ -78,14 +78,14 @@ class Session:
         return self.open_header(image).header.grid
 
     def sidecar(self, series: Series) -> tuple[str, dict[str, Any]]:
-        """Its name, and its entries if there is such a file."""
+        """Its name, and its entries with those that it inherits as BIDS says."""
         from voxwarp.io import bids
 
         if not isinstance(series, Dataset):
             return "a sidecar", {}
-        path = bids.sidecar_of(series.files.header)
-        self.outputs.note_input(path)
-        return str(path), bids.read_sidecar(path)
+        for path in bids.inherited_sidecars(series.files.header):
+            self.outputs.note_input(path)
+        return str(bids.sidecar_of(series.files.header)), bids.metadata_of(series.files.header)
 
     def reader(self, images: tuple[Grid, Grid] | None = None) -> "TransformReader":
         """`images` are the source and reference that a lone transform runs between."""

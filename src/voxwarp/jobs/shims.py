@@ -13,6 +13,8 @@ SHIM_START = "#!/bin/sh\n# Written by voxwarp shims.\n"
 
 
 def is_shim(path: Path) -> bool:
+    if not os.access(path, os.R_OK):  # a script must be readable to run
+        return False
     with path.open("rb") as file:
         return file.read(len(SHIM_START)) == SHIM_START.encode()
 
@@ -26,7 +28,7 @@ def write_shims(folder: Path, names: Sequence[str], outputs: Outputs) -> None:
                 "use another folder"
             )
         outputs.claim(folder / name, replace=True)
-        # -P keeps the working folder off Python's path.
+        # -P keeps the working folder off Python's path, and tells voxwarp that a shim is calling.
         script = f'{SHIM_START}exec {shlex.quote(sys.executable)} -P -m voxwarp {name} "$@"\n'
         outputs.write(folder / name, [os.fsencode(script)], mode=0o777)
     log.info(

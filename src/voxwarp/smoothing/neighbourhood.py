@@ -5,7 +5,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.errors import VoxwarpError
+from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.grid import Shape
 from voxwarp.limits import MAX_REACH
 
@@ -30,7 +30,8 @@ def _sizes(text: str) -> tuple[str, NDArray[np.float64]]:
     except ValueError:
         sizes = np.zeros(0)
     if not match or len(sizes) != (1 if match[1].upper() == "SPHERE" else 3) or not np.isfinite(sizes).all():
-        raise VoxwarpError(f"nbhd '{text[:80]}': write SPHERE(r), RECT(a,b,c) or NULL")
+        kind = Unsupported if re.match(r"(?i)\s*(RHDD|TOHD)\(", text) else VoxwarpError  # AFNI's other shapes
+        raise kind(f"nbhd '{text[:80]}': write SPHERE(r), RECT(a,b,c) or NULL")
     return match[1].upper(), np.broadcast_to(sizes, 3)
 
 

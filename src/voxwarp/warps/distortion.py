@@ -1,7 +1,7 @@
 """Susceptibility distortion: from a fieldmap in Hz to a shift along the source's phase-encoding axis."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,12 +11,14 @@ from voxwarp.backends.protocol import ImageOptions, Points
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.grid import RAS_TO_DICOM, Grid, translation
-from voxwarp.volume import Series, in_float32, read_all
+from voxwarp.volume import Header, Series, Stack, in_float32, read_all
 from voxwarp.warps.chain import Chain
 from voxwarp.warps.interpolation import Interpolation
 from voxwarp.warps.source_map import Distortion, landing_points
+from voxwarp.warps.steps import MatrixStep
 
 JACOBIANS = ("none", "exact", "fmriprep")
+PARALLEL = 1e-3  # mm², for the cross product of two voxels' edges
 KNOT_PAD = 4  # zeros beyond the last knots, so that the spline dies away
 
 
@@ -53,6 +55,7 @@ class FieldmapLevel:
     covers: Grid  # the image that it was made for
     hertz_per_unit: float
     spline: str | None = None  # the kernel, if the values are the coefficients of a B-spline at its knots
+    edge: str = "mirror"  # of a map's interpolation
 
 
 def hertz_on(grid: Grid, level: FieldmapLevel, chain: Chain, interp: str | None) -> NDArray[np.float32]:
@@ -67,9 +70,26 @@ def hertz_on(grid: Grid, level: FieldmapLevel, chain: Chain, interp: str | None)
         return to_host(backend.sample_image(knots, points, to_voxel[None], level.spline, ImageOptions()))
     if not chain.warps and own.turned_like(grid).matches(grid.placed(points.of_voxel)):
         return np.ascontiguousarray(own.turn(to_host(values), grid))
-    spline = Interpolation("bspline3")
+    spline = Interpolation("bspline3", edge=level.edge)
     volumes, options = spline.prepared(backend, backend.to_device(values)), spline.options(own)
     return to_host(backend.sample_image(volumes, points, spline.to_voxel(own)[None], "bspline3", options))
+
+
+def confined(level: FieldmapLevel, reference: Grid, output: Grid, chain: Chain) -> FieldmapLevel:
+    """As fMRIPrep has it: a map on the fieldmap's `reference`, with no field outside that.
+
+    It makes no such map where the `chain` is linear and leaves the axes of the `output` along the knots'.
+    """
+    if not level.spline:
+        return replace(level, edge="constant")
+    if not chain.warps:
+        axes = (chain.all_matrices()[0] @ output.affine)[:3, :3]
+        if np.linalg.norm(np.cross(axes.T, level.grid.affine[:3, :3].T), axis=1).max() <= PARALLEL:
+            return level
+    convention, reference = chain.steps[-1].convention, reference.placed(reference.affine)
+    still = Chain((MatrixStep("no transform", np.eye(4)[None], convention),), chain.backend)
+    values = Stack(Header(level.values.header.name, reference), hertz_on(reference, level, still, None))
+    return FieldmapLevel(values, reference, reference, 1, edge="constant")
 
 
 def _exact_jacobian(

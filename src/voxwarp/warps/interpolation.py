@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from voxwarp.arrays import Array
+from voxwarp.arrays import Array, to_host
 from voxwarp.backends.protocol import AFNI_MARGIN, ITK_MARGIN, Backend, ImageOptions
 from voxwarp.backends.weights import NORMALISED, SINC_WINDOWS, SPLINE_ORDERS, TAPS, prefilter
 from voxwarp.errors import VoxwarpError, one_of
@@ -15,8 +15,11 @@ AFNI_KERNELS = ("NN", "linear", "cubic", "quintic", "wsinc5")
 IMAGE_KERNELS = (*AFNI_KERNELS, *SPLINE_ORDERS, *SINC_WINDOWS, "gaussian", "label", "multilabel")
 CLIPPED = ("cubic", "quintic", "wsinc5")  # AFNI holds these to each volume's own range
 VOTES = ("label", "multilabel")
-EDGES = ("mirror", "zero")
+# How a spline goes on past a face: as in ANTs; as in fMRIPrep from 25.2; and SciPy's modes that it used
+# before.
+EDGES = ("mirror", "zero", "constant", "nearest")
 ZERO_EDGE_PAD = 12  # voxels, as in SciPy; by then a spline's coefficients have died away
+ON_THE_FACE, EVERYWHERE = 1e-4, 1e6  # margins in voxels; a mask sends points further off still
 WIDEST_GAUSSIAN = 50  # voxels from the centre
 
 
@@ -34,7 +37,7 @@ class Interpolation:
 
     kernel: str = "wsinc5"
     fill: float = 0.0  # the value outside the source
-    edge: str = "mirror"  # how a spline goes on past a face: as in ANTs, or "zero" (the fill), as in fMRIPrep
+    edge: str = "mirror"  # one of EDGES
     margin: float | None = None  # voxels beyond the ends that are inside; by default the kernel's tool's
     sigma: tuple[float, float, float] | None = None  # of the Gaussian kernels, in mm; by default one voxel
     cutoff: float | None = None  # where those end, in sigmas; by default as in ANTs
@@ -78,9 +81,21 @@ class Interpolation:
             return ZERO_EDGE_PAD
         return TAPS[self.kernel] // 2 if self.kernel in (*SPLINE_ORDERS, *SINC_WINDOWS) else 0
 
+    @property
+    def _repeats_edge(self) -> bool:
+        return self.kernel in SPLINE_ORDERS and self.edge == "nearest"
+
+    def extended(self, volumes: Array) -> Array:
+        """Before they go to the device, whose filters can mirror or fill but not repeat."""
+        return (
+            np.pad(to_host(volumes), [(0, 0), *[(ZERO_EDGE_PAD,) * 2] * 3], "edge")
+            if self._repeats_edge
+            else volumes
+        )
+
     def to_voxel(self, grid: Grid) -> Matrix:
         """From DICOM mm to the index of a prepared volume."""
-        return translation(self._pad) @ grid.to_voxel
+        return translation(self._pad + ZERO_EDGE_PAD * self._repeats_edge) @ grid.to_voxel
 
     def prepared(self, backend: Backend, volumes: Array) -> Array:
         """Volumes on the device, extended beyond their faces and prefiltered as the kernel needs."""
@@ -92,7 +107,11 @@ class Interpolation:
     def options(self, grid: Grid) -> ImageOptions:
         """For volumes on `grid`. If it `clips`, their limits must be added."""
         margin = self.margin or (AFNI_MARGIN if self.kernel in AFNI_KERNELS else ITK_MARGIN)
-        options = ImageOptions(margin=0 if self._pad == ZERO_EDGE_PAD else margin - self._pad, fill=self.fill)
+        if self.kernel in SPLINE_ORDERS:
+            margin = {"zero": ZERO_EDGE_PAD, "constant": ON_THE_FACE, "nearest": EVERYWHERE}.get(
+                self.edge, margin
+            )
+        options = ImageOptions(margin=margin - self._pad, fill=self.fill)
         if self.kernel not in ("gaussian", "multilabel"):
             return options
         x, y, z = np.divide(self.sigma, grid.spacing).tolist() if self.sigma else (1.0, 1.0, 1.0)

@@ -6,8 +6,10 @@ from typing import Annotated
 
 from voxwarp.cli.options import (
     SPLINE_FOR_ITK,
+    DummyScans,
     ImageInterp,
     Inverse,
+    SliceTimeRef,
     WarpOption,
     argument,
     computing,
@@ -23,6 +25,7 @@ from voxwarp.io.transforms.opening import transform_exists
 from voxwarp.jobs.apply import ApplySettings, apply_to_files, interpolations, named_after
 from voxwarp.jobs.fieldmap import fieldmap_from
 from voxwarp.jobs.session import Session
+from voxwarp.jobs.timing import timing_from
 from voxwarp.warps.grammar import parse_chain
 from voxwarp.warps.resample import Storage
 
@@ -62,6 +65,20 @@ def apply(
     dxyz: Annotated[
         float | None, option("--dxyz", metavar="MM", help="Cubic voxels of this size over that grid.")
     ] = None,
+    voxel_size_of: Annotated[
+        str | None,
+        option(
+            "--voxel-size-of",
+            metavar="FILE",
+            help="Instead, this image's voxel sizes along RAS, as in fMRIPrep.",
+        ),
+    ] = None,
+    crop_to: Annotated[
+        str | None,
+        option(
+            "--crop-to", metavar="MASK", help="Cut the grid to this mask on the master, and two voxels more."
+        ),
+    ] = None,
     interp: Annotated[
         str | None,
         interp_option(
@@ -81,7 +98,9 @@ def apply(
     mask: Annotated[
         str | None,
         option(
-            "--mask", metavar="FILE", help="Compute only inside this mask, which is on the output's grid."
+            "--mask",
+            metavar="FILE",
+            help="Compute only inside this mask, on the output's grid or the master's.",
         ),
     ] = None,
     fill: Annotated[
@@ -92,7 +111,8 @@ def apply(
         option(
             "--edge",
             metavar="RULE",
-            help="For B-splines: mirror, as in ANTs, or zero, as in fMRIPrep and with --fieldmap.",
+            help="For B-splines: mirror, as in ANTs; zero, as in fMRIPrep and with --fieldmap; or "
+            "constant or nearest, as in SciPy.",
         ),
     ] = None,
     dtype: Annotated[
@@ -121,6 +141,14 @@ def apply(
             help="From the output to the fieldmap, if that lies elsewhere.",
         ),
     ] = None,
+    fieldmap_reference: Annotated[
+        str | None,
+        option(
+            "--fieldmap-reference",
+            metavar="FILE",
+            help="The image it was estimated on. Outside that there is no field.",
+        ),
+    ] = None,
     pe_dir: Annotated[
         str | None,
         option(
@@ -141,6 +169,19 @@ def apply(
             help="Scale by the distortion's Jacobian: none (the default), exact or fmriprep.",
         ),
     ] = None,
+    slice_timing: Annotated[
+        bool,
+        option(
+            "--slice-timing",
+            help="First correct slice timing, as 3dTshift does. It holds the source in memory.",
+        ),
+    ] = False,
+    slice_time_ref: SliceTimeRef = None,
+    dummy_scans: DummyScans = None,
+    bids: Annotated[
+        bool,
+        option("--bids", help="Write a BIDS derivative as fMRIPrep does, with its folder and its sidecar."),
+    ] = False,
     save_warp: Annotated[
         str | None,
         option(
@@ -166,11 +207,16 @@ def apply(
         pe_dir=pe_dir,
         readout_time=readout_time,
         jacobian=jacobian,
+        reference=fieldmap_reference,
     )
     warn_of_wsinc5_settings(interp or "wsinc5", ainterp)
     settings = ApplySettings(
         master=master or None,
         dxyz=dxyz,
+        voxels_of=voxel_size_of,
+        crop_to=crop_to,
+        timing=timing_from(slice_timing, slice_time_ref, dummy_scans),
+        bids=bids,
         **interpolations(interp, ainterp, fill=fill, edge=edge, like_fmriprep=bool(distortion)),
         average=average,
         mask=mask or None,

@@ -2,7 +2,7 @@
 
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -27,14 +27,14 @@ Workers = Annotated[
 _PROGRAMS = tuple((sys.executable, "-P", "-m", f"voxwarp.cli.{name}") for name in ("batch_job", "gpu_jobs"))
 
 
-def run_and_report(jobs: "Sequence[Job]", file: Path, **options: Any) -> int:
+def run_and_report(jobs: "Sequence[Job]", file: Path, title: "Callable[[Job], str]", **options: Any) -> int:
     """Returns how many failed. `file` is the one whose record is kept."""
     from voxwarp.cluster.batch import run_batch
 
     counts = {"ok": 0, "skipped": 0, "failed": 0}
     for job, state, report in run_batch(jobs, file, (_PROGRAMS[0], _PROGRAMS[1]), **options):
         counts[state] += 1
-        print(f"{state:<7} line {job.line}: {shlex.join(job.arguments)}")
+        print(f"{state:<7} {title(job)}")
         print("".join(f"        {line}\n" for line in report.splitlines()), end="", flush=True)
     print(", ".join(f"{count} {state}" for state, count in counts.items()))
     return counts["failed"]
@@ -67,6 +67,7 @@ def batch(
     if failed := run_and_report(
         listed,
         jobs,
+        lambda job: f"line {job.line}: {shlex.join(job.arguments)}",
         scheduler=scheduler,
         workers=workers,
         skip_finished=skip_finished,

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from voxwarp.cli.names import AFNI_PROGRAMS
-from voxwarp.errors import VoxwarpError
+from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.frozen import frozen
 
 Rest = deque[str]  # the words not yet read
@@ -104,7 +104,7 @@ def _unknown(name: str, word: str, options: Sequence[Option]) -> VoxwarpError:
     import difflib
 
     near = difflib.get_close_matches(word, [spelling for entry in options for spelling in entry.names], 1)
-    return VoxwarpError(
+    return Unsupported(
         f"{name} has no option {word}; " + (f"did you mean {near[0]}?" if near else "see -help")
     )
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +15,7 @@ from voxwarp.backends.protocol import ITK_MARGIN
 from voxwarp.cli import console
 from voxwarp.cli.invocation import Invocation
 from voxwarp.cli.names import ANTS_PROGRAM
-from voxwarp.errors import VoxwarpError
+from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.io.images.names import candidates
 from voxwarp.io.images.writer import WriteStyle
 from voxwarp.io.transforms import itk_files
@@ -22,11 +23,13 @@ from voxwarp.io.transforms.reader import ChainItem
 from voxwarp.jobs.apply import ApplySettings, apply_to_files
 from voxwarp.jobs.cat import CatSettings, read_chain, write_joined
 from voxwarp.jobs.session import Session
+from voxwarp.threads import itk_threads
+from voxwarp.volume import Header
 from voxwarp.warps.grammar import Link
 from voxwarp.warps.interpolation import Interpolation
 from voxwarp.warps.resample import Storage
 from voxwarp.warps.steps import MatrixStep
-from voxwarp.warps.warp import ITK_CONVENTION
+from voxwarp.warps.warp import ITK_CONVENTION, LABELS
 
 # Each long name, with its short one and its help.
 OPTIONS = {
@@ -51,7 +54,10 @@ OPTIONS = {
     "float": ("", "1 makes the default type float, not double."),
     "verbose": ("v", "1 reports what was done."),
     "device": ("", "auto, cuda, cuda:N, cpu or numpy."),
-    "threads": ("", "CPU threads. Default: ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS, or the allowed CPUs."),
+    "threads": (
+        "",
+        "CPU threads. Default: ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS, NSLOTS, or the allowed CPUs.",
+    ),
 }
 _KERNELS = {
     "linear": "linear",
@@ -142,7 +148,7 @@ def parse(words: Sequence[str]) -> dict[str, list[Value]]:
     for word in _regrouped(words):
         if re.match(r"--?[a-zA-Z]", word) and word.lower() != "-inf":
             if word not in names:
-                raise VoxwarpError(f"{ANTS_PROGRAM} has no option {word}; see --help")
+                raise Unsupported(f"{ANTS_PROGRAM} has no option {word}; see --help")
             occurrences.append((names[word], []))
         elif not occurrences or (occurrences[-1][1] and occurrences[-1][0] != "transform"):
             raise VoxwarpError(f"{ANTS_PROGRAM} does not expect '{word}' here; see --help")
@@ -168,10 +174,10 @@ def _steps(transforms: Sequence[Value]) -> list[ChainItem]:
 
 def _interpolation(value: Value, fill: float) -> Interpolation:
     kernel = _KERNELS.get(value.name.lower())
-    if kernel is None or (
-        kernel == "label" and [text.lower() for text in value.parameters] not in ([], ["linear"])
-    ):
-        raise VoxwarpError(
+    if kernel == "label" and ",".join(value.parameters).lower() not in ("", "linear", "nearestneighbor"):
+        kernel = None  # ANTs votes with linear weights for both of those
+    if kernel is None:
+        raise Unsupported(
             f"the interpolation {value.name}{list(value.parameters) or ''} is not supported; see --help"
         )
     if kernel == "bspline":
@@ -187,7 +193,7 @@ def _interpolation(value: Value, fill: float) -> Interpolation:
 
 def _image_name(name: str) -> str:
     if not candidates(name) or candidates(name)[0].is_brik:
-        raise VoxwarpError(f"{name}: only NIfTI and MGH images can be written")
+        raise Unsupported(f"{name}: only NIfTI and MGH images can be written")
     return name
 
 
@@ -211,7 +217,7 @@ class _Command:
         if chain.warps:
             raise VoxwarpError(f"{path}: cannot be a matrix, since {chain.warps[0].name} is not linear")
         if path.suffix.lower() not in itk_files.MATRIX_SUFFIXES:
-            raise VoxwarpError(f"{path}: a matrix can be written only as .mat, .txt or .tfm")
+            raise Unsupported(f"{path}: a matrix can be written only as .mat, .txt or .tfm")
         session.outputs.claim(path)
         matrices = (chain.inverse() if output.number(1, 0) else chain).all_matrices()
         session.outputs.write(path, [itk_files.encode_matrices(matrices, path)])
@@ -254,14 +260,26 @@ class _Command:
         if kind not in _IMAGE_TYPES:
             raise VoxwarpError(f"unknown input image type '{text}'; see --help")
         if kind in ("vector", "tensor", "physical-vector"):
-            raise VoxwarpError(
-                f"reorienting {kind} images (-e {text}) is not supported; use ANTs' own program"
-            )
+            raise Unsupported(f"reorienting {kind} images (-e {text}) is not supported")
         return kind
+
+    def as_itk_writes(self, header: Header) -> Header:
+        """ITK keeps no space or statistic, and marks only vectors."""
+        has_times = self.image_type == "time-series"
+        vectors = header.labels[:3] == LABELS or (header.count > 1 and not has_times)
+        is_series = has_times and not vectors and "time-index" not in self._given
+        return replace(
+            header,
+            grid=header.grid.in_space("ORIG"),
+            start_time=header.start_time if is_series else 0,
+            statistics={},
+            intent=header.intent if vectors else 0,
+            has_time_axis=is_series,
+        )
 
     def __call__(self, session: Session) -> None:
         if (dimensions := self.text("dimensionality", "3")) != "3":
-            raise VoxwarpError(
+            raise Unsupported(
                 f"images of {dimensions} dimensions (-d {dimensions}) are not supported; only three are"
             )
         image_type, kind, output = self.image_type, self.text("output").lower(), self._given["output"][-1]
@@ -274,7 +292,7 @@ class _Command:
         elif not kind:
             self._write_image(session, output.parameters[0], image_type)
         else:
-            raise VoxwarpError(
+            raise Unsupported(
                 f"-o {output.name}[...] is not supported; write a field with -o [field.nii.gz,1]"
             )
 
@@ -304,16 +322,16 @@ def _help() -> str:
 def run(words: Sequence[str], invocation: Invocation) -> None:
     if not words or {"-h", "--help", "--version"} & set(words):
         print(f"voxwarp {__version__}" if "--version" in words else _help())
-        return
+        sys.exit(0 if words else 1)
     command = _Command(parse(words))
     verbose = bool(_number(command.text("verbose", "0")))
-    console.set_verbosity(verbose, quiet=not verbose)
-    threads = command.text("threads", os.environ.get("ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS", "").strip())
+    console.set_verbosity(verbose, quiet=not verbose, notes_are_output=True)
+    threads = command.text("threads", str(itk_threads() or ""))
     invocation.run(
         command,
         device=command.text("device", "") or None,
         threads=int(threads) if threads.isdecimal() and int(threads) else None,
         overwrite=True,  # as ANTs does
         for_ants=True,
-        style=WriteStyle(four_d=command.image_type == "time-series"),
+        style=WriteStyle(four_d=command.image_type == "time-series", restyle=command.as_itk_writes),
     )

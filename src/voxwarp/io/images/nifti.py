@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from voxwarp.errors import VoxwarpError
+from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.io.compression import read_exactly
 from voxwarp.io.images import nifti_forms
 from voxwarp.io.images.attributes import PARAMETER_COUNTS, format_xml, notes_of, parse_xml, with_notes
@@ -114,7 +114,7 @@ def _fields(file: IO[bytes], name: str) -> tuple[Any, str]:
         if size in _SIZES:
             fields = np.frombuffer(start + read_exactly(file, size - 4), _record_type(size, order))[0]
             if fields["magic"][:3] not in (b"n+1", b"ni1", b"n+2", b"ni2"):
-                raise VoxwarpError(f"{name}: is ANALYZE or damaged, not NIfTI, so left and right are unknown")
+                raise Unsupported(f"{name}: is ANALYZE or damaged, not NIfTI, so left and right are unknown")
             return fields, order
     raise VoxwarpError(f"{name}: is not a NIfTI file")
 
@@ -130,7 +130,7 @@ def decode(file: IO[bytes], name: str, single: bool) -> tuple[Header, Layout]:
     if dims[3] > 1 and count > dims[3]:
         raise VoxwarpError(f"{name}: has both a time axis and a fifth axis")
     if int(fields["datatype"]) not in _TYPES:
-        raise VoxwarpError(
+        raise Unsupported(
             f"{name}: holds colours or an unsupported type of value (datatype {fields['datatype']})"
         )
     dtype = np.dtype(order + _TYPES[int(fields["datatype"])])
@@ -185,7 +185,7 @@ def encode(header: Header, single: bool, four_d: bool = False) -> bytes:
     extension = struct.pack("<iii", 1, len(xml) + 8, _AFNI_EXTENSION) + xml
     magic = b"n+" if single else b"ni"
     fields["size"], fields["magic"] = size, magic + (b"1" if size == _SIZES[0] else b"2\0\r\n\x1a\n")
-    fields["dim"] = 3 if header.count == 1 else 4 if four else 5, *dims, 1, 1
+    fields["dim"] = 3 if header.count == 1 and not header.has_time_axis else 4 if four else 5, *dims, 1, 1
     fields["datatype"], fields["bitpix"] = datatype, 8 * dtype.itemsize
     fields["vox_offset"], fields["scaling"] = (size + len(extension)) * single, (1, 0)
     fields["pixdim"][4:] = (header.tr or float(header.tr is None), 1, 1, 1)
@@ -202,4 +202,6 @@ def encode(header: Header, single: bool, four_d: bool = False) -> bytes:
         fields["intent_code"], parameters = header.statistics[0]
         fields["intent_p"] = (*parameters, 0, 0, 0)[:3]
     nifti_forms.write_grid(fields, header.grid, keep_pixdim=header.intent == FNIRT_INTENT)
+    if header.is_aligned:
+        fields["sform_code"] = fields["qform_code"] = nifti_forms.ALIGNED
     return record.tobytes() + extension

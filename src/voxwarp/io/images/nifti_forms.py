@@ -12,7 +12,7 @@ from voxwarp.grid import RAS_TO_DICOM, Grid, Matrix, OtherPlacements, is_inverti
 
 _SPACES = {3: "TLRC", 4: "MNI", 5: "OTHER"}
 _MILLIMETRES = {1: 1e3, 3: 1e-3}  # by their code in xyzt_units
-_SCANNER = 1
+_SCANNER, ALIGNED = 1, 2
 # FSL's files of coefficients keep a FLIRT matrix in the sform, and sizes in the qform.
 COEFFICIENT_INTENTS = (2007, 2008, 2009, 2016, 2017)
 
@@ -95,7 +95,9 @@ def read_grid(fields: Any, shape: list[int], name: str) -> Grid:
     )
     if len(forms) == 2 and is_invertible(affines[1]) and not grid.placed(affines[1]).matches(grid, 0.5):
         exception = (
-            "" if grid.placed(itk).matches(grid, 0.5) else ", except that ITK's transforms go by the other"
+            ""
+            if grid.placed(itk).matches(grid, 0.5)
+            else ", except that ITK's transforms go by the other unless there is a fieldmap"
         )
         warn(f"{name}: its sform and qform disagree; as in AFNI, the {forms[0][0]} is used{exception}")
     return replace(grid, others=others)

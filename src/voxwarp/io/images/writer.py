@@ -4,7 +4,7 @@ import itertools
 import os
 import string
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -96,6 +96,7 @@ class WriteStyle:
     make_folders: bool = False  # for HEAD/BRIK outputs
     rename_if_taken: bool = False  # to NAME_AA1, NAME_AA2 and so on
     any_prefix: bool = False  # as in AFNI, even a name such as out.nrrd gives HEAD/BRIK
+    restyle: Callable[[Header], Header] | None = None  # makes a header as another tool would write it
     brik_compression: str = ""  # ".bz2", or "auto" to gzip a BRIK that would shrink much
 
 
@@ -190,9 +191,14 @@ class Writer:
 
     def write(self, files: DatasetFiles, series: Series) -> None:
         header = _with_history(series.header, self.outputs.command)
+        header = self.style.restyle(header) if self.style.restyle else header
         _check_meaning_survives(files, header)
         is_set = header.count > 1 and header.tr is None and header.labels[:3] != LABELS
-        if self.style.four_d and not (is_set and not files.is_brik and not files.is_mgh):
+        if (
+            self.style.four_d
+            and not self.style.restyle
+            and not (is_set and not files.is_brik and not files.is_mgh)
+        ):
             log.info(f"{files.header}: `four_d=True` has no effect, since it would not be a 5D NIfTI file")
         wider = (brik.WIDER if files.is_brik else mgh.WIDER if files.is_mgh else {}).get(header.dtype)
         if wider:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from voxwarp.errors import VoxwarpError, warn
+from voxwarp.errors import Unsupported, VoxwarpError, warn
 from voxwarp.grid import RAS_TO_DICOM, Grid, Matrix, inverse, translation
 from voxwarp.io.text import parse_number, parse_table
 from voxwarp.io.transforms.fields import NO_ORIGIN, read_in_units, read_world_field
@@ -82,7 +82,7 @@ def _read_warp(file: TransformFile, header: Header) -> list[Step]:
             f"{file.name}: lacks the tags that say what a FreeSurfer warp holds; state that with `format`"
         ) from None
     if spacing != 1 or not 0 <= kind <= RAS_DISPLACEMENTS:
-        raise VoxwarpError(
+        raise Unsupported(
             f"{file.name}: is a FreeSurfer warp of kind {kind} and spacing {spacing}, which is not supported"
         )
     if kind in (RAS_POSITIONS, RAS_DISPLACEMENTS):
@@ -126,7 +126,7 @@ def _read_lta(file: TransformFile) -> list[Step]:
     elif entries.get("type") == str(VOXEL_TO_VOXEL) and source and destination:
         pushing = destination.affine @ matrix @ source.to_voxel
     else:
-        raise VoxwarpError(
+        raise Unsupported(
             f"{file.name}: only an LTA from RAS to RAS, or between the voxels of two described images, "
             "can be read; "
             "rewrite it with lta_convert --outlta"

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from voxwarp.errors import VoxwarpError
+from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.grid import RAS_TO_DICOM
 from voxwarp.io.transforms.fields import read_world_field
 from voxwarp.io.transforms.interface import TransformFile
@@ -41,7 +41,7 @@ def read(file: TransformFile) -> list[Step]:
             "`format='ras-displacements'`"
         )
     if kind not in (POSITIONS, DISPLACEMENTS, CUBIC_SPLINE):
-        raise VoxwarpError(
+        raise Unsupported(
             f"{file.name}: holds NiftyReg's velocities or linear knots (kind {kind:g}); "
             "make a field with reg_transform -def"
         )

@@ -1,5 +1,6 @@
 """Reading the steps of a chain, whichever tools made them."""
 
+import functools
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import field, replace
@@ -39,6 +40,13 @@ from voxwarp.warps.warp import Warp
 
 # Text in the chain grammar, the path or link of one file, a field in memory, or a step already read.
 ChainItem: TypeAlias = str | os.PathLike[str] | Link | Series | Step
+
+
+def _composed(step: Step) -> Step:
+    """To ANTs, the matrices of one file are a composite, and a point goes through the last one first."""
+    if not isinstance(step, MatrixStep):
+        return step
+    return replace(step, matrices=functools.reduce(np.matmul, step.matrices)[None])
 
 
 def parse_items(items: Iterable[ChainItem]) -> list[Link | Series | Step]:
@@ -130,6 +138,8 @@ class TransformReader:
         identity = identity or self.identify(file, link.format)
         steps = identity.format.read(file)
         self.report.tell(file, identity, link.format, self.assumed)
+        if self.report.for_ants and identity.format is itk:
+            steps = list(map(_composed, steps))
         return [replace(_scaled(step, link.factors), identified=str(identity)) for step in steps]
 
     def steps(

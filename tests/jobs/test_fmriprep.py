@@ -1,0 +1,280 @@
+"""A whole study, against fMRIPrep's own interfaces in the order of its workflow, and against 3dTshift."""
+
+import json
+import os
+import shlex
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from fields import AFFINE, SHAPE, close, noise, read, write
+from peers import fmriprep_resampling
+
+import voxwarp
+from bench import study
+from voxwarp.cli.main import run
+from voxwarp.io import bids
+
+COMMAND = "fmriprep raw derivatives out"
+TOPUP = "sub-01/ses-a/func/sub-01_ses-a_task-topup_run-01"
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    fmriprep_resampling()
+    root = tmp_path_factory.mktemp("study")
+    return root, *study.write(root, spacing=9, volumes=8)
+
+
+@pytest.fixture
+def here(written, tmp_path):
+    """A copy, in a folder whose name has a space."""
+    shutil.copytree(written[0], tmp_path / "my study")
+    os.chdir("my study")
+    os.environ["TEMPLATEFLOW_HOME"] = os.path.abspath("templateflow")
+    return written[1:]
+
+
+def planned(cli, options):
+    return [shlex.split(line)[1:] for line in cli(f"{COMMAND} {options} --dry-run").out.splitlines()]
+
+
+def set_version(version):
+    Path("derivatives/dataset_description.json").write_text(
+        json.dumps({"GeneratedBy": [{"Version": version}]})
+    )
+
+
+def by_fmriprep(name, files, anatomy, target, mode="grid-constant", jacobian=None):
+    from niworkflows.interfaces.header import ValidateImage
+    from niworkflows.interfaces.nibabel import GenerateSamplingReference
+
+    resampling, series = (
+        fmriprep_resampling(),
+        ValidateImage(in_file=files["bold_file"]).run().outputs.out_file,
+    )
+    images = {
+        "fixed_image": anatomy[target],
+        "fov_mask": anatomy[f"{target} mask"],
+        "moving_image": files["bold_ref_file"],
+    }
+    grid = GenerateSamplingReference(**images, keep_native=target != "res2").run().outputs.out_file
+    onward, field = [files["boldref2anat_xfm"], *[anatomy["xfm"]] * (target != "T1w")], {}
+    if "fmap_ref" in files:
+        encoding = resampling.DistortionParameters(metadata=files["metadata"], in_file=series).run().outputs
+        hertz = resampling.ReconstructFieldmap(
+            in_coeffs=files["fmap_coeff"],
+            fmap_ref_file=files["fmap_ref"],
+            target_ref_file=grid,
+            transforms=[files["boldref2fmap_xfm"], *onward],
+            inverse=[True, *[False] * len(onward)],
+        )
+        field = {
+            "fieldmap": hertz.run().outputs.out_file,
+            "ro_time": encoding.readout_time,
+            "pe_dir": encoding.pe_direction,
+        }
+    jacobian = study.KINDS[name].fieldmap == "epi" if jacobian is None else jacobian
+    job = resampling.ResampleSeries(
+        in_file=series,
+        ref_file=grid,
+        transforms=[files["motion_xfm"], *onward],
+        jacobian=jacobian,
+        mode=mode,
+        **field,
+    )
+    return job.run().outputs.out_file
+
+
+@pytest.mark.parametrize(
+    ("target", "space"), [("T1w", "T1w"), ("res1", study.TEMPLATE), ("res2", f"{study.TEMPLATE}:res-2")]
+)
+def test_each_kind_of_run_is_fmripreps(cli, here, target, space):
+    anatomy, runs = here
+    commands = planned(cli, f"--space {space} --no-slice-timing")
+    assert len(commands) == len(runs)
+    for words in commands:
+        name = bids.entities_of(Path(words[1]))["task"]
+        assert run(words) == 0
+        assert study.error_of(words[-1], by_fmriprep(name, runs[name], anatomy, target)) < 1e-3, name
+
+
+@pytest.mark.parametrize(
+    ("version", "mode", "jacobian"), [("23.2.3", "constant", True), ("25.1.4", "nearest", False)]
+)
+def test_an_older_version_has_its_own_edges_and_jacobian(cli, here, version, mode, jacobian):
+    set_version(version)
+    (words,) = planned(cli, "--space T1w --task slab")
+    cli(words)
+    assert (
+        study.error_of(words[-1], by_fmriprep("slab", here[1]["slab"], here[0], "T1w", mode, jacobian)) < 1e-3
+    )
+
+
+def test_a_study_is_written_as_a_derivative_and_resumes(cli, here):
+    line = f"{COMMAND} --space {study.TEMPLATE}:res-2 --task topup --task plain --mask --plot"
+    line += " --participant-label 01"
+    assert "2 ok" in cli(line).out
+    stem = f"out/{TOPUP}_space-{study.TEMPLATE}_res-2_desc-preproc_bold"
+    sidecar, times = json.loads(Path(f"{stem}.json").read_text()), here[1]["topup"]["metadata"]["SliceTiming"]
+    assert sidecar["StartTime"] == pytest.approx(max(times) / 2, abs=6e-4) and sidecar[
+        "DelayTime"
+    ] == pytest.approx(0.2, abs=1e-3)
+    assert (
+        sidecar.items()
+        >= {
+            "TaskName": "topup",
+            "RepetitionTime": 2,
+            "SkullStripped": True,
+            "SliceTimingCorrected": True,
+        }.items()
+    )
+    assert (
+        "Resolution" in sidecar
+        and bids.read_sidecar(Path("out", bids.DESCRIPTION))["DatasetType"] == "derivative"
+    )
+    assert np.array_equal(read(f"{stem}.nii.gz").any(-1), read(here[0]["res2 mask"]) > 0)
+    assert len(list(Path("out/sub-01/figures").glob("*.png"))) == 2
+    os.remove(f"{stem}.json"), os.remove(f"{stem}.nii.gz"), os.remove(next(Path("out").rglob("*topup*.png")))
+    os.chdir("raw")
+    assert "1 ok, 1 skipped" in cli(line.replace("raw derivatives out", ". ../derivatives ../out")).out
+
+
+def test_a_run_that_cannot_be_done_is_named_and_the_others_go_on(here, capfd):
+    def one(pattern):
+        return next(Path().rglob(pattern))
+
+    bold = one("*task-timed*_bold.nii.gz")
+    for echo in (1, 2):
+        shutil.copy(bold, str(bold).replace("_bold", f"_echo-{echo}_bold"))
+    bold.unlink()
+    (annexed := one("*task-slab*_bold.nii.gz")).unlink(), annexed.symlink_to("absent")
+    one("*task-forms*desc-coreg_xfm.txt").unlink()
+    shutil.copy(level := one("*desc-coeff0*"), str(level).replace("acq-levels", "acq-again"))
+    one("*task-topup*_bold.nii.gz").unlink()
+    assert run([*COMMAND.split(), "--space", "T1w"]) == 1
+    said = capfd.readouterr().out
+    causes = (
+        "multi-echo",
+        "datalad get",
+        "coregistration (desc-coreg_xfm.txt) is missing",
+        "could be any of",
+        "its raw series",
+    )
+    assert all(cause in said for cause in causes) and "1 ok, 0 skipped, 5 failed" in said
+    assert [path.name for path in Path("out").rglob("*.nii.gz")] == [
+        "sub-01_ses-a_task-plain_run-01_space-T1w_desc-preproc_bold.nii.gz"
+    ]
+
+
+def test_fmripreps_log_is_obeyed_and_options_overrule_it(cli, here):
+    def options(more=""):
+        return " ".join(planned(cli, f"--space T1w --task topup {more}")[0])
+
+    assert "--jacobian fmriprep" in options() and "--slice-time-ref 0.5 --dummy-scans 0" in options()
+    assert "dummy scans" in cli(f"{COMMAND} --space T1w --dry-run").err
+    (log := Path("derivatives/sub-01/log/20260101-000000_a/fmriprep.toml")).parent.mkdir(parents=True)
+    log.write_text('[workflow]\nignore = ["fmap-jacobian"]\nslice_time_ref = 0.0\ndummy_scans = 2\n')
+    assert "--jacobian none" in options() and "--slice-time-ref 0.0 --dummy-scans 2" in options()
+    assert "--jacobian fmriprep" in options("--jacobian") and "--dummy-scans 1" in options("--dummy-scans 1")
+    log.write_text('[workflow]\nignore = ["slicetiming"]\n')
+    assert "--slice-timing" not in options()
+
+
+def test_a_template_is_given_or_found_and_never_downloaded(cli, here):
+    grid = str(here[0]["res1"])
+    (words,) = planned(cli, f"--space {study.TEMPLATE} --template {grid} --task plain")
+    assert grid in words and "--crop-to" not in words
+    next(Path("templateflow").rglob("*res-02_T1w*")).write_bytes(b"")
+    cli(f"{COMMAND} --space {study.TEMPLATE}:res-2 --dry-run", fails="downloads nothing")
+    set_version("22.1.0"), cli(f"{COMMAND} --space T1w", fails="23.2 or newer")
+
+
+@pytest.mark.parametrize(
+    "sidecar",
+    [
+        {"EffectiveEchoSpacing": 5e-4},
+        {"EchoSpacing": 1e-3, "ParallelReductionFactorInPlane": 2},
+        {"WaterFatShift": 9.2, "EPIFactor": 35, "ImagingFrequency": 127.8},
+        {"WaterFatShift": 9.2, "EPIFactor": 35, "MagneticFieldStrength": 3},
+        {"EstimatedEffectiveEchoSpacing": 5e-4},
+    ],
+)
+def test_the_readout_time_is_derived_as_by_sdcflows(sidecar):
+    get_trt = pytest.importorskip("sdcflows.utils.epimanip").get_trt
+    expected = get_trt(
+        sidecar | {"PhaseEncodingDirection": "j"}, write("a.nii", np.zeros(SHAPE)), use_estimate=True
+    )
+    assert bids.readout_time(sidecar, SHAPE[1], estimated=True) == pytest.approx(expected)
+    assert (bids.readout_time(sidecar, SHAPE[1]) is None) == ("Estimated" in str(sidecar))
+
+
+def test_sidecars_are_inherited_and_slice_times_are_mentioned(cli, here):
+    Path("raw/sub-01/sub-01_task-topup_bold.json").write_text(
+        '{"RepetitionTime": 3, "PhaseEncodingDirection": "i"}'
+    )
+    Path("raw/task-topup_run-2_bold.json").write_text('{"TaskName": "another"}')
+    found = bids.metadata_of(Path(f"raw/{TOPUP}_bold.nii.gz"))
+    assert (found["TaskName"], found["RepetitionTime"], found["PhaseEncodingDirection"]) == ("topup", 3, "j-")
+    (words,) = planned(cli, "--space T1w --task topup --no-slice-timing")
+    words.remove("--bids")
+    assert "slice timing is not corrected" in cli([*words[:-1], "mine.nii"]).err
+
+
+def timed_series(data, times, **more):
+    Path("bold.json").write_text(json.dumps({"RepetitionTime": 2, "SliceTiming": list(times)} | more))
+    return write("bold.nii", data, AFFINE)
+
+
+@pytest.mark.parametrize("direction", ["k", "k-", "j"])
+def test_slice_timing_brings_a_wave_to_one_time(direction):
+    axis = "ijk".index(direction[0])
+    times = np.random.default_rng(0).permutation(SHAPE[axis]) * 1.9 / SHAPE[axis]
+    taken = np.moveaxis(
+        np.broadcast_to(times[:: -1 if "-" in direction else 1], (*np.delete(SHAPE, axis), len(times))),
+        2,
+        axis,
+    )
+    name = timed_series(
+        np.sin(2 * np.pi * (2 * np.arange(60) + taken[..., None]) / 31),
+        times,
+        SliceEncodingDirection=direction,
+    )
+    out = voxwarp.apply(np.eye(4), name, ainterp="NN", slice_timing=True, slice_time_ref=0).numpy()
+    close(out[..., 10:50], np.sin(2 * np.pi * 2 * np.arange(10, 50) / 31), 0.04)
+
+
+@pytest.mark.skipif(not shutil.which("3dTshift"), reason="needs AFNI")
+@pytest.mark.parametrize(
+    ("volumes", "dummies", "dtype"), [(76, 0, "f4"), (41, 3, "f4"), (11, 0, "f4"), (20, 1, "i2")]
+)
+def test_slice_timing_gives_3dtshifts_numbers(volumes, dummies, dtype):
+    times = (np.random.default_rng(1).permutation(SHAPE[2]) * 0.1).round(3)
+    (
+        timed_series((900 + 50 * noise(0, SHAPE, volumes) + np.arange(volumes)).astype(dtype), times),
+        np.savetxt("times.1D", times),
+    )
+    line = f"3dTshift -TR 2s -tzero {times.max() / 2:.3f} -ignore {dummies} -tpattern @times.1D"
+    line += " -prefix afni.nii bold.nii"
+    subprocess.run(line.split(), check=True, capture_output=True)
+    out = voxwarp.apply(np.eye(4), "bold.nii", ainterp="NN", slice_timing=True, dummy_scans=dummies).numpy()
+    gaps = np.abs(out - read("afni.nii"))
+    assert gaps.max() <= 1 and (gaps > 0.01).mean() <= 1e-3 * (dtype == "i2")
+
+
+@pytest.mark.parametrize(
+    ("times", "options", "said"),
+    [
+        ([], "--slice-timing", "no slice times"),
+        ([0, 1], "--slice-timing", "but 2 slice times"),
+        ([500] * SHAPE[2], "--slice-timing", "within it"),
+        ([0] * SHAPE[2], "--slice-timing --dummy-scans 4", "needs 5"),
+        ([0] * SHAPE[2], "--dummy-scans 1", "without --slice-timing"),
+    ],
+)
+def test_slice_timing_that_cannot_be_done_is_refused(cli, times, options, said):
+    cli(
+        f"apply {timed_series(noise(0, SHAPE, 8), times)} -w IDENT(bold.nii) {options} -o out.nii", fails=said
+    )
