@@ -28,7 +28,7 @@ COMPILED = {
     "xyz points.1D -w warp.nii": "sample_warp:10 sample_warp:6",
     "calc": "invert_warp:6 jacobian sample_warp:2 sample_warp:6 totals weighted_sum",
     "adjust s0.nii s1.nii": "invert_warp:6 jacobian sample_warp:10 sample_warp:2 totals weighted_sum",
-    "blur series.nii --fwhm 6": "conductance difference_moments diffuse local_smoothness totals weighted_sum",
+    "blur series.nii --fwhm 6": "conductance difference_moments diffuse filter_axis local_smoothness totals",
     "blur series.nii --fwhm 9 --acf": "autocorrelation conductance difference_moments diffuse totals",
     "fwhm series.nii": "autocorrelation difference_moments totals",
     "convert warp.nii --to itk": "sample_warp:10",

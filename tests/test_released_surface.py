@@ -30,6 +30,9 @@ def test_functions_keep_their_arguments(name, released):
     assert name.partition(".")[0] in voxwarp.__all__
     function = functools.reduce(getattr, name.split("."), voxwarp)
     now = [described(parameter) for parameter in inspect.signature(function).parameters.values()]
+    now = [
+        bare if (bare := entry.partition("=")[0]) in released else entry for entry in now
+    ]  # may gain a default
     positional = [entry for entry in released if "(keyword)" not in entry]
     assert now[: len(positional)] == positional and set(released) <= set(now)
     assert all("=" in entry for entry in set(now) - set(released))

@@ -63,7 +63,7 @@ class ArrayResult:
 
     def numpy(self) -> NDArray[Any]:
         """`data`, on the host."""
-        return to_host(self.data)
+        return to_host(self.data.T).T  # it is contiguous that way round
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         if copy is False and gpu_of(self.data) is not None:

@@ -35,6 +35,7 @@ def _cgroup_folders(controller: str) -> Iterator[Path]:
             yield from (root / (controllers and controller) / level for level in (own, *own.parents))
 
 
+@functools.cache
 def cpu_quota() -> int | None:
     """The CPUs' worth of time that a cgroup allows, as with docker --cpus, rounded up."""
     quotas = []

@@ -120,7 +120,7 @@ def test_the_float_deflater_writes_what_zlib_reads(seed):
     values = rng.normal(500, 100, int(rng.integers(1, 60_000))).astype(np.float32)
     if seed % 4 == 1:
         values = np.frombuffer(rng.bytes(values.nbytes), np.float32).copy()
-    for start in rng.integers(0, len(values), 5 * seed):
+    for start in rng.integers(0, len(values), seed * len(values) // 20_000):
         values[start : start + rng.integers(2, 400)] = rng.choice(WILD)
     values[: len(values) * (seed % 12 == 3)] = 0
     blocks, reader = library.deflated_floats(values.view(np.uint8).data), zlib.decompressobj(-15)

@@ -54,6 +54,8 @@ def test_the_stand_in_catches_a_spline_that_one_lane_builds_and_the_other_reads(
             start(lane, *arguments)
 
     monkeypatch.setattr(stream.Lane, "start", start_on_its_own_stream)
+    monkeypatch.setattr("voxwarp.warps.sanity.Sanity.see_result", lambda *_: None)  # it happens to wait
+    monkeypatch.setattr("voxwarp.warps.sanity.Sanity.conclude", lambda *_: None)
     voxwarp.apply(**JOB | {"interp": "linear"}, output="harmless.nii")
     with pytest.raises(RaceError):
         voxwarp.apply(**JOB, output="out.nii")

@@ -110,4 +110,4 @@ def test_a_step_of_blur_takes_the_same_few_launches_however_long_the_series(gpu,
         gpu.counts.clear(), write("noise.nii", noise(0.5, (14, 13, 12), volumes))
         cli(f"blur noise.nii --fwhm 30 --max-steps {steps} --overwrite -o out.nii", warns="missed the goal")
         launches[volumes, steps] = gpu.counts["launches"]
-    assert launches[12, 3] == launches[4, 3] and launches[4, 3] - launches[4, 2] <= 7
+    assert launches[12, 3] == launches[4, 3] and launches[4, 3] - launches[4, 2] == 8

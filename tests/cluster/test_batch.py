@@ -248,7 +248,7 @@ def test_one_process_keeps_each_gpu_and_its_jobs_stay_apart(two_gpus, capfd):
     assert run(["batch", "jobs.txt", "--device", "cuda"]) == 1
     reports = dict(re.findall(r"line (\d+):.*\n((?: {8}.*\n)*)", capfd.readouterr().out))
     assert all(("voxels fold" in reports[str(n + 1)]) != n % 2 for n in range(10))
-    assert "already exists" in reports["12"] and '"folds"' in reports["13"] and '"folds"' not in reports["12"]
+    assert "already exists" in reports["12"] and [line for line in reports if '{"' in reports[line]] == ["13"]
     assert sorted(Path("started").read_text().splitlines()) == [f"voxwarp.cli.gpu_jobs {n}" for n in (3, 5)]
 
 

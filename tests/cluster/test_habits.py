@@ -15,6 +15,7 @@ from fields import read, write_group, write_pattern, write_warp
 
 from voxwarp.cli.main import run
 from voxwarp.io.atomic import hidden, journal, recovery
+from voxwarp.limits import cpu_quota
 from voxwarp.threads import thread_count
 
 
@@ -33,6 +34,7 @@ def test_threads_obey_a_cpu_quota(monkeypatch, files, threads):
     texts["/proc/self/cgroup"] = "4:cpu,cpuacct:/docker\n0::/slurm/job\n"
     monkeypatch.setattr(Path, "read_text", lambda path: texts.get(str(path)) or os.stat("absent"))
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr("voxwarp.threads.cpu_quota", cpu_quota.__wrapped__)
     assert thread_count() == threads
 
 

@@ -78,7 +78,7 @@ def test_joined_itk_matrices_stay_itks(cli, reference):
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*edge is not still")
+@pytest.mark.filterwarnings("ignore:.*not zero at its edge")
 def test_itks_unmapped_voxels_get_the_fill_value():
     values = waves(places()).astype(np.float32)
     values[:6] = np.finfo(np.float32).max
@@ -119,7 +119,7 @@ def test_apply_warns_when_the_sources_grid_is_not_where_the_chain_starts(cli):
     assert said.count("found.nii") == 1 and "22x19x17" in said and "MNI space" in said
 
 
-@pytest.mark.parametrize(("function", "warns"), [(waves, "edge is not still"), (np.zeros_like, None)])
+@pytest.mark.parametrize(("function", "warns"), [(waves, "not zero at its edge"), (np.zeros_like, None)])
 def test_signal_from_beyond_a_moving_edge_is_warned_of(cli, function, warns):
     write_warp(function=function, shape=(9, 9, 9), affine=centred((9, 9, 9))), write_pattern()
     cli("apply anat.nii -w warp.nii --master anat.nii -o out.nii", warns=warns)

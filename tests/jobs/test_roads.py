@@ -1,5 +1,6 @@
 """One job gives one result: into any file or memory, in any pieces, on any threads, build and device."""
 
+import itertools
 import os
 from pathlib import Path
 
@@ -25,6 +26,7 @@ import voxwarp
 from voxwarp.backends.host import HostMemory
 from voxwarp.backends.library import runnable_builds
 from voxwarp.backends.protocol import Stages
+from voxwarp.backends.select import forget
 from voxwarp.grid import Grid
 from voxwarp.volume import Header
 
@@ -63,23 +65,24 @@ def test_every_file_and_thread_count_holds_the_very_same_values(cli, line, monke
     assert all(np.array_equal(result, written(cli, line, "whole.nii")) for result in results)
 
 
-@pytest.mark.parametrize("device", [*runnable_builds(), "standin"])
 @pytest.mark.parametrize("seed", range(6))
-def test_every_road_agrees_with_numpy(request, device, seed):
+def test_every_road_agrees_with_numpy(gpu, seed):
     rng = np.random.default_rng(seed)
     source = 100 + 20 * noise(1, SHAPE, 11, seed)
     write("in.nii.gz", [source, np.int16(source), np.complex64(source + 1j * source[::-1])][seed % 3])
     job = {
         "chain": ["warp.nii m.1D", "warp.nii motion.1D{0..10}", "motion.1D{0..10} blip.nii"][seed // 2],
         "image": "in.nii.gz",
-        "ainterp": ["lanczos", "bspline3", "wsinc5", "bspline3", "linear", "cubic"][seed],
+        "ainterp": ["lanczos", "wsinc5", "cubic", "bspline3", "bspline3", "linear"][seed],
         "mask": (noise(2, SHAPE, 1, seed)[..., 0] > 0, AFFINE) if seed % 2 else None,
         "fill": 3,
     }
     expected = voxwarp.apply(**job, device="numpy").numpy()
-    request.getfixturevalue("gpu") if device == "standin" else os.environ.update(VOXWARP_CPU_BUILD=device)
-    for name in ("out.nii", "out.nii.gz", "out.img", None):
-        result = voxwarp.apply(**job, output=name, threads=int(rng.choice([1, 2, 5, 33])))
+    for road, name in itertools.product([*runnable_builds(), "cuda"], ("a.nii", "b.nii.gz", "c.img", None)):
+        os.environ["VOXWARP_CPU_BUILD"] = "baseline" if road == "cuda" else road
+        forget()
+        device, threads = "cuda" if road == "cuda" else "cpu", int(rng.choice([1, 2, 5, 33]))
+        result = voxwarp.apply(**job, output=name, overwrite=True, device=device, threads=threads)
         close(read(name) if name else result.numpy(), expected, 2e-3)
 
 

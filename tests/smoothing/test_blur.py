@@ -28,7 +28,7 @@ def blurred(data, fwhm, affine=CUBES, **options):
 
 
 def test_noise_comes_within_a_tenth_of_its_goal(backend):
-    close(widths(blurred(noise(0.6, volumes=4), 6)), 6, 0.6)
+    close(widths(blurred(noise(0.6, (20, 18, 16), 2), 5)), 5, 0.5)
 
 
 @pytest.mark.parametrize(

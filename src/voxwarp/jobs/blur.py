@@ -35,7 +35,7 @@ def _prepared(
     passes |= (
         {"autocorrelation": measured}
         if settings.acf
-        else {"local_smoothness": measured, "weighted_sum": steps}
+        else {"local_smoothness": measured, "filter_axis": steps}
     )
     return Blur(series, master, open_region(session, series, masking, passes), settings)
 

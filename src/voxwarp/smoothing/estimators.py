@@ -26,8 +26,10 @@ def local_totals(
     """
     backend, columns = region.backend, within_box(columns, region.shape)
     totals = backend.xp.zeros((6, *region.shape[::-1]), np.float32)
-    for axis in range(3 if unknown else 0):
-        backend.weighted_sum([wanted], [unknown], out=totals[axis : axis + 1])
+    if unknown:
+        start = backend.filter_axis(wanted, 0, [unknown], (0, 0, 0), 0.0)  # a filter of one tap only scales
+        for axis in range(3):
+            backend.xp.copyto(totals[axis : axis + 1], start)
     for volumes in batches:
         backend.local_smoothness(volumes, region.mask, wanted, columns, totals)
     return totals

@@ -235,7 +235,7 @@ PROGRAMS = {
     ),
     "3dFWHMx": Program(
         "Print classic widths (x, y, z, combined), then the ACF model (a, b, c, FWHM).",
-        "-mask mask.nii -detrend -ShowMeClassicFWHM -acf NULL -input errts.nii",
+        "-mask mask.nii -ShowMeClassicFWHM -acf NULL -input errts.nii",
         (
             *_MASKED_INPUT,
             Option("-detrend", "detrend", "Remove slow trends first.", "[order]", custom=_detrend),
