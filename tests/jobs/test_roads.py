@@ -106,7 +106,10 @@ def test_a_mask_changes_nothing_inside_it_and_fills_the_rest(cli, options):
 
 def test_a_mask_that_is_empty_or_elsewhere_is_refused(cli):
     cli(f"apply anat.nii -w m.1D --mask {write('empty.nii', np.zeros(SHAPE))} -o out.nii", fails="is empty")
-    cli("apply anat.nii -w m.1D --dxyz 5 --mask anat.nii -o out.nii", fails="output's grid")
+    cli(
+        f"apply anat.nii -w m.1D --mask {write('small.nii', np.ones((5, 5, 5)))} -o out.nii",
+        fails="output's grid",
+    )
 
 
 @pytest.mark.parametrize("threads", [1, 8, 64, 1024])

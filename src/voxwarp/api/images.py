@@ -24,6 +24,7 @@ from voxwarp.io.images.writer import WriteStyle
 from voxwarp.jobs import apply as applying
 from voxwarp.jobs import cat as joining
 from voxwarp.jobs import check as checking
+from voxwarp.jobs.apply_settings import ApplySettings, interpolations
 from voxwarp.jobs.fieldmap import fieldmap_from
 from voxwarp.jobs.session import Session
 from voxwarp.jobs.timing import timing_from
@@ -198,10 +199,10 @@ def apply(
             readout_time=readout_time,
             jacobian=jacobian,
         )
-        settings = applying.ApplySettings(
+        settings = ApplySettings(
             master=image_of(session, like),
             dxyz=dxyz,
-            **applying.interpolations(interp, ainterp, fill=fill, edge=edge, like_fmriprep=bool(distortion)),
+            **interpolations(interp, ainterp, fill=fill, edge=edge, like_fmriprep=bool(distortion)),
             average=bool(average),
             mask=None if mask is None else series_of(session, mask),
             inverse=inverse,

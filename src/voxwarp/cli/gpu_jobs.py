@@ -13,8 +13,7 @@ import sys
 import threading
 import time
 import traceback
-from collections import ChainMap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, MutableMapping, Sequence
 from typing import Any, NoReturn
 
 from voxwarp.cli import console
@@ -35,17 +34,32 @@ class _JobsOwnStream:
         return getattr(_printed.get(sys.__stderr__), name)
 
 
-class _JobsOwnEnvironment(ChainMap[str, str]):
+class _JobsOwnEnvironment(MutableMapping[str, str]):
     """What one job takes from -DNAME=VALUE or ~/.afnirc must not reach another."""
 
-    def __init__(self, *shared: Any) -> None:
-        self._shared = list(shared)
+    def __init__(self, shared: MutableMapping[str, str]) -> None:
+        self._shared = shared
 
-    @property
-    def maps(self) -> list[Any]:  # type: ignore[override]
-        return [_settings.get(self._shared[0]), *self._shared]
+    def _holder(self, name: str) -> MutableMapping[str, str]:
+        """Libraries are loaded once for all jobs, so their settings are shared."""
+        return self._shared if name.startswith(("CUPY_", "MPL", "XDG_")) else _settings.get(self._shared)
 
-    def copy(self) -> dict[str, str]:  # type: ignore[override]
+    def __getitem__(self, name: str) -> str:
+        return self._holder(name)[name]
+
+    def __setitem__(self, name: str, value: str) -> None:
+        self._holder(name)[name] = value
+
+    def __delitem__(self, name: str) -> None:
+        del self._holder(name)[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for name in {**self._shared, **_settings.get({})} if name in self._holder(name))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def copy(self) -> dict[str, str]:
         return dict(self)
 
 
@@ -90,7 +104,7 @@ class Server:
         from voxwarp.backends.select import gpus_still_work
 
         _printed.set(printed := io.TextIOWrapper(contents := io.BytesIO(), errors="backslashreplace"))
-        _settings.set({})
+        _settings.set(dict(os.environ))
         status, entry = self._run(order, invocation)
         printed.flush()
         # Another job may have filled or broken the GPU, so this one gets a second try by itself.

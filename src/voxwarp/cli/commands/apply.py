@@ -22,7 +22,8 @@ from voxwarp.errors import VoxwarpError, warn
 from voxwarp.io.images.nifti import FNIRT_INTENT
 from voxwarp.io.images.opening import dataset_exists
 from voxwarp.io.transforms.opening import transform_exists
-from voxwarp.jobs.apply import ApplySettings, apply_to_files, interpolations, named_after
+from voxwarp.jobs.apply import apply_to_files, named_after
+from voxwarp.jobs.apply_settings import ApplySettings, interpolations
 from voxwarp.jobs.fieldmap import fieldmap_from
 from voxwarp.jobs.session import Session
 from voxwarp.jobs.timing import timing_from

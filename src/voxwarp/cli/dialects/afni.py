@@ -157,7 +157,8 @@ def _working_grid(expad: int, chain: "Chain", output: Grid | None) -> Grid:
 
 
 def nwarp_apply(call: Call) -> None:
-    from voxwarp.jobs.apply import ApplySettings, apply_to_files, interpolations, named_after
+    from voxwarp.jobs.apply import apply_to_files, named_after
+    from voxwarp.jobs.apply_settings import ApplySettings, interpolations
     from voxwarp.warps.resample import Storage
 
     warn_of_wsinc5_settings(call.get("interp", "wsinc5"), call.get("ainterp"))

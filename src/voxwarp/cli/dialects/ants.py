@@ -20,7 +20,8 @@ from voxwarp.io.images.names import candidates
 from voxwarp.io.images.writer import WriteStyle
 from voxwarp.io.transforms import itk_files
 from voxwarp.io.transforms.reader import ChainItem
-from voxwarp.jobs.apply import ApplySettings, apply_to_files
+from voxwarp.jobs.apply import apply_to_files
+from voxwarp.jobs.apply_settings import ApplySettings
 from voxwarp.jobs.cat import CatSettings, read_chain, write_joined
 from voxwarp.jobs.session import Session
 from voxwarp.threads import itk_threads
