@@ -88,4 +88,5 @@ def deflated_floats(data: bytes | memoryview) -> memoryview | None:
         bound(default_build(), "deflate_floats", (np.require(floats, requirements="A"), out, size))(0, 1)
     except VoxwarpError:  # there are no kernels
         return None
-    return out[: size[0]].copy().data if size[0] else None
+    out.resize(size[0], refcheck=False)
+    return out.data if size[0] else None

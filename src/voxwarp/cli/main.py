@@ -78,11 +78,9 @@ def run_until_signalled(
     hand_over = HandOver(arguments) if is_shim_call() else None
     # BLAS threads would only spin beside voxwarp's own, and collecting garbage slows imports.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    bytes(
-        30 << 20
-    )  # once glibc has freed so large a block, it reuses memory rather than asking for fresh pages
     gc.set_threshold(100_000)
-    sys.setswitchinterval(2e-4)  # threads need the GIL only briefly, and should not wait 5 ms for it
+    # Once glibc has freed so large a block, it reuses memory rather than asking for fresh pages.
+    bytes(30 << 20)
     threads = itk_threads() if ANTS_PROGRAM in arguments[:1] else None
     invocation = Invocation(
         before_commit=before_commit, head_start=HeadStart(arguments, threads), hand_over=hand_over

@@ -5,7 +5,7 @@ So other threads decode the parts that lie ahead, and guess zeros for those byte
 start of each part itself, until 32 KB agree with the guess: from there on the guess is right. Where it never
 agrees, the reader decodes the whole part. The stream's checksum has the last word.
 
-RAPID
+The rapidgzip library does the same job, but on a series it takes more CPU time and several times the memory.
 """
 
 import ctypes
