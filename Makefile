@@ -1,6 +1,8 @@
 # Each target first makes .venv and installs what it needs. The kernels are compiled again only when they change.
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
+# Python compiles the few modules that are used, which is quicker than pip compiling them all.
+unexport PYTHONDONTWRITEBYTECODE
 BUILD_INPUTS := pyproject.toml build_kernels.py tests/peers.txt $(wildcard kernels/common/* kernels/cpu/*)
 
 .PHONY: demo test sanitize lint bench wheel arm image
@@ -43,7 +45,7 @@ image: .venv/has-wheel
 # The stem names the extra to install.
 .venv/has-%: $(BUILD_INPUTS)
 	test -x "$(BIN)/pip" || $(PYTHON) -m venv .venv
-	"$(BIN)/pip" install --quiet --editable '.[$*]'
-	$(if $(filter test,$*),"$(BIN)/pip" install --quiet --no-deps --requirement tests/peers.txt)
+	"$(BIN)/pip" install --quiet --no-compile --editable '.[$*]'
+	$(if $(filter test,$*),"$(BIN)/pip" install --quiet --no-compile --no-deps --requirement tests/peers.txt)
 	"$(BIN)/python" -m compileall -q src
 	touch $@

@@ -27,7 +27,7 @@ def _prepared(
         / (2 if settings.acf else 1)
     )
     measured = steps * min((master or series).header.count, MASTER_VOLUMES)
-    passes = {
+    passes: dict[str, float] = {
         "diffuse": measured + steps * header.count,
         "difference_moments": measured,
         "conductance": steps,

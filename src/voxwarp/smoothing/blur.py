@@ -127,7 +127,8 @@ class Blur:
         filled = np.asarray(table.any(axis=1)) | settings.as_afni
         self._filled = filled = filled if filled.any() else ~filled
         if settings.detrend_input:
-            self._trend = Trend(table, filled.sum() // VOLUMES_PER_ORDER, self._backend.threads, filled)
+            order = int(filled.sum()) // VOLUMES_PER_ORDER
+            self._trend = Trend(table, order, self._backend.threads, filled)
             self._trend.add(table, -1)
         if settings.unif:
             self._centre, self._spread = table_median_and_mad(table if filled.all() else table[filled])

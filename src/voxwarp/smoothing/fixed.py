@@ -75,7 +75,7 @@ class FixedBlur:
         self._inside, self._shape = labels != 0, box_shape(labels.shape)
         if widths is None:
             squares = np.asarray(settings.add, np.float32) ** 2 / spacing**2
-            self.steps = 2 + int(min(squares.max(), MAX_STEPS))
+            self.steps = 2 + int(min(float(squares.max()), MAX_STEPS))
             pairs = [2 * square for square in squares]
         else:
             own = np.where(self._inside, widths[self._crop], 0) ** 2
