@@ -5,7 +5,7 @@ BIN := $(CURDIR)/.venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 BUILD_INPUTS := pyproject.toml build_kernels.py tests/peers.txt $(wildcard kernels/common/* kernels/cpu/*)
 
-.PHONY: demo test sanitize lint bench wheel arm image
+.PHONY: demo test sanitize sweep lint bench wheel arm image
 
 demo: .venv/has-plot
 	"$(BIN)/python" -m bench.phantom demo
@@ -16,10 +16,13 @@ demo: .venv/has-plot
 	@echo "The results are in demo/. Look at demo/warp.png and demo/check.png."
 
 test: .venv/has-test
-	"$(BIN)/pytest" -q -n auto -m 'not sanitizers'
+	"$(BIN)/pytest" -q -n auto --dist worksteal -m 'not sanitizers and not slow'
 
 sanitize: .venv/has-test
-	"$(BIN)/pytest" -q -n auto -m sanitizers
+	"$(BIN)/pytest" -q -m 'sanitizers and not slow'
+
+sweep: .venv/has-test
+	"$(BIN)/pytest" -q -n auto --dist worksteal -m slow
 
 lint: .venv/has-test
 	"$(BIN)/ruff" check .

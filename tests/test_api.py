@@ -157,7 +157,8 @@ def test_every_public_name_is_in_the_manual_and_describes_its_arguments():
         member = getattr(voxwarp, name)
         assert member.__doc__ and f"`{name}" in manual, name
         if inspect.isfunction(member):
-            described = re.findall(r"(\w+)[,:]", " ".join(re.findall(r"(?m)^ {8}[\w, ]+:", member.__doc__)))
+            labels = re.findall(r"(?m)^ {4}[\w, ]+:", inspect.getdoc(member))
+            described = re.findall(r"(\w+)[,:]", " ".join(labels))
             assert set(inspect.signature(member).parameters) <= set(described) and ">>>" in member.__doc__, (
                 name
             )

@@ -19,7 +19,7 @@ from voxwarp.backends.select import forget
 
 nvrtc = pytest.importorskip("cupy_backends.cuda.libs.nvrtc")
 
-ARCHITECTURES = (70, 75, 80, 86, 89, 90, 120)
+ARCHITECTURES = (70, 80, 120, *(pytest.param(n, marks=pytest.mark.slow) for n in (75, 86, 89, 90)))
 
 
 def compiled(kernel, taps, architecture):
@@ -40,6 +40,7 @@ def test_kernels_compile_without_spills_or_doubles(kernel, taps, architecture):
 
 
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")
+@pytest.mark.slow
 def test_each_file_compiles_by_itself_with_nvcc():
     files = sorted((source.FOLDER / "cuda").glob("*.cu"))
     assert {file.stem for file in files} == set(GPU_KERNELS)

@@ -85,6 +85,7 @@ def test_cupys_own_kernels_are_noticed(gpu):
     assert gpu.own_kernels == {"assign", "sum", "copy"}
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_order_of_threads(gpu):
     for case in selfcheck.cases():
         results = []
@@ -117,11 +118,13 @@ case.run(backend.CudaBackend(Gpu(), 0, 1))
 
 
 @pytest.mark.sanitizers
-def test_the_table_and_every_command_pass_under_the_sanitizers_in_reverse(gpu):
-    tests = [
-        "tests/backends/test_table.py",
-        "tests/backends/test_bounds.py",
-        "tests/cli/test_every_command.py",
-    ]
+@pytest.mark.parametrize(
+    "tests",
+    [
+        pytest.param(["tests/backends/test_table.py", "tests/backends/test_bounds.py"], id="kernels"),
+        pytest.param(["tests/cli/test_every_command.py"], id="commands", marks=pytest.mark.slow),
+    ],
+)
+def test_the_cuda_kernels_pass_under_the_sanitizers_in_reverse(gpu, tests):
     done = run_sanitized("-m", "pytest", "-q", "--capture=sys", "-k", "standin", *tests, STANDIN_REVERSED="1")
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]

@@ -52,6 +52,7 @@ def test_dlpack_arrays_go_in_and_a_volume_goes_to_a_file():
     assert len(repr(voxwarp.fwhm(result))) < 120
 
 
+@pytest.mark.slow
 def test_a_type_checker_knows_the_results():
     lines = [
         "import voxwarp",

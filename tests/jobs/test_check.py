@@ -33,6 +33,7 @@ def check(capfd):
     return run_check
 
 
+@pytest.mark.slow
 def test_no_right_chain_is_called_wrong_and_few_mistakes_are_missed():
     matrix = np.vstack([phantom.ALIGNMENT, [0, 0, 0, 1]])
     registration = landing.Registration("anat.nii", "template.nii", "anat_WARP.nii", matrix)

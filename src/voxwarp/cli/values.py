@@ -9,8 +9,9 @@ _OPTIONAL = {"--mask": r".*\.(nii|HEAD|mg[hz]|hdr)(\.gz)?", "--plot": r".*\.(png
 def with_one_value_each(words: list[str]) -> list[str]:
     """`blur --add 6 6 0`; and for `fmriprep`, `--participant-label 01 02` and a bare `--mask` or `--plot`."""
     done, rest = words[:1], words[1:]
-    while rest:
-        word, *rest = rest
+    while plain := list(itertools.takewhile(lambda word: not word.startswith("-"), rest)) or rest[:1]:
+        *passed, word = plain  # a glob can give thousands of words, so they are taken a run at a time
+        done, rest = done + passed, rest[len(plain) :]
         values = list(itertools.takewhile(lambda value: not value.startswith("-"), rest))
         if (
             word == "--add"
@@ -24,7 +25,7 @@ def with_one_value_each(words: list[str]) -> list[str]:
             and not re.fullmatch(_OPTIONAL[word], "".join(values[:1]))
         ):
             done.append(f"{word}=")
-        elif words[0] == "fmriprep" and word == "--participant-label" and _has_folders(done[1:]):
+        elif words[0] == "fmriprep" and word == "--participant-label" and _has_folders(done[1:4]):
             done, rest = [*done, *(f"{word}={value}" for value in values or [""])], rest[len(values) :]
         else:
             done.append(word)
