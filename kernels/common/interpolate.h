@@ -53,19 +53,22 @@ template <int TAPS, class Lanes>
 VW_INLINE void weigh(const Weights& table, Lanes fraction, bool slope, Lanes (&weight)[TAPS]) {
     const auto mirrored = fraction >= 0.5f;
     const Lanes t = mirrored ? 1.0f - fraction : fraction;
-    Lanes found[TAPS];
+    Lanes value[TAPS], rise[TAPS] = {};
     VW_UNROLL
-    for (int tap = 0; tap < TAPS; ++tap) {
-        Lanes value = table.coefficient[TERMS<TAPS> - 1][tap] - Lanes{}, rise = {};
+    for (int tap = 0; tap < TAPS; ++tap) value[tap] = table.coefficient[TERMS<TAPS> - 1][tap] - Lanes{};
+    VW_UNROLL  // term by term, so that no step waits for the one before
+    for (int term = TERMS<TAPS> - 2; term >= 0; --term) {
         VW_UNROLL
-        for (int term = TERMS<TAPS> - 2; term >= 0; --term) {
-            rise = rise * t + value;
-            value = value * t + table.coefficient[term][tap];
+        for (int tap = 0; tap < TAPS; ++tap) {
+            rise[tap] = rise[tap] * t + value[tap];
+            value[tap] = value[tap] * t + table.coefficient[term][tap];
         }
-        found[tap] = slope ? (mirrored ? -rise : rise) : value;
     }
     VW_UNROLL
-    for (int tap = 0; tap < TAPS; ++tap) weight[tap] = mirrored ? found[TAPS - 1 - tap] : found[tap];
+    for (int tap = 0; tap < TAPS; ++tap) {
+        const int other = TAPS - 1 - tap;
+        weight[tap] = slope ? (mirrored ? -rise[other] : rise[tap]) : (mirrored ? value[other] : value[tap]);
+    }
 }
 
 // Brings the next tap to the front. A rolled loop that indexed the weights instead would push

@@ -7,8 +7,10 @@
 #include <string.h>
 
 #include <algorithm>
+#include <functional>
 
 #include "kernels.h"
+#include "lanes.h"
 
 namespace {
 
@@ -30,14 +32,15 @@ struct Bits {
 };
 
 unsigned reversed(unsigned code, int length) {
-    unsigned result = 0;
-    for (int bit = 0; bit < length; ++bit) result |= (code >> bit & 1) << (length - 1 - bit);
-    return result;
+    code = (code & 0x5555) << 1 | (code >> 1 & 0x5555), code = (code & 0x3333) << 2 | (code >> 2 & 0x3333);
+    code = (code & 0x0f0f) << 4 | (code >> 4 & 0x0f0f), code = (code & 0x00ff) << 8 | code >> 8;
+    return code >> (16 - length);
 }
 
 struct Code {
-    unsigned char length[SYMBOLS];
-    uint16_t bits[SYMBOLS];
+    unsigned length[SYMBOLS];
+    uint64_t bits[SYMBOLS];
+    uint64_t room[SYMBOLS];  // 2 to the power of the length: multiplying takes fewer steps than shifting
 
     // Shannon's lengths, and then the best bargains are shortened until every bit pattern is used.
     explicit Code(const Index (&counts)[SYMBOLS]) {
@@ -49,17 +52,16 @@ struct Code {
             for (length[n] = 1; weight[n] << length[n] < total + SYMBOLS * least;) ++length[n];
             unused -= 1 << (LONGEST_CODE - length[n]);
         }
-        while (unused) {
-            int best = -1;
-            for (int n = 0; n < SYMBOLS; ++n) {
-                const bool fits = length[n] > 1 && 1 << (LONGEST_CODE - length[n]) <= unused;
-                if (fits && (best < 0 || weight[n] << length[n] > weight[best] << length[best])) best = n;
-            }
-            unused -= 1 << (LONGEST_CODE - length[best]--);
+        uint64_t bargains[SYMBOLS];  // each one's worth, above its symbol
+        for (int n = 0; n < SYMBOLS; ++n) bargains[n] = uint64_t(weight[n] << length[n]) << 16 | n;
+        std::sort(bargains, bargains + SYMBOLS, std::greater<>());
+        for (int turn = 0; unused; ++turn) {
+            unsigned& own = length[bargains[turn % SYMBOLS] & 0xffff];
+            if (own > 1 && 1 << (LONGEST_CODE - own) <= unused) unused -= 1 << (LONGEST_CODE - own--);
         }
         for (unsigned size = 1, next = 0; size <= LONGEST_CODE; ++size, next *= 2) {
             for (int n = 0; n < SYMBOLS; ++n)
-                if (length[n] == size) bits[n] = uint16_t(reversed(next++, size));
+                if (length[n] == size) bits[n] = reversed(next++, size), room[n] = 1 << size;
         }
     }
 
@@ -78,6 +80,16 @@ struct Code {
         out.put(bits[symbol] | rest << length[symbol], length[symbol] + extra + 1);
     }
 };
+
+// How many of the first `most` values equal the first.
+VW_INLINE int repeats(const uint32_t* values, int most) {
+    int count = 0;
+    while (count + LANES <= most &&
+           !any(recast<Flags>(load<Vec>(reinterpret_cast<const float*>(values + count))) != int(values[0])))
+        count += LANES;
+    while (count < most && values[count] == values[0]) ++count;
+    return count;
+}
 
 // False for labels, masks, whole numbers or repeated voxels, where a search does pay.
 bool count_if_noisy(const uint32_t* values, Index size, Index (&counts)[SYMBOLS]) {
@@ -107,20 +119,21 @@ Index deflate_floats(const float* floats, Index size, unsigned char* bytes) {
     Bits header = {bytes};
     code.write_header(header);
     Bits out = header;  // a copy whose address is never taken stays in registers
-    for (Index n = 0; n < size;) {
-        const uint32_t value = values[n++];
-        uint64_t bits = 0;
-        unsigned length = 0;
-        VW_UNROLL
-        for (int byte = 0; byte < 4; ++byte) {
-            const unsigned symbol = value >> 8 * byte & 255;
-            bits |= uint64_t(code.bits[symbol]) << length, length += code.length[symbol];
-        }
-        out.put(bits, length);
-        while (n < size && values[n] == value) {
-            const Index first = n, end = std::min(size, n + LONGEST_COPY);
-            while (n < end && values[n] == value) ++n;
-            code.write_copy(out, int(n - first));
+    for (const uint32_t *next = values, *end = values + size; next < end;) {
+        uint32_t value;
+        do {
+            const auto* own = reinterpret_cast<const unsigned char*>(next);
+            uint64_t bits = code.bits[own[3]];
+            unsigned length = code.length[own[3]];
+            VW_UNROLL
+            for (int byte = 2; byte >= 0; --byte)
+                bits = bits * code.room[own[byte]] + code.bits[own[byte]], length += code.length[own[byte]];
+            value = *next++;
+            out.put(bits, length);
+        } while (next < end && *next != value);
+        while (next < end && *next == value) {
+            const int count = repeats(next, std::min<Index>(end - next, LONGEST_COPY));
+            code.write_copy(out, count), next += count;
         }
     }
     // An empty stored block brings the stream to a whole byte.

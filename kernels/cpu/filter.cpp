@@ -8,26 +8,52 @@
 
 namespace {
 
-constexpr int AT_ONCE = 4;  // runs of a row, whose sums do not wait for each other
+constexpr int AT_ONCE = 4;  // sums, which do not wait for each other
 
-// rows[radius + k] is the row k voxels along the axis. A run that would pass the end overlaps the one before.
+// Along x. `row` has `radius` more voxels at each end. A run that would pass the end overlaps the one before.
 template <class Lanes>
-VW_INLINE void filter_row(const FilterParams& p, const float* const* rows, int length, float* out) {
+void filter_row(const FilterParams& p, const float* row, int length, float* out) {
     constexpr int WIDTH = sizeof(Lanes) / sizeof(float);
     for (int first = 0; first < length; first += AT_ONCE * WIDTH) {
         Lanes sums[AT_ONCE] = {};
         Index x[AT_ONCE];
         unrolled<AT_ONCE>([&](int n) VW_LAMBDA { x[n] = std::min(first + n * WIDTH, length - WIDTH); });
         for (int k = p.radius; k > 0; --k) {
-            const float *before = rows[p.radius - k], *after = rows[p.radius + k];
             unrolled<AT_ONCE>([&](int n) VW_LAMBDA {
-                sums[n] += p.weight[k] * (load<Lanes>(before + x[n]) + load<Lanes>(after + x[n]));
+                sums[n] += p.weight[k] * (load<Lanes>(row - k + x[n]) + load<Lanes>(row + k + x[n]));
             });
         }
         unrolled<AT_ONCE>([&](int n) VW_LAMBDA {
-            const Lanes sum = sums[n] + p.weight[0] * load<Lanes>(rows[p.radius] + x[n]);
+            const Lanes sum = sums[n] + p.weight[0] * load<Lanes>(row + x[n]);
             __builtin_memcpy(out + x[n], &sum, sizeof sum);
         });
+    }
+}
+
+constexpr int CUBIC_RADIUS = 11;  // of the commonest filter
+
+// Along y or z, for `count` rows of the result that lie `apart`. rows[n] is the source's row at the nth of
+// them, and there are RADIUS + AT_ONCE more at each end. Neighbouring results share their taps in registers,
+// for which the radius must be a constant: weights beyond the filter's own are zero.
+template <class Lanes, int RADIUS>
+void filter_rows(const FilterParams& p, const float* const* rows, int count, int length, float* out,
+                 Index apart) {
+    constexpr int WIDTH = sizeof(Lanes) / sizeof(float);
+    for (int first = 0; first < count; first += AT_ONCE, rows += AT_ONCE, out += AT_ONCE * apart) {
+        for (int start = 0; start < length; start += WIDTH) {
+            const Index x = std::min(start, length - WIDTH);
+            Lanes sums[AT_ONCE] = {};
+#pragma GCC unroll 32
+            for (int k = RADIUS; k > 0; --k) {
+                unrolled<AT_ONCE>([&](int n) VW_LAMBDA {
+                    sums[n] += p.weight[k] * (load<Lanes>(rows[n - k] + x) + load<Lanes>(rows[n + k] + x));
+                });
+            }
+            unrolled<AT_ONCE>([&](int n) VW_LAMBDA { sums[n] += p.weight[0] * load<Lanes>(rows[n] + x); });
+            VW_UNROLL  // backwards, so that the last row overwrites those that lie past it
+            for (int n = AT_ONCE - 1; n >= 0; --n)
+                __builtin_memcpy(out + std::min(n, count - 1 - first) * apart + x, &sums[n], sizeof(Lanes));
+        }
     }
 }
 
@@ -35,37 +61,42 @@ VW_INLINE void filter_row(const FilterParams& p, const float* const* rows, int l
 
 void filter_axis(const FilterParams& p, const float* source, float* out, Tasks tasks) {
     const Shape shape = padded_shape(p);
-    const int nx = shape.n[0], overhang = p.pad[0] + p.radius;
+    const int nx = shape.n[0], overhang = p.pad[0] + p.radius, spare = MAX_RADIUS + AT_ONCE;
+    const auto filter = nx < LANES                ? filter_rows<float, MAX_RADIUS>
+                        : p.radius > CUBIC_RADIUS ? filter_rows<Vec, MAX_RADIUS>
+                                                  : filter_rows<Vec, CUBIC_RADIUS>;
     const Buffer<float> filled(p.source.n[0], p.fill);
-    Buffer<int> indices[3];  // in the source, of each voxel from `radius` before the result's first
+    Buffer<int> indices[3];  // in the source, of each voxel from `spare` before the result's first
     for (int axis = 0; axis < 3; ++axis) {
-        for (int n = -p.radius; n < shape.n[axis] + p.radius; ++n)
+        for (int n = -spare; n < shape.n[axis] + spare; ++n)
             indices[axis].push_back(source_index(p, axis, n));
     }
-    Buffer<float> extended(indices[0].size(), p.fill);
-    Buffer<const float*> rows(indices[1].size());
-    for (Index task = tasks.first; task < tasks.end; ++task) {
+    Buffer<float> extended(p.source.n[0] + 2 * overhang, p.fill);
+    Buffer<const float*> rows(indices[p.axis].size());
+    for (Index task = tasks.first, planes; task < tasks.end; task += planes) {
         const float* volume = source + task / shape.n[2] * p.source.voxels();
-        const int z = int(task % shape.n[2]) + p.radius;
+        const int z = int(task % shape.n[2]);
+        planes = p.axis == 2 ? std::min<Index>(tasks.end - task, shape.n[2] - z) : 1;
         const auto row_at = [&](int row, int plane) {
-            const int y = indices[1][row], z = indices[2][plane];
+            const int y = indices[1][row + spare], z = indices[2][plane + spare];
             return y == FILLED || z == FILLED ? filled.data() : volume + p.source.at(0, y, z);
         };
-        for (int n = 0; p.axis == 0 && n <= 2 * p.radius; ++n) rows[n] = &extended[n];
-        for (int n = 0; p.axis == 1 && n < int(rows.size()); ++n) rows[n] = row_at(n, z);
-        for (int y = 0; y < shape.n[1]; ++y) {
+        for (int y = 0; y < (p.axis == 1 ? 1 : shape.n[1]); ++y) {
+            float* result = out + task * shape.plane() + Index(y) * nx;
             if (p.axis == 0) {
-                const float* row = row_at(y + p.radius, z);
+                const float* row = row_at(y, z);
                 std::copy_n(row, p.source.n[0], extended.begin() + overhang);
                 for (int n = 0; p.mirror && n < overhang; ++n) {
-                    for (int at : {n, int(extended.size()) - 1 - n}) extended[at] = row[indices[0][at]];
+                    for (int at : {n, int(extended.size()) - 1 - n})
+                        extended[at] = row[indices[0][at + spare - p.radius]];
                 }
+                (nx < LANES ? filter_row<float> : filter_row<Vec>)(p, &extended[p.radius], nx, result);
+                continue;
             }
-            for (int n = 0; p.axis == 2 && n <= 2 * p.radius; ++n)
-                rows[n] = row_at(y + p.radius, z - p.radius + n);
-            const float* const* own = &rows[p.axis == 1 ? y : 0];
-            float* result = out + task * shape.plane() + Index(y) * nx;
-            nx < LANES ? filter_row<float>(p, own, nx, result) : filter_row<Vec>(p, own, nx, result);
+            const int count = p.axis == 1 ? shape.n[1] : int(planes);
+            for (int n = -spare; n < count + spare; ++n)
+                rows[n + spare] = p.axis == 1 ? row_at(n, z) : row_at(y, z + n);
+            filter(p, &rows[spare], count, nx, result, p.axis == 1 ? nx : shape.plane());
         }
     }
 }

@@ -94,6 +94,12 @@ VW_INLINE Vec in_register(Vec lanes) {
     return lanes;
 }
 
+// Seeing a constant bound, GCC would compare and blend, where one instruction will do.
+template <>
+VW_INLINE Vec clamp(Vec value, float lowest, float highest) {
+    return clamp(value, in_register(lowest - Vec{}), highest - Vec{});
+}
+
 // Makes the compiler address a row by one register and constant offsets, which takes the fewest instructions.
 VW_INLINE const float* as_one_pointer(const float* row) {
     __asm__("" : "+r"(row));
@@ -104,6 +110,8 @@ VW_INLINE const float* as_one_pointer(const float* row) {
 VW_INLINE Vec load_first(const float* from, int count) {
 #ifdef __AVX512F__
     return _mm512_maskz_loadu_ps(__mmask16((1 << count) - 1), from);
+#elif defined(__AVX2__)
+    return _mm256_maskload_ps(from, __m256i(Flags{0, 1, 2, 3, 4, 5, 6, 7} < count));
 #else
     return each_lane([&](int lane) { return lane < count ? from[lane] : 0.0f; });
 #endif
@@ -147,19 +155,26 @@ VW_INLINE Vec swapped(Vec v) {
     return swapped<APART>(v, std::make_integer_sequence<int, LANES>());
 }
 
-template <int APART = LANES / 2, class Combine>
-VW_INLINE float reduce(Vec v, Combine combine) {
-    v = combine(v, swapped<APART>(v));
-    if constexpr (APART > 1) return reduce<APART / 2>(v, combine);
-    return v[0];
+// Combines the halves of a vector, and then theirs. Narrower vectors are cheaper on many CPUs.
+template <class Lanes, class Combine>
+VW_INLINE float reduce(Lanes v, Combine combine) {
+    if constexpr (sizeof v > 4 * sizeof(float)) {
+        typedef float Half __attribute__((vector_size(sizeof v / 2)));
+        Half halves[2];
+        __builtin_memcpy(halves, &v, sizeof v);
+        return reduce(combine(halves[0], halves[1]), combine);
+    } else {
+        v = combine(v, Lanes{v[2], v[3], v[0], v[1]});
+        return combine(v, Lanes{v[1], v[0], v[3], v[2]})[0];
+    }
 }
 
 VW_INLINE float total(Vec v) {
-    return reduce(v, [](Vec a, Vec b) { return a + b; });
+    return reduce(v, [](auto a, auto b) { return a + b; });
 }
 
 VW_INLINE float greatest(Vec v) {
-    return reduce(v, [](Vec a, Vec b) { return a > b ? a : b; });
+    return reduce(v, [](auto a, auto b) { return a > b ? a : b; });
 }
 
 template <>

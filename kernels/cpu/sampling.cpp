@@ -19,14 +19,14 @@ void for_each_image_tile(const ImageParams& p, Index task, Body body) {
 }
 
 // The parameters are copied, so that the compiler knows that writing a result cannot change them.
-template <int TAPS, class Kind>
+template <class Taps>
 __attribute__((noinline)) void sample_runs(const ImageParams p, ImageArrays arrays, Index task) {
     const Index volume = task / p.out.strips();
     const VolumeParams own = arrays.of(volume);
     arrays.per_volume = reinterpret_cast<const float*>(&own);
     arrays.source += volume * p.source.voxels(), arrays.out += volume * p.out.shape.voxels();
     for_each_run(p.out, task % p.out.strips(), [&](const Run& run) VW_LAMBDA {
-        if (!fill_if_masked(run, p, arrays, 0, 1)) sample_image_at<TAPS>(Kind{run}, p, arrays, 0);
+        if (!fill_if_masked(run, p, arrays, 0, 1)) sample_image_at<0>(GatheringRun<Taps>{run}, p, arrays, 0);
     });
 }
 
@@ -49,8 +49,8 @@ struct OneChannelTile : Base {
 void sample_image(const ImageParams& p, const ImageArrays& arrays, Tasks tasks) {
     for_each_task(tasks, p.weights, [&](Index task, auto taps) {
         const Index volume = task / p.out.strips();
-        if (Run::can_sample(p.source, p.weights)) return sample_runs<2, Run>(p, arrays, task);
-        if (CubicRun::can_sample(p.source, p.weights)) return sample_runs<4, CubicRun>(p, arrays, task);
+        if (LinearTaps::can_sample(p.source, p.weights)) return sample_runs<LinearTaps>(p, arrays, task);
+        if (CubicTaps::can_sample(p.source, p.weights)) return sample_runs<CubicTaps>(p, arrays, task);
         for_each_paired_tile<taps()>(p.out, task % p.out.strips(), arrays.of(volume).placement,
                                      [&](const auto& tile)
                                          VW_LAMBDA { sample_image_at<taps()>(tile, p, arrays, volume); });
@@ -71,9 +71,10 @@ void sample_gaussian(const ImageParams& p, const ImageArrays& arrays, Tasks task
 
 void sample_warp(const WarpParams& p, const float* field, const float* offsets, float* out, Tasks tasks) {
     for_each_task(tasks, p.weights, [&](Index strip, auto taps) {
-        if (Run::can_sample(p.field, p.weights))
-            return for_each_run(p.out, strip,
-                                [&](const Run& run) { sample_warp_at<2>(run, p, field, offsets, out); });
+        if (LinearTaps::can_sample(p.field, p.weights))
+            return for_each_run(p.out, strip, [&](const Run& run) {
+                sample_warp_at<0>(GatheringRun<LinearTaps>{run}, p, field, offsets, out);
+            });
         if (p.lone_channel)
             return for_each_paired_tile<taps()>(p.out, strip, p.placement, [&](auto tile) VW_LAMBDA {
                 sample_warp_at<taps()>(OneChannelTile<decltype(tile)>{tile, p.lone_channel - 1}, p, field,

@@ -187,35 +187,47 @@ class Taps {
     Vec across_[TAPS + 2], rows_[TAPS + 2][TAPS + 2];  // along x; and along z times along y
 };
 
-// From each point's volumes to each volume's points.
-VW_INLINE void transpose(Vec (&values)[SERIES_GROUP]) {
-    VW_UNROLL
-    for (int apart = 1; apart < SERIES_GROUP; apart *= 2) {
-        Vec next[SERIES_GROUP];
-        unrolled<SERIES_GROUP / 2>([&](int n) VW_LAMBDA {
-            unzip(values[2 * n], values[2 * n + 1], next[n], next[SERIES_GROUP / 2 + n]);
+// Within each four lanes, from four rows to four columns.
+VW_INLINE void transpose_fours(Vec (&rows)[4]) {
+    unrolled<2>([&](int) VW_LAMBDA {
+        const Vec a = rows[0], b = rows[1], c = rows[2], d = rows[3];
+        rows[0] = in_fours<0>(a, b), rows[1] = in_fours<0>(c, d);
+        rows[2] = in_fours<1>(a, b), rows[3] = in_fours<1>(c, d);
+    });
+}
+
+typedef float Results[LANES][SERIES_GROUP];  // of a run: (point, volume)
+
+// Calls body(volume of the group, its value at each point) for the first `count`.
+template <class Body>
+VW_INLINE void for_each_volume(const Results& results, int count, Body body) {
+    const float* fours[LANES / 4];
+    unrolled<LANES / 4>([&](int n) VW_LAMBDA { fours[n] = results[4 * n]; });
+    for (int first = 0; first < count; first += 4) {
+        Vec values[4];
+        unrolled<4>([&](int n) VW_LAMBDA { values[n] = load_fours(fours, n * SERIES_GROUP + first); });
+        transpose_fours(values);
+        unrolled<4>([&](int n) VW_LAMBDA {
+            if (first + n < count) body(first + n, values[n]);
         });
-        unrolled<SERIES_GROUP>([&](int n) VW_LAMBDA { values[n] = next[n]; });
     }
 }
 
 template <int TAPS>
 void sample_run(const Run& run, const ImageParams& p, const ImageArrays& arrays, int group) {
-    const int first_volume = group * SERIES_GROUP;
-    if (fill_if_masked(run, p, arrays, first_volume, std::min(first_volume + SERIES_GROUP, p.volumes)))
-        return;
+    const int first_volume = group * SERIES_GROUP, count = std::min(SERIES_GROUP, p.volumes - first_volume);
+    if (fill_if_masked(run, p, arrays, first_volume, first_volume + count)) return;
     const Position<Vec> at = position_in_source(run, p, arrays, first_volume);
     const Flags inside = run.real & at.inside(p.source, p.margin);
-    Vec values[SERIES_GROUP];
-    unrolled<SERIES_GROUP>([&](int n) VW_LAMBDA { values[n] = Vec{}; });
+    alignas(Vec) Results results;
+    unrolled<SERIES_GROUP>([&](int n) VW_LAMBDA { store(&results[0][0] + n * LANES, Vec{}); });
     if (any(inside)) {
         const Index volume = Index(interleaved_width(p.source)) * p.source.n[1] * p.source.n[2];
-        Taps<TAPS>(p, at, arrays.source + first_volume * volume)
-            .sample(inside, reinterpret_cast<float*>(values));
-        transpose(values);
+        Taps<TAPS>(p, at, arrays.source + first_volume * volume).sample(inside, &results[0][0]);
     }
-    for (int n = 0; n < std::min(SERIES_GROUP, p.volumes - first_volume); ++n)
-        write_image(run, p, arrays, first_volume + n, inside, values[n] * (1 / HEADROOM));
+    for_each_volume(results, count, [&](int n, Vec values) VW_LAMBDA {
+        write_image(run, p, arrays, first_volume + n, inside, values * (1 / HEADROOM));
+    });
 }
 
 }  // namespace

@@ -48,7 +48,7 @@ class Window {
             axes_[axis].length = int(high - low) + taps_[axis];
         }
         tiled_ = is_compact() && find_rows();
-        for (int axis = 0; tiled_ && axis < 3; ++axis) set_weights(axis, false);
+        for (int axis = 0; tiled_ && axis < 3; ++axis) set_weights<false>(axis);
     }
 
     // Each channel's values, or its slopes along axis `slope`, for each tile.
@@ -70,14 +70,16 @@ class Window {
         constexpr int WIDEST = WIDEST_PASS<TILES>;
         static constexpr auto PASSES =
             passes_by_width<CHANNELS, TILES>(std::make_integer_sequence<int, WIDEST>());
-        if (slope != VALUES) set_weights(slope, true);
+        if (slope != VALUES) set_weights<true>(slope);
         const Axis& x = axes_[0];
         for (int done = 0, width; done < x.length; done += width) {
             width = x.length - done <= WIDEST ? x.length - done : WIDEST / 2 + 1;
             PASSES[width - 1](data + corner_ + done, shape_.voxels(), x.weight + done, rows_, sums);
         }
-        unrolled<TILES, CHANNELS>([&](int tile, int c) VW_LAMBDA { sums[tile][c] *= 1 / HEADROOM; });
-        if (slope == 0 || slope == 1) set_weights(slope, false);
+        unrolled<TILES, CHANNELS>([&](int tile, int c) VW_LAMBDA {
+            sums[tile][c] = wanted_[tile] ? sums[tile][c] * (1 / HEADROOM) : 0.0f;
+        });
+        if (slope == 0 || slope == 1) set_weights<false>(slope);
     }
 
     VW_INLINE bool is_compact() const {
@@ -101,7 +103,8 @@ class Window {
         return corner_ >= 0 && corner_ + span <= shape_.voxels();
     }
 
-    void set_weights(int axis, bool slope) {
+    template <bool SLOPE>
+    __attribute__((noinline)) void set_weights(int axis) {
         Axis& along = axes_[axis];
         const float whole = axis == 1 ? HEADROOM : 1.0f;
         for (int tile = 0; tile < TILES; ++tile) {
@@ -112,18 +115,20 @@ class Window {
                 continue;
             }
             Vec weight[TAPS];
-            const Vec fraction = index_[tile][axis].fraction;
-            // With a constant, the common case compiles without the derivatives.
-            slope ? weigh(table_, fraction, true, weight) : weigh(table_, fraction, false, weight);
+            weigh(table_, index_[tile][axis].fraction, SLOPE, weight);
             if (axis == 1) unrolled<TAPS>([&](int tap) VW_LAMBDA { weight[tap] *= HEADROOM; });
-            VW_UNROLL
-            for (int tap = 0; tap < TAPS; ++tap) along.weight[tap][tile] = lag == 0.0f ? weight[tap] : 0.0f;
-            for (int shift = 1; shift + TAPS <= along.length; ++shift) {
-                Vec(*shifted)[TILES] = along.weight + shift;
-                shifted[TAPS - 1][tile] = Vec{};
-                VW_UNROLL
-                for (int tap = 0; tap < TAPS; ++tap)
-                    shifted[tap][tile] = lag == float(shift) ? weight[tap] : shifted[tap][tile];
+            // Most lanes lag by 0 or 1, and get their weights in one pass.
+            const Flags leads = lag == 0.0f;
+            unrolled<TAPS + 1>([&](int n) VW_LAMBDA {
+                along.weight[n][tile] = leads ? (n < TAPS ? weight[n] : Vec{}) : (n ? weight[n - 1] : Vec{});
+            });
+            for (int shift = 2; shift + TAPS <= along.length; ++shift) {
+                Vec(*shifted)[TILES] = along.weight + shift - 1;
+                const Flags moves = lag >= float(shift);
+                shifted[TAPS][tile] = Vec{};
+                unrolled<TAPS + 1>([&](int n) VW_LAMBDA {
+                    shifted[n][tile] = moves ? (n ? weight[n - 1] : Vec{}) : shifted[n][tile];
+                });
             }
             if (axis == 0 && along.first < 0) fold(tile, 0, 1, 0);
             if (axis == 0 && along.first + along.length + TILE_WIDTH - 1 > shape_.n[0])
@@ -192,7 +197,7 @@ class Window {
     const bool backwards_;
     Flags wanted_[TILES];
     AxisIndex<Vec> index_[TILES][3];
-    Vec lag_[TILES][3];  // how far into the window each lane's taps start; -1 for no taps
+    Vec lag_[TILES][3];  // how far into the window each lane's taps start; -1 if it is not wanted
     Axis axes_[3];
     WindowRows<TILES> rows_ = {axes_[1], axes_[2]};
     Index corner_;  // the first voxel that is loaded

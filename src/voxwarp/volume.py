@@ -103,11 +103,16 @@ class Slab(NamedTuple):
         return whole[n : n + count, z : z + depth]
 
 
+def slabs_of_depth(planes: int, depth: int) -> list[range]:
+    """So many planes, cut into slabs of up to that `depth`, or of SLAB_PLANES."""
+    depth = planes if depth >= planes else SLAB_PLANES * max(1, depth // SLAB_PLANES)
+    return [range(first, min(first + depth, planes)) for first in range(0, planes, depth)]
+
+
 def slab_planes(grid: Grid, samples: int = 1) -> list[range]:
     """`samples` are taken for each voxel."""
     nx, ny, nz = grid.shape
-    depth = SLAB_PLANES * -(-SLAB_VOXELS // (SLAB_PLANES * nx * ny * samples))
-    return [range(first, min(first + depth, nz)) for first in range(0, nz, depth)]
+    return slabs_of_depth(nz, SLAB_PLANES * -(-SLAB_VOXELS // (SLAB_PLANES * nx * ny * samples)))
 
 
 @frozen

@@ -10,9 +10,10 @@ from voxwarp.arrays import Array, to_host
 from voxwarp.backends.params import SERIES_GROUP
 from voxwarp.backends.protocol import Rounding, Stages, T
 from voxwarp.threads import map_in_parallel, read_ahead
-from voxwarp.volume import BATCH_BYTES, Header, Series, Slab, each_slab, numbered, slab_planes
+from voxwarp.volume import BATCH_BYTES, Header, Series, Slab, each_slab, numbered, slab_planes, slabs_of_depth
 
-PIECE_BYTES, HELD_BYTES = 4 << 20, 48 << 20  # of results: at most in one piece, and in all that are worked on
+PIECE_BYTES, HELD_BYTES = 8 << 20, 48 << 20  # of results: at most in one piece, and in all that are worked on
+PIECES_PER_THREAD = 8  # at least, so that none waits long for the last
 
 
 class HostMemory:
@@ -63,15 +64,19 @@ class HostMemory:
     def _pieces(self, source: Header, stages: Stages) -> tuple[int, list[range], int]:
         """The volumes in a piece, its planes, and how many are worked on at once.
 
-        More threads get smaller pieces, so that together they hold no more memory.
+        Python's work is the same for a piece of any size. So a long series gets large pieces, of whole
+        volumes if they fit. More threads get smaller ones, so that together they hold no more memory.
         """
-        grid, samples, share = stages.grid, stages.samples, min(PIECE_BYTES, HELD_BYTES // self.threads)
-        plane = 4 * samples * grid.voxels // grid.shape[2]
-        usual = plane * len(slab_planes(grid, samples)[0])
-        size = max(1, min(SERIES_GROUP, source.count, source.batch_size // 2, share // usual))
-        size = SERIES_GROUP if stages.interleaved else size
-        slabs = slab_planes(grid, samples * -(-size * usual // share))
-        held = size * (plane * len(slabs[0]) + 4 * source.grid.voxels // len(slabs))
+        grid, nz = stages.grid, stages.grid.shape[2]
+        plane_bytes, usual = 4 * stages.samples * grid.voxels // nz, len(slab_planes(grid, stages.samples)[0])
+        fair = max(usual, (source.count - 1) * nz // (PIECES_PER_THREAD * self.threads))
+        planes = min(fair, min(PIECE_BYTES, HELD_BYTES // self.threads) // plane_bytes)  # of all its volumes
+        size = min(
+            SERIES_GROUP, source.count, source.batch_size // 2, planes // (nz if planes >= nz else usual)
+        )
+        size = SERIES_GROUP if stages.interleaved else max(1, size)
+        slabs = slabs_of_depth(nz, planes // size)
+        held = size * max(plane_bytes * len(slabs[0]), 4 * source.grid.voxels // len(slabs))
         most = self.threads if source.count == 1 else max(2, HELD_BYTES // held)
         return size, slabs, min(self.threads, most)
 

@@ -52,6 +52,8 @@ class Points:
 
     def slab(self, planes: range) -> "Points":
         """Those in some planes of a whole output."""
+        if len(planes) == self.shape[2]:
+            return self
         offsets = None if self.offsets is None else self.offsets[:, planes.start : planes.stop].copy()
         return replace(self, shape=(*self.shape[:2], len(planes)), offsets=offsets, first_plane=planes.start)
 

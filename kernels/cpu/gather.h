@@ -1,0 +1,190 @@
+// Interpolating a point in each lane by fetching that lane's own voxels. With two or four taps to an axis,
+// this costs less than setting up a tile's window. Plain loads fetch them, since many CPUs' gathers are slow.
+#pragma once
+#include <algorithm>
+#include <climits>
+
+#include "../common/interpolate.h"
+#include "lanes.h"
+
+// Where each lane's voxel lies in a volume.
+struct Places {
+    unsigned of_lane[LANES];
+    bool consecutive;
+
+    // Voxels are counted in an int, and rows in a float.
+    static bool can_number(const Shape& shape) {
+        return shape.voxels() < INT_MAX - LANES && Index(shape.n[1]) * shape.n[2] <= 1 << 24;
+    }
+
+    VW_INLINE void find(const Shape& shape, const Vec (&voxel)[3]) {
+        const auto whole = [](Vec v) { return __builtin_convertvector(v, Flags); };
+        const Flags places = whole(voxel[1] + float(shape.n[1]) * voxel[2]) * shape.n[0] + whole(voxel[0]);
+        const Flags first = places - whole(each_lane([](int lane) { return float(lane); }));
+        consecutive = !any(first != first[0]);
+        __builtin_memcpy(of_lane, &places, sizeof places);
+        __asm__("" : "+m"(of_lane));  // taking lanes out of a register is slower than loading them
+    }
+
+    VW_INLINE Index operator[](int lane) const { return of_lane[lane]; }
+};
+
+template <int ODD, int... LANE>
+VW_INLINE Vec in_fours(Vec a, Vec b, std::integer_sequence<int, LANE...>) {
+    return picked<LANE / 4 * 4 + LANE % 2 * 2 + ODD + LANE / 2 % 2 * LANES...>(a, b);
+}
+
+// In each four lanes: the even ones of `a` and then of `b`, or else the odd ones.
+template <int ODD>
+VW_INLINE Vec in_fours(Vec a, Vec b) {
+    return in_fours<ODD>(a, b, std::make_integer_sequence<int, LANES>());
+}
+
+// Linear interpolation, or the nearest voxel.
+class LinearTaps {
+  public:
+    static bool can_sample(const Shape& shape, const Weights& table) {
+        return table.taps == 2 && shape.n[0] > 1 && Places::can_number(shape);
+    }
+
+    // Past a face, the pair of voxels stays inside, and all the weight goes to the outer one.
+    VW_INLINE void find(const Shape& shape, const Weights& table, const Position<Vec>& at, Flags wanted) {
+        const bool nearest = table.coefficient[1][1] == 0.0f;  // its weights have no slope
+        Vec cell[3], between = {};
+        unrolled<3>([&](int axis) VW_LAMBDA {
+            const int last = shape.n[axis] - 1;
+            cell[axis] =
+                clamp(floor_of(at.anchor[axis] + at.shift[axis]), 0.0f, float(std::max(last - 1, 0)));
+            Vec far = clamp(at.anchor[axis] - cell[axis] + at.shift[axis], 0.0f, float(last > 0));
+            if (nearest) far = far < 0.5f ? 0.0f : 1.0f - Vec{};
+            far_[axis] = far, between += far - far * far;
+        });
+        on_voxels_ = nearest || !any(wanted & (between != 0.0f));
+        if (on_voxels_) unrolled<3>([&](int axis) VW_LAMBDA { cell[axis] += far_[axis]; });
+        places_.find(shape, cell);
+    }
+
+    VW_INLINE Vec read(const float* data, const Shape& shape) const {
+        if (on_voxels_ && places_.consecutive) return load<Vec>(data + places_[0]);
+        if (on_voxels_) return each_lane([&](int lane) { return data[places_[lane]]; });
+        const Index row = shape.n[1] > 1 ? shape.n[0] : 0, plane = shape.n[2] > 1 ? shape.plane() : 0;
+        const Vec along_y[2] = {1.0f - far_[1], far_[1]};
+        const Vec along_z[2] = {HEADROOM - HEADROOM * far_[2], HEADROOM * far_[2]};
+        Vec sums[2] = {}, pair[2];
+        unrolled<2, 2>([&](int k, int j) VW_LAMBDA {
+            fetch(as_one_pointer(data + k * plane + j * row), pair,
+                  std::make_integer_sequence<int, LANES / 2>());
+            for (int i = 0; i < 2; ++i) sums[i] += along_z[k] * along_y[j] * pair[i];
+        });
+        return ((1.0f - far_[0]) * sums[0] + far_[0] * sums[1]) * (1 / HEADROOM);
+    }
+
+  private:
+    // Each lane's voxel, and the next along x. They are loaded in such an order that none has to leave its
+    // four lanes.
+    template <int... HALF>
+    VW_INLINE void fetch(const float* data, Vec (&pair)[2], std::integer_sequence<int, HALF...>) const {
+        if (places_.consecutive) {
+            for (int i = 0; i < 2; ++i) pair[i] = load<Vec>(data + places_[0] + i);
+            return;
+        }
+        typedef double Pairs __attribute__((vector_size(sizeof(Vec))));
+        const auto both = [&](int lane) {
+            double bits;
+            __builtin_memcpy(&bits, data + places_[lane], sizeof bits);
+            return bits;
+        };
+        const Vec first = Vec(Pairs{both(HALF / 2 * 4 + HALF % 2)...});
+        const Vec second = Vec(Pairs{both(HALF / 2 * 4 + HALF % 2 + 2)...});
+        pair[0] = in_fours<0>(first, second), pair[1] = in_fours<1>(first, second);
+    }
+
+    Vec far_[3];  // the weight of each pair's second voxel
+    Places places_;
+    bool on_voxels_;
+};
+
+// The cubic B-spline, whose taps along x are one short load. Each quarter of the points sums its sixteen rows
+// side by side.
+class CubicTaps {
+  public:
+    static bool can_sample(const Shape& shape, const Weights& table) {
+        const bool is_cubic =
+            table.taps == 4 && table.coefficient[3][1] > 0.25f;  // 1/2, and 0 for a quadratic
+        return is_cubic && !table.interpolates && Places::can_number(shape) &&
+               std::min({shape.n[0], shape.n[1], shape.n[2]}) >= 4;
+    }
+
+    VW_INLINE void find(const Shape& shape, const Weights&, const Position<Vec>& at, Flags wanted) {
+        Vec cell[3], first[3];
+        Flags near_a_face = {};
+        unrolled<3>([&](int axis) VW_LAMBDA {
+            cell[axis] = floor_of(at.anchor[axis] + at.shift[axis]);
+            first[axis] = clamp(cell[axis] - 1.0f, 0.0f, float(shape.n[axis] - 4));
+            near_a_face |= first[axis] != cell[axis] - 1.0f;
+        });
+        places_.find(shape, first);
+        unrolled<3>([&](int axis)
+                        VW_LAMBDA { weigh(at.anchor[axis] - cell[axis] + at.shift[axis], weight_[axis]); });
+        if (any(wanted & near_a_face))
+            unrolled<3>([&](int axis)
+                            VW_LAMBDA { fold(weight_[axis], cell[axis], first[axis], shape.n[axis] - 1); });
+    }
+
+    VW_INLINE Vec read(const float* data, const Shape& shape) const {
+        const auto all = std::make_integer_sequence<int, LANES>();
+        const auto added_pairs = [](Vec a, Vec b) VW_LAMBDA { return in_fours<0>(a, b) + in_fours<1>(a, b); };
+        const Vec first = added_pairs(quarter<0>(data, shape, all), quarter<1>(data, shape, all));
+        return added_pairs(first, added_pairs(quarter<2>(data, shape, all), quarter<3>(data, shape, all))) *
+               (1 / HEADROOM);
+    }
+
+  private:
+    // In half the steps that a table of polynomials takes.
+    static VW_INLINE void weigh(Vec fraction, Vec (&weight)[4]) {
+        unrolled<2>([&](int side) VW_LAMBDA {
+            const Vec t = side ? 1.0f - fraction : fraction, square = t * t;
+            weight[1 + side] = square * (0.5f * t - 1.0f) + 2.0f / 3;
+            weight[3 - 3 * side] = square * (t * (1.0f / 6));
+        });
+    }
+
+    // Moves the weights to the four voxels from `first`. Taps past a face repeat it, and a point that is more
+    // than a voxel past it stays where Position::index puts it.
+    static VW_INLINE void fold(Vec (&weight)[4], Vec cell, Vec first, int last) {
+        const Vec held = clamp(cell, -1.0f, float(last));
+        Vec folded[4] = {}, on_voxel[4];
+        weigh(Vec{}, on_voxel);
+        unrolled<4, 4>([&](int tap, int n) VW_LAMBDA {
+            const Vec place = clamp(held - first + float(tap - 1), 0.0f, 3.0f);
+            folded[n] += place == float(n) ? (held == cell ? weight[tap] : on_voxel[tap]) : 0.0f;
+        });
+        unrolled<4>([&](int n) VW_LAMBDA { weight[n] = folded[n]; });
+    }
+
+    // For point N of each four: its taps along x, summed over y and z, and weighted.
+    template <int N, int... LANE>
+    VW_INLINE Vec quarter(const float* data, const Shape& shape, std::integer_sequence<int, LANE...>) const {
+        const auto spread = [](Vec v) VW_LAMBDA { return picked<LANE / 4 * 4 + N...>(v, v); };
+        const float* from[LANES / 4];
+        unrolled<LANES / 4>([&](int four) VW_LAMBDA { from[four] = data + places_[4 * four + N]; });
+        Vec rows[4];
+        unrolled<4>([&](int k) VW_LAMBDA {
+            const Vec along_z = spread(weight_[2][k] * HEADROOM);
+            for (const float*& corner : from) corner = as_one_pointer(corner + (k ? shape.plane() : 0));
+            unrolled<4>([&](int j) VW_LAMBDA {
+                const Vec taps = load_fours(from, Index(j) * shape.n[0]);
+                rows[j] = k ? rows[j] + along_z * taps : along_z * taps;
+            });
+        });
+        Vec sum = {};
+        unrolled<4>([&](int j) VW_LAMBDA { sum += spread(weight_[1][j]) * rows[j]; });
+        const Vec(&x)[4] = weight_[0];
+        const Vec low = picked<LANE / 4 * 4 + N + LANE % 2 * LANES...>(x[0], x[1]);
+        const Vec high = picked<LANE / 4 * 4 + N + LANE % 2 * LANES...>(x[2], x[3]);
+        return sum * picked<LANE + LANE / 2 % 2 * LANES...>(low, high);
+    }
+
+    Vec weight_[3][4];
+    Places places_;
+};
