@@ -72,7 +72,7 @@ class HostMemory:
         fair = max(usual, (source.count - 1) * nz // (PIECES_PER_THREAD * self.threads))
         planes = min(fair, min(PIECE_BYTES, HELD_BYTES // self.threads) // plane_bytes)  # of all its volumes
         size = min(
-            SERIES_GROUP, source.count, source.batch_size // 2, planes // (nz if planes >= nz else usual)
+            SERIES_GROUP, source.count, source.batch_size // 4, planes // (nz if planes >= nz else usual)
         )
         size = SERIES_GROUP if stages.interleaved else max(1, size)
         slabs = slabs_of_depth(nz, planes // size)

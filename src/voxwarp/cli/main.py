@@ -1,5 +1,6 @@
 """The entry point: choosing the dialect, signals, failures and the exit status."""
 
+import ctypes
 import gc
 import os
 import shlex
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from voxwarp.io.atomic.outputs import Outputs
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_M_ARENA_MAX = -8  # as in malloc.h
 
 
 class _Signalled(BaseException):
@@ -68,6 +70,16 @@ def run(arguments: Sequence[str], invocation: Invocation | None = None) -> int:
     return 1
 
 
+def _reuse_memory() -> None:
+    """Have glibc keep freed blocks for reuse, in one pool.
+
+    A pool for each thread takes a third more memory.
+    """
+    bytes(30 << 20)  # once it has freed so large a block, it stops asking for fresh pages for smaller ones
+    if "MALLOC_ARENA_MAX" not in os.environ and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
+        set_option(_M_ARENA_MAX, 1)
+
+
 def run_until_signalled(
     arguments: Sequence[str], before_commit: "Callable[[Outputs], None] | None" = None
 ) -> int:
@@ -79,8 +91,7 @@ def run_until_signalled(
     # BLAS threads would only spin beside voxwarp's own, and collecting garbage slows imports.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     gc.set_threshold(100_000)
-    # Once glibc has freed so large a block, it reuses memory rather than asking for fresh pages.
-    bytes(30 << 20)
+    _reuse_memory()
     threads = itk_threads() if ANTS_PROGRAM in arguments[:1] else None
     invocation = Invocation(
         before_commit=before_commit, head_start=HeadStart(arguments, threads), hand_over=hand_over
