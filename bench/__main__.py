@@ -21,7 +21,9 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--afni", type=Path, metavar="DIR", help="AFNI's programs; default: those on PATH")
     parser.add_argument("--no-afni", action="store_true", help="skip AFNI, which takes several minutes")
     parser.add_argument(
-        "--baseline", metavar="PROGRAM", help="another voxwarp to time the runs beside, by its full path"
+        "--baseline",
+        metavar="PROGRAM",
+        help="another voxwarp to time the runs and jobs beside, by its full path",
     )
     parser.add_argument("--device", default="auto")
     parser.add_argument("--build", choices=("baseline", "avx2", "avx512"), help="default: the CPU's widest")

@@ -13,7 +13,7 @@ import numpy as np
 
 import voxwarp
 from bench.inputs import SUBJECTS
-from bench.timing import cost_of, heading, row, voxwarp_command
+from bench.timing import beside, cost_of, heading, in_turns, row, voxwarp_command
 from voxwarp.jobs.shims import is_shim
 
 BLUR = "3dBlurToFWHM -quiet -input errts.nii -mask mask_3mm.nii"
@@ -79,7 +79,7 @@ def error_text(ours: str | np.ndarray, theirs: str | np.ndarray | None) -> str:
 
 
 def report(options: argparse.Namespace) -> None:
-    heading("Job", "voxwarp", "AFNI", "Ratio", "Peak", "AFNI peak", "Error")
+    heading("Job", "voxwarp", "Baseline", "AFNI", "Peaks", "Error")
     ratios = {}
     for name in [*JOBS, *SERIES_JOBS, *(f"{name}.gz" for name in GZIPPED)]:
         if not name.startswith(tuple(options.only)):
@@ -87,21 +87,21 @@ def report(options: argparse.Namespace) -> None:
         words = words_of(name)
         command = voxwarp_command(options.backend.name, options.threads, words)
         cost_of(command, 1)  # fills the file cache, and on a GPU the kernel cache
-        ours, found = cost_of(command, options.repeats), outcome(name, words[-1])
-        seconds, peak = f"{ours.seconds:.2f} s", f"{ours.megabytes:.0f} MB"
+        found = outcome(name, words[-1])
+        earlier = {"baseline": [options.baseline, *command[3:]]} if options.baseline else {}
+        costs = in_turns({"ours": command} | earlier, options.repeats)
+        ours, afni, error = costs["ours"], None, error_text(found, None)
         if program := afni_program(words[0], options):
-            theirs = cost_of([program, *words[1:]], options.afni_repeats)
-            ratios[name], error = theirs.seconds / ours.seconds, error_text(found, outcome(name, words[-1]))
-            row(
-                name,
-                seconds,
-                f"{theirs.seconds:.1f} s",
-                f"{ratios[name]:.1f}x",
-                peak,
-                f"{theirs.megabytes:.0f} MB",
-                error,
-            )
-        else:
-            row(name, seconds, "-", "-", peak, "-", error_text(found, None))
+            afni = cost_of([program, *words[1:]], options.afni_repeats)
+            ratios[name], error = afni.seconds / ours.seconds, error_text(found, outcome(name, words[-1]))
+        peaks = " and ".join(f"{cost.megabytes:.0f}" for cost in (ours, afni) if cost)
+        row(
+            name,
+            f"{ours.seconds:.2f} s",
+            beside(costs.get("baseline"), ours),
+            beside(afni, ours),
+            f"{peaks} MB",
+            error,
+        )
     if plain := [ratios[name] for name in JOBS if name in ratios]:
         print(f"\nGeometric mean of the first {len(plain)} jobs: {statistics.geometric_mean(plain):.1f}x.")

@@ -31,6 +31,10 @@ def voxwarp_command(device: str, threads: int, words: Sequence[str]) -> list[str
     return [sys.executable, "-m", "voxwarp", *words, "--device", device, "--threads", str(threads)]
 
 
+def _summed_up(runs: list[Cost]) -> Cost:
+    return Cost(statistics.median(run.seconds for run in runs), max(run.megabytes for run in runs))
+
+
 def cost_of(command: Sequence[str], repeats: int, cores: int = 0) -> Cost:
     """The median time and the greatest memory. Outputs are named out*, and the last run's are left.
 
@@ -48,7 +52,25 @@ def cost_of(command: Sequence[str], repeats: int, cores: int = 0) -> Cost:
         if status:
             raise SystemExit(f"{' '.join(command)} failed:\n{done.stderr[-2000:]}")
         runs.append(Cost(seconds, peak / 1e6))
-    return Cost(statistics.median(run.seconds for run in runs), max(run.megabytes for run in runs))
+    return _summed_up(runs)
+
+
+def in_turns(commands: dict[str, list[str]], repeats: int) -> dict[str, Cost]:
+    """As `cost_of` for each. They take turns, forwards and then backwards, so that a drift favours none."""
+    runs = {key: [] for key in commands}
+    for repeat in range(repeats):
+        for key in list(commands)[:: -1 if repeat % 2 else 1]:
+            runs[key].append(cost_of(commands[key], 1))
+    return {key: _summed_up(own) for key, own in runs.items()}
+
+
+def beside(other: Cost | None, ours: Cost) -> str:
+    """Another program's time, and how many times ours that is."""
+    return (
+        f"{other.seconds:.{2 if other.seconds < 10 else 1}f} s, {other.seconds / ours.seconds:.2f}x"
+        if other
+        else "-"
+    )
 
 
 def row(*cells: object) -> None:
