@@ -92,7 +92,7 @@ class FieldOutput:
 class ImageOptions:
     """How `sample_image` treats the source's faces, and what it does besides interpolating."""
 
-    margin: float = AFNI_MARGIN
+    margin: float = AFNI_MARGIN  # under 1, except for a spline
     fill: float = 0.0  # the result outside the source
     limits: NDArray[Any] | None = None  # (volume, 2) on the host: results are clipped to these
     gains: NDArray[Any] | None = None  # (volume,) on the host: and multiplied by these

@@ -30,7 +30,8 @@ class Interpolator:
         self.windows = sliding_window_view(padded, (taps,) * 3, axis=(1, 2, 3))
 
     def __call__(self, index: Floats) -> Floats:
-        """Values (point, channel) at indices between -1 and the size of the grid."""
+        """Values (point, channel) at any indices. Far past a face, they are those at its edge."""
+        index = np.where(index >= self.top + 1, self.top, np.maximum(index, -1))
         cell = np.floor(index).astype(int)
         wx, wy, wz = (weights(self.kernel, fraction) for fraction in (index - cell).T)
         block = self.windows[:, cell[:, 2] + 1, cell[:, 1] + 1, cell[:, 0] + 1]
