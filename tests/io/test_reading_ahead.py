@@ -4,10 +4,12 @@ Neither may change a value.
 """
 
 import gzip
+import io
 import os
 import pickle
 import subprocess
 import sys
+import types
 import zlib
 from pathlib import Path
 
@@ -67,6 +69,20 @@ def test_guesses_are_used_only_once_they_are_proved(kind, monkeypatch):
     packer, data = zlib.compressobj(6, wbits=31, memLevel=5), CONTENTS[kind]  # many short blocks
     assert inflated(packer.compress(data) + packer.flush()) == data
     assert taken and (any(taken) or kind == "copies that never settle")
+
+
+@pytest.mark.parametrize("alone", [1 << 20, 1 << 30])
+def test_reading_goes_on_while_numpy_loads(alone, monkeypatch):
+    searches, modules = [], {}
+    monkeypatch.setattr(inflate, "sys", types.SimpleNamespace(modules=modules))
+    monkeypatch.setattr(inflate, "_block_after", lambda _, offset: searches.append(offset) or offset)
+    Path("stream.gz").write_bytes(gzip.compress(2 * NOISE, 1))
+    with io.BufferedReader(open_bytes(Path("stream.gz"), "gzip", 3)) as file:
+        start = file.read(min(alone, 2 * len(NOISE) + 1))
+        assert not searches
+        modules["numpy.linalg"] = np.linalg
+        assert start + file.read() == 2 * NOISE
+    assert bool(searches) == (alone < len(NOISE))
 
 
 def test_a_false_start_of_a_block_costs_only_time(monkeypatch):

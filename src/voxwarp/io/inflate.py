@@ -13,6 +13,7 @@ import io
 import itertools
 import os
 import struct
+import sys
 from collections import deque
 from collections.abc import Generator, Iterator
 from pathlib import Path
@@ -25,7 +26,7 @@ from voxwarp.threads import in_background, map_ahead
 PART_BYTES = 4 << 20  # of the compressed stream
 MOST_GUESSED = 4  # times that; the reader decodes the rest of a part that expands more
 MOST_THREADS = 6
-SEARCH_BYTES, LONGEST_READ, LONGEST_PIECE = 1 << 16, 1 << 20, 2 << 20
+SEARCH_BYTES, LONGEST_READ, LONGEST_PIECE = 1 << 16, 3 << 20, 4 << 20
 WINDOW_BYTES = 1 << 15
 DAMAGED: Any = igzip_lib.IsalError
 
@@ -121,13 +122,21 @@ def _after_header(file: int) -> int:
 
 
 def _first_member(file: int, threads: int) -> Iterator[_Piece]:
-    size, decoder = os.fstat(file).st_size, _decoder()
-    offsets = range(2 * PART_BYTES, size - PART_BYTES // 2, PART_BYTES)
+    size, decoder, reached = os.fstat(file).st_size, _decoder(), _after_header(file)
+    # A command starts to read while Python is still loading. The search for blocks needs NumPy, so until
+    # that has reached one of its last modules, the reader goes on alone.
+    for piece in _decoded(file, reached, size, decoder):
+        yield piece
+        reached = piece.read_to
+        if "numpy.linalg" in sys.modules and decoder.needs_input:
+            break
+    offsets = range((reached // PART_BYTES + 2) * PART_BYTES, size - PART_BYTES // 2, PART_BYTES)
     starts = filter(None, map_ahead(lambda offset: _block_after(file, offset), offsets, 1 + threads // 4))
     spans = itertools.pairwise(itertools.chain(starts, [size]))
     guesses = map_ahead(lambda span: _Guess(file, *span), spans, threads)
-    first, reached = in_background(lambda: next(guesses, None)), min(size, offsets.start)
-    yield from _decoded(file, _after_header(file), reached, decoder)
+    first, own_end = in_background(lambda: next(guesses, None)), min(size, offsets.start)
+    yield from _decoded(file, reached, own_end, decoder)
+    reached = own_end
     for guess in filter(None, itertools.chain([first.result()], guesses)):
         yield from _decoded(file, reached, guess.start, decoder)
         decoder, reached = (yield from guess.pieces(file, decoder)), guess.end

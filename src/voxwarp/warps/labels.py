@@ -24,10 +24,14 @@ def distinct(values: Array) -> NDArray[Any]:
     return _first_of_each_run(np.sort(thinned[~np.isnan(thinned)]))
 
 
+def _are_whole(values: NDArray[Any]) -> bool:
+    return values.dtype.kind in "iu" or bool((values == np.rint(values)).all())
+
+
 def looks_like_labels(volume: Array) -> bool:
     """Whole numbers that mostly equal their neighbour, or that are few and far between."""
     planes = to_host(volume[:: max(1, len(volume) // 8)])  # a few are enough to rule out most images
-    if (planes != np.rint(planes)).any():
+    if not _are_whole(planes):
         return False
     filled = planes[..., 1:] != 0
     if filled.mean() > 5 * SPARSE:
@@ -35,7 +39,7 @@ def looks_like_labels(volume: Array) -> bool:
     values = to_host(volume)
     nonzero = values[values != 0]
     few = nonzero.size <= SPARSE * values.size or 2 * (nonzero[1:] == nonzero[:-1]).sum() > nonzero.size
-    return bool(nonzero.size and few and (nonzero == np.rint(nonzero)).all())
+    return bool(nonzero.size and few and _are_whole(nonzero))
 
 
 class LabelCodes:
