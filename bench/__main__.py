@@ -19,7 +19,9 @@ def parse() -> argparse.Namespace:
         "--inputs", type=Path, metavar="DIR", help="default: generate stand-ins of the same size"
     )
     parser.add_argument("--afni", type=Path, metavar="DIR", help="AFNI's programs; default: those on PATH")
-    parser.add_argument("--no-afni", action="store_true", help="skip AFNI, which takes several minutes")
+    parser.add_argument(
+        "--no-afni", action="store_true", help="skip AFNI, and fMRIPrep's whole run: they are slow"
+    )
     parser.add_argument(
         "--baseline",
         metavar="PROGRAM",

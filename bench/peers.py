@@ -39,14 +39,15 @@ for name, path in (("fmriprep", folder), ("fmriprep.interfaces", folder + "/inte
     sys.modules[name] = types.ModuleType(name)
     sys.modules[name].__path__ = [path]
 from fmriprep.interfaces.resampling import ResampleSeries
+source, motion, hz, readout_time, out = sys.argv[1:]
 done = ResampleSeries(
-    in_file="bold.nii", ref_file="mni_2mm.nii", transforms=["motion.txt", "composite.h5"], fieldmap="hz.nii",
-    pe_dir="j", ro_time=0.04, jacobian=False, num_threads=int(os.environ["OMP_NUM_THREADS"])).run()
-os.rename(done.outputs.out_file, "out.nii")
+    in_file=source, ref_file="mni_2mm.nii", transforms=[motion, "composite.h5"], fieldmap=hz, pe_dir="j",
+    ro_time=float(readout_time), jacobian=False, num_threads=int(os.environ["OMP_NUM_THREADS"])).run()
+os.rename(done.outputs.out_file, out)
 """
 WITH_FIELDMAP = (
     "apply bold.nii -w composite.h5 -w motion.txt --master mni_2mm.nii --ainterp bspline3 "
-    "--fieldmap hz.nii --pe-dir j --readout-time 0.04 -o out.nii"
+    "--fieldmap waves_hz.nii --pe-dir j --readout-time 0.04 -o out.nii"
 )
 FIXED_BLUR = "3dBlurInMask -quiet -FWHM 6 -mask mask_3mm.nii -prefix out.nii errts.nii"
 NILEARN = "from nilearn.image import smooth_img; smooth_img('errts.nii', 6).to_filename('out.nii')"
@@ -138,14 +139,22 @@ def write_inputs() -> None:
     write_itk_matrices(Path("itk.txt"), np.loadtxt("anat.aff12.1D"))
 
 
-def write_derivatives() -> None:
+def fmriprep_command(source: str, motion: str, hz: str, readout_time: float, out: str) -> list[str]:
+    """Writes the warp, the matrix and AFNI's `motion` matrices as fMRIPrep stores them."""
     import SimpleITK as sitk
 
+    warp = nibabel.load("WARP.nii")
+    save("itk.nii", warp.get_fdata(dtype=np.float32).reshape(*warp.shape[:3], 1, 3), warp.affine, "vector")
+    write_itk_matrices(Path("itk.txt"), np.loadtxt("anat.aff12.1D"))
     field = sitk.DisplacementFieldTransform(sitk.ReadImage("itk.nii", sitk.sitkVectorFloat64))
     sitk.WriteTransform(sitk.CompositeTransform([sitk.ReadTransform("itk.txt"), field]), "composite.h5")
-    write_itk_matrices(Path("motion.txt"), np.loadtxt("motion.aff12.1D"))
+    write_itk_matrices(Path("motion.txt"), np.loadtxt(motion))
+    return [sys.executable, "-c", FMRIPREP, source, "motion.txt", hz, str(readout_time), out]
+
+
+def write_fieldmap() -> None:
     master = nibabel.load("mni_2mm.nii")
-    save("hz.nii", 30 * np.sin(np.indices(master.shape, np.float32) / 15).prod(axis=0), master.affine)
+    save("waves_hz.nii", 30 * np.sin(np.indices(master.shape, np.float32) / 15).prod(axis=0), master.affine)
 
 
 def result() -> np.ndarray:
@@ -203,7 +212,6 @@ def report(options: argparse.Namespace) -> None:
         ours = "blur errts.nii --add 6 --mask mask_3mm.nii -o out.nii"
         compare("blur, 6 mm added", ours.split(), peers, options)
     if importlib.util.find_spec("fmriprep") and "series".startswith(tuple(options.only)):
-        write_derivatives()
-        compare(
-            "series, fieldmap", WITH_FIELDMAP.split(), {"fMRIPrep": [sys.executable, "-c", FMRIPREP]}, options
-        )
+        write_fieldmap()
+        theirs = fmriprep_command("bold.nii", "motion.aff12.1D", "waves_hz.nii", 0.04, "out.nii")
+        compare("series, fieldmap", WITH_FIELDMAP.split(), {"fMRIPrep": theirs}, options)

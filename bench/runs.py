@@ -5,8 +5,9 @@ With `--baseline`, another version of voxwarp takes turns with this one.
 
 import argparse
 import contextlib
+import importlib.util
 import os
-import statistics
+import shlex
 import subprocess
 import time
 from pathlib import Path
@@ -16,7 +17,8 @@ import numpy as np
 
 from bench import phantom
 from bench.jobs import afni_program
-from bench.timing import cost_of, heading, row, voxwarp_command
+from bench.peers import fmriprep_command
+from bench.timing import beside, cost_of, heading, in_turns, row, voxwarp_command
 
 RUN = "apply run.nii.gz -w WARP_z.nii.gz -w anat.aff12.1D --master mni_2mm.nii -o out.nii.gz"
 DISTORTION = "--ainterp bspline3 --fieldmap hz.nii.gz --pe-dir j --readout-time 0.05"
@@ -26,15 +28,8 @@ JOBS = {
     "run-still": f"{RUN} --ainterp lanczos",
     "run-linear": f"{RUN} -w run.aff12.1D --ainterp linear",
 }
-AFNI = [
-    "-nwarp",
-    "WARP_z.nii.gz anat.aff12.1D run.aff12.1D",
-    "-source",
-    "run.nii.gz",
-    "-master",
-    "mni_2mm.nii",
-]
-AFNI_JOBS = {"run-wsinc5": AFNI, "run-linear": [*AFNI, "-ainterp", "linear"]}
+AFNI = "-nwarp 'WARP_z.nii.gz anat.aff12.1D run.aff12.1D' -source run.nii.gz -master mni_2mm.nii"
+AFNI_JOBS = {"run-wsinc5": AFNI, "run-linear": f"{AFNI} -ainterp linear"}
 FILES = ("run.nii.gz", "run.aff12.1D", "WARP_z.nii.gz", "hz.nii.gz")
 MANY_THREADS = 16
 
@@ -75,32 +70,39 @@ def thread_times(command: list[str]) -> tuple[float, float, float]:
     return seconds, max(ticks.values()) / os.sysconf("SC_CLK_TCK") / seconds, peak * 1024 / 1e6
 
 
+def peer_command(job: str, options: argparse.Namespace) -> tuple[str, list[str]] | None:
+    """The installed tool that does the same job, and its command."""
+    if job in AFNI_JOBS and (afni := afni_program("3dNwarpApply", options)):
+        return "AFNI", [afni, *shlex.split(AFNI_JOBS[job]), "-prefix", "out.nii.gz"]
+    if job == "run-fieldmap" and not options.no_afni and importlib.util.find_spec("fmriprep"):
+        return "fMRIPrep", fmriprep_command("run.nii.gz", "run.aff12.1D", "hz.nii.gz", 0.05, "out.nii.gz")
+    return None
+
+
+def last_volume() -> np.ndarray:
+    return np.asarray(nibabel.load("out.nii.gz").dataobj[..., -1], float)
+
+
 def report(options: argparse.Namespace) -> None:
     prepare(options.inputs)
     heading(
-        *("Job", "voxwarp", "Baseline", "With `--mask`", "AFNI"),
+        *("Job", "voxwarp", "Baseline", "With `--mask`", "Peer", "Difference in the last volume"),
         *(f"CPU time on {MANY_THREADS} threads", "Busiest thread", "Peak there"),
     )
     for name in (name for name in JOBS if name.startswith(tuple(options.only))):
         device, words = options.backend.name, JOBS[name].split()
         ours = voxwarp_command(device, options.threads, words)
-        commands = {"ours": ours, "masked": [*ours, "--mask", "brain.nii"]}
+        commands = {"masked": [*ours, "--mask", "brain.nii"], "ours": ours}
         commands |= {"baseline": [options.baseline, *ours[3:]]} if options.baseline else {}
-        turns = [
-            {key: cost_of(one, 1).seconds for key, one in commands.items()} for _ in range(options.repeats)
-        ]
-        seconds = {key: statistics.median(turn[key] for turn in turns) for key in commands}
-        if name in AFNI_JOBS and (afni := afni_program("3dNwarpApply", options)):
-            seconds["afni"] = cost_of(
-                [afni, *AFNI_JOBS[name], "-prefix", "out.nii.gz"], options.afni_repeats
-            ).seconds
-        own, (cpu, busiest, peak) = (
-            seconds["ours"],
-            thread_times(voxwarp_command(device, MANY_THREADS, words)),
+        costs = in_turns(commands, options.repeats)
+        cpu, busiest, peak = thread_times(voxwarp_command(device, MANY_THREADS, words))
+        own, masked, theirs, difference = costs["ours"], costs["masked"].seconds, "-", "-"
+        if peer := peer_command(name, options):
+            mine, cost = last_volume(), cost_of(peer[1], options.afni_repeats)
+            theirs = f"{peer[0]}: {beside(cost, own)}, {cost.megabytes:.0f} MB"
+            difference = f"{np.sqrt(np.mean((last_volume() - mine) ** 2)) / mine.std():.0e}"
+        row(
+            *(name, f"{own.seconds:.1f} s", beside(costs.get("baseline"), own)),
+            *(f"{masked:.1f} s, {own.seconds / masked:.2f}x", theirs, difference),
+            *(f"{cpu:.1f} s", f"{busiest:.1%}", f"{peak:.0f} MB"),
         )
-        baseline, afni = (
-            f"{seconds[key]:.1f} s, {seconds[key] / own:.2f}x" if key in seconds else "-"
-            for key in ("baseline", "afni")
-        )
-        masked = f"{seconds['masked']:.1f} s, {own / seconds['masked']:.2f}x"
-        row(name, f"{own:.1f} s", baseline, masked, afni, f"{cpu:.1f} s", f"{busiest:.1%}", f"{peak:.0f} MB")
