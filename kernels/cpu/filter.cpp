@@ -33,9 +33,9 @@ void filter_row(const FilterParams& p, const float* row, int length, float* out)
 constexpr int CUBIC_RADIUS = 11;  // of the commonest filter
 
 // Along y or z, for `count` rows of the result that lie `apart`. rows[n] is the source's row at the nth of
-// them, and there are RADIUS + AT_ONCE more at each end. Neighbouring results share their taps in registers,
-// for which the radius must be a constant: weights beyond the filter's own are zero.
-template <class Lanes, int RADIUS>
+// them, and there are `radius` + AT_ONCE more at each end. With a constant RADIUS, neighbouring results share
+// their taps in registers.
+template <class Lanes, int RADIUS = 0>
 void filter_rows(const FilterParams& p, const float* const* rows, int count, int length, float* out,
                  Index apart) {
     constexpr int WIDTH = sizeof(Lanes) / sizeof(float);
@@ -43,8 +43,8 @@ void filter_rows(const FilterParams& p, const float* const* rows, int count, int
         for (int start = 0; start < length; start += WIDTH) {
             const Index x = std::min(start, length - WIDTH);
             Lanes sums[AT_ONCE] = {};
-#pragma GCC unroll 32
-            for (int k = RADIUS; k > 0; --k) {
+            VW_UNROLL
+            for (int k = RADIUS ? RADIUS : p.radius; k > 0; --k) {
                 unrolled<AT_ONCE>([&](int n) VW_LAMBDA {
                     sums[n] += p.weight[k] * (load<Lanes>(rows[n - k] + x) + load<Lanes>(rows[n + k] + x));
                 });
@@ -61,10 +61,10 @@ void filter_rows(const FilterParams& p, const float* const* rows, int count, int
 
 void filter_axis(const FilterParams& p, const float* source, float* out, Tasks tasks) {
     const Shape shape = padded_shape(p);
-    const int nx = shape.n[0], overhang = p.pad[0] + p.radius, spare = MAX_RADIUS + AT_ONCE;
-    const auto filter = nx < LANES                ? filter_rows<float, MAX_RADIUS>
-                        : p.radius > CUBIC_RADIUS ? filter_rows<Vec, MAX_RADIUS>
-                                                  : filter_rows<Vec, CUBIC_RADIUS>;
+    const int nx = shape.n[0], overhang = p.pad[0] + p.radius, spare = p.radius + AT_ONCE;
+    const auto filter = nx < LANES                 ? filter_rows<float>
+                        : p.radius == CUBIC_RADIUS ? filter_rows<Vec, CUBIC_RADIUS>
+                                                   : filter_rows<Vec>;
     const Buffer<float> filled(p.source.n[0], p.fill);
     Buffer<int> indices[3];  // in the source, of each voxel from `spare` before the result's first
     for (int axis = 0; axis < 3; ++axis) {
@@ -88,7 +88,7 @@ void filter_axis(const FilterParams& p, const float* source, float* out, Tasks t
                 std::copy_n(row, p.source.n[0], extended.begin() + overhang);
                 for (int n = 0; p.mirror && n < overhang; ++n) {
                     for (int at : {n, int(extended.size()) - 1 - n})
-                        extended[at] = row[indices[0][at + spare - p.radius]];
+                        extended[at] = row[indices[0][at + AT_ONCE]];
                 }
                 (nx < LANES ? filter_row<float> : filter_row<Vec>)(p, &extended[p.radius], nx, result);
                 continue;

@@ -32,7 +32,7 @@ struct Run {
     const int length_;
 };
 
-// `Taps` is one of the kinds in gather.h.
+// `Taps` is one of the kinds in gather.h, and knows its own number of taps.
 template <class Taps>
 struct GatheringRun : Run {
     template <int TAPS, int CHANNELS>

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import warnings
 from pathlib import Path
 
 import nibabel
@@ -23,11 +24,12 @@ from fields import (
 )
 
 import voxwarp
+from voxwarp.backends.cpu import CpuBackend
 from voxwarp.backends.host import HostMemory
-from voxwarp.backends.library import runnable_builds
-from voxwarp.backends.protocol import Stages
-from voxwarp.backends.select import forget
-from voxwarp.grid import Grid
+from voxwarp.backends.library import default_build, runnable_builds
+from voxwarp.backends.protocol import ImageOptions, Points, Stages
+from voxwarp.backends.select import forget, select
+from voxwarp.grid import Grid, translation
 from voxwarp.volume import Header
 
 
@@ -101,7 +103,10 @@ def test_a_mask_changes_nothing_inside_it_and_fills_the_rest(cli, options):
     whole = written(cli, line, "whole.nii")
     inside = noise(2, whole.shape[:3], 1)[..., 0] > 0.3
     image(np.uint8(inside), nibabel.load("whole.nii").affine).slicer[::-1].to_filename("mask.nii")
-    close(written(cli, f"{line} --mask mask.nii", "out.nii.gz"), np.where(inside[..., None], whole, 9), 1e-6)
+    # With AVX-512, the order in which a voxel's planes are added depends on its neighbours.
+    rounding = 4e-6 if default_build() == "avx512" else 1e-6
+    masked = written(cli, f"{line} --mask mask.nii", "out.nii.gz")
+    close(masked, np.where(inside[..., None], whole, 9), rounding)
 
 
 def test_a_mask_that_is_empty_or_elsewhere_is_refused(cli):
@@ -119,6 +124,52 @@ def test_more_threads_hold_no_more_memory(threads, interleaved, monkeypatch):
     source, grid = Header("", Grid((64, 64, 30), np.eye(4)), 999), Grid((91, 109, 91), np.eye(4))
     size, slabs, workers = HostMemory(threads)._pieces(source, Stages(None, None, grid, 1, True, interleaved))
     assert 4 * size * 91 * 109 * len(slabs[0]) * workers <= 48 << 20 and workers >= min(threads, 32)
+
+
+@pytest.mark.parametrize("build", runnable_builds())
+@pytest.mark.parametrize("kernel", ["NN", "linear", "bspline2", "bspline3", "bspline5", "cubic", "wsinc5"])
+def test_scattered_points_in_and_far_past_the_source_agree_with_numpy(build, kernel):
+    """Neighbours lie up to four voxels apart, and cross every face."""
+    rng = np.random.default_rng(0)
+    volumes = rng.random((2, 13, 14, 15), np.float32)
+    offsets = rng.uniform(-2, 2, (3, 22, 23, 27)).astype(np.float32)
+    points = Points((27, 23, 22), translation(-5), offsets)
+    options = ImageOptions(4.0 if "spline" in kernel else 0.9, fill=-7)
+    ours, expected = (
+        backend.sample_image(volumes, points, np.stack([np.eye(4)] * 2), kernel, options)
+        for backend in (CpuBackend(2, build), select("numpy", 1))
+    )
+    assert 0.1 < np.mean(expected == -7) < 0.9
+    np.testing.assert_allclose(ours, expected, atol=2e-5)
+
+
+@pytest.mark.parametrize("device", ["cpu", "numpy"])
+@pytest.mark.parametrize(("shift", "face"), [(-25, -1), (25, 0)])
+def test_a_spline_that_repeats_its_edge_does_so_however_far_away(device, shift, face):
+    values = np.random.default_rng(0).random((8, 8, 8), np.float32)
+    matrix = write_matrices("far.1D", [translation([shift, 0, 0])])
+    result = voxwarp.apply(matrix, (values, np.eye(4)), ainterp="bspline3", edge="nearest", device=device)
+    close(result.numpy(), np.broadcast_to(values[face], values.shape), 1e-5)
+
+
+def test_a_linear_spline_keeps_a_huge_background_to_its_own_voxels():
+    values = np.full((20, 20, 20), np.finfo(np.float32).min)
+    values[8:12, 8:12, 8:12] = 5
+    matrix = write_matrices("small.1D", [translation([0.25, 0.25, 0.25])])
+    with warnings.catch_warnings(action="ignore"):
+        result = voxwarp.apply(matrix, (values, np.eye(4)), ainterp="bspline1").numpy()
+    close(result[9:11, 9:11, 9:11], 5, 1e-5)
+
+
+def test_a_long_series_goes_in_whole_volumes_and_a_short_one_to_every_thread(monkeypatch):
+    monkeypatch.setattr("voxwarp.volume.SLAB_VOXELS", 1 << 17)
+    source, stages = (
+        Grid((90, 90, 60), np.eye(4)),
+        Stages(None, None, Grid((99, 117, 95), np.eye(4)), 1, True),
+    )
+    assert HostMemory(4)._pieces(Header("", source, 383), stages) == (1, [range(95)], 4)
+    size, slabs, workers = HostMemory(4)._pieces(Header("", source, 2), stages)
+    assert workers == 4 and len(slabs) * 2 // size >= 8
 
 
 def test_a_warp_along_one_axis_gives_what_any_other_would(cli):

@@ -110,12 +110,12 @@ def _vote(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
 
 
 def _filter_axis(shape: Shape, backend: Backend) -> list[Any]:
-    volumes, weights = backend.to_device(_noise(2, shape)), prefilter("bspline5")
+    volumes = backend.to_device(_noise(2, shape))
     pads: list[Shape] = [(3, 1, 2), (0, 2, 0), (0, 0, 3)]
     return [
-        backend.filter_axis(volumes, axis, weights, pads[axis], fill)
+        backend.filter_axis(volumes, axis, prefilter(kernel), pads[axis], fill)
         for axis in range(3)
-        for fill in (None, 0.5)
+        for kernel, fill in (("bspline5", None), ("bspline5", 0.5), ("bspline3", None))
     ]
 
 
