@@ -53,22 +53,28 @@ template <int TAPS, class Lanes>
 VW_INLINE void weigh(const Weights& table, Lanes fraction, bool slope, Lanes (&weight)[TAPS]) {
     const auto mirrored = fraction >= 0.5f;
     const Lanes t = mirrored ? 1.0f - fraction : fraction;
-    Lanes value[TAPS], rise[TAPS] = {};
+    // A CPU takes the taps side by side, so that no step waits for the last. A GPU lacks the registers.
+    constexpr int AT_ONCE = sizeof(Lanes) > sizeof(float) ? TAPS : 1;
+    Lanes found[TAPS];
     VW_UNROLL
-    for (int tap = 0; tap < TAPS; ++tap) value[tap] = table.coefficient[TERMS<TAPS> - 1][tap] - Lanes{};
-    VW_UNROLL  // term by term, so that no step waits for the one before
-    for (int term = TERMS<TAPS> - 2; term >= 0; --term) {
+    for (int first = 0; first < TAPS; first += AT_ONCE) {
+        Lanes value[AT_ONCE], rise[AT_ONCE] = {};
         VW_UNROLL
-        for (int tap = 0; tap < TAPS; ++tap) {
-            rise[tap] = rise[tap] * t + value[tap];
-            value[tap] = value[tap] * t + table.coefficient[term][tap];
+        for (int n = 0; n < AT_ONCE; ++n) value[n] = table.coefficient[TERMS<TAPS> - 1][first + n] - Lanes{};
+        VW_UNROLL
+        for (int term = TERMS<TAPS> - 2; term >= 0; --term) {
+            VW_UNROLL
+            for (int n = 0; n < AT_ONCE; ++n) {
+                rise[n] = rise[n] * t + value[n];
+                value[n] = value[n] * t + table.coefficient[term][first + n];
+            }
         }
+        VW_UNROLL
+        for (int n = 0; n < AT_ONCE; ++n)
+            found[first + n] = slope ? (mirrored ? -rise[n] : rise[n]) : value[n];
     }
     VW_UNROLL
-    for (int tap = 0; tap < TAPS; ++tap) {
-        const int other = TAPS - 1 - tap;
-        weight[tap] = slope ? (mirrored ? -rise[other] : rise[tap]) : (mirrored ? value[other] : value[tap]);
-    }
+    for (int tap = 0; tap < TAPS; ++tap) weight[tap] = mirrored ? found[TAPS - 1 - tap] : found[tap];
 }
 
 // Brings the next tap to the front. A rolled loop that indexed the weights instead would push

@@ -43,12 +43,15 @@ void filter_rows(const FilterParams& p, const float* const* rows, int count, int
         for (int start = 0; start < length; start += WIDTH) {
             const Index x = std::min(start, length - WIDTH);
             Lanes sums[AT_ONCE] = {};
-            VW_UNROLL
-            for (int k = RADIUS ? RADIUS : p.radius; k > 0; --k) {
+            const auto add_taps = [&](int k) VW_LAMBDA {
                 unrolled<AT_ONCE>([&](int n) VW_LAMBDA {
                     sums[n] += p.weight[k] * (load<Lanes>(rows[n - k] + x) + load<Lanes>(rows[n + k] + x));
                 });
-            }
+            };
+            if constexpr (RADIUS > 0)
+                unrolled<RADIUS>([&](int n) VW_LAMBDA { add_taps(RADIUS - n); });
+            else
+                for (int k = p.radius; k > 0; --k) add_taps(k);
             unrolled<AT_ONCE>([&](int n) VW_LAMBDA { sums[n] += p.weight[0] * load<Lanes>(rows[n] + x); });
             VW_UNROLL  // backwards, so that the last row overwrites those that lie past it
             for (int n = AT_ONCE - 1; n >= 0; --n)
