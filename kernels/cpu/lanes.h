@@ -135,16 +135,6 @@ VW_INLINE Vec picked(Vec first, Vec second) {
 #endif
 }
 
-template <int... LANE>
-VW_INLINE void unzip(Vec first, Vec second, Vec& even, Vec& odd, std::integer_sequence<int, LANE...>) {
-    even = picked<2 * LANE...>(first, second), odd = picked<2 * LANE + 1 ...>(first, second);
-}
-
-// The even lanes of two vectors, and the odd.
-VW_INLINE void unzip(Vec first, Vec second, Vec& even, Vec& odd) {
-    unzip(first, second, even, odd, std::make_integer_sequence<int, LANES>());
-}
-
 template <int APART, int... LANE>
 VW_INLINE Vec swapped(Vec v, std::integer_sequence<int, LANE...>) {
     return Vec{v[LANE ^ APART]...};
