@@ -134,13 +134,16 @@ def test_every_option_has_a_value_here(command):
     )
 
 
-@pytest.mark.parametrize(
+each_step = pytest.mark.parametrize(
     "step",
     [
         pytest.param(step, id=name, marks=[pytest.mark.slow] * (name not in ("matrix", "ITK field")))
         for name, step in STEPS.items()
     ],
 )
+
+
+@each_step
 @pytest.mark.parametrize("command", VALUES)
 def test_no_option_is_dropped_without_a_word(outcome, command, step):
     values, line = VALUES[command], LINES[command].format(step)
@@ -172,13 +175,7 @@ def asks_for_what_is_there(flag, chosen):
     return default or among_all or nothing_to_fill
 
 
-@pytest.mark.parametrize(
-    "step",
-    [
-        pytest.param(step, id=name, marks=[pytest.mark.slow] * (name not in ("matrix", "ITK field")))
-        for name, step in STEPS.items()
-    ],
-)
+@each_step
 @pytest.mark.parametrize("command", ["apply", "cat", "xyz"])
 def test_the_inverse_option_is_the_chain_written_backwards_with_any_other(outcome, command, step):
     backwards = " ".join(f"INV({word})" for word in reversed(step.split()))
@@ -189,13 +186,7 @@ def test_the_inverse_option_is_the_chain_written_backwards_with_any_other(outcom
             assert by_option == written, flag
 
 
-@pytest.mark.parametrize(
-    "step",
-    [
-        pytest.param(step, id=name, marks=[pytest.mark.slow] * (name not in ("matrix", "ITK field")))
-        for name, step in STEPS.items()
-    ],
-)
+@each_step
 @pytest.mark.parametrize("options", ["", "--interp cubic", "--ras", "--from ras-displacements"])
 def test_points_return_through_the_inverse(outcome, step, options):
     there, _ = outcome(f"{LINES['xyz'].format(step)} {options}")
@@ -204,13 +195,7 @@ def test_points_return_through_the_inverse(outcome, step, options):
     close(np.loadtxt(back["out.1D"].splitlines()), np.loadtxt("points.1D"), 1e-3)
 
 
-@pytest.mark.parametrize(
-    "step",
-    [
-        pytest.param(step, id=name, marks=[pytest.mark.slow] * (name not in ("matrix", "ITK field")))
-        for name, step in STEPS.items()
-    ],
-)
+@each_step
 @pytest.mark.parametrize(
     "options",
     ["", "--inverse", "--master master.nii", DISTORTION, f"{DISTORTION} --dxyz 3", f"{DISTORTION} --inverse"],
