@@ -38,7 +38,7 @@ CONTENTS = {
 
 @pytest.fixture(autouse=True)
 def small_parts(monkeypatch):
-    monkeypatch.setattr(inflate, "PART_BYTES", 1 << 19)
+    monkeypatch.setattr(inflate, "AHEAD_BYTES", 3 << 19)
     monkeypatch.setattr("voxwarp.io.compression.LARGE_BYTES", 1)
 
 
@@ -75,7 +75,7 @@ def test_guesses_are_used_only_once_they_are_proved(kind, monkeypatch):
 def test_reading_goes_on_while_numpy_loads(alone, monkeypatch):
     searches, modules = [], {}
     monkeypatch.setattr(inflate, "sys", types.SimpleNamespace(modules=modules))
-    monkeypatch.setattr(inflate, "_block_after", lambda _, offset: searches.append(offset) or offset)
+    monkeypatch.setattr(inflate, "_block_after", lambda _, offset, reach: searches.append(offset) or offset)
     Path("stream.gz").write_bytes(gzip.compress(2 * NOISE, 1))
     with io.BufferedReader(open_bytes(Path("stream.gz"), "gzip", 3)) as file:
         start = file.read(min(alone, 2 * len(NOISE) + 1))
@@ -86,7 +86,7 @@ def test_reading_goes_on_while_numpy_loads(alone, monkeypatch):
 
 
 def test_a_false_start_of_a_block_costs_only_time(monkeypatch):
-    monkeypatch.setattr(inflate, "_block_after", lambda _, offset: offset)
+    monkeypatch.setattr(inflate, "_block_after", lambda _, offset, reach: offset)
     assert inflated(gzip.compress(NOISE, 1)) == NOISE
 
 

@@ -19,7 +19,7 @@ from voxwarp.limits import are_tame, memory_limit
 from voxwarp.threads import thread_count
 
 FEWEST_BYTES = 4 << 20  # a smaller field gains nothing
-CHECKED_BYTES = 8 << 20  # at a time
+CHECKED_BYTES = 1 << 20  # at a time, so that they stay in cache
 NIFTI_HEADER_BYTES, FLOAT32 = 348, 16
 
 

@@ -23,9 +23,9 @@ from isal import igzip, igzip_lib, isal_zlib
 
 from voxwarp.threads import in_background, map_ahead
 
-PART_BYTES = 4 << 20  # of the compressed stream
-MOST_GUESSED = 4  # times that; the reader decodes the rest of a part that expands more
-MOST_THREADS = 6
+AHEAD_BYTES = 24 << 20  # of the compressed stream, in all the parts that are decoded at once
+MOST_GUESSED = 4  # times a part's length; the reader decodes the rest of one that expands more
+FEWEST_PARTS, MOST_THREADS = 3, 6
 SEARCH_BYTES, LONGEST_READ, LONGEST_PIECE = 1 << 16, 3 << 20, 4 << 20
 WINDOW_BYTES = 1 << 15
 DAMAGED: Any = igzip_lib.IsalError
@@ -41,9 +41,8 @@ def _decoder() -> Any:
     return igzip_lib.IgzipDecompressor(igzip_lib.DECOMP_DEFLATE, zdict=bytes(WINDOW_BYTES))
 
 
-def _decoded(file: int, start: int, end: int, decoder: Any) -> Iterator[_Piece]:
-    """The first reads are short, so that a guess is soon proved."""
-    step = SEARCH_BYTES
+def _decoded(file: int, start: int, end: int, decoder: Any, step: int = LONGEST_READ) -> Iterator[_Piece]:
+    """`step` is the length of the first read. With a short one, a guess is soon proved."""
     while start < end and not decoder.eof:
         if not (data := os.pread(file, min(step, end - start), start)):
             raise EOFError
@@ -67,9 +66,9 @@ def _likely_blocks(data: bytes) -> list[int]:
     return list(starts[used == 128].tolist())  # a whole code uses up every bit pattern
 
 
-def _block_after(file: int, offset: int) -> int | None:
+def _block_after(file: int, offset: int, reach: int) -> int | None:
     """One block in eight starts on a whole byte."""
-    for first in range(offset, offset + PART_BYTES // 2, SEARCH_BYTES):
+    for first in range(offset, offset + reach, SEARCH_BYTES):
         data = os.pread(file, 2 * SEARCH_BYTES, first)
         for start in _likely_blocks(data[:SEARCH_BYTES]):
             decoder = _decoder()
@@ -83,12 +82,12 @@ def _block_after(file: int, offset: int) -> int | None:
 
 
 class _Guess:
-    def __init__(self, file: int, start: int, end: int) -> None:
+    def __init__(self, file: int, start: int, end: int, most_bytes: int) -> None:
         self.start, self.end, self.decoder = start, end, _decoder()
-        self.ready, self.rest = deque[_Piece](), _decoded(file, start, end, self.decoder)
+        self.ready, self.rest = deque[_Piece](), _decoded(file, start, end, self.decoder, SEARCH_BYTES)
         size = 0
         try:
-            while size < MOST_GUESSED * PART_BYTES and (piece := next(self.rest, None)):
+            while size < most_bytes and (piece := next(self.rest, None)):
                 self.ready.append(piece)
                 size += len(piece.data)
         except DAMAGED:  # it was no block's start, or else the reader will meet the damage too
@@ -96,7 +95,7 @@ class _Guess:
 
     def pieces(self, file: int, decoder: Any) -> Generator[_Piece, None, Any]:
         """The part's true pieces, given the decoder that has reached it. Returns the one at its end."""
-        for piece in _decoded(file, self.start, self.end, decoder):
+        for piece in _decoded(file, self.start, self.end, decoder, SEARCH_BYTES):
             yield piece
             guessed = self.ready.popleft() if self.ready else None
             if not guessed or (len(guessed.data), guessed.read_to) != (len(piece.data), piece.read_to):
@@ -125,15 +124,15 @@ def _first_member(file: int, threads: int) -> Iterator[_Piece]:
     size, decoder, reached = os.fstat(file).st_size, _decoder(), _after_header(file)
     # A command starts to read while Python is still loading. The search for blocks needs NumPy, so until
     # that has reached one of its last modules, the reader goes on alone.
-    for piece in _decoded(file, reached, size, decoder):
+    alone = _decoded(file, reached, size, decoder)
+    while not ("numpy.linalg" in sys.modules and decoder.needs_input) and (piece := next(alone, None)):
         yield piece
         reached = piece.read_to
-        if "numpy.linalg" in sys.modules and decoder.needs_input:
-            break
-    offsets = range((reached // PART_BYTES + 2) * PART_BYTES, size - PART_BYTES // 2, PART_BYTES)
-    starts = filter(None, map_ahead(lambda offset: _block_after(file, offset), offsets, 1 + threads // 4))
-    spans = itertools.pairwise(itertools.chain(starts, [size]))
-    guesses = map_ahead(lambda span: _Guess(file, *span), spans, threads)
+    part = AHEAD_BYTES // max(threads, FEWEST_PARTS)
+    offsets = range(reached + part, size - part // 2, part)
+    found = map_ahead(lambda offset: _block_after(file, offset, part // 2), offsets, 1 + threads // 4)
+    spans = itertools.pairwise(itertools.chain(filter(None, found), [size]))
+    guesses = map_ahead(lambda span: _Guess(file, *span, MOST_GUESSED * part), spans, threads)
     first, own_end = in_background(lambda: next(guesses, None)), min(size, offsets.start)
     yield from _decoded(file, reached, own_end, decoder)
     reached = own_end
