@@ -167,7 +167,7 @@ def test_a_long_series_goes_in_whole_volumes_and_a_short_one_to_every_thread(mon
         Grid((90, 90, 60), np.eye(4)),
         Stages(None, None, Grid((99, 117, 95), np.eye(4)), 1, True),
     )
-    assert HostMemory(4)._pieces(Header("", source, 383), stages) == (1, [range(95)], 4)
+    assert HostMemory(4)._pieces(Header("", source, 383), stages) == (2, [range(95)], 4)
     size, slabs, workers = HostMemory(4)._pieces(Header("", source, 2), stages)
     assert workers == 4 and len(slabs) * 2 // size >= 8
 

@@ -12,7 +12,8 @@ from voxwarp.backends.protocol import Rounding, Stages, T
 from voxwarp.threads import map_in_parallel, read_ahead
 from voxwarp.volume import BATCH_BYTES, Header, Series, Slab, each_slab, numbered, slab_planes, slabs_of_depth
 
-PIECE_BYTES, HELD_BYTES = 8 << 20, 48 << 20  # of results: at most in one piece, and in all that are worked on
+PIECE_BYTES = 12 << 20  # of results, at most
+HELD_BYTES = 48 << 20  # in all the pieces that are worked on
 PIECES_PER_THREAD = 8  # at least, so that none waits long for the last
 
 
@@ -69,7 +70,7 @@ class HostMemory:
         """
         grid, nz = stages.grid, stages.grid.shape[2]
         plane_bytes, usual = 4 * stages.samples * grid.voxels // nz, len(slab_planes(grid, stages.samples)[0])
-        fair = max(usual, (source.count - 1) * nz // (PIECES_PER_THREAD * self.threads))
+        fair = max(usual, source.count * nz // (PIECES_PER_THREAD * self.threads))
         planes = min(fair, min(PIECE_BYTES, HELD_BYTES // self.threads) // plane_bytes)  # of all its volumes
         size = min(
             SERIES_GROUP, source.count, source.batch_size // 4, planes // (nz if planes >= nz else usual)
