@@ -313,17 +313,15 @@ def test_two_fsl_steps_fit_in_one_string(cli):
 def test_a_second_transform_after_one_w_is_not_taken_for_a_source(cli, second):
     write_warp(), write_warp("second.nii"), write_matrices(), write_pattern()
     said = cli(["apply", "anat.nii", "-w", "warp.nii", second, "--suffix", "_w"], fails="takes one word").err
-    cli(
-        [
-            "apply",
-            "anat.nii",
-            "-w",
-            "warp.nii",
-            *re.search(r"write (-w \S+);", said)[1].split(),
-            "--suffix",
-            "_w",
-        ]
-    )
+    advice = re.search(r"write (-w \S+);", said)[1].split()
+    cli(["apply", "anat.nii", "-w", "warp.nii", *advice, "--suffix", "_w"])
+
+
+def test_three_volumes_after_a_warp_are_a_source_if_they_have_their_own_output(cli):
+    write_warp(), write_warp("vectors.nii"), write_pattern()
+    cli("apply anat.nii -w warp.nii vectors.nii -o one.nii -o three.nii", warns="is taken for a source")
+    cli("apply vectors.nii -w warp.nii -o alone.nii")
+    assert np.array_equal(read("three.nii"), read("alone.nii"))
 
 
 def follow_advice(said):

@@ -33,8 +33,11 @@ from voxwarp.warps.resample import Storage
 _ONE_FILE_EACH = ("-w", "--warp", "--fieldmap-chain", "--fieldmap")
 
 
-def _refuse_stray_transforms(session: Session, sources: list[str]) -> None:
-    """In `-w A B`, only A belongs to the option, and B would be resampled as an image."""
+def _refuse_stray_transforms(session: Session, sources: list[str], each_has_output: bool) -> None:
+    """In `-w A B`, only A belongs to the option, and B would be resampled as an image.
+
+    Three volumes may be a warp or an image. An output's name for each source says that an image was meant.
+    """
     words = shlex.split(session.options.command)
     for flag, _, word in zip(words, words[1:], words[2:], strict=False):
         if flag not in _ONE_FILE_EACH or word not in sources:
@@ -43,9 +46,10 @@ def _refuse_stray_transforms(session: Session, sources: list[str]) -> None:
             continue
         header = session.open(word).header if dataset_exists(word) else None
         cure = f"{flag} takes one word, so write {flag} {word}; if it is an image, name it before {flag}"
-        if not header or (header.count == 3 and header.tr is None) or header.intent >= FNIRT_INTENT:
+        like_a_warp = header and ((header.count == 3 and header.tr is None) or header.intent >= FNIRT_INTENT)
+        if not header or (like_a_warp and not each_has_output):
             raise VoxwarpError(f"{word}: looks like a transform, but was given as a source image; {cure}")
-        if header.count == 3 or flag == "--fieldmap":
+        if like_a_warp or header.count == 3 or flag == "--fieldmap":
             warn(f"{word}: is taken for a source; {cure}")
 
 
@@ -229,7 +233,7 @@ def apply(
         plot=plot,
     )
     if len(sources) > 1:
-        _refuse_stray_transforms(session, sources)
+        _refuse_stray_transforms(session, sources, len(output or ()) == len(sources))
     datasets, names = [session.open(name) for name in sources], output or []
     if suffix is not None and len(names) >= len(sources):
         session.ignoring("suffix", "every source has a name for its output")
