@@ -52,7 +52,7 @@ template <int TAPS, class Voxels, class Lanes>
 VW_INLINE void invert_warp_at(const Voxels& voxels, const WarpParams& p, const float* field,
                               const float* offsets, float* out, Predictor<Lanes>& predictor,
                               Tally<Lanes>& tally) {
-    constexpr Weights LINEAR = {2, 1, {{1.0f, 0.0f}, {-1.0f, 1.0f}}};
+    constexpr Weights LINEAR = {2, 1, 1, {{1.0f, 0.0f}, {-1.0f, 1.0f}}};
     Lanes d[3], trial[3], best[3] = {}, error[3] = {}, inverse[3][3] = {};
     Lanes residual = 1e30f - Lanes{}, damping = 1.0f - Lanes{}, limit = {};
     read_vectors(voxels, offsets, p.out.shape, d);

@@ -47,6 +47,7 @@ struct Matrix {
 // Each tap's weight as a polynomial in the fraction, on [0, 1/2]. The other half is its mirror.
 struct Weights {
     int taps;
+    int degree;        // a B-spline's order, 0 for the nearest voxel, and otherwise one less than the taps
     int interpolates;  // a point on a voxel gets that voxel's value; not so for a B-spline's coefficients
     float coefficient[MAX_TERMS][MAX_TAPS];
 };

@@ -49,7 +49,7 @@ class LinearTaps {
 
     // Past a face, the pair of voxels stays inside, and all the weight goes to the outer one.
     VW_INLINE void find(const Shape& shape, const Weights& table, const Position<Vec>& at, Flags wanted) {
-        const bool nearest = table.coefficient[1][1] == 0.0f;  // its weights have no slope
+        const bool nearest = table.degree == 0;
         Vec cell[3], between = {};
         unrolled<3>([&](int axis) VW_LAMBDA {
             const int last = shape.n[axis] - 1;
@@ -109,9 +109,7 @@ class LinearTaps {
 class CubicTaps {
   public:
     static bool can_sample(const Shape& shape, const Weights& table) {
-        const bool is_cubic =
-            table.taps == 4 && table.coefficient[3][1] > 0.25f;  // 1/2, and 0 for a quadratic
-        return is_cubic && !table.interpolates && Places::can_number(shape) &&
+        return table.degree == 3 && !table.interpolates && Places::can_number(shape) &&
                std::min({shape.n[0], shape.n[1], shape.n[2]}) >= 4;
     }
 

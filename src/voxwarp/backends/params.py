@@ -18,7 +18,7 @@ def _struct(**members: Any) -> np.dtype[Any]:
     return np.dtype(list(members.items()))
 
 
-WEIGHTS = _struct(taps=_INT, interpolates=_INT, coefficient=(_FLOAT, (MAX_TERMS, MAX_TAPS)))
+WEIGHTS = _struct(taps=_INT, degree=_INT, interpolates=_INT, coefficient=(_FLOAT, (MAX_TERMS, MAX_TAPS)))
 PLACEMENT = _struct(anchor=_MATRIX, shift=_MATRIX)
 OUTPUT = _struct(shape=_TRIPLE, strip_rows=_INT, strip_planes=_INT, first_plane=_INT)
 PER_VOLUME = _struct(placement=PLACEMENT, lowest=_FLOAT, highest=_FLOAT, gain=_FLOAT)
@@ -90,5 +90,6 @@ def pack(struct: np.dtype[Any], **members: Any) -> NDArray[Any]:
 
 
 @functools.cache
-def weights_of(kernel: str) -> tuple[int, bool, NDArray[np.float64]]:
-    return TAPS[kernel], kernel not in SPLINE_ORDERS, polynomials(kernel)
+def weights_of(kernel: str) -> tuple[int, int, bool, NDArray[np.float64]]:
+    degree = 0 if kernel == "NN" else SPLINE_ORDERS.get(kernel, TAPS[kernel] - 1)
+    return TAPS[kernel], degree, kernel not in SPLINE_ORDERS, polynomials(kernel)
