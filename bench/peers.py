@@ -15,7 +15,7 @@ import numpy as np
 
 from bench.jobs import afni_program
 from bench.phantom import write_itk_matrices
-from bench.timing import cost_of, heading, row, voxwarp_command
+from bench.timing import beside, cost_of, heading, in_turns, row, voxwarp_command
 from voxwarp.jobs.shims import is_shim
 
 TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -163,43 +163,32 @@ def result() -> np.ndarray:
     )
 
 
+def difference(theirs: np.ndarray, ours: np.ndarray, are_labels: bool) -> str:
+    if are_labels:
+        return f"{np.mean((theirs != ours)[ours > 0]):.3%} of labelled voxels"
+    return f"{np.sqrt(np.mean((theirs - ours) ** 2, dtype=float)) / ours.std():.0e}"
+
+
 def compare(job: str, ours: list[str], peers: dict[str, list[str]], options: argparse.Namespace) -> None:
-    """The tools take turns. A peer that takes over five seconds runs once."""
-    commands = {"voxwarp": voxwarp_command(options.backend.name, options.threads, ours)} | peers
-    runs, differences = {tool: [] for tool in commands}, {}
-    for repeat in range(options.repeats):
-        for tool, command in commands.items():
-            if repeat and tool in peers and runs[tool][0].seconds > 5:
-                continue
-            runs[tool].append(cost_of(command, 1))
-            if not repeat and tool == "voxwarp":
-                mine = result()
-            elif not repeat and job.startswith("labels"):
-                differences[tool] = f"{np.mean((result() != mine)[mine > 0]):.3%} of labelled voxels"
-            elif not repeat:
-                differences[tool] = (
-                    f"{np.sqrt(np.mean((result() - mine) ** 2, dtype=float)) / mine.std():.0e}"
-                )
-    seconds = {tool: np.median([cost.seconds for cost in costs]) for tool, costs in runs.items()}
+    """Each tool runs once for its result. Then they take turns, except for peers that took five seconds."""
+    commands = {"voxwarp": voxwarp_command(options.backend.name, options.threads, ours)}
+    cost_of(commands["voxwarp"], 1)
+    mine, costs, differences = result(), {}, {}
+    for tool, command in peers.items():
+        costs[tool] = cost_of(command, 1)
+        differences[tool] = difference(result(), mine, job.startswith("labels"))
+    commands |= {tool: command for tool, command in peers.items() if costs[tool].seconds <= 5}
+    costs |= in_turns(commands, options.repeats)
+    own = costs["voxwarp"]
     for tool in peers:
-        times = (
-            f"{seconds['voxwarp']:.2f} s",
-            tool,
-            f"{seconds[tool]:.2f} s",
-            f"{seconds[tool] / seconds['voxwarp']:.1f}x",
-        )
-        row(
-            job,
-            *times,
-            f"{runs['voxwarp'][0].megabytes:.0f} and {runs[tool][0].megabytes:.0f} MB",
-            differences[tool],
-        )
+        peaks = f"{own.megabytes:.0f} and {costs[tool].megabytes:.0f} MB"
+        row(job, f"{own.seconds:.2f} s", tool, beside(costs[tool], own), peaks, differences[tool])
 
 
 def report(options: argparse.Namespace) -> None:
     os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = str(threads := options.threads)
     write_inputs()
-    heading("Job", "voxwarp", "Peer", "Its time", "Ratio", "Peaks", "Difference")
+    heading("Job", "voxwarp", "Peer", "Its time, and the ratio", "Peaks", "Difference")
     for (image, kernel), names in JOBS.items():
         starts = {tool: start for tool in names if (start := program(tool))}
         peers = {tool: start + arguments(tool, image, names[tool], threads) for tool, start in starts.items()}
