@@ -172,6 +172,17 @@ def test_a_long_series_goes_in_whole_volumes_and_a_short_one_to_every_thread(mon
     assert workers == 4 and len(slabs) * 2 // size >= 8
 
 
+@pytest.mark.parametrize("interleaved", [False, True])
+def test_small_volumes_go_many_to_a_piece_and_agree_with_numpy(interleaved):
+    grid = Grid((7, 6, 5), np.eye(4))
+    size, _, _ = HostMemory(2)._pieces(Header("", grid, 333), Stages(None, None, grid, 1, True, interleaved))
+    assert size == (16 if interleaved else 20)
+    series = np.random.default_rng(0).random((*grid.shape, 333), np.float32)
+    shifts = [translation([0.3 + n / 999, 0.2, 0.1]) for n in range(1 if interleaved else 333)]
+    job = write_matrices("shifts.1D", shifts), write("small.nii", series)
+    close(*(voxwarp.apply(*job, device=device, threads=2).numpy() for device in ("cpu", "numpy")), 2e-5)
+
+
 def test_a_warp_along_one_axis_gives_what_any_other_would(cli):
     write_warp("nearly.nii", lambda points: waves(points) * [1e-9, 1, 1e-9])
     for name in ("blip", "nearly"):

@@ -72,10 +72,9 @@ class HostMemory:
         plane_bytes, usual = 4 * stages.samples * grid.voxels // nz, len(slab_planes(grid, stages.samples)[0])
         fair = max(usual, source.count * nz // (PIECES_PER_THREAD * self.threads))
         planes = min(fair, min(PIECE_BYTES, HELD_BYTES // self.threads) // plane_bytes)  # of all its volumes
-        size = min(
-            SERIES_GROUP, source.count, source.batch_size // 4, planes // (nz if planes >= nz else usual)
-        )
-        size = SERIES_GROUP if stages.interleaved else max(1, size)
+        size = planes // nz or min(SERIES_GROUP, planes // usual)
+        size = max(1, min(size, source.count, source.batch_size // 4))
+        size = max(SERIES_GROUP, size - size % SERIES_GROUP) if stages.interleaved else size
         slabs = slabs_of_depth(nz, planes // size)
         held = size * max(plane_bytes * len(slabs[0]), 4 * source.grid.voxels // len(slabs))
         most = self.threads if source.count == 1 else max(2, HELD_BYTES // held)
