@@ -25,6 +25,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eEdD][-+]?\d++)?", re.ASCII)
+_WORD, _LIKE_A_NUMBER = re.compile(r"[^\s,;\"']+"), re.compile(r"[-+\u2212]?(\.?\d|nan$|inf)", re.I)
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NAME\?|(?:VALUE|REF|DIV/0|NUM|NULL)!)")  # not a comment
 _SELECTORS = re.compile(r"(?:\[([^][]*)\])?(?:\{([^{}]*)\})?('?)$")
 
@@ -69,9 +70,11 @@ def _fields(line: str, place: str) -> list[str]:
 
 def _is_title(line: str) -> bool:
     """Words, mostly; a row of numbers with one slip in it must not pass for a title."""
-    words = re.findall(r"[^\s,;\"']+", line)
-    numeric = [bool(re.match(r"[-+\u2212]?(\.?\d|nan$|inf)", word, re.I)) for word in words]
-    return bool(words) and not numeric[0] and 2 * sum(numeric) <= len(words)
+    numeric = (bool(_LIKE_A_NUMBER.match(word[0])) for word in _WORD.finditer(line))
+    if next(numeric, True):  # most lines start with a number
+        return False
+    rest = list(numeric)
+    return 2 * sum(rest) <= 1 + len(rest)
 
 
 def remarks(lines: Iterable[str]) -> list[str]:
