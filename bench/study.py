@@ -101,11 +101,11 @@ def _write_anatomy(root: Path, spacing: float) -> dict[str, Path]:
     return made
 
 
-def _write_fieldmap(root: Path, within: str, name: str, kind: Kind) -> dict:
+def _write_fieldmap(root: Path, within: str, name: str, kind: Kind, spacing: float) -> dict:
     from sdcflows.interfaces.bspline import BSplineApprox
 
     stem = f"{within}/fmap/{within.replace('/', '_')}_acq-{name}"
-    shape, affine = _grid((6, 6, 6), (200, 230, kind.slab), tilt=-kind.tilt)
+    shape, affine = _grid((2 * spacing,) * 3, (200, 230, kind.slab), tilt=-kind.tilt)
     hertz = 15 * phantom.displacement(_points(shape, affine), 5)[1] + 20
     raw = _save(root / f"raw/{stem}_{kind.fieldmap}.nii.gz", hertz, affine)
     raw.with_name(raw.name.replace(".nii.gz", ".json")).write_text(
@@ -161,7 +161,7 @@ def _write_run(root: Path, name: str, number: int, spacing: float, volumes: int)
             f"boldref_to-b0{name}_mode-image_desc-fmap",
             linear.Affine(_rigid(rng, 1)),
         )
-        run |= _write_fieldmap(root, within, name, kind)
+        run |= _write_fieldmap(root, within, name, kind, spacing)
     for key, (entities, transform) in transforms.items():
         run[key] = root / f"derivatives/{stem}_from-{entities}_xfm.txt"
         transform.to_filename(run[key], fmt="itk")

@@ -17,6 +17,8 @@ from voxwarp.backends.protocol import FieldOutput, ImageOptions, Points
 from voxwarp.backends.weights import SINC_WINDOWS, TAPS
 
 WILD = np.array([np.nan, np.inf, -np.inf, 1e30, -1e30, 2**31, -(2**31), 1e9, 3e7, -1, 0.5, 0], np.float32)
+# One for each path through the kernels. The weights of a bare windowed sinc do not add up to 1.
+KERNELS = {params.weights_of(kernel)[:3]: kernel for kernel in TAPS if kernel not in SINC_WINDOWS}.values()
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (2, 3, 1), (5, 4, 7), (19, 13, 12)])
@@ -28,7 +30,7 @@ def test_wild_coordinates_read_only_the_volume(compiled, shape):
     for offsets in (scattered, *(np.full_like(scattered, value) for value in WILD)):
         wild = compiled.to_device(offsets)
         points = Points(shape, np.eye(4), wild)
-        for kernel in set(TAPS) - set(SINC_WINDOWS):  # their weights do not add up to 1
+        for kernel in KERNELS:
             image = to_host(compiled.sample_image(ones, points, np.stack([np.eye(4)] * 3), kernel))
             assert np.isin(image.round(4), (0, 1)).all()
             moves = to_host(compiled.sample_warp(ones, np.eye(4), points, kernel, only_the_move))

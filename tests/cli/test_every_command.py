@@ -41,6 +41,7 @@ COMMANDS = [
     "check anat.nii -w IDENT(anat.nii) --master anat.nii --json",
     "inspect warp.nii --plot out.png --underlay anat.nii",
 ]
+BY_NUMPY = {}  # each command's result, which is slow to get and serves every other backend
 
 
 @pytest.mark.parametrize("line", COMMANDS)
@@ -52,9 +53,13 @@ def test_command(compiled, cli, line):
     write("noise.nii", noise(0.7, BOX, 17))
     Path("points.1D").write_text("1 2 3\n-4 5 -6\n")
     Path("poly.1D").write_text("1 2 0.3 4 5 6 1 1.1 0.9 0 0.1 0")
-    results = []
-    for device in (os.environ["VOXWARP_DEVICE"], "numpy"):
+
+    def result_on(device):
         printed = cli([*line.split(), "--device", device, "--overwrite"]).out
         numbers = np.array(re.findall(r"-?\d+\.\d+(?:e-\d+)?", printed), float)
-        results.append(read("out.nii") if os.path.exists("out.nii") else numbers)
-    close(*results, 3e-4 * np.abs(results[1]).max())
+        return np.array(read("out.nii")) if os.path.exists("out.nii") else numbers
+
+    found = result_on(os.environ["VOXWARP_DEVICE"])
+    if line not in BY_NUMPY:
+        BY_NUMPY[line] = result_on("numpy")
+    close(found, BY_NUMPY[line], 3e-4 * np.abs(BY_NUMPY[line]).max())

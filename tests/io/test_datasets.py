@@ -38,8 +38,16 @@ def loaded(name):
     return voxwarp.load(name).numpy()
 
 
-@pytest.mark.parametrize("orientation", ORIENTATIONS, ids=range(48))
-def test_results_do_not_depend_on_axis_order(cli, orientation):
+@pytest.mark.parametrize(
+    "line",
+    [
+        "apply {}data.nii -w {}warp.nii",
+        "apply data.nii -w INV({}warp.nii) --interp cubic",
+        "funcs {}warp.nii --all --stencil central",
+        "blur {}data.nii --mask mask.nii --fwhm 7 --nbhd NULL",
+    ],
+)
+def test_results_do_not_depend_on_axis_order(cli, line):
     originals = {
         "warp": image(waves(places())[:, :, :, None]),
         "data": image(noise(0.7, SHAPE, 4)),
@@ -47,17 +55,12 @@ def test_results_do_not_depend_on_axis_order(cli, orientation):
     }
     for name, original in originals.items():
         original.to_filename(f"{name}.nii")
-        original.as_reoriented(orientation).to_filename(f"turned_{name}.nii")
-    for line in (
-        "apply {}data.nii -w {}warp.nii",
-        "apply data.nii -w INV({}warp.nii) --interp cubic",
-        "funcs {}warp.nii --all --stencil central",
-        "blur {}data.nii --mask mask.nii --fwhm 7 --nbhd NULL",
-    ):
-        cli(line.replace("{}", "") + " -o expected.nii --overwrite")
+    cli(line.replace("{}", "") + " -o expected.nii")
+    for orientation in ORIENTATIONS:
+        for name in ("warp", "data"):
+            originals[name].as_reoriented(orientation).to_filename(f"turned_{name}.nii")
         cli(line.replace("{}", "turned_") + " -o found --overwrite")
-        found = voxwarp.load("found+orig").to_nibabel()
-        found = nibabel.as_closest_canonical(found)
+        found = nibabel.as_closest_canonical(voxwarp.load("found+orig").to_nibabel())
         close(found.affine, AFFINE, 1e-5)
         close(found.get_fdata().squeeze(), read("expected.nii"), 3e-4)
 

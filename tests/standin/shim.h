@@ -1,9 +1,9 @@
 // What the kernels use of CUDA. They have no barriers, shared memory, shuffles or atomics, so a
 // launch is a loop over threads, and a kernel that gains one will not compile here.
 #include <math.h>
+#include <stdio.h>
 #include <string.h>
 
-#include <string>
 #include <type_traits>
 #include <utility>
 
@@ -17,20 +17,28 @@ static struct {
     unsigned x, y, z;
 } threadIdx, blockIdx, blockDim;
 
+// Writes a type's name, and returns the end. std::string would take longer to compile than the kernel.
 template <class T>
-std::string type_name() {
-    if constexpr (std::is_pointer_v<T>) return type_name<std::remove_pointer_t<T>>() + "*";
-    if constexpr (std::is_const_v<T>) return "const-" + type_name<std::remove_const_t<T>>();
-    if constexpr (std::is_void_v<T>) return "void";
-    if constexpr (std::is_class_v<T>) return "struct" + std::to_string(sizeof(T));
-    if constexpr (std::is_arithmetic_v<T>)
-        return (std::is_unsigned_v<T> ? "uint" : std::is_integral_v<T> ? "int" : "float") + std::to_string(8 * sizeof(T));
+char* write_name(char* to) {
+    if constexpr (std::is_pointer_v<T>)
+        return stpcpy(write_name<std::remove_pointer_t<T>>(to), "*");
+    else if constexpr (std::is_const_v<T>)
+        return write_name<std::remove_const_t<T>>(stpcpy(to, "const-"));
+    else if constexpr (std::is_void_v<T>)
+        return stpcpy(to, "void");
+    else if constexpr (std::is_class_v<T>)
+        return to + sprintf(to, "struct%zu", sizeof(T));
+    else
+        return to + sprintf(to, std::is_unsigned_v<T> ? "uint%zu" : std::is_integral_v<T> ? "int%zu" : "float%zu",
+                            8 * sizeof(T));
 }
 
 template <class... Parameters>
 const char* signature_of(void (*)(Parameters...)) {
-    static const std::string text = ((type_name<Parameters>() + " ") + ...);
-    return text.c_str();
+    static char text[32 * sizeof...(Parameters)];
+    char* end = text;
+    ((end = stpcpy(write_name<Parameters>(end), " ")), ...);
+    return text;
 }
 
 template <class... Parameters, size_t... N>
