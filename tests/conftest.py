@@ -9,7 +9,7 @@ from grids import reference  # noqa: F401 (a fixture)
 from hypothesis import HealthCheck, settings
 
 from bench.phantom import write_demo
-from voxwarp import arrays
+from voxwarp import device_arrays
 from voxwarp.backends import select
 from voxwarp.backends.cuda import probe
 from voxwarp.cli.main import run
@@ -59,7 +59,7 @@ def gpu(monkeypatch):
     monkeypatch.setattr(probe, "driver_version", lambda: 12090)
     monkeypatch.setattr(probe, "gpu_count", lambda: len(standin.cards))
     monkeypatch.setattr(probe, "import_cupy", lambda: standin)
-    monkeypatch.setattr(arrays, "loaded_cupy", lambda: standin)
+    monkeypatch.setattr(device_arrays, "loaded_cupy", lambda: standin)
     monkeypatch.setattr("voxwarp.backends.workload.TIMED_SIDE", 12)
     os.environ["VOXWARP_DEVICE"] = "cuda"
     return standin

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array, to_host
+from voxwarp.device_arrays import Array, to_host
 from voxwarp.errors import VoxwarpError
 
 LARGEST_EXACT = 1 << 24  # float32 holds every whole number up to here

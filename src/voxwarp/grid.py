@@ -4,14 +4,13 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.errors import VoxwarpError
-from voxwarp.frozen import frozen
+from voxwarp.frozen import cached_property, frozen
 from voxwarp.limits import MAX_AXIS, MAX_MILLIMETRES
 
 Matrix: TypeAlias = NDArray[np.float64]  # 4x4, or a stack of them

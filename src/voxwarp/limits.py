@@ -19,7 +19,7 @@ MAX_POINTS = 1 << 24
 MAX_MILLIMETRES = 1e9  # a coordinate or a displacement
 
 
-def are_tame(displacements: Any) -> bool:
+def are_finite_displacements(displacements: Any) -> bool:
     """Whether an array's values are all finite, and within MAX_MILLIMETRES."""
     return float(displacements.min()) > -MAX_MILLIMETRES and float(displacements.max()) < MAX_MILLIMETRES
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from voxwarp.arrays import Array, to_host
+from voxwarp.device_arrays import Array, to_host
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid
 from voxwarp.limits import require_memory

@@ -10,11 +10,11 @@ from compiling import ROOT, SANITIZE, run_sanitized, shared_library
 from fields import close
 
 from build_kernels import X86_BUILDS
-from voxwarp.arrays import to_host
 from voxwarp.backends import library, params
 from voxwarp.backends.library import runnable_builds
 from voxwarp.backends.protocol import FieldOutput, ImageOptions, Points
 from voxwarp.backends.weights import SINC_WINDOWS, TAPS
+from voxwarp.device_arrays import to_host
 
 WILD = np.array([np.nan, np.inf, -np.inf, 1e30, -1e30, 2**31, -(2**31), 1e9, 3e7, -1, 0.5, 0], np.float32)
 # One for each path through the kernels. The weights of a bare windowed sinc do not add up to 1.

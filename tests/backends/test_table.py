@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from fields import close
 
-from voxwarp.arrays import to_host
 from voxwarp.backends import selfcheck
 from voxwarp.backends.cpu import CpuBackend
 from voxwarp.backends.library import runnable_builds
 from voxwarp.backends.protocol import FieldOutput, Points
 from voxwarp.backends.reference.backend import NumpyBackend
 from voxwarp.backends.weights import TAPS, polynomials, weights
+from voxwarp.device_arrays import to_host
 
 CASES = {case.name: case for case in selfcheck.cases()}
 

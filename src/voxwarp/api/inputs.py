@@ -9,9 +9,9 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 import numpy as np
 
 from voxwarp.api.results import Chain, Volume, Warp
-from voxwarp.arrays import Array, gpu_of, namespace_of, to_host
 from voxwarp.backends.cuda.probe import import_cupy
-from voxwarp.errors import VoxwarpError, log
+from voxwarp.device_arrays import Array, gpu_of, namespace_of, to_host
+from voxwarp.errors import VoxwarpError
 from voxwarp.grid import Grid
 from voxwarp.io.images.dataset import warn_non_finite, zero_non_finite
 from voxwarp.io.images.memory import from_array, from_nibabel, on_grid
@@ -19,6 +19,7 @@ from voxwarp.io.transforms.interface import with_coordinates
 from voxwarp.io.transforms.matrices import as_matrices
 from voxwarp.io.transforms.reader import ChainItem
 from voxwarp.jobs.session import Options, Session, run_job
+from voxwarp.messages import log
 from voxwarp.volume import Series, Stack, read_all
 from voxwarp.warps.steps import MatrixStep, WarpStep
 from voxwarp.warps.warp import AFNI_CONVENTION

@@ -9,20 +9,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.api.arguments import checked
-from voxwarp.arrays import Array, ArrayResult, gpu_of, to_host
 from voxwarp.backends.protocol import Backend
 from voxwarp.backends.select import host_device, select
-from voxwarp.errors import VoxwarpError, log
+from voxwarp.device_arrays import Array, ArrayResult, gpu_of, to_host
+from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.grid import RAS_TO_DICOM, Matrix
-from voxwarp.io.images.dataset import require_tame
+from voxwarp.io.images.dataset import require_finite_displacements
 from voxwarp.io.images.memory import as_nibabel
 from voxwarp.io.images.writer import WriteStyle
 from voxwarp.jobs.session import Options, Session, gpu_failure, run_job
+from voxwarp.messages import log
 from voxwarp.volume import Header, Stack
-from voxwarp.warps import chain, warp
+from voxwarp.warps.chain import StepChain
 from voxwarp.warps.root import square_root
 from voxwarp.warps.steps import WarpStep
+from voxwarp.warps.warp import WarpField
 
 if TYPE_CHECKING:
     from nibabel import Nifti1Image
@@ -115,17 +117,20 @@ class Warp(ArrayResult):
     Get one from `load_warp`, `cat` or `calc`. Its methods return new warps on the same device.
     """
 
-    def __init__(self, inner: warp.Warp) -> None:
+    def __init__(self, inner: WarpField) -> None:
         self._inner, self.backend = inner, inner.backend
 
-    def unwrapped(self) -> warp.Warp:
+    def unwrapped(self) -> WarpField:
         """For the library's own use.
 
         `data` can be written to, so it is checked again, and nothing cached is kept.
         """
         inner = replace(self._inner)
         if not inner.has_gaps:
-            _on(self.backend, lambda: require_tame(inner.field, Header(inner.name, inner.grid)))
+            _on(
+                self.backend,
+                lambda: require_finite_displacements(inner.field, Header(inner.name, inner.grid)),
+            )
         return inner
 
     @property
@@ -192,10 +197,10 @@ class Warp(ArrayResult):
 class Chain:
     """Transforms that have been read, in a row. Get one from `load_chain`."""
 
-    def __init__(self, inner: chain.Chain) -> None:
+    def __init__(self, inner: StepChain) -> None:
         self._inner, self.backend = inner, inner.backend
 
-    def unwrapped(self) -> chain.Chain:
+    def unwrapped(self) -> StepChain:
         """For the library's own use."""
         return self._inner
 
@@ -214,19 +219,19 @@ class Chain:
         return _restore_chain, (tuple(steps), self.backend.name, self.backend.threads)
 
 
-def _without_device(inner: warp.Warp) -> warp.Warp:
+def _without_device(inner: WarpField) -> WarpField:
     """A backend holds compiled code and threads, so only its name is pickled."""
     return replace(inner, field=to_host(inner.field), backend=None)  # type: ignore[arg-type]
 
 
-def _restore_warp(inner: warp.Warp, device: str, threads: int) -> Warp:
+def _restore_warp(inner: WarpField, device: str, threads: int) -> Warp:
     backend = _own_or_host(device, threads)
     return Warp(_on(backend, lambda: inner.on(backend)))
 
 
 def _restore_chain(steps: tuple[Any, ...], device: str, threads: int) -> Chain:
     backend = _own_or_host(device, threads)
-    return Chain(_on(backend, lambda: chain.Chain(steps, None).on(backend)))  # type: ignore[arg-type]
+    return Chain(_on(backend, lambda: StepChain(steps, None).on(backend)))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ from voxwarp.api.inputs import (
     steps_of,
 )
 from voxwarp.api.results import Chain, Warp
-from voxwarp.arrays import to_host
+from voxwarp.device_arrays import to_host
 from voxwarp.errors import VoxwarpError
 from voxwarp.jobs import adjust as adjusting
 from voxwarp.jobs import cat as joining

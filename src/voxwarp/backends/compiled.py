@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array
 from voxwarp.backends import kernels, params
 from voxwarp.backends.kernels import Kernel
 from voxwarp.backends.protocol import (
@@ -24,6 +23,7 @@ from voxwarp.backends.protocol import (
     Residual,
 )
 from voxwarp.backends.weights import MAX_RADIUS
+from voxwarp.device_arrays import Array
 from voxwarp.grid import Matrix, Shape
 
 _UNWEIGHTED = {

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array, aligned
 from voxwarp.backends import kernels, library, params
 from voxwarp.backends.compiled import CompiledBackend, add_partial_sums, shape_of
 from voxwarp.backends.host import HostMemory
 from voxwarp.backends.kernels import Kernel
 from voxwarp.backends.protocol import ENDLESS, FieldOutput, Points
+from voxwarp.device_arrays import Array, aligned
 from voxwarp.frozen import frozen
 from voxwarp.grid import Matrix, Shape
 from voxwarp.threads import run_in_pieces, usable

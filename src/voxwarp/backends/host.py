@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array, to_host
 from voxwarp.backends.params import SERIES_GROUP
 from voxwarp.backends.protocol import Rounding, Stages, T
+from voxwarp.device_arrays import Array, to_host
 from voxwarp.threads import map_in_parallel, read_ahead
 from voxwarp.volume import BATCH_BYTES, Header, Series, Slab, each_slab, numbered, slab_planes, slabs_of_depth
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array
+from voxwarp.device_arrays import Array
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix, Shape
 from voxwarp.volume import Series, Slab
@@ -174,7 +174,7 @@ class Backend(Protocol):
         """The array namespace: numpy or cupy. Commands use it only to allocate, as CuPy compiles the rest."""
 
     def to_device(self, array: Array) -> Array:
-        """A contiguous array of the same type on this device; `arrays.to_host` is the way back."""
+        """A contiguous array of the same type on this device; `device_arrays.to_host` is the way back."""
 
     def run(self, call: Callable[[], T]) -> T:
         """Make a call that uses this backend, and leave the caller's current GPU as it was."""

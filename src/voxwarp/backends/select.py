@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 from voxwarp.backends.cuda import probe
 from voxwarp.backends.library import NotCompiled, runnable_builds
 from voxwarp.backends.protocol import Backend
-from voxwarp.errors import VoxwarpError, log, warn
+from voxwarp.errors import VoxwarpError
+from voxwarp.messages import log, warn
 from voxwarp.threads import thread_count
 
 if TYPE_CHECKING:

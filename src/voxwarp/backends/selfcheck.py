@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from voxwarp.arrays import Array, to_host
 from voxwarp.backends.protocol import (
     ENDLESS,
     FUNCTIONALS,
@@ -23,6 +22,8 @@ from voxwarp.backends.protocol import (
 )
 from voxwarp.backends.reference.backend import NumpyBackend
 from voxwarp.backends.weights import TAPS, prefilter
+from voxwarp.device_arrays import Array, to_host
+from voxwarp.frozen import cached_property
 from voxwarp.grid import Grid, Shape
 from voxwarp.volume import SHORT_INTEGERS, Header, Slab, Sliced, Stack, read_all
 

@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
-from voxwarp.arrays import to_host
 from voxwarp.backends.protocol import Backend, Points
 from voxwarp.backends.weights import TAPS
 from voxwarp.cache import cache_folder
+from voxwarp.device_arrays import to_host
 
 TIMED_SIDE = 128  # voxels
 POINT_OVERHEAD = 150  # placing a point and weighing its taps takes as long as this many multiply-adds

@@ -14,7 +14,7 @@ def main() -> None:
     try:
         status, entry = run_once(Order(**json.loads(sys.argv[1])), run_until_signalled)
     except (VoxwarpError, OSError) as error:
-        console.Voice().say(f"error: {error}")
+        console.MessagePrinter().say(f"error: {error}")
         status, entry = 1, None
     with open(int(sys.argv[2]), "w") as reply:
         json.dump(entry, reply)

@@ -10,7 +10,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from voxwarp.errors import VoxwarpWarning, log, progress_log
+from voxwarp.errors import VoxwarpWarning
+from voxwarp.messages import log, progress_log
 
 _CLEAR_LINE = "\r\x1b[K"
 _BAR_WIDTH = 24
@@ -26,7 +27,7 @@ def native_flag(name: str, value: str | None) -> str:
     return flag if value in (None, "True") else f"{flag} {value}"
 
 
-class Voice:
+class MessagePrinter:
     """Prints the library's messages, with settings spelt as the running dialect spells them."""
 
     def __init__(self) -> None:
@@ -47,7 +48,9 @@ class Voice:
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.name != progress_log.name:
-            if record.levelno >= self.level:
+            if record.__dict__.get("is_note") is False:
+                self.say_once(f"warning: {record.msg}")
+            elif (logging.INFO if record.__dict__.get("is_note") else record.levelno) >= self.level:
                 (self.say if record.levelno == logging.DEBUG else self.say_once)(str(record.msg))
         elif sys.stderr.isatty() and self.level <= logging.INFO:
             done, columns = min(max(record.__dict__["fraction"], 0), 1), 80
@@ -58,7 +61,7 @@ class Voice:
 
 
 # Each command has its own, also where one process runs several at once.
-_voice: contextvars.ContextVar[Voice | None] = contextvars.ContextVar("voice", default=None)
+_voice: contextvars.ContextVar[MessagePrinter | None] = contextvars.ContextVar("voice", default=None)
 
 
 class _Relay(logging.Handler):
@@ -84,7 +87,7 @@ def show(contents: str | bytes) -> None:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    (_voice.get() or Voice()).say_once(f"warning: {message}")
+    (_voice.get() or MessagePrinter()).say_once(f"warning: {message}")
 
 
 @contextlib.contextmanager
@@ -102,10 +105,10 @@ def _relaying() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def attached() -> Iterator[Voice]:
+def attached() -> Iterator[MessagePrinter]:
     """Show the library's messages while a command runs, each only once."""
     with contextlib.nullcontext() if warnings.showwarning is _show_warning else _relaying():
-        token = _voice.set(voice := Voice())
+        token = _voice.set(voice := MessagePrinter())
         try:
             yield voice
         finally:

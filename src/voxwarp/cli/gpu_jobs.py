@@ -95,7 +95,7 @@ class Server:
         try:
             return run_once(order, command)
         except (VoxwarpError, OSError) as error:
-            console.Voice().say(f"error: {error}")
+            console.MessagePrinter().say(f"error: {error}")
         except Exception:
             traceback.print_exc()
         return 1, None

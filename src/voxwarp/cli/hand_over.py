@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from voxwarp.cli.console import Voice
+from voxwarp.cli.console import MessagePrinter
 
 HANDED_OVER = "VOXWARP_HANDED_OVER"  # names the program, in case the one that was found leads back here
 
@@ -31,7 +31,7 @@ class HandOver:
         found = (path for path in paths if path.is_file() and os.access(path, os.X_OK) and not is_shim(path))
         return None if self._environment.get(HANDED_OVER) == name else next(found, None)
 
-    def __call__(self, reason: Exception, voice: Voice) -> str:
+    def __call__(self, reason: Exception, voice: MessagePrinter) -> str:
         """Becomes the real program. If it cannot, returns why."""
         name = self._arguments[0]
         if not (program := self._real_program()):

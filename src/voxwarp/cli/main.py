@@ -28,7 +28,7 @@ class _Signalled(BaseException):
     """Unwinds the stack, which removes staged files."""
 
 
-def _dispatch(arguments: list[str], invocation: Invocation, voice: console.Voice) -> None:
+def _dispatch(arguments: list[str], invocation: Invocation, voice: console.MessagePrinter) -> None:
     name = arguments[0] if arguments else ""
     if name in AFNI_PROGRAMS:
         from voxwarp.cli.dialects import afni
@@ -113,7 +113,7 @@ def run_until_signalled(
         status = run(arguments, invocation)
         ignore_signals()
     except _Signalled as stop:
-        console.Voice().say(f"stopped by {signal.Signals(stop.args[0]).name}")
+        console.MessagePrinter().say(f"stopped by {signal.Signals(stop.args[0]).name}")
         return 128 + int(stop.args[0])
     return status
 
@@ -123,7 +123,7 @@ def leave(status: int) -> NoReturn:
     try:
         sys.stdout.flush()
     except OSError as error:
-        console.Voice().say(f"error: standard output: {error.strerror}")
+        console.MessagePrinter().say(f"error: standard output: {error.strerror}")
         status = status or 1
     sys.stderr.flush()
     if sys.modules.keys() & {"distributed", "matplotlib"}:  # these tidy up at exit

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 
-from voxwarp.errors import warn
+from voxwarp.messages import warn
 
 _CHANGES: dict[str, Callable[[str], bool]] = {
     "TAPERCUT": lambda value: bool(value.strip("0.")),

@@ -12,10 +12,11 @@ from pathlib import Path
 from voxwarp.cluster.client import connect, lost_errors, rank_on_node, ranks_on_nodes
 from voxwarp.cluster.job import Order
 from voxwarp.cluster.joblist import Job
-from voxwarp.cluster.processes import Launch, Outcome, gpus_for, release_gpus, run_job
+from voxwarp.cluster.processes import Launch, Outcome, gpus_for, release_gpus, run_order
 from voxwarp.cluster.record import Entry, Record, is_finished
-from voxwarp.errors import VoxwarpError, warn
+from voxwarp.errors import VoxwarpError
 from voxwarp.io.atomic.hidden import new_token
+from voxwarp.messages import warn
 from voxwarp.threads import MAX_THREADS, thread_count
 
 JOBS_PER_GPU = 3  # at once, so that one computes while the others read and write
@@ -59,7 +60,7 @@ def _on_this_machine(launch: Launch, orders: dict[Job, Order], workers: int) -> 
         with contextlib.suppress(IndexError):
             while job := todo.popleft():
                 try:
-                    ended.put((job, run_job(launch, orders[job], rank, JOBS_PER_GPU)))
+                    ended.put((job, run_order(launch, orders[job], rank, JOBS_PER_GPU)))
                 except Exception as error:
                     ended.put((job, (1, f"it could not be started: {error}", None)))
 
@@ -73,7 +74,7 @@ def _on_this_machine(launch: Launch, orders: dict[Job, Order], workers: int) -> 
 
 
 def _on_worker(launch: Launch, order: Order, ranks: dict[str, int]) -> Outcome:
-    return run_job(launch, order, rank_on_node(ranks))
+    return run_order(launch, order, rank_on_node(ranks))
 
 
 def _on_cluster(launch: Launch, orders: dict[Job, Order], scheduler: str) -> Iterator[tuple[Job, Outcome]]:

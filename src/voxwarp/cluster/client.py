@@ -6,7 +6,8 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from voxwarp.errors import VoxwarpError, log, missing_extra
+from voxwarp.errors import VoxwarpError, missing_extra
+from voxwarp.messages import log
 
 CONNECT_SECONDS = 30
 

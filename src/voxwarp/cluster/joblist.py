@@ -7,8 +7,9 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from voxwarp.errors import VoxwarpError, log
+from voxwarp.errors import VoxwarpError
 from voxwarp.io.text import read_lines
+from voxwarp.messages import log
 
 _COMMENT = re.compile(r"\s*#")
 # Escaped characters and quoted text, then the start of a comment or a closing backslash.

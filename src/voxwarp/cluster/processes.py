@@ -112,7 +112,7 @@ _gpu_processes: dict[tuple[str, str], _GpuProcess] = {}  # by the batch's token 
 _starting = threading.Lock()
 
 
-def run_job(launch: Launch, order: Order, rank: int, slots_per_gpu: int = 1) -> Outcome:
+def run_order(launch: Launch, order: Order, rank: int, slots_per_gpu: int = 1) -> Outcome:
     """`rank` numbers the workers of this machine. The first ones take its GPUs in turn.
 
     Under `auto` the rest keep to the CPU, but still see a GPU, for a job that asks for one by name.

@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 
 from voxwarp.backends.cuda import probe
 from voxwarp.cluster.client import connect, lost_errors, rank_on_node, ranks_on_nodes
-from voxwarp.errors import VoxwarpError, progress, warn
+from voxwarp.errors import VoxwarpError
+from voxwarp.messages import progress, warn
 
 PARTS_PER_WORKER = 2
 

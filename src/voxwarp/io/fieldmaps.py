@@ -7,10 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from voxwarp.errors import VoxwarpError, warn
+from voxwarp.errors import VoxwarpError
 from voxwarp.grid import Grid
 from voxwarp.io.statements import header_statements, not_understood, other_meaning, quoted
 from voxwarp.io.transforms import fsl
+from voxwarp.messages import warn
 from voxwarp.volume import Header, Series
 from voxwarp.warps.distortion import FieldmapLevel
 

@@ -15,7 +15,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from voxwarp.io.compression import fill, open_bytes, read_to_checksum, zlib_library
-from voxwarp.limits import are_tame, memory_limit
+from voxwarp.limits import are_finite_displacements, memory_limit
 from voxwarp.threads import thread_count
 
 FEWEST_BYTES = 4 << 20  # a smaller field gains nothing
@@ -102,7 +102,7 @@ class HeadStart:
                 import numpy as np
 
                 values = np.frombuffer(memoryview(contents or b"")[start : start + CHECKED_BYTES], np.float32)
-                tame = are_tame(values)
+                tame = are_finite_displacements(values)
             if not tame:
                 self._contents = None
 

@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from voxwarp.arrays import to_host
 from voxwarp.backends.protocol import Points
 from voxwarp.cache import cache_folder
+from voxwarp.device_arrays import to_host
 from voxwarp.errors import VoxwarpError, missing_extra
 from voxwarp.grid import RAS_TO_DICOM, Grid, transformed
 from voxwarp.smoothing.schedule import Schedule, overall
 from voxwarp.volume import Series, in_float32
-from voxwarp.warps.warp import Warp
+from voxwarp.warps.warp import WarpField
 
 FORMATS = (".png", ".pdf", ".svg", ".jpg")
 GRID_LINES = 24
@@ -79,7 +79,7 @@ def _printable(name: str) -> str:
     return name.encode(errors="replace").decode()
 
 
-def _underlay_on(warp: Warp, underlay: Series) -> Any:
+def _underlay_on(warp: WarpField, underlay: Series) -> Any:
     backend, to_voxel = warp.backend, warp.convention.view(underlay.header.grid).to_voxel
     first = backend.to_device(np.abs(to_host(next(in_float32(underlay).batches(1)))))
     return to_host(backend.sample_image(first, Points.of(warp.grid), to_voxel[None], "linear"))
@@ -95,7 +95,7 @@ def _draw_deformed_grid(
     axes.plot(across[rows].T, up[rows].T, **style)
 
 
-def draw_warp(figure: Any, warp: Warp, underlay: Series | None) -> None:
+def draw_warp(figure: Any, warp: WarpField, underlay: Series | None) -> None:
     """Three planes through the middle of the grid, with the subject's left on the left."""
     ras = Grid((1, 1, 1), RAS_TO_DICOM)
     grid = warp.grid.turned_like(ras)

@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.errors import VoxwarpError, warn
+from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.io import text
+from voxwarp.messages import warn
 
 Coordinates = NDArray[np.float64]  # (point, 3) in mm
 

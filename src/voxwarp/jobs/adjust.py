@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array, to_host
 from voxwarp.backends.protocol import Backend, FieldOutput, Points
 from voxwarp.backends.select import select
 from voxwarp.backends.workload import Workload
 from voxwarp.cluster.spread import Spread, in_this_process, spread_over
-from voxwarp.errors import VoxwarpError, log, progress, warn
+from voxwarp.device_arrays import Array, to_host
+from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid
 from voxwarp.io.atomic.outputs import Outputs
@@ -29,10 +29,11 @@ from voxwarp.io.transforms.reader import TransformReader
 from voxwarp.io.transforms.report import Report
 from voxwarp.jobs.estimates import add_inverse
 from voxwarp.jobs.session import Session
+from voxwarp.messages import log, progress, warn
 from voxwarp.volume import Header, Stack, read_all
 from voxwarp.warps.grammar import Link
 from voxwarp.warps.group import adjusted, common_grid, lengths, total_displacement, warped_source
-from voxwarp.warps.warp import Convention, Warp
+from voxwarp.warps.warp import Convention, WarpField
 
 Field = NDArray[np.float32]
 
@@ -74,7 +75,7 @@ def _sum_members(plan: Plan, members: Sequence[Member], _shared: None, gpu: int)
     return to_host(total_displacement(warps, plan.grid, reader.backend)), reader.report.doubts
 
 
-def _with_extra_volumes(warp: Warp, original: Dataset) -> Stack:
+def _with_extra_volumes(warp: WarpField, original: Dataset) -> Stack:
     """Volumes past the third are not part of the warp, but overwriting must not lose them."""
     if original.header.count == 3:
         return warp.as_series()
@@ -92,7 +93,9 @@ def _adjust_members(
     """Stage the adjusted warps. Returns their sum, and the sum of the warped sources."""
     reader = plan.reader(gpu)
     backend, writer = reader.backend, Writer(reader.outputs)
-    inverse = Warp(plan.grid, backend.to_device(inverse_field), backend, "the inverse mean", plan.convention)
+    inverse = WarpField(
+        plan.grid, backend.to_device(inverse_field), backend, "the inverse mean", plan.convention
+    )
     total, image = backend.xp.zeros(inverse.field.shape, np.float32), 0
     for number, member in enumerate(members, 1):
         reader.outputs.note_input(member.warp.source)
@@ -185,7 +188,7 @@ def _workload(warps: Sequence[Dataset], sources: Sequence[Dataset]) -> Workload:
     return workload
 
 
-def _inverse_of_mean(session: Session, mean: Warp) -> Field:
+def _inverse_of_mean(session: Session, mean: WarpField) -> Field:
     field, residual = mean.solve_inverse(Points.of(mean.grid), FieldOutput.total(), mean.kernel(None))
     if (problems := mean.inverse_problems(residual)) and session.outputs.replaces_files:
         raise VoxwarpError(f"the group's mean warp cannot be inverted, so no file was replaced: {problems}")
@@ -207,7 +210,7 @@ def _both_passes(
     mean /= len(members)
     before = float(lengths(mean).mean(dtype=np.float64))
     inverse = _inverse_of_mean(
-        session, Warp(plan.grid, backend.to_device(mean), backend, "the mean warp", plan.convention)
+        session, WarpField(plan.grid, backend.to_device(mean), backend, "the mean warp", plan.convention)
     )
     mean, image = 0, np.float32(0)
     for field, image_sum in spread(partial(_adjust_members, plan), members, inverse):

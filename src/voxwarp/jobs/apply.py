@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from voxwarp.errors import VoxwarpError, log
+from voxwarp.errors import VoxwarpError
 from voxwarp.grid import Grid
 from voxwarp.io import bids
 from voxwarp.io.images.dataset import Dataset
@@ -20,6 +20,7 @@ from voxwarp.io.transforms.reader import ChainItem
 from voxwarp.jobs.apply_plan import Plan
 from voxwarp.jobs.apply_settings import WARP_AS_MASTER, ApplySettings
 from voxwarp.jobs.session import Session
+from voxwarp.messages import log
 from voxwarp.volume import Series, Stack
 from voxwarp.warps.slice_timing import SliceTiming
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from voxwarp.errors import VoxwarpError, warn
+from voxwarp.errors import VoxwarpError
 from voxwarp.grid import Grid, Shape
 from voxwarp.io import bids
 from voxwarp.io.images.dataset import Dataset, as_stored, with_exact_labels
@@ -17,6 +17,7 @@ from voxwarp.jobs.effects import check_coordinates, check_interp
 from voxwarp.jobs.grids import default_grid, mask_on, sampling_grid
 from voxwarp.jobs.session import Session, only_first_matrices
 from voxwarp.jobs.timing import mention_slice_times, slice_timing_of
+from voxwarp.messages import warn
 from voxwarp.threads import in_background
 from voxwarp.volume import SHORT_INTEGERS, Series, Stack, read_all
 from voxwarp.warps.coverage import starts_on

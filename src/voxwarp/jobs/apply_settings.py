@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from voxwarp.backends.weights import SPLINE_ORDERS
-from voxwarp.errors import log, one_of
+from voxwarp.errors import one_of
 from voxwarp.frozen import frozen_kw_only
 from voxwarp.grid import Grid
 from voxwarp.jobs.session import Image
 from voxwarp.jobs.timing import TimingSettings
-from voxwarp.warps.chain import Chain
+from voxwarp.messages import log
+from voxwarp.warps.chain import StepChain
 from voxwarp.warps.interpolation import IMAGE_KERNELS, Interpolation
 from voxwarp.warps.resample import Storage
 from voxwarp.warps.warp import WARP_KERNELS
@@ -46,7 +47,7 @@ class ApplySettings:
     keep_source_space: bool = False  # without a master
     snapping_expected: bool = False  # so that true coordinates on an oblique image deserve a warning
     # From the chain as written and the output's grid, to the grid for WARP as master and for saved warps.
-    chain_grid: Callable[[Chain, Grid | None], Grid] | None = None
+    chain_grid: Callable[[StepChain, Grid | None], Grid] | None = None
 
 
 def interpolations(

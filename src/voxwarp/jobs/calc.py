@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.backends.workload import Workload
-from voxwarp.errors import VoxwarpError, one_of, warn
+from voxwarp.errors import VoxwarpError, one_of
 from voxwarp.grid import Grid
 from voxwarp.io.images.dataset import with_exact_labels
 from voxwarp.io.images.names import DatasetFiles, is_file, locate, names_dataset
@@ -19,13 +19,14 @@ from voxwarp.io.transforms.interface import with_coordinates
 from voxwarp.io.transforms.matrices import read_parameters
 from voxwarp.jobs.estimates import add_inverse, add_root, warp_kernel
 from voxwarp.jobs.session import Session
+from voxwarp.messages import warn
 from voxwarp.volume import Header, Series
 from voxwarp.warps.calculator import evaluate
 from voxwarp.warps.grammar import Link, Operation, parse_expression
 from voxwarp.warps.interpolation import Interpolation
 from voxwarp.warps.polynomial import check_parameters
 from voxwarp.warps.steps import MatrixStep
-from voxwarp.warps.warp import WARP_KERNELS, Convention, Warp
+from voxwarp.warps.warp import WARP_KERNELS, Convention, WarpField
 
 
 class _Files:
@@ -57,7 +58,7 @@ class _Files:
     def series(self, name: str, exact_labels: bool) -> Series:
         return with_exact_labels(self._session.open(name)) if exact_labels else self._session.open(name)
 
-    def warp(self, name: str) -> Warp:
+    def warp(self, name: str) -> WarpField:
         return self._reader.warp(self._session.open(name))
 
     def matrix(self, name: str) -> MatrixStep:
@@ -106,7 +107,7 @@ def _workload(
 
 def calculate(
     session: Session, expression: str, *, interp: str | None, ainterp: str | None, must_write: bool = False
-) -> list[Warp]:
+) -> list[WarpField]:
     """The stack that is left, with its top last.
 
     With `must_write`, an expression that writes nothing gets a warning.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from voxwarp.errors import VoxwarpError, log, warn
+from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen_kw_only
 from voxwarp.grid import Grid
 from voxwarp.io.atomic.outputs import Outputs
@@ -19,9 +19,10 @@ from voxwarp.io.transforms.reader import ChainItem, parse_items
 from voxwarp.jobs.effects import check_coordinates, check_interp
 from voxwarp.jobs.grids import default_grid
 from voxwarp.jobs.session import Image, Session
-from voxwarp.warps.chain import Chain
+from voxwarp.messages import log, warn
+from voxwarp.warps.chain import StepChain
 from voxwarp.warps.grammar import Link
-from voxwarp.warps.warp import AFNI_CONVENTION, Convention, Warp, warp_kernel_named
+from voxwarp.warps.warp import AFNI_CONVENTION, Convention, WarpField, warp_kernel_named
 
 if TYPE_CHECKING:
     from voxwarp.backends.workload import Workload
@@ -43,7 +44,7 @@ class CatSettings:
 
 def read_chain(
     session: Session, steps: Sequence[ChainItem], settings: CatSettings, also: str | None = None
-) -> Chain:
+) -> StepChain:
     """As it is written, whatever `settings.inverse` says.
 
     `also` is a primitive that the job will run on the result.
@@ -73,7 +74,7 @@ def read_chain(
     return chain
 
 
-def grid_for(session: Session, forward: Chain, settings: CatSettings) -> Grid:
+def grid_for(session: Session, forward: StepChain, settings: CatSettings) -> Grid:
     chain, pad = forward.inverse() if settings.inverse else forward, settings.pad
     if not 0 <= pad < 1 << 31:
         raise VoxwarpError(f"pad (expad) {pad}: must be a small number of voxels, 0 or more")
@@ -100,14 +101,14 @@ def _in_space(grid: Grid, settings: CatSettings) -> Grid:
     )
 
 
-def join(session: Session, forward: Chain, settings: CatSettings) -> Warp:
+def join(session: Session, forward: StepChain, settings: CatSettings) -> WarpField:
     """The chain as one warp."""
     chain = forward.inverse() if settings.inverse else forward
     warp = chain.as_warp(grid_for(session, forward, settings), warp_kernel_named(settings.interp))
     return replace(warp, grid=_in_space(warp.grid, settings))
 
 
-def write_joined(session: Session, forward: Chain, settings: CatSettings, output: str) -> None:
+def write_joined(session: Session, forward: StepChain, settings: CatSettings, output: str) -> None:
     grid, chain = grid_for(session, forward, settings), forward.inverse() if settings.inverse else forward
     files = session.writer.claim(output, _in_space(grid, settings))
     series = chain.as_series(grid, warp_kernel_named(settings.interp))
@@ -115,7 +116,7 @@ def write_joined(session: Session, forward: Chain, settings: CatSettings, output
     session.writer.write(files, replace(series, header=header))
 
 
-def matrix_convention(chain: Chain) -> Convention:
+def matrix_convention(chain: StepChain) -> Convention:
     """The rules by which the product of a chain's matrices places images."""
     first, last = chain.steps[0].convention, chain.steps[-1].convention
     if first.true_coordinates == last.true_coordinates:
@@ -127,11 +128,11 @@ def matrix_convention(chain: Chain) -> Convention:
     return AFNI_CONVENTION
 
 
-def matrix_text(chain: Chain) -> str:
+def matrix_text(chain: StepChain) -> str:
     return afni.format_matrices(chain.all_matrices(), matrix_convention(chain))
 
 
-def write_matrices(chain: Chain, prefix: str, outputs: Outputs) -> None:
+def write_matrices(chain: StepChain, prefix: str, outputs: Outputs) -> None:
     """ITK's stay in its format if the name allows.
 
     Otherwise, as in AFNI, the name gains .aff12.1D if need be.

@@ -14,7 +14,7 @@ from voxwarp.jobs.overlay import Overlay, one_volume
 from voxwarp.jobs.session import Image, Session
 from voxwarp.volume import Header
 from voxwarp.warps.alignment import Coarse, Judge, has_detail
-from voxwarp.warps.chain import Chain
+from voxwarp.warps.chain import StepChain
 from voxwarp.warps.grammar import Link
 from voxwarp.warps.mistakes import Reading, as_given, mistakes
 from voxwarp.warps.search import Outcome, search
@@ -79,8 +79,8 @@ class _Readings:
         nothing = Meaning(identity, "", [MatrixStep("no transform", np.eye(4)[None], convention)])
         return [meaning.inverse() if inverted else meaning for meaning, inverted in chosen] or [nothing]
 
-    def chain(self, reading: Reading) -> Chain:
-        return Chain(
+    def chain(self, reading: Reading) -> StepChain:
+        return StepChain(
             tuple(step for meaning in self._meanings(reading) for step in meaning.steps), self._backend
         )
 
@@ -91,7 +91,7 @@ class _Readings:
         return mistakes(reading, self.names, [[meaning.words for meaning in own] for own in self._files])
 
 
-def _most_moved(chain: Chain) -> int:
+def _most_moved(chain: StepChain) -> int:
     """The volume of a series on which a mistake in its motion would show most."""
     reach = np.array([50, 50, 50, 1])  # mm
     moves = sum((np.abs(step.matrices - np.eye(4)) * reach).sum(axis=(1, 2)) for step in chain.varying)
@@ -155,7 +155,7 @@ def check(
     check_matrix_counts(readings.chain(readings.given), moving.header, lenient=False)
     volume = _most_moved(readings.chain(readings.given))
 
-    def chain_of(reading: Reading) -> Chain:
+    def chain_of(reading: Reading) -> StepChain:
         return readings.chain(reading).at(volume)
 
     image, target = (

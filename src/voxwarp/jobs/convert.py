@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from voxwarp.backends.workload import Workload
-from voxwarp.errors import VoxwarpError, log, one_of, warn
+from voxwarp.errors import VoxwarpError, one_of
 from voxwarp.grid import Grid
 from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.io.images.names import names_dataset
@@ -20,10 +20,11 @@ from voxwarp.io.transforms.stated import Stated
 from voxwarp.jobs.estimates import chain_workload
 from voxwarp.jobs.grids import default_grid
 from voxwarp.jobs.session import Image, Session
+from voxwarp.messages import log, warn
 from voxwarp.volume import Series
-from voxwarp.warps.chain import Chain
+from voxwarp.warps.chain import StepChain
 from voxwarp.warps.steps import MatrixStep, WarpStep
-from voxwarp.warps.warp import Convention, Warp
+from voxwarp.warps.warp import Convention, WarpField
 
 TARGETS = ("afni", "itk", "fsl", "lta", "ras-positions", "ras-displacements")
 
@@ -44,7 +45,9 @@ def _report_obliquity(name: str, role: str, grid: Grid | None, old: Convention, 
         log.info(f"{name}: its {role} {note}")
 
 
-def _matrix_contents(chain: Chain, to: str, source: Grid | None, reference: Grid | None, path: Path) -> bytes:
+def _matrix_contents(
+    chain: StepChain, to: str, source: Grid | None, reference: Grid | None, path: Path
+) -> bytes:
     matrices, name = chain.all_matrices(), path.name.lower()
     if to == "itk":
         return itk_files.encode_matrices(matrices, path)
@@ -66,7 +69,7 @@ def _matrix_contents(chain: Chain, to: str, source: Grid | None, reference: Grid
 
 
 def _write_matrices(
-    chain: Chain, to: str, source: Grid | None, reference: Grid | None, path: Path, outputs: Outputs
+    chain: StepChain, to: str, source: Grid | None, reference: Grid | None, path: Path, outputs: Outputs
 ) -> None:
     if names_dataset(str(path)) or (to == "itk" and path.suffix.lower() not in itk_files.MATRIX_SUFFIXES):
         raise VoxwarpError(
@@ -77,7 +80,7 @@ def _write_matrices(
     outputs.write(path, [_matrix_contents(chain, to, source, reference, path)])
 
 
-def _field_series(warp: Warp, to: str, source: Grid | None, reference: Grid) -> Series:
+def _field_series(warp: WarpField, to: str, source: Grid | None, reference: Grid) -> Series:
     if to == "fsl" and source:
         return fsl.as_fnirt(
             replace(warp, grid=replace(warp.grid, others=reference.others)),

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from voxwarp.backends.protocol import Points
 from voxwarp.grid import Grid
 from voxwarp.jobs.session import Session
-from voxwarp.warps.chain import Chain
+from voxwarp.warps.chain import StepChain
 from voxwarp.warps.steps import SplineStep, WarpStep
 from voxwarp.warps.warp import WARP_KERNELS
 
 
-def check_interp(session: Session, chain: Chain, interp: str | None, grid: Grid | None = None) -> None:
+def check_interp(session: Session, chain: StepChain, interp: str | None, grid: Grid | None = None) -> None:
     """For a value that is meant for the warps alone. The chain is followed from the voxels of `grid`."""
     fields = [step for step in chain.steps if isinstance(step, WarpStep) and not isinstance(step, SplineStep)]
     if not interp:
@@ -31,7 +31,7 @@ def check_interp(session: Session, chain: Chain, interp: str | None, grid: Grid 
             session.options.note(f"{step.name} is interpolated with {used}, whatever `interp` says")
 
 
-def check_coordinates(session: Session, chain: Chain, grids: Iterable[Grid] = ()) -> None:
+def check_coordinates(session: Session, chain: StepChain, grids: Iterable[Grid] = ()) -> None:
     """`grids` are those of the job's images."""
     if session.options.coordinates and not (
         (session.report and session.report.oblique) or any(grid.is_oblique for grid in grids)

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from voxwarp.errors import VoxwarpError, one_of, warn
+from voxwarp.errors import VoxwarpError, one_of
 from voxwarp.frozen import frozen_kw_only
 from voxwarp.grid import Grid
 from voxwarp.io import bids
 from voxwarp.io.fieldmaps import read_level
 from voxwarp.io.transforms.reader import ChainItem
 from voxwarp.jobs.session import Image, Session
+from voxwarp.messages import warn
 from voxwarp.volume import Series
-from voxwarp.warps.chain import Chain
+from voxwarp.warps.chain import StepChain
 from voxwarp.warps.distortion import JACOBIANS, PhaseEncoding, confined, distortion_of, hertz_on
 from voxwarp.warps.source_map import Distortion
 from voxwarp.warps.steps import MatrixStep
@@ -100,12 +101,12 @@ def read_hertz(
     fieldmap: Fieldmap,
     grid: Grid,
     *,
-    chain: Chain,
+    chain: StepChain,
     images: Sequence[Grid],
     interp: str | None,
 ) -> Any:
     """(1, z, y, x) on the output's `grid`. `images` are the source's grid and the master's."""
-    same_place = Chain(
+    same_place = StepChain(
         (MatrixStep("no transform", np.eye(4)[None], chain.steps[0].convention),), session.backend
     )
     route = session.reader().chain(fieldmap.chain) if fieldmap.chain else same_place
@@ -133,7 +134,7 @@ def distortion_for(
     fieldmap: Fieldmap,
     source: Series,
     *,
-    chain: Chain,
+    chain: StepChain,
     grid: Grid,
     master: Grid,
     interp: str | None,

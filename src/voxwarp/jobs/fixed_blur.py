@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from voxwarp.errors import VoxwarpError, log
+from voxwarp.errors import VoxwarpError
 from voxwarp.jobs.session import Image, Session
 from voxwarp.jobs.smoothing_inputs import Masking, open_mask
+from voxwarp.messages import log
 from voxwarp.smoothing.blur_settings import BlurSettings
 from voxwarp.smoothing.fixed import FixedBlur, FixedSettings, without_specks
 from voxwarp.smoothing.region import aligned_batches

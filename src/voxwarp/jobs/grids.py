@@ -3,17 +3,18 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import to_host
-from voxwarp.errors import VoxwarpError, log, warn
+from voxwarp.device_arrays import to_host
+from voxwarp.errors import VoxwarpError
 from voxwarp.grid import Grid
 from voxwarp.jobs.session import Image, Session
+from voxwarp.messages import log, warn
 from voxwarp.volume import Header
-from voxwarp.warps.chain import Chain
+from voxwarp.warps.chain import StepChain
 from voxwarp.warps.coverage import starting_grid
 from voxwarp.warps.sampling_grid import cropped, nearest_on, with_voxels_of
 
 
-def default_grid(chain: Chain, usual: Grid, keep_usual: bool = False) -> Grid:
+def default_grid(chain: StepChain, usual: Grid, keep_usual: bool = False) -> Grid:
     """`usual`, which is a warp's own grid, unless the chain's points come from elsewhere."""
     covering = starting_grid(chain, usual)
     if covering is usual:

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from voxwarp.arrays import to_host
 from voxwarp.backends.protocol import FieldOutput, Points
+from voxwarp.device_arrays import to_host
 from voxwarp.io import pictures
 from voxwarp.io.transforms.reader import ChainItem
 from voxwarp.jobs.cat import CatSettings, join, read_chain
 from voxwarp.jobs.session import Image, Session
 from voxwarp.limits import MAX_MILLIMETRES
 from voxwarp.warps.group import lengths
-from voxwarp.warps.warp import Warp
+from voxwarp.warps.warp import WarpField
 
 
-def _figures(warp: Warp) -> dict[str, Any]:
+def _figures(warp: WarpField) -> dict[str, Any]:
     _, residual = warp.solve_inverse(Points.of(warp.grid), FieldOutput.total(), warp.kernel(None))
     grid, field = warp.grid, to_host(warp.field)
     bulk, folds = warp.backend.jacobian(warp.field, grid.to_voxel, ("bulk",), "afni")

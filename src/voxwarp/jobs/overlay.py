@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from voxwarp.arrays import to_host
+from voxwarp.device_arrays import to_host
 from voxwarp.io import pictures
 from voxwarp.jobs.session import Session
 from voxwarp.volume import Series, in_float32
 from voxwarp.warps.alignment import Coarse, Image, pulled
-from voxwarp.warps.chain import Chain
+from voxwarp.warps.chain import StepChain
 from voxwarp.warps.steps import MatrixStep
 from voxwarp.warps.warp import Convention
 
@@ -32,7 +32,7 @@ class Overlay:
         self._session, self._path, self._figure = session, path, pictures.new_figure(path, 1, 1)
         session.outputs.claim(path)
 
-    def write(self, source: Coarse, master: Coarse, chains: Mapping[str, Chain]) -> None:
+    def write(self, source: Coarse, master: Coarse, chains: Mapping[str, StepChain]) -> None:
         """One panel for each chain, under its title."""
         shown = master.cropped()
         shown = shown.averaged(shown.size_for(SHOWN_VOXELS))
@@ -48,7 +48,7 @@ class Overlay:
         """For an output that a chain with that `convention` has put where the master is."""
         placed = Coarse.of(one_volume(result, 0), result.header.grid)
         target = Coarse.of(one_volume(master, 0), convention.view(master.header.grid))
-        same_place = Chain((MatrixStep("", np.eye(4)[None], Convention("true")),), self._session.backend)
+        same_place = StepChain((MatrixStep("", np.eye(4)[None], Convention("true")),), self._session.backend)
         self.write(
             placed, target, {f"{result.header.name}, under the edges of {master.header.name}": same_place}
         )

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 from voxwarp.backends.cuda.probe import is_gpu_failure
 from voxwarp.backends.protocol import Backend
 from voxwarp.backends.select import device_name, host_device, select
-from voxwarp.errors import GpuFailure, VoxwarpError, log, warn
+from voxwarp.errors import GpuFailure, VoxwarpError
 from voxwarp.frozen import frozen_kw_only
 from voxwarp.grid import Grid
 from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.io.images.dataset import Dataset, OnDisk
 from voxwarp.io.images.opening import open_dataset
 from voxwarp.io.images.writer import Writer, WriteStyle
+from voxwarp.messages import log, warn
 from voxwarp.threads import thread_count
 from voxwarp.volume import Series
 
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from voxwarp.backends.workload import Workload
     from voxwarp.io.transforms.reader import ChainItem, TransformReader
     from voxwarp.io.transforms.report import Report
-    from voxwarp.warps.chain import Chain
+    from voxwarp.warps.chain import StepChain
 
 T = TypeVar("T")
 Image: TypeAlias = str | Series  # a dataset's name, or one that is open already
@@ -102,7 +103,7 @@ class Session:
         """Say that something the user asked for changes nothing."""
         self.options.note(f"`{option}` has no effect, since {reason}")
 
-    def fixed_chain(self, steps: "Iterable[ChainItem]", first_matrix_only: bool = False) -> "Chain":
+    def fixed_chain(self, steps: "Iterable[ChainItem]", first_matrix_only: bool = False) -> "StepChain":
         """For jobs without a series. AFNI and ANTs then take the first of several matrices."""
         chain = self.reader().chain(steps)
         return only_first_matrices(chain) if first_matrix_only else chain
@@ -115,7 +116,7 @@ class Session:
             )
 
 
-def only_first_matrices(chain: "Chain") -> "Chain":
+def only_first_matrices(chain: "StepChain") -> "StepChain":
     for step in chain.varying:
         warn(f"{step.name} holds {len(step.matrices)} matrices, and only the first is used")
     return chain.at(0)

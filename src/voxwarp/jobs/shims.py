@@ -6,8 +6,9 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from voxwarp.errors import VoxwarpError, log
+from voxwarp.errors import VoxwarpError
 from voxwarp.io.atomic.outputs import Outputs
+from voxwarp.messages import log
 
 SHIM_START = "#!/bin/sh\n# Written by voxwarp shims.\n"
 

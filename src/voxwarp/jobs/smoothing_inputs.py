@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from voxwarp.backends.workload import Workload
 from voxwarp.frozen import frozen_kw_only
 from voxwarp.jobs.session import Image, Session
-from voxwarp.smoothing.layout import require_volume
+from voxwarp.smoothing.brain_extent import require_volume
 from voxwarp.smoothing.region import Region, mask_of, voxel_for_voxel
 from voxwarp.volume import Header, Series
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.backends.workload import Workload
-from voxwarp.errors import VoxwarpError, warn
+from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen_kw_only
 from voxwarp.io import text
 from voxwarp.io.images.names import names_dataset
@@ -17,6 +17,7 @@ from voxwarp.io.transforms.reader import ChainItem
 from voxwarp.jobs.effects import check_coordinates, check_interp
 from voxwarp.jobs.estimates import chain_workload
 from voxwarp.jobs.session import Session
+from voxwarp.messages import warn
 from voxwarp.warps.warp import warp_kernel_named
 
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array
 from voxwarp.backends.protocol import LEVEL, SPREAD
 from voxwarp.backends.weights import weights
+from voxwarp.device_arrays import Array
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.smoothing.acf_offsets import acf_offsets

@@ -8,14 +8,15 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array, to_host
 from voxwarp.backends.protocol import AxisRate
-from voxwarp.errors import log, progress, warn
+from voxwarp.device_arrays import Array, to_host
 from voxwarp.limits import require_memory
+from voxwarp.messages import log, progress, warn
 from voxwarp.smoothing.acf import Autocorrelation
 from voxwarp.smoothing.blur_report import report
 from voxwarp.smoothing.blur_settings import BlurSettings
-from voxwarp.smoothing.blurmaster import MasterNoise, chosen_volumes, noise_of, telling_voxels
+from voxwarp.smoothing.blurmaster import MasterNoise, chosen_volumes, noise_of, voxels_to_measure
+from voxwarp.smoothing.brain_extent import foreground, warn_of_background
 from voxwarp.smoothing.detrend import (
     VOLUMES_PER_ORDER,
     Trend,
@@ -25,7 +26,6 @@ from voxwarp.smoothing.detrend import (
     unit_scale,
 )
 from voxwarp.smoothing.estimators import average, before_scaling, classic_widths, local_totals, local_widths
-from voxwarp.smoothing.layout import foreground, warn_of_background
 from voxwarp.smoothing.neighbourhood import parse_neighbourhood, voxel_count
 from voxwarp.smoothing.region import Region, Table
 from voxwarp.smoothing.schedule import ALL_FROZEN, NEAR, REACHED, STALLED, overall
@@ -113,7 +113,7 @@ class Blur:
             noise = noise.compress(self._drop_steady_voxels(varies, name), axis=1)
             self._measured = self._region
         else:
-            self._measured = self._region.part(telling_voxels(pacing, varies, self._region, name, masked))
+            self._measured = self._region.part(voxels_to_measure(pacing, varies, self._region, name, masked))
         self._to_recheck = pacing if uneven and not as_afni else None
         self._calibration = np.ones(3)  # the widths of the whole blurmaster, over those of its chosen volumes
         del pacing

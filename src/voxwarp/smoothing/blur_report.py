@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.errors import log, warn
+from voxwarp.messages import log, warn
 from voxwarp.smoothing.blur_settings import BlurSettings
 from voxwarp.smoothing.schedule import ALL_FROZEN, OUT_OF_STEPS, REACHED, STALLED, Schedule, overall
 

@@ -3,10 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-from voxwarp.errors import VoxwarpError, log, warn
+from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen_kw_only
+from voxwarp.messages import log, warn
+from voxwarp.smoothing.brain_extent import slice_axis
 from voxwarp.smoothing.detrend import VOLUMES_PER_ORDER
-from voxwarp.smoothing.layout import slice_axis
 from voxwarp.smoothing.schedule import Schedule, overall
 from voxwarp.volume import Header, Series
 

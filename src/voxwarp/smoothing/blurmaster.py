@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.errors import VoxwarpError, log, warn
+from voxwarp.errors import VoxwarpError
+from voxwarp.messages import log, warn
+from voxwarp.smoothing.brain_extent import FEW_VOLUMES, foreground, head_among_air
 from voxwarp.smoothing.detrend import VOLUMES_PER_ORDER, Trend, reciprocal, table_median_and_mad
-from voxwarp.smoothing.layout import FEW_VOLUMES, foreground, head_among_air
 from voxwarp.smoothing.region import FEWEST_VOXELS, Region, Table
 
 UNEVEN = 0.1  # the spread of standard deviations, as a share, above which it bears on a blur
@@ -58,7 +59,7 @@ def noise_of(
     return MasterNoise((table[chosen] - centre) * (reciprocal(spread) if unif else np.float32(1)), varies)
 
 
-def telling_voxels(
+def voxels_to_measure(
     table: Table, varies: NDArray[np.bool_], region: Region, name: str, masked: bool
 ) -> NDArray[np.bool_]:
     """Where smoothness is measured. The other voxels are blurred all the same."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.errors import progress
+from voxwarp.messages import progress
 from voxwarp.smoothing.region import Table
 from voxwarp.threads import map_in_parallel, run_in_pieces
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array, to_host
 from voxwarp.backends.reference.smoothness import FWHM_PER_SIGMA, widths_from_moments
+from voxwarp.device_arrays import Array, to_host
 from voxwarp.smoothing.neighbourhood import within_box
 from voxwarp.smoothing.region import Region
 

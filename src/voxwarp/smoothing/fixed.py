@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import aligned, to_host
 from voxwarp.backends.protocol import Backend
-from voxwarp.errors import VoxwarpError, log
+from voxwarp.device_arrays import aligned, to_host
+from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen_kw_only
+from voxwarp.messages import log
 from voxwarp.smoothing.blur_settings import MAX_STEPS
 from voxwarp.smoothing.region import aligned_batches, box_shape
 from voxwarp.threads import map_in_parallel, read_ahead
 from voxwarp.volume import Series, Stream
 
-Volume = NDArray[Any]  # (z, y, x)
+Voxels = NDArray[Any]  # (z, y, x)
 
 RATE = (
     0.045084  # 1 / (32 ln 2): a voxel's rates over all steps add up to this times its FWHM in voxels, squared
@@ -39,18 +40,18 @@ class FixedSettings:
             raise VoxwarpError(f"the blur to add must be one FWHM in mm or three, none negative; not {given}")
 
 
-def _next(volume: Volume, axis: int) -> Volume:
+def _next(volume: Voxels, axis: int) -> Voxels:
     """Each voxel's neighbour along a stored axis; zero past the last."""
     out = np.roll(volume, -1, X_Y_Z[axis])
     np.moveaxis(out, X_Y_Z[axis], 0)[-1] = 0
     return out
 
 
-def _joined(labels: Volume, axis: int) -> Volume:
+def _joined(labels: Voxels, axis: int) -> Voxels:
     return np.asarray((labels != 0) & (labels == _next(labels, axis)))
 
 
-def without_specks(labels: Volume) -> Volume:
+def without_specks(labels: Voxels) -> Voxels:
     """AFNI drops the voxels that touch no other of their label, and then the labels that are too small."""
     links = [_joined(labels, axis) for axis in range(3)]
     touching = np.any([*links, *(np.roll(link, 1, X_Y_Z[axis]) for axis, link in enumerate(links))], axis=0)
@@ -62,10 +63,10 @@ class FixedBlur:
     def __init__(
         self,
         series: Series,
-        labels: Volume,
+        labels: Voxels,
         settings: FixedSettings,
         backend: Backend,
-        widths: Volume | None = None,
+        widths: Voxels | None = None,
     ) -> None:
         """Voxels mix where their `labels` are equal and not 0. `widths` gives each its own FWHM in mm."""
         self._series, self._settings, self._backend = series, settings, backend
@@ -87,15 +88,15 @@ class FixedBlur:
         self._conductance = backend.to_device(self._boxes(np.array(links, np.float32)))
         self._mask = backend.to_device(self._boxes(self._inside[None]))
 
-    def _core(self, boxes: Volume) -> Volume:
+    def _core(self, boxes: Voxels) -> Voxels:
         return boxes[:, 1:-1, 1:-1, : self._inside.shape[2]]
 
-    def _boxes(self, volumes: Volume) -> Volume:
+    def _boxes(self, volumes: Voxels) -> Voxels:
         boxes = aligned(np.zeros, (len(volumes), *self._shape[::-1]))
         np.copyto(self._core(boxes), volumes, where=self._inside)
         return boxes
 
-    def _blurred(self, batch: Volume, dtype: str) -> Volume:
+    def _blurred(self, batch: Voxels, dtype: str) -> Voxels:
         boxes = self._backend.to_device(self._boxes(batch[:, *self._crop]))
         self._backend.diffuse(boxes, self._mask, [self._conductance] * self.steps)
         out = batch.copy() if self._settings.preserve else np.zeros(batch.shape, np.float32)
@@ -111,7 +112,7 @@ class FixedBlur:
         )
         log.debug(f"{header.name}: {self.steps} steps within {self._inside.sum()} voxels")
 
-        def volumes() -> Iterator[Volume]:
+        def volumes() -> Iterator[Voxels]:
             batches = aligned_batches(self._series, header)
             if backend.on_host and header.count > 1:
                 return map_in_parallel(lambda batch: self._blurred(batch, dtype), batches, backend.threads)

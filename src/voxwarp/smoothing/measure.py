@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array
-from voxwarp.errors import VoxwarpError, log, one_of, warn
+from voxwarp.device_arrays import Array
+from voxwarp.errors import VoxwarpError, one_of
 from voxwarp.frozen import frozen, frozen_kw_only
+from voxwarp.messages import log, warn
 from voxwarp.smoothing import detrend as trends
 from voxwarp.smoothing.acf import Autocorrelation
+from voxwarp.smoothing.brain_extent import FEW_VOLUMES, foreground, warn_of_background
 from voxwarp.smoothing.estimators import (
     average,
     before_scaling,
@@ -20,7 +22,6 @@ from voxwarp.smoothing.estimators import (
     moment_widths,
     two_step_widths,
 )
-from voxwarp.smoothing.layout import FEW_VOLUMES, foreground, warn_of_background
 from voxwarp.smoothing.neighbourhood import parse_neighbourhood
 from voxwarp.smoothing.region import Region, Table
 from voxwarp.volume import Header, Series, Stack, Stream

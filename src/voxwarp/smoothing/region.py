@@ -4,17 +4,18 @@ import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array, aligned, to_host
 from voxwarp.backends.protocol import Backend
-from voxwarp.errors import VoxwarpError, progress, warn
+from voxwarp.device_arrays import Array, aligned, to_host
+from voxwarp.errors import VoxwarpError
+from voxwarp.frozen import cached_property
 from voxwarp.grid import Shape
 from voxwarp.limits import require_memory
+from voxwarp.messages import progress, warn
 from voxwarp.threads import read_ahead
 from voxwarp.volume import Converted, Header, Series, in_float32
 

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import to_host
 from voxwarp.backends.protocol import ITK_MARGIN, Backend, ImageOptions, Points
+from voxwarp.device_arrays import to_host
 from voxwarp.grid import Grid, Matrix, inverse, transformed, translation
-from voxwarp.warps.chain import Chain
+from voxwarp.warps.chain import StepChain
 from voxwarp.warps.footprint import block_means
 from voxwarp.warps.steps import MatrixStep, WarpStep
 
@@ -91,7 +91,7 @@ def _tamed(volume: Image) -> Image:
     return volume / max(np.abs(volume).max(), np.float32(1e-30))
 
 
-def landing_points(chain: Chain, master: Coarse) -> Points:
+def landing_points(chain: StepChain, master: Coarse) -> Points:
     """Of the master's voxels. A wrong reading may have no inverse, which is no cause for a warning."""
     steps = (replace(step, residuals=[]) if isinstance(step, WarpStep) else step for step in chain.steps)
     affine = chain.steps[0].convention.view(master.whole).affine @ master.to_index
@@ -99,7 +99,7 @@ def landing_points(chain: Chain, master: Coarse) -> Points:
     return replace(chain, steps=tuple(steps)).follow(Points((nx, ny, nz), affine), "linear")
 
 
-def pulled(backend: Backend, source: Coarse, chain: Chain, master: Coarse) -> Image:
+def pulled(backend: Backend, source: Coarse, chain: StepChain, master: Coarse) -> Image:
     """The source on the master's voxels, with NaN where they land outside it."""
     affine = chain.steps[-1].convention.view(source.whole).affine @ source.to_index
     volume, options = backend.to_device(source.values[None]), ImageOptions(ITK_MARGIN, np.nan)
@@ -172,7 +172,7 @@ class Judge:
         scale = (self.master.spacing.min() / alike.spacing.min()) ** 2
         self._strength = scale * _usual_strength(_gradients(alike.values, alike.spacing))
 
-    def agreement(self, chain: Chain) -> Agreement:
+    def agreement(self, chain: StepChain) -> Agreement:
         image = pulled(self._backend, self.source, chain, self.master)
         edges = Edges.of(_gradients(image, self.master.spacing), self._strength)
         weights = self._edges.weights * edges.weights
@@ -181,7 +181,7 @@ class Judge:
             evidence = np.add.reduceat(evidence, np.arange(0, size, BLOCK), axis)
         return Agreement(evidence.ravel().astype(float), float(weights.sum(dtype=float)))
 
-    def nudges(self, chain: Chain) -> Iterator[Chain]:
+    def nudges(self, chain: StepChain) -> Iterator[StepChain]:
         """The chain after each small shift of the master, and each turn that moves its faces as far."""
         size = np.array(self.master.values.shape[::-1])
         affine = chain.steps[0].convention.view(self.master.whole).affine @ self.master.to_index

@@ -7,13 +7,14 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import to_host
 from voxwarp.backends.protocol import Backend
-from voxwarp.errors import VoxwarpError, log
+from voxwarp.device_arrays import to_host
+from voxwarp.errors import VoxwarpError
 from voxwarp.grid import Grid
 from voxwarp.limits import MAX_MILLIMETRES, require_memory
+from voxwarp.messages import log
 from voxwarp.volume import Header, Series
-from voxwarp.warps.chain import Chain
+from voxwarp.warps.chain import StepChain
 from voxwarp.warps.grammar import Operation
 from voxwarp.warps.interpolation import Interpolation
 from voxwarp.warps.polynomial import polynomial_field
@@ -21,7 +22,7 @@ from voxwarp.warps.resample import Resampler
 from voxwarp.warps.root import square_root
 from voxwarp.warps.source_map import SourceMap, output_grid
 from voxwarp.warps.steps import MatrixStep, WarpStep
-from voxwarp.warps.warp import AFNI_CONVENTION, Convention, Warp, warp_header
+from voxwarp.warps.warp import AFNI_CONVENTION, Convention, WarpField, warp_header
 
 # How many warps an operator needs on the stack, and how many more it leaves there.
 STACK_EFFECTS = {
@@ -42,7 +43,7 @@ class Files(Protocol):
     def describe_warp(self, name: str) -> tuple[Grid, Convention]: ...
     def plan(self, name: str, header: Header) -> None: ...
     def series(self, name: str, exact_labels: bool) -> Series: ...
-    def warp(self, name: str) -> Warp: ...
+    def warp(self, name: str) -> WarpField: ...
     def matrix(self, name: str) -> MatrixStep: ...
     def parameters(self, name: str) -> NDArray[np.float64]: ...
     def write(self, name: str, series: Series) -> None: ...
@@ -91,21 +92,21 @@ def evaluate(
     *,
     interp: str | None,
     ainterp: str | None,
-) -> list[Warp]:
+) -> list[WarpField]:
     """Check and run an expression. Returns the stack, with its top last."""
     grid, convention = check(operations, files)
     interp = interp or convention.kernel or "quintic"
-    stack: list[Warp] = []
+    stack: list[WarpField] = []
 
-    def on_grid(field: object, name: str, history: str = "") -> Warp:
-        return Warp(grid, backend.to_device(field), backend, name, convention, history)
+    def on_grid(field: object, name: str, history: str = "") -> WarpField:
+        return WarpField(grid, backend.to_device(field), backend, name, convention, history)
 
-    def read(name: str) -> Warp:
+    def read(name: str) -> WarpField:
         warp = files.warp(name)
         field = warp.field if warp.grid.matches(grid) else warp.grid.turn(to_host(warp.field), grid)
         return replace(on_grid(field, warp.name, warp.history), has_gaps=warp.has_gaps)
 
-    def weighted_sum(weights: Sequence[float]) -> Warp:
+    def weighted_sum(weights: Sequence[float]) -> WarpField:
         terms = [stack.pop() for _ in weights]
         for term in terms:
             term.require_no_gaps("multiple or sum")
@@ -115,7 +116,7 @@ def evaluate(
         return replace(terms[0], field=field)
 
     def apply(source: Series, prefix: str) -> None:
-        chain = Chain((WarpStep(stack[-1]),), backend)
+        chain = StepChain((WarpStep(stack[-1]),), backend)
         source_map = SourceMap(
             chain, output_grid(chain, source.header, None), interp, volumes=source.header.count
         )
@@ -133,7 +134,7 @@ def evaluate(
                 stack.append(on_grid(polynomial_field(files.parameters(name), grid), name))
             case "read4x4":
                 step = replace(files.matrix(name), convention=convention)
-                stack.append(on_grid(Chain((step,), backend).as_warp(grid).field, name))
+                stack.append(on_grid(StepChain((step,), backend).as_warp(grid).field, name))
             case "write":
                 files.write(name, stack[-1].as_series())
             case "apply":

@@ -7,20 +7,21 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array
 from voxwarp.backends.protocol import ITK_MARGIN, Backend, FieldOutput, Points, T
-from voxwarp.errors import VoxwarpError, warn
+from voxwarp.device_arrays import Array
+from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix
 from voxwarp.limits import MAX_MILLIMETRES, MAX_POINTS, require_memory
+from voxwarp.messages import warn
 from voxwarp.threads import map_in_parallel
 from voxwarp.volume import Slab, Sliced, Stack, slab_planes
 from voxwarp.warps.steps import MatrixStep, Step, WarpStep
-from voxwarp.warps.warp import NOWHERE, Convention, Warp, as_rows, listed, warp_header
+from voxwarp.warps.warp import NOWHERE, Convention, WarpField, as_rows, listed, warp_header
 
 
 @frozen
-class Chain:
+class StepChain:
     """Transforms that have been read, from the output's side to the source's."""
 
     steps: tuple[Step, ...]
@@ -31,7 +32,7 @@ class Chain:
         return " ".join(name for name, _ in itertools.groupby(self.steps, lambda step: step.name))
 
     @property
-    def warps(self) -> list[Warp]:
+    def warps(self) -> list[WarpField]:
         return [step.warp for step in self.steps if isinstance(step, WarpStep)]
 
     @property
@@ -48,15 +49,15 @@ class Chain:
     def inverts(self) -> bool:
         return any(isinstance(step, WarpStep) and step.inverted for step in self.steps)
 
-    def inverse(self) -> "Chain":
+    def inverse(self) -> "StepChain":
         """The chain that undoes this one."""
         return replace(self, steps=tuple(step.inverse() for step in reversed(self.steps)))
 
-    def on(self, backend: Backend) -> "Chain":
+    def on(self, backend: Backend) -> "StepChain":
         steps = (replace(s, warp=s.warp.on(backend)) if isinstance(s, WarpStep) else s for s in self.steps)
-        return self if backend is self.backend else Chain(tuple(steps), backend)
+        return self if backend is self.backend else StepChain(tuple(steps), backend)
 
-    def at(self, volume: int) -> "Chain":
+    def at(self, volume: int) -> "StepChain":
         """The chain for one volume. Past the last matrix of a step, that one holds."""
         steps = (
             replace(step, matrices=step.matrices[min(volume, len(step.matrices) - 1)][None])
@@ -66,10 +67,10 @@ class Chain:
         )
         return replace(self, steps=tuple(steps))
 
-    def split(self, position: int) -> tuple["Chain", "Chain"]:
+    def split(self, position: int) -> tuple["StepChain", "StepChain"]:
         return replace(self, steps=self.steps[:position]), replace(self, steps=self.steps[position:])
 
-    def split_trailing_matrices(self) -> tuple["Chain", "Chain"]:
+    def split_trailing_matrices(self) -> tuple["StepChain", "StepChain"]:
         ends = [n + 1 for n, step in enumerate(self.steps) if isinstance(step, WarpStep)]
         return self.split(max(ends, default=0))
 
@@ -123,7 +124,7 @@ class Chain:
                 return step.grid
         raise VoxwarpError(f"{self.name}: holds only matrices, so it has no grid of its own; give `like`")
 
-    def _lone_warp(self, grid: Grid) -> Warp | None:
+    def _lone_warp(self, grid: Grid) -> WarpField | None:
         first = self.steps[0]
         lone = len(self.steps) == 1 and type(first) is WarpStep and not first.inverted and grid is first.grid
         return self.warps[0] if lone else None
@@ -140,7 +141,7 @@ class Chain:
     def _history(self) -> str:
         return self.warps[0].history if self.warps else ""
 
-    def as_warp(self, grid: Grid | None = None, interp: str | None = None) -> Warp:
+    def as_warp(self, grid: Grid | None = None, interp: str | None = None) -> WarpField:
         """The whole chain as one warp, on `grid` or that of its first warp."""
         self.require_fixed()
         if lone := self._lone_warp(grid := grid or self.grid()):
@@ -148,7 +149,7 @@ class Chain:
         grid = self._joined_convention.view(grid)
         require_memory(3 * grid.voxels, f"a warp of {grid}")
         field = self.displacement(Points.of(grid), grid.affine, interp)
-        warp = Warp(grid, field, self.backend, self.name, self._joined_convention, self._history)
+        warp = WarpField(grid, field, self.backend, self.name, self._joined_convention, self._history)
         return warp.with_gaps() if any(part.has_gaps for part in self.warps) else warp
 
     def _slabs(self, grid: Grid, interp: str | None, finish: Callable[[Slab], T]) -> Iterator[T]:

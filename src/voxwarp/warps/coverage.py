@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from voxwarp.backends.protocol import FieldOutput
 from voxwarp.grid import Grid, inverse, transformed
 from voxwarp.limits import MAX_MILLIMETRES
-from voxwarp.warps.chain import Chain
+from voxwarp.warps.chain import StepChain
 from voxwarp.warps.steps import MatrixStep, WarpStep
 from voxwarp.warps.warp import as_rows, listed
 
@@ -17,7 +17,7 @@ MISSED = 0.05  # a grid misses a chain's points when more than this fraction lie
 STILL = 0.25  # voxels: an edge that moves less is as good as the zero beyond it
 
 
-def _back_to_start(chain: Chain, points: NDArray[np.float64]) -> NDArray[np.float64]:
+def _back_to_start(chain: StepChain, points: NDArray[np.float64]) -> NDArray[np.float64]:
     """From points (point, 3) on the grid of the chain's first warp, to where they enter the chain."""
     position, step = next((n, step) for n, step in enumerate(chain.steps) if isinstance(step, WarpStep))
     if step.inverted:
@@ -25,7 +25,7 @@ def _back_to_start(chain: Chain, points: NDArray[np.float64]) -> NDArray[np.floa
     return transformed(inverse(chain.split(position)[0].matrices()[0]), points)
 
 
-def starting_grid(chain: Chain, usual: Grid) -> Grid:
+def starting_grid(chain: StepChain, usual: Grid) -> Grid:
     """`usual`, or one on its lattice if it misses the points that the chain is made for."""
     made_for = chain.grid()
     points = _back_to_start(chain, made_for.thinned(PROBES).centres())
@@ -38,7 +38,7 @@ def starting_grid(chain: Chain, usual: Grid) -> Grid:
     return usual.padded(-low, high + 1 - usual.shape, f"the grid that covers {chain.name}")
 
 
-def starts_on(chain: Chain, grid: Grid) -> bool:
+def starts_on(chain: StepChain, grid: Grid) -> bool:
     """Whether `grid` is where the chain's points come from: that very grid, or one about the same centre."""
     start = starting_grid(chain, chain.grid())
     if grid.turned_like(start).matches(start):
@@ -52,7 +52,7 @@ class Trace(NamedTuple):
     beyond: dict[str, NDArray[np.bool_]]  # for each warp, which points pass beyond an edge that moves
 
 
-def trace(chain: Chain, points: NDArray[np.float64]) -> Trace:
+def trace(chain: StepChain, points: NDArray[np.float64]) -> Trace:
     beyond = {}
     for step in chain.steps:
         if isinstance(step, MatrixStep):

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import to_host
 from voxwarp.backends.protocol import ImageOptions, Points
+from voxwarp.device_arrays import to_host
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.grid import RAS_TO_DICOM, Grid, translation
 from voxwarp.volume import Header, Series, Stack, in_float32, read_all
-from voxwarp.warps.chain import Chain
+from voxwarp.warps.chain import StepChain
 from voxwarp.warps.interpolation import Interpolation
 from voxwarp.warps.source_map import Distortion, landing_points
 from voxwarp.warps.steps import MatrixStep
@@ -58,7 +58,7 @@ class FieldmapLevel:
     edge: str = "mirror"  # of a map's interpolation
 
 
-def hertz_on(grid: Grid, level: FieldmapLevel, chain: Chain, interp: str | None) -> NDArray[np.float32]:
+def hertz_on(grid: Grid, level: FieldmapLevel, chain: StepChain, interp: str | None) -> NDArray[np.float32]:
     """A fieldmap's values (1, z, y, x) on `grid`, from which `chain` leads to it."""
     backend, view = chain.backend, chain.steps[-1].convention.view
     values = to_host(read_all(in_float32(level.values))) * np.float32(level.hertz_per_unit)
@@ -75,7 +75,7 @@ def hertz_on(grid: Grid, level: FieldmapLevel, chain: Chain, interp: str | None)
     return to_host(backend.sample_image(volumes, points, spline.to_voxel(own)[None], "bspline3", options))
 
 
-def confined(level: FieldmapLevel, reference: Grid, output: Grid, chain: Chain) -> FieldmapLevel:
+def confined(level: FieldmapLevel, reference: Grid, output: Grid, chain: StepChain) -> FieldmapLevel:
     """As fMRIPrep has it: a map on the fieldmap's `reference`, with no field outside that.
 
     It makes no such map where the `chain` is linear and leaves the axes of the `output` along the knots'.
@@ -87,13 +87,13 @@ def confined(level: FieldmapLevel, reference: Grid, output: Grid, chain: Chain) 
         if np.linalg.norm(np.cross(axes.T, level.grid.affine[:3, :3].T), axis=1).max() <= PARALLEL:
             return level
     convention, reference = chain.steps[-1].convention, reference.placed(reference.affine)
-    still = Chain((MatrixStep("no transform", np.eye(4)[None], convention),), chain.backend)
+    still = StepChain((MatrixStep("no transform", np.eye(4)[None], convention),), chain.backend)
     values = Stack(Header(level.values.header.name, reference), hertz_on(reference, level, still, None))
     return FieldmapLevel(values, reference, reference, 1, edge="constant")
 
 
 def _exact_jacobian(
-    shifts: NDArray[np.float32], step: NDArray[np.float64], chain: Chain, grid: Grid, interp: str | None
+    shifts: NDArray[np.float32], step: NDArray[np.float64], chain: StepChain, grid: Grid, interp: str | None
 ) -> NDArray[np.float32]:
     """The change of volume with the shift, over that without it. `step` is one voxel's shift, in DICOM mm."""
     for warp in chain.warps:
@@ -112,7 +112,7 @@ def distortion_of(
     encoding: PhaseEncoding,
     *,
     jacobian: str,
-    chain: Chain,
+    chain: StepChain,
     grid: Grid,
     source: Grid,
     interp: str | None,

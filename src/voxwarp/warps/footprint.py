@@ -7,14 +7,14 @@ from numpy.typing import NDArray
 
 from voxwarp.grid import Grid, Shape, transformed, translation
 from voxwarp.limits import MAX_MILLIMETRES
-from voxwarp.warps.chain import Chain
+from voxwarp.warps.chain import StepChain
 from voxwarp.warps.coverage import trace
 
 PROBES = 5  # along each axis of the output
 SAME_SIZE = 1.001
 
 
-def footprint(chain: Chain, grid: Grid, source: Grid) -> NDArray[np.float64]:
+def footprint(chain: StepChain, grid: Grid, source: Grid) -> NDArray[np.float64]:
     """The typical length of an output voxel along each of its axes, in voxels of the source."""
     centres = grid.thinned(PROBES).centres()
     points = centres + np.vstack([np.zeros(3), grid.affine[:3, :3].T])[:, None]

@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array
 from voxwarp.backends.protocol import Backend
+from voxwarp.device_arrays import Array
 from voxwarp.errors import VoxwarpError
 from voxwarp.grid import SAME_PLACE, Grid
 from voxwarp.limits import require_memory
 from voxwarp.volume import Series, read_all
-from voxwarp.warps.chain import Chain
+from voxwarp.warps.chain import StepChain
 from voxwarp.warps.interpolation import Interpolation
 from voxwarp.warps.resample import Resampler
 from voxwarp.warps.source_map import SourceMap
 from voxwarp.warps.steps import WarpStep
-from voxwarp.warps.warp import Warp
+from voxwarp.warps.warp import WarpField
 
 
 def common_grid(grids: Sequence[Grid], names: Sequence[str]) -> Grid:
@@ -38,13 +38,15 @@ def common_grid(grids: Sequence[Grid], names: Sequence[str]) -> Grid:
     return box
 
 
-def total_displacement(warps: Iterable[Warp], grid: Grid, backend: Backend) -> Array:
+def total_displacement(warps: Iterable[WarpField], grid: Grid, backend: Backend) -> Array:
     """The sum of the warps' fields, (3, z, y, x) on `grid`."""
     total = backend.xp.zeros((3, *grid.shape[::-1]), np.float32)
     for warp in warps:
         warp.require_no_gaps("part in a mean")
         field = (
-            warp.field if warp.grid.matches(grid) else Chain((WarpStep(warp),), backend).as_warp(grid).field
+            warp.field
+            if warp.grid.matches(grid)
+            else StepChain((WarpStep(warp),), backend).as_warp(grid).field
         )
         backend.weighted_sum([total, field], [1, 1], out=total)
     return total
@@ -55,12 +57,12 @@ def lengths(field: NDArray[np.float32]) -> NDArray[np.float32]:
     return np.sqrt(np.einsum("czyx,czyx->zyx", field, field))
 
 
-def adjusted(warp: Warp, inverse_mean: Warp) -> Warp:
+def adjusted(warp: WarpField, inverse_mean: WarpField) -> WarpField:
     field = inverse_mean.then(warp, warp.convention.kernel or "wsinc5").field
     return replace(warp, grid=inverse_mean.grid.in_space(warp.grid.space, warp.grid.view), field=field)
 
 
-def warped_source(source: Series, warp: Warp, grid: Grid) -> NDArray[np.float32]:
+def warped_source(source: Series, warp: WarpField, grid: Grid) -> NDArray[np.float32]:
     """(1, z, y, x) on `grid`, on the host."""
-    source_map = SourceMap(Chain((WarpStep(warp),), warp.backend), grid, None)
+    source_map = SourceMap(StepChain((WarpStep(warp),), warp.backend), grid, None)
     return read_all(Resampler(source_map, source, Interpolation("wsinc5")).stream())

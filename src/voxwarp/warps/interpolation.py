@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from voxwarp.arrays import Array, to_host
 from voxwarp.backends.protocol import AFNI_MARGIN, ITK_MARGIN, Backend, ImageOptions
 from voxwarp.backends.weights import NORMALISED, SINC_WINDOWS, SPLINE_ORDERS, TAPS, prefilter
+from voxwarp.device_arrays import Array, to_host
 from voxwarp.errors import VoxwarpError, one_of
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix, Shape, translation

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array, to_host
+from voxwarp.device_arrays import Array, to_host
 from voxwarp.errors import VoxwarpError
 from voxwarp.exact import LARGEST_EXACT
 from voxwarp.volume import Converted, Series

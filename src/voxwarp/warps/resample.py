@@ -13,15 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array, to_host
 from voxwarp.backends.host import HostMemory
 from voxwarp.backends.params import SERIES_GROUP
 from voxwarp.backends.protocol import ImageOptions, Rounding, Stages, T
 from voxwarp.backends.weights import TAPS
-from voxwarp.errors import one_of, progress, warn
+from voxwarp.device_arrays import Array, to_host
+from voxwarp.errors import one_of
 from voxwarp.exact import cast_exactly, is_wide
 from voxwarp.frozen import frozen
 from voxwarp.limits import require_memory
+from voxwarp.messages import progress, warn
 from voxwarp.volume import (
     SHORT_INTEGERS,
     VECTOR_INTENTS,

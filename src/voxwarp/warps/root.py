@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from voxwarp.arrays import Array
 from voxwarp.backends.protocol import FieldOutput, Points, Residual
-from voxwarp.errors import log, warn
-from voxwarp.warps.warp import Warp
+from voxwarp.device_arrays import Array
+from voxwarp.messages import log, warn
+from voxwarp.warps.warp import WarpField
 
 MISS = 0.2  # mm, on grids of 1 mm or coarser: a voxel whose residual is larger has not converged
 EXACT = 1e-4  # mm rms, likewise: a residual this small needs no further step
@@ -16,14 +16,14 @@ MAX_STEPS = 60
 ROUGH_STEPS = 3  # while the residual is large, the cheaper cubic kernel gains as much
 
 
-def _first_guess(warp: Warp, kernel: str) -> Array:
+def _first_guess(warp: WarpField, kernel: str) -> Array:
     """q(x) = w(x - w(x) / 4) / 2, which is right to second order. It saves three steps over w / 2."""
     points = Points(warp.grid.shape, warp.grid.affine, warp.field, np.diag([-0.25, -0.25, -0.25, 1]))
     halved = FieldOutput(np.eye(4) / 2, np.zeros((4, 4)), np.zeros((4, 4)))
     return warp.backend.sample_warp(warp.field, warp.grid.to_voxel, points, kernel, halved)
 
 
-def square_root(warp: Warp, interp: str | None = None) -> Warp:
+def square_root(warp: WarpField, interp: str | None = None) -> WarpField:
     """Steps of q += (w - q∘q) / 2. They can diverge on a fold, so the best is kept."""
     warp.require_no_gaps("square root")
     kernel, scale = warp.kernel(interp), warp.tolerance_scale

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array, to_host
 from voxwarp.backends.weights import SPLINE_ORDERS
-from voxwarp.errors import warn
+from voxwarp.device_arrays import Array, to_host
 from voxwarp.grid import transformed
+from voxwarp.messages import warn
 from voxwarp.volume import VECTOR_INTENTS, Header
 from voxwarp.warps.coverage import Trace
 from voxwarp.warps.interpolation import Interpolation

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from voxwarp.errors import VoxwarpError
 from voxwarp.warps.alignment import Agreement, Judge
-from voxwarp.warps.chain import Chain
+from voxwarp.warps.chain import StepChain
 from voxwarp.warps.mistakes import Reading, as_given, neighbours
 
 MOST_READINGS = 160  # are screened on the coarse grid
@@ -25,7 +25,7 @@ class Outcome(NamedTuple):
     refused: list[str]  # why some could not be followed
 
 
-def _lines_up(chain: Chain, found: Agreement, coarse: Judge, fine: Judge) -> bool:
+def _lines_up(chain: StepChain, found: Agreement, coarse: Judge, fine: Judge) -> bool:
     """It scores well above chance, and no few small shifts and turns would score far better."""
     if found.score < LEAST_SCORE:
         return False
@@ -41,7 +41,7 @@ def _lines_up(chain: Chain, found: Agreement, coarse: Judge, fine: Judge) -> boo
 
 
 def search(
-    chain_of: Callable[[Reading], Chain],
+    chain_of: Callable[[Reading], StepChain],
     meanings: Sequence[int],
     mistakes_in: Callable[[Reading], int],
     coarse: Judge,

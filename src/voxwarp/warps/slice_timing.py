@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import to_host
-from voxwarp.errors import VoxwarpError, progress
+from voxwarp.device_arrays import to_host
+from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen_kw_only
 from voxwarp.limits import require_memory
+from voxwarp.messages import progress
 from voxwarp.threads import map_in_parallel
 from voxwarp.volume import Series, Stack, in_float32, numbered
 

@@ -7,14 +7,15 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array, to_host
 from voxwarp.backends.protocol import FieldOutput, ImageOptions, Points
-from voxwarp.errors import VoxwarpError, log, warn
+from voxwarp.device_arrays import Array, to_host
+from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix, Shape
 from voxwarp.limits import require_memory
+from voxwarp.messages import log, warn
 from voxwarp.volume import Header, Stack
-from voxwarp.warps.chain import Chain
+from voxwarp.warps.chain import StepChain
 from voxwarp.warps.coverage import trace
 from voxwarp.warps.footprint import block_means, oversampled
 from voxwarp.warps.steps import WarpStep
@@ -31,7 +32,7 @@ class Distortion:
     axis: int
     scale: NDArray[np.float32] | None = None  # multiplies the result
 
-    def added_to(self, chain: Chain, grid: Grid, source: Grid, interp: str | None) -> Stack:
+    def added_to(self, chain: StepChain, grid: Grid, source: Grid, interp: str | None) -> Stack:
         """The chain and the shift as one warp on the output's `grid`, ready to be written."""
         warp, step = (
             chain.as_warp(grid, interp),
@@ -41,7 +42,7 @@ class Distortion:
         return replace(warp, field=field).as_series()
 
 
-def landing_points(chain: Chain, points: Points, interp: str | None) -> Points:
+def landing_points(chain: StepChain, points: Points, interp: str | None) -> Points:
     """As in AFNI, a leading warp of its own is put on the output grid as an image would be, NN included."""
     first = chain.steps[0] if chain.steps else None
     if not isinstance(first, WarpStep) or first.inverted or first.convention.kernel:
@@ -56,7 +57,7 @@ class SourceMap:
 
     def __init__(
         self,
-        chain: Chain,
+        chain: StepChain,
         grid: Grid,
         interp: str | None,
         *,
@@ -95,7 +96,10 @@ class SourceMap:
         )
         self._points, self._ahead = Points.of(self.fine_grid), fixed
         if volumes > 1 or modulate or fixed.inverts or not fixed.works_in_slabs:
-            self._points, self._ahead = landing_points(fixed, self._points, interp), Chain((), self.backend)
+            self._points, self._ahead = (
+                landing_points(fixed, self._points, interp),
+                StepChain((), self.backend),
+            )
         shifts, self.is_masked = distortion.shifts if distortion else None, mask is not None
         if mask is not None:  # such points miss the source, and the kernels spend nothing on those
             fine = np.kron(mask, np.ones(oversampling[::-1], bool))[None] if self.averages else mask[None]
@@ -111,7 +115,7 @@ class SourceMap:
     def _scale_for(self, points: Points) -> Array | None:
         backend, scale = self.backend, self.distortion and self.distortion.scale
         if self.modulate:
-            field = Chain((), backend).displacement(points, self.fine_grid.affine, None)
+            field = StepChain((), backend).displacement(points, self.fine_grid.affine, None)
             ratio, _ = backend.jacobian(field, self.fine_grid.to_voxel, ("volume_ratio",), "central")
             scale = ratio if scale is None else scale * to_host(ratio)
         return None if scale is None else backend.to_device(scale)
@@ -171,7 +175,7 @@ class SourceMap:
         return out
 
 
-def check_matrix_counts(chain: Chain, header: Header, lenient: bool) -> None:
+def check_matrix_counts(chain: StepChain, header: Header, lenient: bool) -> None:
     """AFNI ignores spare matrices and repeats the last; `lenient` does that too, with a warning."""
     for step in chain.varying:
         if len(step.matrices) != header.count:
@@ -185,7 +189,7 @@ def check_matrix_counts(chain: Chain, header: Header, lenient: bool) -> None:
             warn(f"{problem}; {'the spare matrices are ignored' if spare else 'the last matrix is repeated'}")
 
 
-def _report_obliquity(chain: Chain, source: Header, output: Grid, snapping_expected: bool) -> None:
+def _report_obliquity(chain: StepChain, source: Header, output: Grid, snapping_expected: bool) -> None:
     ends = ((chain.steps[-1], source.grid, source.name), (chain.steps[0], output, "the output grid"))
     ways = {True: "its true coordinates, as ITK and FSL do", False: "its axes snapped, as AFNI does"}
     oblique = [(step, name) for step, grid, name in ends if grid.is_oblique]
@@ -204,7 +208,7 @@ def _report_obliquity(chain: Chain, source: Header, output: Grid, snapping_expec
 
 
 def output_grid(
-    chain: Chain,
+    chain: StepChain,
     source: Header,
     master: Grid | None,
     dxyz: float | None = None,

@@ -1,19 +1,18 @@
 """The kinds of step in a chain. Each sends DICOM points of its output's side to its source's side."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Self, TypeAlias
 
 import numpy as np
 
-from voxwarp.arrays import Array
 from voxwarp.backends.protocol import ENDLESS, FieldOutput, Points, Residual
+from voxwarp.device_arrays import Array
 from voxwarp.errors import VoxwarpError
-from voxwarp.frozen import frozen
+from voxwarp.frozen import cached_property, frozen
 from voxwarp.grid import Grid, Matrix, inverse, translation
 from voxwarp.warps.interpolation import spline_coefficients
 from voxwarp.warps.root import square_root
-from voxwarp.warps.warp import AFNI_CONVENTION, Convention, Warp
+from voxwarp.warps.warp import AFNI_CONVENTION, Convention, WarpField
 
 DOMAIN_MM = 2  # the size of voxel that a spline is put on, unless it is given a grid
 SPLINE_PAD = 2  # knots beyond each face, which a cubic spline's taps reach
@@ -42,7 +41,7 @@ class MatrixStep:
 class WarpStep:
     """An inverted step is solved at each point that reaches it, and never put on a grid."""
 
-    warp: Warp
+    warp: WarpField
     inverted: bool = False
     identified: str = ""
     residuals: list[Residual] | None = None  # gathers those of an inverse that is solved in parts
@@ -67,7 +66,7 @@ class WarpStep:
         return replace(self, warp=square_root(self.warp))
 
     @cached_property
-    def _as_spline(self) -> Warp:
+    def _as_spline(self) -> WarpField:
         """The cubic B-spline through the warp's voxels."""
         warp, pad = self.warp, np.full(3, SPLINE_PAD)
         return replace(
@@ -85,7 +84,7 @@ class WarpStep:
         # AFNI's chains invert with quintic at most.
         return kernel.replace("wsinc5-warp", "quintic") if self.inverted else kernel
 
-    def interpolant(self, interp: str | None) -> tuple[Warp, str]:
+    def interpolant(self, interp: str | None) -> tuple[WarpField, str]:
         """The field to interpolate, and that kernel."""
         kernel = self.kernel_for(interp)
         return self._as_spline if kernel == interp == "bspline3" else self.warp, kernel
@@ -112,14 +111,14 @@ class SplineStep(WarpStep):
     def grid(self) -> Grid:
         return self.domain or self.warp.grid
 
-    def interpolant(self, interp: str | None) -> tuple[Warp, str]:
+    def interpolant(self, interp: str | None) -> tuple[WarpField, str]:
         return self.warp, self.warp.kernel(None)
 
     def sqrt(self) -> WarpStep:
         raise VoxwarpError(f"{self.name}: is a spline; make it a field with voxwarp cat before SQRT()")
 
 
-def spline_step(coefficients: Warp) -> SplineStep:
+def spline_step(coefficients: WarpField) -> SplineStep:
     """For a spline that names no image: its domain is the box between its second and last but one knots."""
     knots = coefficients.grid
     per_knot = np.clip(np.rint(knots.spacing / DOMAIN_MM), 4, 64)

@@ -3,12 +3,11 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array, to_host
 from voxwarp.backends.protocol import (
     ENDLESS,
     FUNCTIONALS,
@@ -20,10 +19,12 @@ from voxwarp.backends.protocol import (
     T,
 )
 from voxwarp.backends.weights import SPLINE_ORDERS, TAPS
-from voxwarp.errors import VoxwarpError, log, one_of, warn
-from voxwarp.frozen import frozen
+from voxwarp.device_arrays import Array, to_host
+from voxwarp.errors import VoxwarpError, one_of
+from voxwarp.frozen import cached_property, frozen
 from voxwarp.grid import Grid, Matrix, inverse, is_invertible
 from voxwarp.limits import MAX_MILLIMETRES
+from voxwarp.messages import log, warn
 from voxwarp.threads import map_in_parallel
 from voxwarp.volume import Header, Series, Slab, Sliced, Stack, Stream, read_all, slab_planes
 
@@ -67,7 +68,7 @@ SFORM_CONVENTION = Convention("true", "linear")  # FSL, SPM, NiftyReg, FreeSurfe
 
 
 @frozen
-class Warp:
+class WarpField:
     """A displacement d in DICOM mm at each voxel. It pulls: out(x) = source(x + d(x))."""
 
     grid: Grid
@@ -78,7 +79,7 @@ class Warp:
     history: str = ""
     has_gaps: bool = False  # some voxels hold UNMAPPED
 
-    def on(self, backend: Backend) -> "Warp":
+    def on(self, backend: Backend) -> "WarpField":
         return (
             self
             if backend is self.backend
@@ -131,14 +132,14 @@ class Warp:
             )
         )
 
-    def then(self, other: "Warp", interp: str | None = None) -> "Warp":
+    def then(self, other: "WarpField", interp: str | None = None) -> "WarpField":
         """The warp other(self(x)), on this warp's grid."""
         other = other.on(self.backend)
         field = other.sample(Points.of(self.grid, self.field), FieldOutput.total(), other.kernel(interp))
         joined = replace(self, field=field, name=f"{other.name} after {self.name}")
         return joined.with_gaps() if self.has_gaps or other.has_gaps else joined
 
-    def with_gaps(self) -> "Warp":
+    def with_gaps(self) -> "WarpField":
         """After a warp with gaps has been interpolated: whatever touched a gap becomes one."""
         field = to_host(self.field)
         gaps = ~(np.abs(field) < MAX_MILLIMETRES).all(axis=0)
@@ -149,7 +150,7 @@ class Warp:
         )
 
     @cached_property
-    def _turn(self) -> "tuple[Matrix, Warp] | None":
+    def _turn(self) -> "tuple[Matrix, WarpField] | None":
         """For a warp that holds a large rotation: its affine part A, and the warp R with self(x) = A(R(x)).
 
         Holding the edge displacement beyond a face replaces one column of the Jacobian by the identity's.
@@ -211,7 +212,7 @@ class Warp:
         self.warn_of_inverse(residual)
         return field
 
-    def invert(self, interp: str | None = None) -> "Warp":
+    def invert(self, interp: str | None = None) -> "WarpField":
         """The warp J with self(J(x)) = x, on the same grid."""
         field = self.sample_inverse(Points.of(self.grid), FieldOutput.total(), self.kernel(interp))
         return replace(self, field=field, name=f"the inverse of {self.name}")
@@ -293,3 +294,10 @@ def listed(xyz: NDArray[np.float64], backend: Backend) -> Points:
 def as_rows(field: Array) -> NDArray[np.float64]:
     """(3, z, y, x) on a device, as (point, 3) on the host."""
     return to_host(field).reshape(3, -1).T.astype(float)
+
+
+def __getattr__(name: str) -> type[WarpField]:
+    """Give `pickle` the class that stored warps name as `Warp`."""
+    if name == "Warp":
+        return WarpField
+    raise AttributeError(f"module '{__name__}' has no attribute '{name}'")

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array, gpu_of, on_gpu, to_host
 from voxwarp.backends import kernels
 from voxwarp.backends.compiled import CompiledBackend, add_partial_sums, shape_of
 from voxwarp.backends.cuda import source
@@ -14,6 +13,7 @@ from voxwarp.backends.cuda.probe import compute_capability
 from voxwarp.backends.cuda.stream import Lane, free_bytes, stream_series
 from voxwarp.backends.params import CONVERTERS
 from voxwarp.backends.protocol import Rounding, Stages, T
+from voxwarp.device_arrays import Array, gpu_of, on_gpu, to_host
 from voxwarp.volume import SHORT_INTEGERS, Series, Slab, each_slab
 
 BLOCK = (32, 4)  # a warp of threads along x; the four rows share most of their taps

@@ -5,8 +5,8 @@ import importlib.util
 import os
 from typing import Any
 
-from voxwarp.arrays import on_gpu
 from voxwarp.cache import cache_folder
+from voxwarp.device_arrays import on_gpu
 from voxwarp.errors import VoxwarpError
 
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array
 from voxwarp.backends.protocol import Backend, Stages
-from voxwarp.errors import log
+from voxwarp.device_arrays import Array
+from voxwarp.messages import log
 from voxwarp.threads import read_ahead, run_in_pieces
 from voxwarp.volume import Series, Slab, numbered
 

@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array
 from voxwarp.backends.protocol import LARGEST_FLOAT, ImageOptions, Points
 from voxwarp.backends.reference.sampling import Floats, Interpolator, chunks, is_inside
+from voxwarp.device_arrays import Array
 from voxwarp.grid import Matrix, Shape
 
 

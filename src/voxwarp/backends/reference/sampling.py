@@ -8,9 +8,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array
 from voxwarp.backends.protocol import Points
 from voxwarp.backends.weights import TAPS, weights
+from voxwarp.device_arrays import Array
 from voxwarp.grid import Matrix
 
 Floats: TypeAlias = NDArray[np.float64]

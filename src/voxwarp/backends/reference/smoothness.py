@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array
 from voxwarp.backends.protocol import COUNT, LEVEL, PAIRS, SPREAD, STEP_SQUARES, STEPS, AxisRate
+from voxwarp.device_arrays import Array
 from voxwarp.grid import Shape
 
 X_Y_Z = (-1, -2, -3)

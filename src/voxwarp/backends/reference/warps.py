@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array
 from voxwarp.backends.protocol import ENDLESS, FieldOutput, Points, Residual
 from voxwarp.backends.reference.sampling import Floats, Interpolator, chunks, is_inside
+from voxwarp.device_arrays import Array
 from voxwarp.grid import Matrix
 
 MAX_ROUNDS, MISS_FACTOR, SMALLEST_VOLUME = 48, 10, 1e-6  # as in kernels/common

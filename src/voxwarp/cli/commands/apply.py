@@ -18,15 +18,16 @@ from voxwarp.cli.options import (
     option,
 )
 from voxwarp.cli.wsinc5_settings import warn_of_wsinc5_settings
-from voxwarp.errors import VoxwarpError, warn
+from voxwarp.errors import VoxwarpError
 from voxwarp.io.images.nifti import FNIRT_INTENT
 from voxwarp.io.images.opening import dataset_exists
-from voxwarp.io.transforms.opening import transform_exists
+from voxwarp.io.transforms.raw_files import transform_exists
 from voxwarp.jobs.apply import apply_to_files, named_after
 from voxwarp.jobs.apply_settings import ApplySettings, interpolations
 from voxwarp.jobs.fieldmap import fieldmap_from
 from voxwarp.jobs.session import Session
 from voxwarp.jobs.timing import timing_from
+from voxwarp.messages import warn
 from voxwarp.warps.grammar import parse_chain
 from voxwarp.warps.resample import Storage
 

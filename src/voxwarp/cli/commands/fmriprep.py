@@ -11,8 +11,9 @@ from voxwarp import __version__
 from voxwarp.cli import console
 from voxwarp.cli.commands.batch import Scheduler, Workers, run_and_report
 from voxwarp.cli.options import Device, DummyScans, SliceTimeRef, Threads, argument, option
-from voxwarp.errors import VoxwarpError, log
+from voxwarp.errors import VoxwarpError
 from voxwarp.io.atomic.outputs import Outputs
+from voxwarp.messages import log
 
 JOBS = Path("logs/voxwarp")  # its record is kept as logs/voxwarp.done
 

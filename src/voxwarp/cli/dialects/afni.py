@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from voxwarp.arrays import to_host
 from voxwarp.cli import console
 from voxwarp.cli.dialects import afni_parser
 from voxwarp.cli.dialects.afni_3dcalc import with_calculated_datasets
@@ -23,17 +22,19 @@ from voxwarp.cli.dialects.afni_options import PROGRAMS
 from voxwarp.cli.dialects.afni_parser import POSITIONAL, Given
 from voxwarp.cli.invocation import Invocation
 from voxwarp.cli.wsinc5_settings import warn_of_wsinc5_settings
-from voxwarp.errors import VoxwarpError, log, warn
+from voxwarp.device_arrays import to_host
+from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid
 from voxwarp.io.images.writer import WriteStyle
 from voxwarp.io.text import STANDARD_OUTPUT, format_table
 from voxwarp.jobs.session import Session
+from voxwarp.messages import log, warn
 from voxwarp.volume import Series
 
 if TYPE_CHECKING:
     from voxwarp.smoothing.measure import Measurement
-    from voxwarp.warps.chain import Chain
+    from voxwarp.warps.chain import StepChain
 
 T = TypeVar("T")
 _SPELLINGS = {"like": "-master", "format": "-from", "detrend_input": "-detin", "save_steps": "-bsave"}
@@ -129,7 +130,7 @@ def nwarp_funcs(call: Call) -> None:
     )
 
 
-def _working_grid(expad: int, chain: "Chain", output: Grid | None) -> Grid:
+def _working_grid(expad: int, chain: "StepChain", output: Grid | None) -> Grid:
     """The grid that AFNI composes a chain on: its warps', padded by the most that a point could move.
 
     AFNI builds that grid afresh, so it is +orig. With `output` it is the grid of -wprefix, and without, of

@@ -4,7 +4,8 @@ import re
 from dataclasses import replace
 
 from voxwarp.cli.dialects.afni_parser import POSITIONAL, Given, Option, Program, Rest
-from voxwarp.errors import VoxwarpError, warn
+from voxwarp.errors import VoxwarpError
+from voxwarp.messages import warn
 
 _MODES = {
     "nn": "NN",

@@ -17,8 +17,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
-from voxwarp.errors import log
 from voxwarp.io.atomic.hidden import MARKER_ENDING
+from voxwarp.messages import log
 
 VERSION = 2
 FINISHED = "finished"

@@ -7,10 +7,11 @@ import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from voxwarp.errors import VoxwarpError, warn
+from voxwarp.errors import VoxwarpError
 from voxwarp.io.atomic import hidden, journal
 from voxwarp.io.atomic.contents import fingerprint
 from voxwarp.io.atomic.survey import UNKNOWN, Interruption, Member, survey
+from voxwarp.messages import warn
 
 NEWBORN_SECONDS = 1  # a marker is empty for a moment, until its owner has locked and written it
 NAMES_SHOWN = 6

@@ -11,7 +11,7 @@ from typing import IO, Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.errors import VoxwarpError, progress, warn
+from voxwarp.errors import VoxwarpError
 from voxwarp.exact import LARGEST_EXACT, cast_exactly, has_large_labels, is_wide
 from voxwarp.frozen import frozen
 from voxwarp.io.atomic.contents import stamp
@@ -20,7 +20,8 @@ from voxwarp.io.head_start import HeadStart
 from voxwarp.io.images.layout import Layout
 from voxwarp.io.images.names import DatasetFiles
 from voxwarp.io.selectors import ValueSelector
-from voxwarp.limits import MAX_MILLIMETRES, are_tame, require_memory
+from voxwarp.limits import MAX_MILLIMETRES, are_finite_displacements, require_memory
+from voxwarp.messages import progress, warn
 from voxwarp.threads import run_in_pieces
 from voxwarp.volume import SHORT_INTEGERS, Header, Series, Stack, read_all
 
@@ -48,9 +49,9 @@ class WildDisplacement(VoxwarpError):
     """A displacement that is not finite, or is absurdly large."""
 
 
-def require_tame(values: Any, header: Header, first: int = 0) -> None:
+def require_finite_displacements(values: Any, header: Header, first: int = 0) -> None:
     """`values` are displacements, from flat index `first` of a volume on."""
-    if not are_tame(values):
+    if not are_finite_displacements(values):
         wild = first + int((abs(values) < MAX_MILLIMETRES).argmin())
         z, y, x = np.unravel_index(wild % header.grid.voxels, header.grid.shape[::-1])
         raise WildDisplacement(
@@ -146,7 +147,7 @@ class Dataset:
             if selector:
                 selector.apply(values)
             if self.non_finite == "refuse":
-                require_tame(values, self.header, first)
+                require_finite_displacements(values, self.header, first)
             return (
                 zero_non_finite(values) if self.non_finite == "zero" and (scaled or dtype.kind in "fc") else 0
             )

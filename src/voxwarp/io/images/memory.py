@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from voxwarp.arrays import Array, gpu_of, to_host
+from voxwarp.device_arrays import Array, gpu_of, to_host
 from voxwarp.errors import VoxwarpError
 from voxwarp.exact import has_large_labels
 from voxwarp.grid import RAS_TO_DICOM, Grid

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from voxwarp.errors import warn
 from voxwarp.grid import RAS_TO_DICOM, Grid, Matrix, OtherPlacements, is_invertible, translation
+from voxwarp.messages import warn
 
 _SPACES = {3: "TLRC", 4: "MNI", 5: "OTHER"}
 _MILLIMETRES = {1: 1e3, 3: 1e-3}  # by their code in xyzt_units

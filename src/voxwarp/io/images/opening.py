@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from voxwarp.errors import Unsupported, VoxwarpError, warn
+from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.io.atomic import hidden, recovery
 from voxwarp.io.atomic.contents import stamp
 from voxwarp.io.atomic.outputs import Outputs
@@ -27,6 +27,7 @@ from voxwarp.io.images.names import (
 from voxwarp.io.selectors import parse_selector, parse_value_selector
 from voxwarp.io.text import read_lines, read_table, text_file_of
 from voxwarp.limits import MAX_TEXT_BYTES, MAX_VOLUMES, require_memory
+from voxwarp.messages import warn
 from voxwarp.volume import Header
 
 ATTEMPTS = 20  # to open a dataset that others keep replacing

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp import __version__
-from voxwarp.arrays import Array, to_host
-from voxwarp.errors import Unsupported, VoxwarpError, log, warn
+from voxwarp.device_arrays import Array, to_host
+from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.exact import cast_exactly
 from voxwarp.frozen import frozen, frozen_kw_only
 from voxwarp.grid import Grid
@@ -24,6 +24,7 @@ from voxwarp.io.foreign import has_foreign_ending
 from voxwarp.io.images import brik, mgh, nifti
 from voxwarp.io.images.attributes import one_line
 from voxwarp.io.images.names import DatasetFiles, is_compressed_name, names_dataset, output_files, with_suffix
+from voxwarp.messages import log, warn
 from voxwarp.threads import map_ahead
 from voxwarp.volume import VECTOR_INTENTS, Header, Series, Slab, slabs_of
 from voxwarp.warps.warp import LABELS

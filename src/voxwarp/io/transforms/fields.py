@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array, to_host
+from voxwarp.device_arrays import Array, to_host
 from voxwarp.grid import RAS_TO_DICOM, Grid, Matrix
 from voxwarp.io.transforms.interface import Field, TransformFile
 from voxwarp.volume import Header

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from voxwarp.errors import Unsupported, VoxwarpError, warn
+from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.grid import RAS_TO_DICOM, Grid, Matrix, inverse, translation
 from voxwarp.io.text import parse_number, parse_table
 from voxwarp.io.transforms.fields import NO_ORIGIN, read_in_units, read_world_field
 from voxwarp.io.transforms.interface import TransformFile
 from voxwarp.io.transforms.matrices import as_matrices
+from voxwarp.messages import warn
 from voxwarp.volume import Header
 from voxwarp.warps.steps import Step
 from voxwarp.warps.warp import SFORM_CONVENTION

@@ -9,16 +9,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import to_host
-from voxwarp.errors import Unsupported, VoxwarpError, log, warn
+from voxwarp.device_arrays import to_host
+from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.grid import RAS_TO_DICOM, Grid, Matrix, inverse, translation
 from voxwarp.io.images.nifti import FNIRT_INTENT
 from voxwarp.io.images.nifti_forms import COEFFICIENT_INTENTS
 from voxwarp.io.transforms.fields import NO_ORIGIN, distortion_of, overall_slopes, recast
 from voxwarp.io.transforms.interface import TransformFile
+from voxwarp.messages import log, warn
 from voxwarp.volume import Header, Stack
 from voxwarp.warps.steps import SplineStep, Step
-from voxwarp.warps.warp import SFORM_CONVENTION, Warp
+from voxwarp.warps.warp import SFORM_CONVENTION, WarpField
 
 TOOL, CONVENTION = "FSL", SFORM_CONVENTION
 VERSION = r"FSL|\d+\.\d+[-.:]"  # how its programs describe what they write
@@ -127,7 +128,7 @@ def _read_coefficients(file: TransformFile, header: Header) -> list[Step]:
     coefficients = np.pad(coefficients, [(0, 0), *[(KNOT_PAD, KNOT_PAD)] * 3])
     own = file.convention(replace(CONVENTION, kernel=_SPLINE_KERNELS[header.intent]))
     knots = Grid.checked(coefficients.shape[:0:-1], affine, reference.space, file.name)
-    spline = Warp(knots, file.backend.to_device(coefficients), file.backend, file.name, own)
+    spline = WarpField(knots, file.backend.to_device(coefficients), file.backend, file.name, own)
     return [
         SplineStep(spline, domain=reference),
         *file.matrix_step(_pulling(flirt[None], source, reference), CONVENTION),
@@ -142,7 +143,7 @@ def read(file: TransformFile) -> list[Step]:
     return read_field(file, None)
 
 
-def as_fnirt(warp: Warp, source: Grid) -> Stack:
+def as_fnirt(warp: WarpField, source: Grid) -> Stack:
     """A relative field, on the warp's grid."""
     warp.require_no_gaps("form as an FSL warp")
     if warp.grid.others.formless:

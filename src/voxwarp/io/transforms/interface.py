@@ -3,26 +3,26 @@
 import os
 from collections.abc import Callable
 from dataclasses import field, replace
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.arrays import Array, to_host
 from voxwarp.backends.protocol import Backend
-from voxwarp.errors import VoxwarpError, warn
-from voxwarp.frozen import frozen
+from voxwarp.device_arrays import Array, to_host
+from voxwarp.errors import VoxwarpError
+from voxwarp.frozen import cached_property, frozen
 from voxwarp.grid import Grid, Matrix
 from voxwarp.io import text
-from voxwarp.io.images.dataset import OnDisk, WildDisplacement, require_tame
+from voxwarp.io.images.dataset import OnDisk, WildDisplacement, require_finite_displacements
 from voxwarp.io.selectors import parse_selector
 from voxwarp.io.statements import Statement, header_statements
 from voxwarp.io.transforms.matrices import as_matrices
 from voxwarp.limits import MAX_MILLIMETRES, require_memory
+from voxwarp.messages import warn
 from voxwarp.volume import Header, Series, in_float32, read_all
 from voxwarp.warps.steps import MatrixStep, Step, WarpStep
-from voxwarp.warps.warp import UNMAPPED, Convention, Warp
+from voxwarp.warps.warp import UNMAPPED, Convention, WarpField
 
 Field = NDArray[np.float32]  # (3, z, y, x)
 
@@ -163,7 +163,7 @@ class TransformFile:
             return read_all(self.image.first(count, "refuse" if tame else "keep"))
         values = read_all(in_float32(self.image))[:count]
         if tame:
-            require_tame(values, self.image.header)
+            require_finite_displacements(values, self.image.header)
         return values
 
     def values_and_gaps(
@@ -177,17 +177,19 @@ class TransformFile:
             values = to_host(self.values(tame=False))
             gaps = np.asarray((is_gap(values) & ~(np.abs(values) < MAX_MILLIMETRES)).any(axis=0))
             values = np.where(gaps, np.float32(0), values)
-            require_tame(values, self.image.header)
+            require_finite_displacements(values, self.image.header)
             return values, gaps
 
-    def warp(self, grid: Grid, field: Array, own: Convention, gaps: NDArray[np.bool_] | None = None) -> Warp:
+    def warp(
+        self, grid: Grid, field: Array, own: Convention, gaps: NDArray[np.bool_] | None = None
+    ) -> WarpField:
         """From DICOM displacements on `grid`, which is placed here by the tool's convention."""
         convention = self.convention(own)
         field = self.backend.to_device(
             field if gaps is None else np.where(gaps, np.float32(UNMAPPED), to_host(field))
         )
         history = self.header.history if self.header else ""
-        return Warp(
+        return WarpField(
             convention.view(grid), field, self.backend, self.name, convention, history, gaps is not None
         )
 

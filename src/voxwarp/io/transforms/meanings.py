@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from voxwarp.arrays import Array, to_host
 from voxwarp.backends.protocol import FieldOutput, Points
-from voxwarp.errors import VoxwarpError, hushed
+from voxwarp.device_arrays import Array, to_host
+from voxwarp.errors import VoxwarpError
 from voxwarp.grid import Grid, OtherPlacements
 from voxwarp.io.transforms import afni, fsl
 from voxwarp.io.transforms.formats import FORMATS, marked
 from voxwarp.io.transforms.interface import TransformFile
 from voxwarp.io.transforms.reader import TransformReader
+from voxwarp.messages import hushed
 from voxwarp.volume import Header, Stack
 from voxwarp.warps.grammar import Link
 from voxwarp.warps.steps import Step, WarpStep

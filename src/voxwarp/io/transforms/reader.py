@@ -8,8 +8,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from voxwarp.arrays import to_host
 from voxwarp.backends.protocol import Backend
+from voxwarp.device_arrays import to_host
 from voxwarp.errors import VoxwarpError, one_of
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid
@@ -29,14 +29,14 @@ from voxwarp.io.transforms.formats import (
 )
 from voxwarp.io.transforms.fsl import TOPUP_KERNELS
 from voxwarp.io.transforms.interface import TransformFile
-from voxwarp.io.transforms.opening import read_contents, transform_exists
+from voxwarp.io.transforms.raw_files import read_contents, transform_exists
 from voxwarp.io.transforms.report import Report, refuse_other_meanings
 from voxwarp.limits import MAX_STEPS, require_memory
 from voxwarp.volume import Header, Series, Stream
-from voxwarp.warps.chain import Chain
+from voxwarp.warps.chain import StepChain
 from voxwarp.warps.grammar import Link, parse_chain
 from voxwarp.warps.steps import MatrixStep, Step, WarpStep
-from voxwarp.warps.warp import Warp
+from voxwarp.warps.warp import WarpField
 
 # Text in the chain grammar, the path or link of one file, a field in memory, or a step already read.
 ChainItem: TypeAlias = str | os.PathLike[str] | Link | Series | Step
@@ -154,7 +154,7 @@ class TransformReader:
             steps = [steps[0].sqrt()]
         return [step.inverse() for step in reversed(steps)] if link.inverted else steps
 
-    def warp(self, series: Series) -> Warp:
+    def warp(self, series: Series) -> WarpField:
         """A dataset that is one plain field."""
         step, *more = self.steps(link := Link(series.header.name), self.open(link, series))
         if more or type(step) is not WarpStep:
@@ -195,8 +195,8 @@ class TransformReader:
 
         return [steps_of(part) for part in parts]
 
-    def chain(self, items: Iterable[ChainItem]) -> Chain:
-        return Chain(
+    def chain(self, items: Iterable[ChainItem]) -> StepChain:
+        return StepChain(
             tuple(step for steps in self.steps_of_each(parse_items(items)) for step in steps), self.backend
         )
 

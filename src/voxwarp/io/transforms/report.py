@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from voxwarp.errors import VoxwarpError, log, warn
+from voxwarp.errors import VoxwarpError
 from voxwarp.io.statements import not_understood, other_meaning, quoted
 from voxwarp.io.transforms.formats import FORMATS, Basis, Identity, marked, other_readings, question
 from voxwarp.io.transforms.interface import TransformFile
 from voxwarp.io.transforms.matrices import are_plausible
+from voxwarp.messages import log, warn
 
 
 def refuse_other_meanings(file: TransformFile, stated: str | None) -> None:

@@ -3,7 +3,7 @@
 voxwarp writes the RAS kinds too, and names the kind in the description.
 """
 
-from voxwarp.arrays import to_host
+from voxwarp.device_arrays import to_host
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.grid import RAS_TO_DICOM, translation
@@ -14,7 +14,7 @@ from voxwarp.io.transforms.interface import TransformFile
 from voxwarp.limits import MAX_MILLIMETRES
 from voxwarp.volume import Header, Stack
 from voxwarp.warps.steps import Step
-from voxwarp.warps.warp import SFORM_CONVENTION, Warp
+from voxwarp.warps.warp import SFORM_CONVENTION, WarpField
 
 _MRTRIX_COMMENT = "command_history:"
 
@@ -58,7 +58,7 @@ class Stated:
             NO_ORIGIN if positions else translation(0),
         )
 
-    def as_series(self, warp: Warp) -> Stack:
+    def as_series(self, warp: WarpField) -> Stack:
         """A warp in true coordinates as a 4D field of this kind, which must be one of the RAS ones."""
         field = to_host(warp.field)
         origin = RAS_TO_DICOM @ warp.grid.affine if self.TOOL.endswith("positions") else NO_ORIGIN

@@ -4,13 +4,14 @@ import glob
 import os
 import re
 
-from voxwarp.errors import VoxwarpError, warn
+from voxwarp.errors import VoxwarpError
 from voxwarp.io import text
 from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.io.atomic.recovery import settle
 from voxwarp.io.compression import reading
 from voxwarp.io.foreign import refuse_foreign
 from voxwarp.io.images.opening import dataset_exists
+from voxwarp.messages import warn
 
 _START_BYTES = 4096
 

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.errors import VoxwarpError, warn
+from voxwarp.errors import VoxwarpError
+from voxwarp.messages import warn
 from voxwarp.smoothing.region import FEWEST_VOXELS, Region, Table
 from voxwarp.volume import Header
 

@@ -1,0 +1,123 @@
+"""How the library speaks to its user. Only the command line prints.
+
+| Call        | Is for                                          | Command line     | Python                 |
+| ----------- | ----------------------------------------------- | ---------------- | ---------------------- |
+| `warn`      | A result that may be wrong                      | Always shown     | A `VoxwarpWarning`     |
+| `note`      | An assumption, or an option that had no effect  | Unless `--quiet` | Logged at WARNING      |
+| `log.info`  | What a job did, or what it is waiting for       | Unless `--quiet` | Logged at INFO         |
+| `log.debug` | Its steps and residuals                         | With `-v`        | Logged at DEBUG        |
+| `detail`    | More about each step                            | With `-v -v`     | Logged at level 5      |
+
+A message names a setting as Python spells it, in backticks: `ainterp='NN'`. Advice follows the cause, after a
+semicolon. Each front door respells the settings, and leaves out advice that its command could not take.
+"""
+
+import contextlib
+import contextvars
+import logging
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+from voxwarp.errors import VoxwarpWarning
+
+DETAIL = 5  # the logging level below DEBUG
+
+# From a setting's name and value to a front door's spelling of it; None if its command has no such option.
+Speller: TypeAlias = Callable[[str, str | None], str | None]
+
+log = logging.getLogger("voxwarp")
+progress_log = logging.getLogger("voxwarp.progress")
+
+_SETTING = re.compile(r"`([a-z_]+)(?:='?([\w-]+)'?)?`")
+# These belong to one job, also where a process runs several at once.
+_is_hushed = contextvars.ContextVar("is_hushed", default=False)
+_waiting_notes: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("notes", default=None)
+_reword: contextvars.ContextVar[Callable[[str], str]] = contextvars.ContextVar("reword", default=str)
+
+
+def warn(message: str) -> None:
+    """Warn that a result may not be what the user wanted."""
+    if not _is_hushed.get():
+        warnings.warn(_reword.get()(message), VoxwarpWarning, stacklevel=3)
+
+
+def note(message: str, *, doubtful: bool = False) -> None:
+    """Tell the user of something that was assumed, or that had no effect.
+
+    A `doubtful` assumption is one that is often wrong. It is said at once, and the command line prints it as
+    a warning. Python only logs it, so that a program which turns warnings into errors keeps working.
+    """
+    if _is_hushed.get():
+        return
+    waiting = _waiting_notes.get()
+    if waiting is None or doubtful:
+        log.warning(_reword.get()(message), extra={"is_note": not doubtful})
+    else:
+        waiting.append(message)
+
+
+def detail(message: str) -> None:
+    """Log what only a second `--verbose` shows."""
+    log.log(DETAIL, message)
+
+
+def progress(label: str, fraction: float) -> None:
+    """Report that `fraction`, from 0 to 1, of a long task is done."""
+    progress_log.debug(label, extra={"fraction": fraction})
+
+
+@contextlib.contextmanager
+def hushed() -> Iterator[None]:
+    """Drop this job's warnings and notes. Unlike `warnings.catch_warnings`, leave other threads' alone."""
+    token = _is_hushed.set(True)
+    try:
+        yield
+    finally:
+        _is_hushed.reset(token)
+
+
+@contextlib.contextmanager
+def notes_after_success() -> Iterator[None]:
+    """Hold a block's notes, and say each once if it succeeds. A failure then has only its one message."""
+    waiting: list[str] = []
+    token = _waiting_notes.set(waiting)
+    try:
+        yield
+    finally:
+        _waiting_notes.reset(token)
+    for message in dict.fromkeys(waiting):
+        note(message)
+
+
+@contextlib.contextmanager
+def reworded_by(reword: Callable[[str], str]) -> Iterator[None]:
+    """Pass a block's warnings and notes through `reword`."""
+    token = _reword.set(reword)
+    try:
+        yield
+    finally:
+        _reword.reset(token)
+
+
+def respelt(message: str, spell: Speller, elsewhere: tuple[str, Speller] | None = None) -> str:
+    """Return `message` with its settings spelt by `spell`, and without the advice that it cannot spell.
+
+    `elsewhere` is another command's name and speller. Advice that fits that command is kept, and names it.
+    """
+
+    def fits(clause: str, speller: Speller) -> bool:
+        return all(speller(name, value or None) for name, value in _SETTING.findall(clause))
+
+    def spelt(clause: str, speller: Speller) -> str:
+        return _SETTING.sub(lambda setting: speller(setting[1], setting[2]) or setting[1], clause)
+
+    cause, *advice = message.split("; ")
+    clauses = [spelt(cause, spell)]
+    for clause in advice:
+        if fits(clause, spell):
+            clauses.append(spelt(clause, spell))
+        elif elsewhere and fits(clause, elsewhere[1]):
+            clauses.append(f"with {elsewhere[0]}, {spelt(clause, elsewhere[1])}")
+    return "; ".join(clauses)
