@@ -1,24 +1,31 @@
-// Separable interpolation, for any grid and any coordinate.
+// Separable interpolation, for any grid and any coordinate: where a point lies, its taps' weights, and their
+// sum.
 #pragma once
 #include "maths.h"
 
+// How many terms the polynomials of an interpolation have. Six taps may be a sinc, which needs them all.
 template <int TAPS>
-constexpr int TERMS = TAPS < 6 ? TAPS : MAX_TERMS;  // six taps may be a sinc, which needs them all
+constexpr int TERMS = TAPS < 6 ? TAPS : MAX_TERMS;
 
 // Sums are taken at this fraction of their size. Otherwise a background of -3.4e38 would overflow in part of
 // a sum, and the infinity would spoil even a point that gives it no weight.
 constexpr float HEADROOM = 0.25f;
 
-// A position along one axis. The two parts stay apart so that the fraction keeps its precision.
+// A position along one axis, as a whole voxel and a fraction from 0 to 1 past it. The two parts stay apart so
+// that the fraction keeps its precision.
 template <class Lanes>
 struct AxisIndex {
     Lanes cell, fraction;
 };
 
-// Images are sampled up to half a voxel beyond their faces; a warp holds its edge value.
+// What a point beyond the first or last voxel gets. With `repeat`, which is for images, it is interpolated as
+// if the edge voxels went on, so images can be sampled half a voxel beyond them. With `hold`, which is for
+// warps, it is moved onto the edge voxel.
 enum class Edge { repeat, hold };
 
-// Where an output voxel with displacement d samples.
+// The index in the source at which an output voxel samples, as anchor + shift. The anchor comes from the
+// voxel's own index, and the shift from its displacement `d` in mm. They are kept apart because adding a
+// small shift to a large anchor would lose precision.
 template <class Lanes>
 struct Position {
     Lanes anchor[3], shift[3];
@@ -29,16 +36,19 @@ struct Position {
             anchor[axis] = p.anchor.affine(axis, voxel), shift[axis] = p.shift.linear(axis, d);
     }
 
-    // Whether it lies in [-margin, last voxel + margin) along an axis.
+    // Returns whether the position lies in [-margin, last voxel + margin) along one axis.
     VW_INLINE auto within(const Shape& shape, int axis, float margin) const {
         const Lanes along = anchor[axis] + shift[axis];
         return (along >= -margin) & (along < float(shape.n[axis] - 1) + margin);
     }
 
+    // Returns whether the position is within the margin along all three axes.
     VW_INLINE auto inside(const Shape& shape, float margin) const {
         return within(shape, 0, margin) & within(shape, 1, margin) & within(shape, 2, margin);
     }
 
+    // Returns the position along one axis as a cell and a fraction. A position too far out for `edge` is
+    // moved back to a whole voxel: the first or the last for Edge::hold, and -1 or the last for Edge::repeat.
     VW_INLINE AxisIndex<Lanes> index(const Shape& shape, int axis, Edge edge) const {
         const Lanes whole = floor_of(anchor[axis]), rest = (anchor[axis] - whole) + shift[axis];
         const Lanes carried = floor_of(rest), cell = whole + carried;
@@ -48,7 +58,8 @@ struct Position {
     }
 };
 
-// The weight of each tap, or with `slope` its derivative.
+// Sets the weight of each tap for a point `fraction` past a voxel, or with `slope` the weight's derivative.
+// Horner's rule gives both at once.
 template <int TAPS, class Lanes>
 VW_INLINE void weigh(const Weights& table, Lanes fraction, bool slope, Lanes (&weight)[TAPS]) {
     const auto mirrored = fraction >= 0.5f;
@@ -77,8 +88,8 @@ VW_INLINE void weigh(const Weights& table, Lanes fraction, bool slope, Lanes (&w
     for (int tap = 0; tap < TAPS; ++tap) weight[tap] = mirrored ? found[TAPS - 1 - tap] : found[tap];
 }
 
-// Brings the next tap to the front. A rolled loop that indexed the weights instead would push
-// them out of a GPU's registers.
+// Rotates the weights by one place, which brings the next tap's to the front. A loop that is not unrolled
+// calls this and reads weight[0], since a variable index would push the weights out of a GPU's registers.
 template <int TAPS>
 VW_INLINE void rotate(float (&weight)[TAPS]) {
     const float first = weight[0];
@@ -87,7 +98,9 @@ VW_INLINE void rotate(float (&weight)[TAPS]) {
     weight[TAPS - 1] = first;
 }
 
-// Where every tap lies inside the volume, a row is one pointer and constant offsets.
+// Adds the weighted taps to each channel's sum, for a point whose taps all lie inside the volume. A row of
+// taps is then one pointer and constant offsets. `first` is the index of the first tap, and `weight` is
+// (axis, tap).
 template <int TAPS, int CHANNELS>
 VW_INLINE void add_interior_taps(const float* __restrict__ data, const Shape& shape, const int (&first)[3],
                                  float (&weight)[3][TAPS], float (&sum)[CHANNELS]) {
@@ -107,7 +120,8 @@ VW_INLINE void add_interior_taps(const float* __restrict__ data, const Shape& sh
     }
 }
 
-// Near a face. Few points come here, so it spends instructions to spare the registers.
+// Adds the weighted taps to each channel's sum, for a point near a face. Taps beyond the face repeat its
+// voxel. Few points come here, so it spends instructions to spare the registers.
 template <int TAPS, int CHANNELS>
 VW_INLINE void add_clamped_taps(const float* __restrict__ data, const Shape& shape, const int (&first)[3],
                                 float (&weight)[3][TAPS], float (&sum)[CHANNELS]) {
@@ -130,18 +144,21 @@ VW_INLINE void add_clamped_taps(const float* __restrict__ data, const Shape& sha
     }
 }
 
+// A kernel that is short of registers defines this as VW_NO_UNROLL, to weigh one axis at a time.
 #ifndef VW_UNROLL_AXES
 #define VW_UNROLL_AXES VW_UNROLL
 #endif
 
-constexpr int VALUES = -1;  // in place of the axis along which slopes are wanted
+constexpr int VALUES = -1;  // passed as `slope`, it asks for values and not for slopes along an axis
 
-// Each channel's value at one point, or its slope per voxel along axis `slope`. 0 unless `wanted`.
+// Sets `sum` to each channel's value at one point, or to its slope per voxel along axis `slope`. The result
+// is 0 unless `wanted`. `data` is shaped (channel, z, y, x). A point that lies on a voxel copies it, if the
+// interpolation would give that value anyway.
 template <int TAPS, int CHANNELS>
 VW_INLINE void interpolate(const float* __restrict__ data, const Shape& shape, const Weights& table,
                            const AxisIndex<float> (&index)[3], int slope, bool wanted,
                            float (&sum)[CHANNELS]) {
-    constexpr int BEFORE = TAPS / 2 - 1;
+    constexpr int BEFORE = TAPS / 2 - 1;  // how many taps come before the point's cell
     const int x = int(index[0].cell), y = int(index[1].cell), z = int(index[2].cell);
     const bool on_voxel = slope == VALUES && table.interpolates &&
                           index[0].fraction + index[1].fraction + index[2].fraction == 0.0f &&
@@ -151,6 +168,7 @@ VW_INLINE void interpolate(const float* __restrict__ data, const Shape& shape, c
         sum[c] = wanted && on_voxel ? data[c * shape.voxels() + shape.at(x, y, z)] : 0.0f;
     if (on_voxel || !wanted) return;
     float weight[3][TAPS] = {}, fraction[3] = {index[0].fraction, index[1].fraction, index[2].fraction};
+    // Each axis's weights enter at weight[2] and move down, so that no array has a variable index.
     VW_UNROLL_AXES
     for (int axis = 0; axis < 3; ++axis, rotate(fraction)) {
         VW_UNROLL

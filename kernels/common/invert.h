@@ -1,17 +1,20 @@
-// Inverting a warp at each point alone, by damped Newton steps.
+// The inverse of a warp, found at each point by itself with damped Newton steps.
 #pragma once
 #include "sampling.h"
 
-constexpr int MAX_ROUNDS = 48;
-constexpr int ROUGH_ROUNDS = 4;  // these keep a first, trilinear Jacobian, which costs little
-constexpr float MISS_FACTOR = 10.0f;
+constexpr int MAX_ROUNDS = 48;        // of Newton's method, at one point
+constexpr int ROUGH_ROUNDS = 4;       // the first rounds share one trilinear Jacobian, which costs little
+constexpr float MISS_FACTOR = 10.0f;  // a residual over this many times its limit counts as a miss
 
-// The last solution down one column of a strip, and its backward differences, which predict the next.
+// Guesses the solution at the next row of a strip, by extrapolating along y from the rows before it. It holds
+// the last solution and its backward differences, as (order, component). `known` counts the rows that were
+// solved without a miss in between, and only that many orders are used.
 template <class Lanes>
 struct Predictor {
     static constexpr int LENGTH = 4;
     Lanes difference[LENGTH][3], known;
 
+    // Returns the guess at component `c` of the next solution, or 0 if nothing is known.
     VW_INLINE Lanes predict(int c) const {
         Lanes next = {};
         VW_UNROLL
@@ -20,6 +23,7 @@ struct Predictor {
         return next;
     }
 
+    // Takes in component `c` of a new solution, and updates its differences.
     VW_INLINE void add(int c, Lanes value) {
         VW_UNROLL
         for (int order = 0; order < LENGTH; ++order) {
@@ -30,6 +34,8 @@ struct Predictor {
     }
 };
 
+// Sets `inverse` to the inverse of the warp's Jacobian at a position, with slopes from the interpolation in
+// `table`. Where the Jacobian is nearly singular, it is set to the identity.
 template <int TAPS, class Voxels, class Flags, class Lanes>
 VW_INLINE void inverse_jacobian(const Voxels& voxels, const WarpParams& p, const float* field,
                                 const Weights& table, const Position<Lanes>& at, Flags wanted,
@@ -47,19 +53,21 @@ VW_INLINE void inverse_jacobian(const Voxels& voxels, const WarpParams& p, const
             magnitude(det) > 1e-4f ? cofactor(j, k % 3, k / 3) * scale : float(k % 4 == 0);
 }
 
-// Finds the displacement s for which s + warp(target + s) = 0.
+// Finds and writes, for these voxels' points, the displacement s for which s + warp(point + s) = 0. It starts
+// from the predictor's guess, and afterwards updates the predictor and the tally. `offsets` may be null.
 template <int TAPS, class Voxels, class Lanes>
 VW_INLINE void invert_warp_at(const Voxels& voxels, const WarpParams& p, const float* field,
                               const float* offsets, float* out, Predictor<Lanes>& predictor,
                               Tally<Lanes>& tally) {
     constexpr Weights LINEAR = {2, 1, 1, {{1.0f, 0.0f}, {-1.0f, 1.0f}}};
+    // All are in mm: the point's own offset, the s being tried, the best s so far, and that one's error.
     Lanes d[3], trial[3], best[3] = {}, error[3] = {}, inverse[3][3] = {};
     Lanes residual = 1e30f - Lanes{}, damping = 1.0f - Lanes{}, limit = {};
     read_vectors(voxels, offsets, p.out.shape, d);
     const Position target(p.placement, voxels.index, d);
     VW_UNROLL
     for (int c = 0; c < 3; ++c) trial[c] = predictor.predict(c);
-    auto open = voxels.real;
+    auto open = voxels.real;  // the lanes that are not solved yet
     for (int round = 0; round < MAX_ROUNDS; ++round) {
         Position at = target;
         Lanes miss[3];
@@ -91,7 +99,7 @@ VW_INLINE void invert_warp_at(const Voxels& voxels, const WarpParams& p, const f
         }
     }
     VW_UNROLL
-    for (int c = 0; c < 3; ++c) predictor.add(c, best[c] - error[c]);  // nearer still than the best
+    for (int c = 0; c < 3; ++c) predictor.add(c, best[c] - error[c]);  // closer still than `best`
     predictor.known = residual <= MISS_FACTOR * limit ? predictor.known + 1.0f : 0.0f;
     tally.add(voxels.real, residual, MISS_FACTOR * limit);
     write_displacement(voxels, p, best, d, out);

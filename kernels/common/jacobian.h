@@ -1,18 +1,22 @@
-// Jacobian functionals at one voxel.
+// The functionals of a warp's Jacobian at one voxel, such as its determinant and its shear.
 #pragma once
 #include "maths.h"
 
 constexpr float SMALLEST_VOLUME = 1e-6f;  // stands for the determinant where a warp folds
 
-// The voxels a stencil reads along one axis, and one over the distance between them.
+// The voxels that a stencil reads along one axis. `own` is the voxel being measured, and `here` is where the
+// stencil is based, which differs only for the inward stencil on the last face. `low` and `high` are the
+// neighbours, held inside the volume, and `scale` is one over the distance between them.
 struct Span {
     int own, low, here, high;
     float scale;
     bool is_last;
 
-    // Away from the faces.
+    // Makes the span of a voxel that is known to lie away from the faces.
     VW_INLINE explicit Span(int index)
         : own(index), low(index - 1), here(index), high(index + 1), scale(0.5f), is_last(false) {}
+
+    // Makes the span of any voxel of an axis with `size` voxels.
     VW_INLINE Span(int index, int size, int stencil)
         : own(index),
           low(index > 0 ? index - 1 : 0),
@@ -22,11 +26,16 @@ struct Span {
           is_last((high == index) & (index > 0)) {}
 };
 
+// The results at one voxel: each functional, in the order of FUNCTIONALS, and 1 if the warp folds there or
+// else 0.
 struct Functionals {
     float value[FUNCTIONALS];
     float folded;
 };
 
+// Returns the functionals at one voxel of a field, which is shaped (3, z, y, x) and in mm. With CENTRAL the
+// slopes are central differences. Otherwise each is the mean of the differences along two opposite edges of
+// the cell from `here` to `high`, as in AFNI.
 template <bool CENTRAL>
 VW_INLINE Functionals functionals(const JacobianParams& p, const float* __restrict__ field, Span x, Span y,
                                   Span z) {
@@ -58,6 +67,7 @@ VW_INLINE Functionals functionals(const JacobianParams& p, const float* __restri
     const float xy = j[0][1] - j[1][0], xz = j[0][2] - j[2][0], yz = j[1][2] - j[2][1];
     // On the last faces AFNI's stencil has no cell to measure, and a turned warp would seem to fold.
     const bool on_face = !CENTRAL && (int(x.is_last) | y.is_last | z.is_last);
+    // Shear and vorticity are divided by |det|^(2/3), so that a change of scale does not alter them.
     return {{det - 1.0f, clamp(squares * root * root - 3.0f, 0.0f, 1e30f),
              (xy * xy + xz * xz + yz * yz) * root * root, logarithm(clamp(det, SMALLEST_VOLUME, 1e30f)), det,
              fabsf(det)},

@@ -1,8 +1,9 @@
-// The trilinear vote: the label with the largest sum of weights among a point's eight neighbours.
+// Resampling of label images by a trilinear vote.
 #pragma once
 #include "sampling.h"
 
-// Its cost does not depend on how many labels there are. A tie goes to the lowest.
+// Returns the label with the largest sum of trilinear weights among a point's eight neighbours. A tie goes to
+// the lowest label. The cost does not depend on how many labels the image has.
 VW_INLINE float trilinear_vote(const float* __restrict__ labels, const Shape& shape,
                                const AxisIndex<float> (&at)[3]) {
     int ends[3][2];
@@ -11,6 +12,7 @@ VW_INLINE float trilinear_vote(const float* __restrict__ labels, const Shape& sh
         const int cell = int(at[axis].cell);
         ends[axis][0] = cell < 0 ? 0 : cell, ends[axis][1] = cell + 1 < shape.n[axis] ? cell + 1 : cell;
     }
+    // Bits 0, 1 and 2 of a neighbour's number choose its end along x, y and z.
     float label[8], weight[8];
     bool alike = true;
     VW_UNROLL
@@ -37,6 +39,7 @@ VW_INLINE float trilinear_vote(const float* __restrict__ labels, const Shape& sh
     return winner;
 }
 
+// Resamples one volume of labels at these voxels.
 template <class Voxels>
 VW_INLINE void vote_labels_at(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays,
                               Index volume) {

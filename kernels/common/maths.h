@@ -1,4 +1,7 @@
-// Branch-free elementary functions. Lanes is float on a GPU, and a vector of voxels on a CPU.
+// Elementary functions and 3 by 3 matrices, written without branches.
+//
+// The type Lanes is a float on a GPU, and on a CPU a vector with one voxel in each lane. Comparing two of
+// them gives Flags: a truth value for each lane. `flags ? a : b` then chooses lane by lane.
 #pragma once
 #include "params.h"
 
@@ -7,6 +10,7 @@
 #include <string.h>
 #endif
 
+// Returns the same bits as another type.
 template <class To, class From>
 VW_INLINE To recast(From value) {
     To same_bits;
@@ -14,7 +18,7 @@ VW_INLINE To recast(From value) {
     return same_bits;
 }
 
-// cpu/lanes.h has these for vectors.
+// The next five functions are the versions for a single float. cpu/lanes.h specialises them for vectors.
 template <class Lanes>
 VW_INLINE Lanes floor_of(Lanes value) {
     return floorf(value);
@@ -36,30 +40,35 @@ VW_INLINE bool any(Flags flags) {
     return flags;
 }
 
+// Returns the absolute value.
 template <class Lanes>
 VW_INLINE Lanes magnitude(Lanes value) {
     return value > -value ? value : -value;
 }
 
+// Returns the value, held between the two bounds.
 template <class T, class Bound>
 VW_INLINE T clamp(T value, Bound lowest, Bound highest) {
     value = value > lowest ? value : lowest;  // NaN becomes the lowest
     return value < highest ? value : highest;
 }
 
-// Natural logarithm of a positive, normal number, to float precision.
+// Returns the natural logarithm of a positive, normal number, to float precision. The number is split into a
+// power of two and a mantissa between 1 / sqrt 2 and sqrt 2, where a short series is enough.
 template <class Lanes>
 VW_INLINE Lanes logarithm(Lanes value) {
     using Ints = decltype((value > 0.0f) & 1);
     const Ints above = (recast<Ints>(value) & 0x7fffffff) - 0x3f3504f3;  // the bits of 1 / sqrt 2
     const Lanes mantissa = recast<Lanes>((above & 0x7fffff) + 0x3f3504f3);
+    // Converts the exponent to a float, by adding it to the bits of a float whose last bit is worth 1.
     const Lanes exponent = recast<Lanes>((above >> 23) + 0x4b400000) - 12582912.0f;  // 1.5 * 2^23
     const Lanes s = (mantissa - 1.0f) / (mantissa + 1.0f), s2 = s * s;
     const Lanes series = 2.0f + s2 * (2.0f / 3 + s2 * (2.0f / 5 + s2 * (2.0f / 7 + s2 * (2.0f / 9))));
     return exponent * 0.69314718f + s * series;
 }
 
-// value^(-1/3) of a positive, normal number: a guess from the exponent, then Newton's method.
+// Returns value^(-1/3) for a positive, normal number. It guesses from the exponent's bits, and then takes
+// three steps of Newton's method.
 VW_INLINE float inverse_cube_root(float value) {
     float root = recast<float>(0x54a21d2a - int(float(recast<int>(value)) * (1.0f / 3)));
     VW_UNROLL
@@ -67,11 +76,13 @@ VW_INLINE float inverse_cube_root(float value) {
     return root;
 }
 
+// Returns the Euclidean length of a vector.
 template <class Lanes>
 VW_INLINE Lanes length(const Lanes (&v)[3]) {
     return root_of(v[0] * v[0] + v[1] * v[1] + v[2] * v[2]);
 }
 
+// Returns one element's cofactor. Taking the other rows and columns in cyclic order gives it its sign.
 template <class Lanes>
 VW_INLINE Lanes cofactor(const Lanes (&m)[3][3], int row, int column) {
     const int r1 = (row + 1) % 3, r2 = (row + 2) % 3, c1 = (column + 1) % 3, c2 = (column + 2) % 3;
@@ -83,7 +94,8 @@ VW_INLINE Lanes determinant(const Lanes (&m)[3][3]) {
     return m[0][0] * cofactor(m, 0, 0) + m[0][1] * cofactor(m, 0, 1) + m[0][2] * cofactor(m, 0, 2);
 }
 
-// The Jacobian of x + d(x) in mm, from slope[component][axis] of d per voxel.
+// Sets `j` to the Jacobian of x + d(x), in mm per mm. slope[component][axis] is the derivative of the
+// displacement d, in mm per voxel.
 template <class Lanes>
 VW_INLINE void jacobian_matrix(const Lanes (&slope)[3][3], const Matrix& to_voxel, Lanes (&j)[3][3]) {
     VW_UNROLL
@@ -96,7 +108,7 @@ VW_INLINE void jacobian_matrix(const Lanes (&slope)[3][3], const Matrix& to_voxe
     }
 }
 
-// `second` may be null.
+// Returns the weighted sum of two arrays at position `n`. `second` may be null.
 template <class Lanes>
 VW_INLINE Lanes weighted_sum_at(const SumParams& p, const float* first, const float* second, Index n) {
     const Lanes part = p.first_weight * load<Lanes>(first + n);

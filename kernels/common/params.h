@@ -1,7 +1,13 @@
-// Parameter blocks, mirrored field for field by voxwarp/backends/params.py.
-// Every member is four bytes wide, so no compiler pads them.
+// The parameter blocks that Python passes to the kernels, and the macros that let one source serve both
+// compilers.
+//
+// voxwarp/backends/params.py mirrors the blocks field for field. Every member is four bytes wide, so no
+// compiler pads them. Arrays are float32 and shaped (channel, z, y, x), but sizes and indices are listed as
+// x, y, z. A "tap" is one of the voxels, along one axis, that an interpolated value is made from.
 #pragma once
 
+// VW_INLINE and VW_LAMBDA force a function or a lambda inline. The others go before a loop, and say whether
+// to unroll it.
 #ifdef __CUDACC__
 #define VW_INLINE __device__ __forceinline__
 #define VW_LAMBDA
@@ -16,13 +22,16 @@
 #define VW_UNROLL_ON_CPU VW_UNROLL
 #endif
 
+// A position in an array, which may hold more values than an int can count.
 typedef long long Index;
 
-constexpr int MAX_TAPS = 10;
-constexpr int MAX_TERMS = 7;
+constexpr int MAX_TAPS = 10;    // of an interpolation, along one axis
+constexpr int MAX_TERMS = 7;    // of the polynomial that gives a tap's weight
 constexpr int MAX_RADIUS = 20;  // of a filter along one axis
-constexpr int FUNCTIONALS = 6;  // bulk, shear, vorticity, log-Jacobian, the determinant, and its size
+constexpr int FUNCTIONALS = 6;  // of a Jacobian J: bulk, shear, vorticity, log det J, det J and |det J|
 
+// The size of a volume in voxels. at() returns a voxel's position in the volume's array, where x runs
+// fastest.
 struct Shape {
     int n[3];  // x, y, z
 
@@ -31,50 +40,62 @@ struct Shape {
     VW_INLINE Index at(int x, int y, int z) const { return (Index(z) * n[1] + y) * n[0] + x; }
 };
 
+// The top three rows of a 4 by 4 affine matrix.
 struct Matrix {
     float m[3][4];
 
+    // Returns one component of the matrix times the direction `v`, which leaves out the translation.
     template <class Lanes>
     VW_INLINE Lanes linear(int row, const Lanes (&v)[3]) const {
         return m[row][0] * v[0] + (m[row][1] * v[1] + m[row][2] * v[2]);
     }
+
+    // Returns one component of the matrix times the point `v`.
     template <class Lanes>
     VW_INLINE Lanes affine(int row, const Lanes (&v)[3]) const {
         return m[row][0] * v[0] + (m[row][1] * v[1] + (m[row][2] * v[2] + m[row][3]));
     }
 };
 
-// Each tap's weight as a polynomial in the fraction, on [0, 1/2]. The other half is its mirror.
+// An interpolation, as a table of polynomials. Each gives one tap's weight from the fraction of a voxel by
+// which a point lies past a voxel's centre. They hold for fractions up to 1/2; the other half is their mirror
+// image.
 struct Weights {
     int taps;
     int degree;        // a B-spline's order, 0 for the nearest voxel, and otherwise one less than the taps
     int interpolates;  // a point on a voxel gets that voxel's value; not so for a B-spline's coefficients
-    float coefficient[MAX_TERMS][MAX_TAPS];
+    float coefficient[MAX_TERMS][MAX_TAPS];  // the constant term first
 };
 
-// Output voxel v with displacement d samples at index anchor * v + shift * d.
+// The two matrices that say where each output voxel samples the source. Output voxel v, with a displacement
+// of d mm, samples at the index anchor * v + shift * d.
 struct Placement {
     Matrix anchor, shift;
 };
 
-// What differs between the volumes of a series.
+// The parameters that differ between the volumes of a series.
 struct VolumeParams {
     Placement placement;
     float lowest, highest;  // results are clipped to these
     float gain;             // and then multiplied by this
 };
 
-// Work is cut into strips of whole rows. They are numbered through the planes first, so that one
-// strip finds most of its taps in cache from the last.
+// The grid that a kernel writes, and how its work is cut into strips. A strip is a block of whole rows along
+// x: `strip_rows` of them in each of `strip_planes` planes. Strips are numbered along z first, so that each
+// finds most of its taps in cache from the one before.
 struct Output {
     Shape shape;
     int strip_rows, strip_planes;
     int first_plane;  // the output may be a slab of a larger grid, which starts at this plane
 
+    // Returns how many strips lie along z.
     VW_INLINE int layers() const { return (shape.n[2] + strip_planes - 1) / strip_planes; }
+
+    // Returns how many strips there are in all.
     VW_INLINE Index strips() const { return Index((shape.n[1] + strip_rows - 1) / strip_rows) * layers(); }
 };
 
+// The parameters of the kernels that resample images.
 struct ImageParams {
     Output out;
     Shape source;
@@ -85,10 +106,11 @@ struct ImageParams {
     int shift_axis;  // the source's axis along which `shifts` move each point
     float sigma[3];  // of a Gaussian kernel, in voxels
     float cutoff;    // where that ends, in sigmas
-    int vote;        // it picks the heaviest label, and takes no mean
+    int vote;        // whether the Gaussian kernel picks the heaviest label, in place of a mean
 };
 
-// The result at voxel v is of_displacement * (what the warp gives) + of_offset * offsets[v] + of_voxel * v.
+// The parameters of the kernels that sample a warp, invert it, or refine its square root. The result at voxel
+// v is of_displacement * (the displacement found) + of_offset * offsets[v] + of_voxel * v.
 struct WarpParams {
     Output out;
     Shape field;
@@ -97,22 +119,27 @@ struct WarpParams {
     Matrix to_voxel;  // mm to the field's index
     Weights weights;
     float margin;      // voxels beyond the field's first and last where its displacement drops to zero
-    float tolerance;   // mm
-    int lone_channel;  // 1 to 3 where the field's other two are zero, or else 0; a GPU ignores it
+    float tolerance;   // the residual, in mm, that is close enough for an inverse or a root
+    int lone_channel;  // 1 to 3 if only that channel of the field is not zero, else 0; a GPU ignores it
 };
 
-// The first and last differ only on the last faces, where AFNI has no cell to measure and gives 0.
+// The ways to take a warp's derivatives. AFNI's takes differences across the cell between a voxel and the
+// next ones, so on the last faces it has no cell to measure, and gives 0. The inward stencil differs from it
+// only there, where it uses the cell before. The central one takes differences between a voxel's two
+// neighbours.
 enum Stencil { AFNI_STENCIL, CENTRAL_STENCIL, INWARD_STENCIL };
 
+// The parameters of the kernel that maps the functionals of a warp's Jacobian.
 struct JacobianParams {
     Output out;
     Shape field;
-    Matrix to_voxel;
+    Matrix to_voxel;  // mm to the field's index
     int stencil;
-    int slot[FUNCTIONALS];  // the output channel of each; -1 for none
+    int slot[FUNCTIONALS];  // the output channel of each functional; -1 if it is not wanted
 };
 
-// A symmetric filter along one axis. The result is `pad` voxels longer at each end of each axis.
+// The parameters of a symmetric filter along one axis. The result is `pad` voxels longer than the source at
+// each end of each axis.
 struct FilterParams {
     Shape source;
     int volumes;
@@ -123,56 +150,65 @@ struct FilterParams {
     float weight[MAX_RADIUS + 1];  // from the centre outwards
 };
 
-// first_weight * first + second_weight * second, over whole fields.
+// The parameters of first_weight * first + second_weight * second, which is taken over whole fields.
 struct SumParams {
     Output out;
     float first_weight, second_weight;
 };
 
-// Between float32 and the short integers. Each volume is shared among CONVERTERS threads.
+// How many GPU threads share the conversion of one volume.
 constexpr int CONVERTERS = 512;
+
+// The types that a GPU converts, in the order of SHORT_INTEGERS in voxwarp/volume.py, and then float32.
 enum StoredType { UINT8, INT8, UINT16, INT16, FLOAT32 };
 
+// The parameters of a conversion between float32 and a short integer type.
 struct ConvertParams {
     Shape shape;
     int volumes;
-    int type;               // of the stored values
+    int type;               // a StoredType: that of the values which are read or written
     float lowest, highest;  // integers are clipped to these
-    float slack;            // a value grows by this share and is truncated; or, if it is negative, is rounded
+    float slack;            // a value grows by this share and is truncated; a negative slack means round
 };
 
-// Partial sums (outer, count, inner) become (outer, groups, inner).
+// The parameters of the kernel that shrinks partial sums from (outer, count, inner) to (outer, groups,
+// inner).
 struct TotalsParams {
     int outer, count, inner, groups;
     int greatest;  // the inner column that holds a maximum and not a sum; -1 for none
 };
 
-// Smoothness kernels work on padded boxes: nx is a multiple of 16, and the last column, the
-// first and last rows and the first and last planes lie outside the mask.
+// The parameters of the smoothness kernels, which work on a padded box around the mask. The box's size along
+// x is a multiple of 16. Its last column, its first and last rows and its first and last planes lie outside
+// the mask, so a kernel can read any masked voxel's neighbours without a test.
 struct BoxParams {
     Shape box;
     int volumes;
-    int entries;       // neighbourhood columns, or autocorrelation offsets
+    int entries;       // how many neighbourhood columns, autocorrelation offsets or runs the table has
     int reach[3];      // the largest offset along each axis
     int reference[3];  // a voxel inside the mask
 };
 
-// One axis of a blur's step. A voxel diffuses at `rate` while its local smoothness is under `start` mm,
-// slows to `floor` times that at `end`, and stops at `limit`.
+// How fast one step of a blur diffuses along one axis. A voxel diffuses at `rate` while its local FWHM is
+// under `start` mm, slows to `floor` times that at `end` mm, and stops at `limit` mm.
 struct AxisRate {
     float rate, start, end, floor, limit;
-    float spacing;  // mm
+    float spacing;  // of the voxels, in mm
 };
 
+// The parameters of the kernel that turns local smoothness into conductances.
 struct RateParams {
     Shape box;
     AxisRate axis[3];
 };
 
+// A step between two voxels. As a column of a neighbourhood, it stands for all the steps from (x, y, -z) to
+// (x, y, z).
 struct Offset {
     int x, y, z;
 };
 
+// The planes and rows of the output's strip with a given number. Each range stops before its end.
 struct Strip {
     int first_plane, end_plane, first_row, end_row;
 

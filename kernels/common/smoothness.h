@@ -1,7 +1,10 @@
-// Per-voxel diffusion and smoothness. Masks are 0 or 1, and multiply instead of branching.
+// Diffusion and the estimation of smoothness at one voxel of a padded box (see BoxParams).
+//
+// Masks are 0 or 1, so the code multiplies by them instead of branching. `u` stands for the image's values.
 #pragma once
 #include "maths.h"
 
+// Returns whether a row lies inside the box's padding, so that the mask may touch it.
 VW_INLINE bool is_interior(const Shape& box, int y, int z) {
     return y > 0 && y < box.n[1] - 1 && z > 0 && z < box.n[2] - 1;
 }
@@ -11,13 +14,15 @@ template <class Lanes>
 struct Corner {
     Lanes here, next[3];
 
+    // Loads the corner of the voxel that `u` points to.
     static VW_INLINE Corner at(const Shape& box, const float* u) {
         return {load<Lanes>(u),
                 {load<Lanes>(u + 1), load<Lanes>(u + box.n[0]), load<Lanes>(u + box.plane())}};
     }
 };
 
-// conductance[axis] joins each voxel to the next one along that axis.
+// Returns a voxel's value after one Euler step of diffusion. `u` and `conductance` both point to that voxel.
+// The conductances are shaped (axis, z, y, x), and each joins a voxel to the next one along its axis.
 template <class Lanes>
 VW_INLINE Lanes diffused(const Shape& box, const float* u, const float* conductance) {
     const Index stride[3] = {1, box.n[0], box.plane()};
@@ -32,21 +37,29 @@ VW_INLINE Lanes diffused(const Shape& box, const float* u, const float* conducta
     return here + inflow;
 }
 
-// Sums over a set of voxels, and over their steps to the next along each axis. Values are summed
-// about a nearby level, never about zero: float32 would lose a small variance under a large mean.
+// The sums from which the smoothness of a set of voxels is estimated.
+//
+//   count                how many voxels lie in the mask
+//   level, spread        the sum of their values, and of their squares; but see add_centred
+//   pairs                how many of them have their next neighbour in the mask too, along each axis
+//   steps, step_squares  the sum of the differences across those pairs, and of their squares
+//
+// Values are summed about a nearby level, never about zero: float32 would lose a small variance under a large
+// mean.
 template <class Lanes, class Count = Lanes>
 struct Moments {
     Count count, pairs[3];
     Lanes level, spread, steps[3], step_squares[3];
 
-    // `level` and `spread` sum the values and their squares about `origin`.
+    // Adds a voxel, with its value taken about `origin`.
     VW_INLINE void add_about(float origin, const Corner<Lanes>& u, const Corner<Count>& mask) {
         const Lanes value = mask.here * (u.here - origin);
         count += mask.here, level += value, spread += value * value;
         add_steps(u, mask);
     }
 
-    // Welford's update: `level` is the mean, and `spread` sums the squares about it.
+    // Adds a voxel by Welford's update. Here `level` is the running mean, and `spread` sums the squares about
+    // it.
     VW_INLINE void add_centred(const Corner<Lanes>& u, const Corner<Count>& mask) {
         const Lanes gap = mask.here * (u.here - level);
         level += gap * (1.0f / (count + 1.0f));
@@ -54,6 +67,7 @@ struct Moments {
         add_steps(u, mask);
     }
 
+    // Adds the differences from a voxel to its next neighbours, where both lie in the mask.
     VW_INLINE void add_steps(const Corner<Lanes>& u, const Corner<Count>& mask) {
         VW_UNROLL
         for (int axis = 0; axis < 3; ++axis) {
@@ -63,7 +77,7 @@ struct Moments {
         }
     }
 
-    // Adds a part made by add_centred to sums about `origin`. The caller adds the counts.
+    // Adds a part that add_centred made to these sums, which are about `origin`. The caller adds the counts.
     VW_INLINE void merge_about(Lanes origin, const Moments& part) {
         const Lanes gap = part.level - origin, total_gap = part.count * gap;
         level += total_gap, spread += total_gap * gap + part.spread;
@@ -72,7 +86,11 @@ struct Moments {
             steps[axis] += part.steps[axis], step_squares[axis] += part.step_squares[axis];
     }
 
-    // The classic FWHM in voxels, or 0 where there is no estimate.
+    // Returns the classic FWHM along one axis, in voxels, or 0 where there is no estimate. The sums must be
+    // about an origin, and not centred.
+    //
+    // `loss` is one minus the correlation of neighbours: the variance of their differences over twice that of
+    // the values. For a Gaussian, the FWHM is sqrt(2 ln 2 / -ln(1 - loss)).
     VW_INLINE Lanes width(int axis) const {
         if (count < 6.0f || pairs[axis] < 6.0f) return Lanes{};
         const Lanes squares = spread - level * level * (1.0f / count);
@@ -82,16 +100,18 @@ struct Moments {
         return ((squares > 0.0f) & (loss > 0.0f) & (loss < 1.0f)) ? 1.17741f * inverse_root(decay) : 0.0f;
     }
 
-    // Member number m, where Count is Lanes.
+    // Returns sum number `m`, in the order of declaration. Count and Lanes must be the same type.
     VW_INLINE Lanes& operator[](int m) {
         if (m < 4) return m ? pairs[m - 1] : count;
         return m < 6 ? (m == 4 ? level : spread) : m < 9 ? steps[m - 6] : step_squares[m - 9];
     }
 };
 
-constexpr int MOMENTS = 12;
+constexpr int MOMENTS = 12;  // how many sums a Moments holds
 
-// The part of its axis's rate that a voxel gets. `totals` are local_smoothness's; null stands for rough.
+// Returns the share of one axis's rate, from 0 to 1, that a voxel gets for its local smoothness. `totals` are
+// local_smoothness's: three volumes of summed widths, and three of their counts. If they are null, every
+// voxel is taken to be rough, and gets the full rate.
 template <class Lanes>
 VW_INLINE Lanes rate_fraction(const RateParams& p, int axis, const float* totals, Index voxel) {
     if (!totals) return 1.0f - Lanes{};
@@ -103,8 +123,8 @@ VW_INLINE Lanes rate_fraction(const RateParams& p, int axis, const float* totals
     return ((width > 0.0f) & (width < a.limit)) ? a.floor + (1.0f - a.floor) * ramp : 0.0f;
 }
 
-// Between neighbours inside the mask the conductance is the sum of their rates. Returns 1 where the voxel
-// itself still diffuses along some axis.
+// Sets the conductance from a voxel to the next along each axis. That is the sum of their two rates if both
+// lie in the mask, and otherwise 0. Returns 1 if the voxel itself still diffuses along some axis, or else 0.
 template <class Lanes>
 VW_INLINE Lanes conductance_at(const RateParams& p, const float* mask, const float* totals, Index voxel,
                                Lanes (&conductance)[3]) {

@@ -1,6 +1,6 @@
-// Sums of the products of voxels that lie given offsets apart.
+// The CPU kernel that sums the products of voxels which lie given offsets apart.
 //
-// With a volume in each lane every load is aligned, and no lane is spent outside the mask. A few volumes
+// With a volume in each lane, every load is aligned and no lane is spent outside the mask. But a few volumes
 // would leave most lanes idle, and large ones would take much memory. Those are taken one at a time, with a
 // run of voxels in the lanes.
 #include <algorithm>
@@ -10,16 +10,18 @@
 
 namespace {
 
-constexpr int FEWEST_IN_LANES = 5;           // volumes
-constexpr Index MOST_RING_BYTES = 16 << 20;  // for each thread
+constexpr int FEWEST_IN_LANES = 5;           // fewer volumes than this are taken one at a time
+constexpr Index MOST_RING_BYTES = 16 << 20;  // so are those whose Planes would take more, on each thread
 constexpr int SHARED = 8;                    // offsets that share each load of the first factor
 constexpr int BAND = 256;  // vectors, which stay in the first cache while every offset is taken
 
-// The planes within reach of one, of WIDTH interleaved volumes.
+// A ring of the planes from one plane to the farthest within its reach. They hold the masked values of WIDTH
+// interleaved volumes, where WIDTH is 1 or LANES.
 template <int WIDTH>
 class Planes {
   public:
-    // Zeros between rows and planes let an offset be one jump, with no test at the edges.
+    // Makes an empty ring. Zeros between rows and planes let an offset be one jump, with no test at the
+    // edges.
     Planes(const BoxParams& p, const float* mask)
         : p_(p),
           mask_(mask),
@@ -29,7 +31,8 @@ class Planes {
           ring_((p.reach[2] + 1) * plane_ + margin_ + LANES),
           occupied_(p.reach[2] + 1) {}
 
-    // Takes plane z in place of one that is out of reach. value(volume, voxel) need not be masked.
+    // Stores plane z of `count` volumes, in place of the plane that has gone out of reach. value(volume,
+    // voxel) gives the values, and need not mask them. A plane beyond the box is all zeros.
     template <class Value>
     void put(int z, int count, Value value) {
         float* const plane = start_of(z);
@@ -48,7 +51,7 @@ class Planes {
         }
     }
 
-    // For each offset, a vector of the products whose nearer voxel lies in plane z.
+    // Returns the sums, shaped (offset, lane), of the products of pairs whose lower voxel lies in plane z.
     Buffer<float> products(int z, const Offset* offsets) {
         const float* const plane = start_of(z);
         Buffer<const float*> others((p_.entries + SHARED - 1) / SHARED * SHARED, plane);
@@ -69,6 +72,8 @@ class Planes {
     }
 
   private:
+    // Adds to `sums` the products of a plane with SHARED shifted planes, at the positions listed from `at` to
+    // `end`.
     static VW_INLINE void add_products(const float* plane, const float* const* others, const Index* at,
                                        const Index* end, float* sums) {
         Vec products[SHARED] = {};
@@ -81,6 +86,7 @@ class Planes {
         for (int n = 0; n < SHARED; ++n) store(sums + n * LANES, load<Vec>(sums + n * LANES) + products[n]);
     }
 
+    // Returns the first voxel of plane z in the ring, aligned for vectors.
     float* start_of(int z) {
         const size_t unaligned = -reinterpret_cast<size_t>(ring_.data()) % sizeof(Vec) / sizeof(float);
         return ring_.data() + unaligned + margin_ + z % occupied_.size() * plane_;
@@ -88,11 +94,12 @@ class Planes {
 
     const BoxParams& p_;
     const float* const mask_;
-    const Index row_, margin_, plane_;  // in floats
+    const Index row_, margin_, plane_;  // in floats: a row, the zeros between planes, and a plane
     Buffer<float> ring_;                // not of vectors, since aligned allocations fragment the heap
     Buffer<Buffer<Index>> occupied_;    // the vectors of each plane that touch the mask
 };
 
+// Writes the sums for a `range` of planes of one group of volumes, taking WIDTH volumes at a time.
 template <int WIDTH>
 void correlate(const BoxParams& p, const float* volumes, const float* mask, const float* means,
                const Offset* offsets, float* out, int group, Tasks range) {
@@ -125,6 +132,7 @@ void autocorrelation(const BoxParams& p, const float* volumes, const float* mask
                      const Offset* offsets, float* out, Tasks tasks) {
     const Index ring =
         Index(p.box.n[0] + p.reach[0]) * (p.box.n[1] + p.reach[1]) * (p.reach[2] + 1) * sizeof(Vec);
+    // Each turn takes all of this call's planes of one group, so that they share a ring.
     for (Index task = tasks.first, depth = p.box.n[2]; task < tasks.end; task += depth - task % depth) {
         const int group = int(task / depth);
         const Tasks planes = {task % depth, std::min(depth, tasks.end - group * depth)};

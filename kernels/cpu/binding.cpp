@@ -1,5 +1,9 @@
-// The boundary with Python, which calls these functions through ctypes, and so needs no headers of its own.
-// Types, contiguity and sizes are checked here, so the loops need not.
+// The boundary between Python and the CPU kernels. Python calls these functions through ctypes, so the build
+// needs none of Python's headers.
+//
+// Each kernel has a function checked_NAME, which checks the types, contiguity and sizes of its arrays, so
+// that the loops need not. That function's parameters list the arrays in the order in which Python passes
+// them.
 #ifdef __x86_64__
 #include <cpuid.h>
 #include <xmmintrin.h>
@@ -18,24 +22,28 @@
 
 namespace {
 
-// A NumPy array, as backends/library.py describes it. `type` is NumPy's letter, or 0 if it is not contiguous.
+// A NumPy array, as backends/library.py describes it. `type` is NumPy's letter for it, or 0 if the array is
+// not contiguous, aligned and in native byte order. An array that was left out is all zeros.
 struct Described {
     Index address, type, writable, axes, shape[5];
 };
 
+// A described array that should hold values of type T, and be writable unless T is const.
 template <class T>
 struct Array : Described {};
 using In = Array<const float>;
 using Out = Array<float>;
 using Ints = Array<const int>;
-using Block = Array<const unsigned char>;
+using Block = Array<const unsigned char>;  // the bytes of one of the structs in params.h
 
 constexpr int LONGEST_AXIS = 1 << 24;  // float32 counts exactly up to here
 
+// Leaves the kernel with this message unless the condition holds.
 void require(bool condition, const char* message) {
     if (!condition) fail(message);
 }
 
+// Returns an array's data, after checking its type, its shape, and that an output is writable.
 template <class T>
 T* shaped(const Array<T>& array, std::initializer_list<Index> shape) {
     const char type = sizeof(T) == 1 ? 'B' : std::is_integral_v<T> ? 'i' : 'f';
@@ -47,6 +55,7 @@ T* shaped(const Array<T>& array, std::initializer_list<Index> shape) {
     return reinterpret_cast<T*>(array.address);
 }
 
+// Returns a copy of the parameters in a block, after checking the block's size.
 template <class Params>
 Params unpack(const Block& block) {
     Params params;
@@ -54,16 +63,19 @@ Params unpack(const Block& block) {
     return params;
 }
 
+// Refuses a shape with an axis that is empty or too long.
 void require_usable(const Shape& shape) {
     for (int size : shape.n) require(size > 0 && size <= LONGEST_AXIS, "an axis is empty or too long");
 }
 
+// Returns the data of an array that must hold `count` volumes of this shape.
 template <class T>
 T* volumes_of(const Array<T>& array, Index count, const Shape& shape) {
     require_usable(shape);
     return shaped(array, {count, shape.n[2], shape.n[1], shape.n[0]});
 }
 
+// Returns the data of an array that must hold the source's volumes, interleaved as kernels.h describes.
 template <class T>
 T* interleaved(const Array<T>& array, const ImageParams& p) {
     require_usable(p.source);
@@ -73,10 +85,12 @@ T* interleaved(const Array<T>& array, const ImageParams& p) {
     return shaped(array, {groups, p.source.n[2], p.source.n[1], interleaved_width(p.source), SERIES_GROUP});
 }
 
+// Returns the data of `count` volumes of this shape, or null if the array was left out.
 const float* optional_volumes(const In& array, Index count, const Shape& shape) {
     return array.address ? volumes_of(array, count, shape) : nullptr;
 }
 
+// Returns how many strips an output has, after checking their size and the slab's first plane.
 Index strips_of(const Output& out) {
     for (int size : {out.strip_rows, out.strip_planes})
         require(size > 0 && size <= LONGEST_AXIS, "strips are empty");
@@ -84,12 +98,14 @@ Index strips_of(const Output& out) {
     return out.strips();
 }
 
+// Returns the tasks, after checking that they lie among the first `count`.
 Tasks within(Tasks tasks, Index count) {
     require(0 <= tasks.first && tasks.first <= tasks.end && tasks.end <= count,
             "the tasks lie outside the work");
     return tasks;
 }
 
+// Unpacks parameters that hold interpolation weights, and checks that a kernel has their number of taps.
 template <class Params>
 Params unpack_weighted(const Block& block) {
     const auto p = unpack<Params>(block);
@@ -98,6 +114,7 @@ Params unpack_weighted(const Block& block) {
     return p;
 }
 
+// Unpacks a smoothness kernel's parameters, and checks the box's padding, the reach and the reference voxel.
 BoxParams unpack_box(const Block& block) {
     const auto p = unpack<BoxParams>(block);
     require(p.box.n[0] % 16 == 0, "the box is not padded along x");
@@ -109,6 +126,8 @@ BoxParams unpack_box(const Block& block) {
     return p;
 }
 
+// Returns a table of offsets, after checking that each lies within the reach, with a z of at least
+// `lowest_z`.
 const Offset* offsets_within(const Ints& table, const BoxParams& p, int lowest_z) {
     const auto* offsets = reinterpret_cast<const Offset*>(shaped(table, {p.entries, 3}));
     for (int n = 0; n < p.entries; ++n) {
@@ -120,8 +139,8 @@ const Offset* offsets_within(const Ints& table, const BoxParams& p, int lowest_z
     return offsets;
 }
 
-// Intel's CPUs take a hundred cycles over a denormal, and the far field of a warp is full of
-// them. They count as zero here, as they do on a GPU.
+// Makes this thread treat denormal numbers as zero, as a GPU does, for as long as the object lives. Intel's
+// CPUs take a hundred cycles over a denormal, and the far field of a warp is full of them.
 struct NoDenormals {
 #if defined(__x86_64__)
     static constexpr unsigned FLUSH_RESULTS = 0x8000, FLUSH_INPUTS = 0x40;
@@ -141,6 +160,7 @@ struct NoDenormals {
 #endif
 };
 
+// Checks the arguments of any of the kernels that resample images, and runs it.
 template <auto KERNEL>
 void resample(Tasks tasks, Block block, In source, In per_volume, In offsets, In shifts, In scale, Out out) {
     const auto p = unpack_weighted<ImageParams>(block);
@@ -259,7 +279,7 @@ void checked_autocorrelation(Tasks tasks, Block block, In volumes, In mask, In m
                     within(tasks, (Index(p.volumes) + ACF_GROUP - 1) / ACF_GROUP * p.box.n[2]));
 }
 
-// One task. The count of bytes is left in `size`.
+// Deflates all the floats as one task, and leaves the number of bytes in `size`.
 void checked_deflate_floats(Tasks, In floats, Array<unsigned char> bytes, Array<int> size) {
     const Index count = floats.shape[0];
     require(most_deflated_bytes(count) <= INT_MAX, "there are too many values");
@@ -267,10 +287,11 @@ void checked_deflate_floats(Tasks, In floats, Array<unsigned char> bytes, Array<
         int(deflate_floats(shaped(floats, {count}), count, shaped(bytes, {most_deflated_bytes(count)})));
 }
 
+// Where fail() jumps to, and the message that it leaves. The kernels are built without exceptions.
 thread_local std::jmp_buf way_out;
 thread_local const char* problem_found;
 
-// Returns what was wrong, or null. Each argument is checked before the kernel is called with it.
+// Calls one of the checking functions above with Python's arrays. Returns what was wrong, or null.
 template <class... Arrays>
 const char* call(void (*checked)(Tasks, Arrays...), const Described* arrays, Index count, Tasks tasks) {
     if (count != sizeof...(Arrays)) return "there is the wrong number of arrays";
@@ -289,6 +310,7 @@ void fail(const char* problem) {
 }
 
 #define EXPORTED extern "C" __attribute__((visibility("default")))
+// Exports a kernel as voxwarp_NAME(described arrays, how many, first task, end task).
 #define EXPORT_AS(name, checked)                                                                   \
     EXPORTED const char* voxwarp_##name(const void* arrays, Index count, Index first, Index end) { \
         return call(checked, static_cast<const Described*>(arrays), count, {first, end});          \
@@ -314,7 +336,8 @@ EXPORT(local_smoothness)
 EXPORT(conductance)
 EXPORT(autocorrelation)
 
-// How many of the builds past the baseline this CPU and its system can run: AVX2, then AVX-512.
+// Returns the widest build that this CPU and its operating system can run: 0 for the baseline, 1 for AVX2,
+// and 2 for AVX-512.
 EXPORTED int voxwarp_vector_level() {
 #ifdef __x86_64__
     unsigned a, b, c, d, saved;

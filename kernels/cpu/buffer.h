@@ -1,14 +1,17 @@
-// Scratch memory, and giving up. Neither uses the C++ runtime library, which the compiler that pip can bring
-// would take two minutes to build.
+// Scratch memory, and the way to leave a kernel that cannot go on.
+//
+// Neither uses the C++ runtime library, because the compiler that pip can install would take two minutes to
+// build it.
 #pragma once
 #include <stdlib.h>
 
 #include <type_traits>
 #include <vector>
 
-// Leaves the kernel, and gives Python this message.
+// Leaves the kernel at once, and gives Python this message. No destructors run on the way.
 [[noreturn]] void fail(const char* problem);
 
+// An allocator for std::vector that aligns its memory for T, and calls fail() in place of throwing.
 template <class T, bool ZEROED>
 struct Allocator {
     typedef T value_type;
@@ -25,6 +28,8 @@ struct Allocator {
     }
     static void deallocate(T* memory, size_t) { free(memory); }
 
+    // Leaves a new item unset. This exists only without ZEROED; otherwise std::vector zeroes the item as
+    // usual.
     template <class Item, bool SKIPPED = !ZEROED, std::enable_if_t<SKIPPED, int> = 0>
     static void construct(Item*) {}
 
@@ -32,7 +37,10 @@ struct Allocator {
     bool operator!=(Allocator) const { return false; }
 };
 
+// A vector whose items start as zeros.
 template <class T>
 using Buffer = std::vector<T, Allocator<T, true>>;
+
+// A vector whose items start unset, for scratch that is written before it is read.
 template <class T>
 using UnsetBuffer = std::vector<T, Allocator<T, false>>;

@@ -1,4 +1,7 @@
-// The inner loops of a tile's interpolation: summing a window's rows into columns, and those into values.
+// The inner loops of a tile's interpolation (see window.h).
+//
+// A column is all of a window's voxels at one place along x. The window's rows are weighted and summed into a
+// total for each column, and those totals are then weighted and summed into the values.
 #pragma once
 #include <array>
 
@@ -7,16 +10,20 @@
 // A tile is four voxels along x, in each of a few planes. The planes share every load, and a
 // compact tile keeps the window small however the two grids are turned.
 constexpr int TILE_WIDTH = 4, TILE_DEPTH = LANES / TILE_WIDTH;
-constexpr int LONGEST_WINDOW = 32;
-constexpr int MOST_SUMS = LANES == 16 ? 24 : 12;      // that fit in the registers
-constexpr int MOST_DOUBLED = TILE_DEPTH > 2 ? 8 : 0;  // planes; a shallower tile has too few to gain
+constexpr int LONGEST_WINDOW = 32;                    // voxels along any axis
+constexpr int MOST_SUMS = LANES == 16 ? 24 : 12;      // running sums that fit in the registers
+constexpr int MOST_DOUBLED = TILE_DEPTH > 2 ? 8 : 0;  // planes (see WindowRows); a shallow tile has too few
+
+// The most columns that one call of add_columns takes.
 template <int TILES>
 constexpr int WIDEST_PASS = LANES == 16 && TILES == 1 ? 16 : 12;
 
+// Returns each lane's place along x within its tile.
 VW_INLINE Vec tile_columns() {
     return each_lane([](int lane) { return float(lane % TILE_WIDTH); });
 }
 
+// Returns the four floats at an address, repeated for each plane of a tile.
 VW_INLINE Vec load_for_each_plane(const float* from) {
 #ifdef __AVX512F__
     return _mm512_maskz_broadcast_f32x4(0xffff, _mm_loadu_ps(from));
@@ -27,6 +34,8 @@ VW_INLINE Vec load_for_each_plane(const float* from) {
 #endif
 }
 
+// Returns, for each plane of a tile, the four floats at `first`, or those at `second` where `takes_second` is
+// set.
 VW_INLINE Vec load_either(const float* first, const float* second, Flags takes_second) {
 #ifdef __AVX512F__
     return _mm512_mask_broadcast_f32x4(load_for_each_plane(first),
@@ -36,22 +45,24 @@ VW_INLINE Vec load_either(const float* first, const float* second, Flags takes_s
 #endif
 }
 
-// One axis of a window. Along x, each lane's window starts at `first` plus its own column.
+// One axis of a window: the voxels that it spans, and each lane's weight at each of them. Along x, each
+// lane's window starts at `first` plus its own column.
 template <int TILES>
 struct WindowAxis {
-    int first, length;
-    int begin, end;  // along y and z, the part that lies inside the volume
-    Index stride;
+    int first, length;  // `first` is an index of the source, and may lie outside it
+    int begin, end;     // along y and z, the part that lies inside the volume
+    Index stride;       // along y and z, from one row or plane to the next
     Vec weight[LONGEST_WINDOW][TILES];
 };
 
-// What the load between two others would give. Loads limit the speed, and shuffles do not.
+// Returns what a load at column i would give, by shuffling the loads at i - 1 and i + 1. Loads limit the
+// speed, and shuffles do not.
 template <int... LANE>
 VW_INLINE Vec between(Vec before, Vec after, std::integer_sequence<int, LANE...>) {
     return Vec{(LANE % TILE_WIDTH < 2 ? before : after)[LANE - LANE % TILE_WIDTH + 1 + LANE % 2]...};
 }
 
-// fetch(i) gives each lane its voxel in column i.
+// Adds one weighted row of a window to the columns' totals. fetch(i) gives each lane its voxel in column i.
 template <int WIDTH, class Fetch>
 VW_INLINE void add_row(Vec (&column)[WIDTH], Vec weight, Fetch fetch) {
     Vec before = fetch(0);
@@ -66,7 +77,8 @@ VW_INLINE void add_row(Vec (&column)[WIDTH], Vec weight, Fetch fetch) {
     if (WIDTH % 2 == 0) column[WIDTH - 1] += weight * fetch(WIDTH - 1);
 }
 
-// Two tiles use each load twice, and so need no shuffles.
+// Adds one weighted row to the columns' totals of two tiles. They use each load twice, and so need no
+// shuffles.
 template <int WIDTH, class Fetch>
 VW_INLINE void add_row(Vec (&columns)[2][WIDTH], const Vec (&weights)[2], Fetch fetch) {
     VW_UNROLL
@@ -76,18 +88,21 @@ VW_INLINE void add_row(Vec (&columns)[2][WIDTH], const Vec (&weights)[2], Fetch 
     }
 }
 
-// The rows of a window. A tile's planes need different planes of the source, and those that need a window's
-// first do not need its last. So each of the last is read in the same step as one of the first.
+// The rows of a window, and which of its planes are read two at a time. A tile's planes need different planes
+// of the source, and those that need a window's first do not need its last. So each of the last `doubled`
+// planes is read in the same step as one of the first.
 template <int TILES>
 struct WindowRows {
     const WindowAxis<TILES>&y, &z;
-    int doubled = 0;  // how many planes
-    Flags takes_later[MOST_DOUBLED + 1];
+    int doubled = 0;                      // how many steps read two planes
+    Flags takes_later[MOST_DOUBLED + 1];  // for each such step, the lanes that read the later plane
 
     WindowRows(const WindowAxis<TILES>& y_, const WindowAxis<TILES>& z_) : y(y_), z(z_) {}
 };
 
-// Adds WIDTH columns of a window to each tile's sum in each channel.
+// Adds WIDTH columns of a window to sums[tile][channel]. `data` points to the first voxel to load, channels
+// lie `voxels` apart, and `across` has the columns' weights along x. The channels are taken together if all
+// their totals fit in the registers, and otherwise one at a time.
 template <int WIDTH, int CHANNELS, int TILES>
 void add_columns(const float* data, Index voxels, const Vec (*across)[TILES], const WindowRows<TILES>& rows,
                  Vec (*sums)[CHANNELS]) {
@@ -139,6 +154,7 @@ void add_columns(const float* data, Index voxels, const Vec (*across)[TILES], co
     }
 }
 
+// Returns a table of add_columns for every width, starting at 1.
 template <int CHANNELS, int TILES, int... N>
 constexpr auto passes_by_width(std::integer_sequence<int, N...>) {
     return std::array{add_columns<N + 1, CHANNELS, TILES>...};

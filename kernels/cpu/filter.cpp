@@ -1,4 +1,4 @@
-// Kernels that pass once along each row: a filter along one axis, and a weighted sum.
+// The CPU kernels that pass once along each row: a filter along one axis, and a weighted sum.
 #include "../common/filter.h"
 
 #include <algorithm>
@@ -8,9 +8,10 @@
 
 namespace {
 
-constexpr int AT_ONCE = 4;  // sums, which do not wait for each other
+constexpr int AT_ONCE = 4;  // sums that are kept side by side, so that none waits for another
 
-// Along x. `row` has `radius` more voxels at each end. A run that would pass the end overlaps the one before.
+// Filters one row along x into `length` results. `row` must have `p.radius` more voxels at each end. A vector
+// that would pass the end overlaps the one before it, so `length` must be at least one vector.
 template <class Lanes>
 void filter_row(const FilterParams& p, const float* row, int length, float* out) {
     constexpr int WIDTH = sizeof(Lanes) / sizeof(float);
@@ -30,11 +31,11 @@ void filter_row(const FilterParams& p, const float* row, int length, float* out)
     }
 }
 
-constexpr int CUBIC_RADIUS = 11;  // of the commonest filter
+constexpr int CUBIC_RADIUS = 11;  // of the cubic B-spline's prefilter, which is the commonest filter
 
-// Along y or z, for `count` rows of the result that lie `apart`. rows[n] is the source's row at the nth of
-// them, and there are `radius` + AT_ONCE more at each end. With a constant RADIUS, neighbouring results share
-// their taps in registers.
+// Filters along y or z, into `count` rows of the result that lie `apart` floats apart. rows[n] is the
+// source's row at the nth of them, and the table has `p.radius` + AT_ONCE more rows at each end. With a
+// constant RADIUS, neighbouring results share their taps in registers.
 template <class Lanes, int RADIUS = 0>
 void filter_rows(const FilterParams& p, const float* const* rows, int count, int length, float* out,
                  Index apart) {
@@ -68,17 +69,18 @@ void filter_axis(const FilterParams& p, const float* source, float* out, Tasks t
     const auto filter = nx < LANES                 ? filter_rows<float>
                         : p.radius == CUBIC_RADIUS ? filter_rows<Vec, CUBIC_RADIUS>
                                                    : filter_rows<Vec>;
-    const Buffer<float> filled(p.source.n[0], p.fill);
+    const Buffer<float> filled(p.source.n[0], p.fill);  // stands for any row outside the source
     Buffer<int> indices[3];  // in the source, of each voxel from `spare` before the result's first
     for (int axis = 0; axis < 3; ++axis) {
         for (int n = -spare; n < shape.n[axis] + spare; ++n)
             indices[axis].push_back(source_index(p, axis, n));
     }
-    Buffer<float> extended(p.source.n[0] + 2 * overhang, p.fill);
+    Buffer<float> extended(p.source.n[0] + 2 * overhang, p.fill);  // one row, with room beyond its ends
     Buffer<const float*> rows(indices[p.axis].size());
     for (Index task = tasks.first, planes; task < tasks.end; task += planes) {
         const float* volume = source + task / shape.n[2] * p.source.voxels();
         const int z = int(task % shape.n[2]);
+        // A filter along z takes all of this call's planes of a volume together, since they share their taps.
         planes = p.axis == 2 ? std::min<Index>(tasks.end - task, shape.n[2] - z) : 1;
         const auto row_at = [&](int row, int plane) {
             const int y = indices[1][row + spare], z = indices[2][plane + spare];

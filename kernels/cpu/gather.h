@@ -1,5 +1,8 @@
-// Interpolating a point in each lane by fetching that lane's own voxels. With two or four taps to an axis,
-// this costs less than setting up a tile's window. Plain loads fetch them, since many CPUs' gathers are slow.
+// Interpolation of one point in each lane, by fetching that lane's own voxels.
+//
+// With two or four taps to an axis, this costs less than setting up a tile's window. Plain loads fetch the
+// voxels, since many CPUs' gather instructions are slow. LinearTaps and CubicTaps are used alike: ask
+// can_sample() first, call find() once for the points, and then read() for each channel.
 #pragma once
 #include <algorithm>
 #include <climits>
@@ -7,16 +10,17 @@
 #include "../common/interpolate.h"
 #include "lanes.h"
 
-// Where each lane's voxel lies in a volume.
+// The position of each lane's voxel in a volume's array.
 struct Places {
     unsigned of_lane[LANES];
-    bool consecutive;
+    bool consecutive;  // each lane's voxel follows the last one's, so one load fetches them all
 
-    // Voxels are counted in an int, and rows in a float.
+    // Returns whether a volume is small enough for find(), which counts voxels in an int and rows in a float.
     static bool can_number(const Shape& shape) {
         return shape.voxels() < INT_MAX - LANES && Index(shape.n[1]) * shape.n[2] <= 1 << 24;
     }
 
+    // Sets the positions from each lane's whole x, y and z, which must lie inside the volume.
     VW_INLINE void find(const Shape& shape, const Vec (&voxel)[3]) {
         const auto whole = [](Vec v) { return __builtin_convertvector(v, Flags); };
         const Flags places = whole(voxel[1] + float(shape.n[1]) * voxel[2]) * shape.n[0] + whole(voxel[0]);
@@ -34,20 +38,23 @@ VW_INLINE Vec in_fours(Vec a, Vec b, std::integer_sequence<int, LANE...>) {
     return picked<LANE / 4 * 4 + LANE % 2 * 2 + ODD + LANE / 2 % 2 * LANES...>(a, b);
 }
 
-// In each four lanes: the even ones of `a` and then of `b`, or else the odd ones.
+// Returns, in each group of four lanes, the two even lanes of `a` and then those of `b`; or with ODD, the odd
+// ones.
 template <int ODD>
 VW_INLINE Vec in_fours(Vec a, Vec b) {
     return in_fours<ODD>(a, b, std::make_integer_sequence<int, LANES>());
 }
 
-// Linear interpolation, or the nearest voxel.
+// Samples a run of points by linear interpolation, or at the nearest voxel.
 class LinearTaps {
   public:
+    // Returns whether this class can do that interpolation on a volume of that shape.
     static bool can_sample(const Shape& shape, const Weights& table) {
         return table.taps == 2 && shape.n[0] > 1 && Places::can_number(shape);
     }
 
-    // Past a face, the pair of voxels stays inside, and all the weight goes to the outer one.
+    // Finds each point's pair of voxels along each axis, and their weights. Past a face, the pair stays
+    // inside the volume, and all the weight goes to its outer voxel.
     VW_INLINE void find(const Shape& shape, const Weights& table, const Position<Vec>& at, Flags wanted) {
         const bool nearest = table.degree == 0;
         Vec cell[3], between = {};
@@ -64,6 +71,7 @@ class LinearTaps {
         places_.find(shape, cell);
     }
 
+    // Returns one channel's value at each point.
     VW_INLINE Vec read(const float* data, const Shape& shape) const {
         if (on_voxels_ && places_.consecutive) return load<Vec>(data + places_[0]);
         if (on_voxels_) return each_lane([&](int lane) { return data[places_[lane]]; });
@@ -80,8 +88,8 @@ class LinearTaps {
     }
 
   private:
-    // Each lane's voxel, and the next along x. They are loaded in such an order that none has to leave its
-    // four lanes.
+    // Loads each lane's voxel into pair[0], and the next voxel along x into pair[1]. The two are loaded
+    // together as one double, in such an order that no value has to leave its group of four lanes.
     template <int... HALF>
     VW_INLINE void fetch(const float* data, Vec (&pair)[2], std::integer_sequence<int, HALF...>) const {
         if (places_.consecutive) {
@@ -101,18 +109,21 @@ class LinearTaps {
 
     Vec far_[3];  // the weight of each pair's second voxel
     Places places_;
-    bool on_voxels_;
+    bool on_voxels_;  // every wanted point takes a single voxel, which `places_` then gives
 };
 
-// The cubic B-spline, whose taps along x are one short load. Each quarter of the points sums its sixteen rows
-// side by side.
+// Samples a run of points with the cubic B-spline. A point's four taps along x are one short load, which
+// fills a group of four lanes. So the points are taken a quarter at a time, and those of a quarter sum their
+// sixteen rows side by side.
 class CubicTaps {
   public:
+    // Returns whether this class can do that interpolation on a volume of that shape.
     static bool can_sample(const Shape& shape, const Weights& table) {
         return table.degree == 3 && !table.interpolates && Places::can_number(shape) &&
                std::min({shape.n[0], shape.n[1], shape.n[2]}) >= 4;
     }
 
+    // Finds each point's block of 4 by 4 by 4 voxels, which stays inside the volume, and their weights.
     VW_INLINE void find(const Shape& shape, const Weights&, const Position<Vec>& at, Flags wanted) {
         Vec cell[3], first[3];
         Flags near_a_face = {};
@@ -129,6 +140,7 @@ class CubicTaps {
                             VW_LAMBDA { fold(weight_[axis], cell[axis], first[axis], shape.n[axis] - 1); });
     }
 
+    // Returns one channel's value at each point.
     VW_INLINE Vec read(const float* data, const Shape& shape) const {
         const auto all = std::make_integer_sequence<int, LANES>();
         const auto added_pairs = [](Vec a, Vec b) VW_LAMBDA { return in_fours<0>(a, b) + in_fours<1>(a, b); };
@@ -138,7 +150,8 @@ class CubicTaps {
     }
 
   private:
-    // In half the steps that a table of polynomials takes.
+    // Sets the spline's four weights from its own formula, in half the steps that a table of polynomials
+    // takes.
     static VW_INLINE void weigh(Vec fraction, Vec (&weight)[4]) {
         unrolled<2>([&](int side) VW_LAMBDA {
             const Vec t = side ? 1.0f - fraction : fraction, square = t * t;
@@ -147,8 +160,8 @@ class CubicTaps {
         });
     }
 
-    // Moves the weights to the four voxels from `first`. Taps past a face repeat it, and a point that is more
-    // than a voxel past it stays where Position::index puts it.
+    // Moves the weights of a point near a face onto the four voxels from `first`. Taps past the face repeat
+    // its voxel, and a point that is more than a voxel past it stays where Position::index puts it.
     static VW_INLINE void fold(Vec (&weight)[4], Vec cell, Vec first, int last) {
         const Vec held = clamp(cell, -1.0f, float(last));
         Vec folded[4] = {}, on_voxel[4];
@@ -160,7 +173,8 @@ class CubicTaps {
         unrolled<4>([&](int n) VW_LAMBDA { weight[n] = folded[n]; });
     }
 
-    // For point N of each four: its taps along x, summed over y and z, and weighted.
+    // Returns, in each group of four lanes, the four terms whose sum is the value of that group's point N.
+    // Each term is one tap along x, summed over y and z, and weighted.
     template <int N, int... LANE>
     VW_INLINE Vec quarter(const float* data, const Shape& shape, std::integer_sequence<int, LANE...>) const {
         const auto spread = [](Vec v) VW_LAMBDA { return picked<LANE / 4 * 4 + N...>(v, v); };
@@ -183,6 +197,6 @@ class CubicTaps {
         return sum * picked<LANE + LANE / 2 % 2 * LANES...>(low, high);
     }
 
-    Vec weight_[3][4];
-    Places places_;
+    Vec weight_[3][4];  // (axis, tap)
+    Places places_;     // of each point's first tap
 };

@@ -1,3 +1,5 @@
+// The CPU kernel that maps the functionals of a warp's Jacobian. Its loops are plain, and the compiler
+// vectorises them.
 #include "../common/jacobian.h"
 
 #include "kernels.h"
@@ -5,9 +7,10 @@
 
 namespace {
 
-constexpr int RUN = 256;
+constexpr int RUN = 256;  // voxels of a row whose results are held on the stack at once
 
-// Only the first KINDS functionals are computed.
+// Writes the wanted functionals along one row, and returns how many of its voxels fold. Only the first KINDS
+// functionals are computed.
 template <bool CENTRAL, int KINDS>
 int row_of_functionals(const JacobianParams p, const float* __restrict__ field, float* __restrict__ out,
                        Span y, Span z) {
@@ -23,7 +26,7 @@ int row_of_functionals(const JacobianParams p, const float* __restrict__ field, 
             for (int kind = 0; kind < KINDS; ++kind) value[kind][x.own - first] = f.value[kind];
             folds += int(f.folded);
         };
-        // The two ends of the row go apart, which leaves a loop that vectorises.
+        // The two ends of the row are done separately, which leaves a loop that vectorises.
         if (first == 0) visit(Span(0, nx, p.stencil));
         for (int x = clamp(first, 1, nx); x < clamp(end, 0, nx - 1); ++x) visit(Span(x));
         if (end == nx && nx > 1) visit(Span(nx - 1, nx, p.stencil));
@@ -37,6 +40,7 @@ int row_of_functionals(const JacobianParams p, const float* __restrict__ field, 
     return folds;
 }
 
+// Returns the version of row_of_functionals that computes the fewest functionals, yet all that are wanted.
 template <bool CENTRAL>
 auto cheapest_row(const JacobianParams& p) {
     int kinds = FUNCTIONALS;

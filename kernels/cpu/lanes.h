@@ -1,4 +1,7 @@
-// Vectors as wide as the build allows. GCC and Clang turn them into SSE, NEON, AVX2 or AVX-512.
+// The CPU's vector types, and the operations on them that C++ has no operator for.
+//
+// Vectors are as wide as the build allows. GCC and Clang turn them into SSE, NEON, AVX2 or AVX-512.
+// Throughout the kernels, `x - Vec{}` is the way to copy a float x into every lane.
 #pragma once
 #include <utility>
 
@@ -14,10 +17,11 @@ constexpr int LANES = 8;
 constexpr int LANES = 4;
 #endif
 
-typedef float Vec __attribute__((vector_size(4 * LANES)));
-typedef int Flags __attribute__((vector_size(4 * LANES)));  // all ones, or zero
+typedef float Vec __attribute__((vector_size(4 * LANES)));  // LANES floats
+typedef int Flags __attribute__((vector_size(4 * LANES)));  // LANES ints; a true lane has all bits set
 
-// Nested loops of those lengths, wholly unrolled, so that the arrays they index can stay in registers.
+// Calls body(i, j, ...) in nested loops of the given lengths. The loops are wholly unrolled, so that the
+// arrays they index can stay in registers.
 template <int LENGTH, int... INNER, class Body>
 VW_INLINE void unrolled(Body body) {
     VW_UNROLL
@@ -29,6 +33,7 @@ VW_INLINE void unrolled(Body body) {
     }
 }
 
+// Returns the vector that has function(lane) in each lane.
 template <class Function>
 VW_INLINE Vec each_lane(Function function) {
     Vec lanes;
@@ -48,7 +53,8 @@ VW_INLINE Vec root_of(Vec v) {
 }
 
 #ifdef __AVX2__
-// Of a positive, normal number. One Newton step brings the CPU's estimate to float precision.
+// Returns 1 / sqrt(v) for positive, normal numbers. One Newton step brings the CPU's estimate to float
+// precision.
 template <>
 VW_INLINE Vec inverse_root(Vec v) {
 #ifdef __AVX512F__
@@ -60,6 +66,7 @@ VW_INLINE Vec inverse_root(Vec v) {
 }
 #endif
 
+// Returns the LANES floats at an address, which need not be aligned.
 template <>
 VW_INLINE Vec load<Vec>(const float* from) {
     Vec lanes;
@@ -69,7 +76,7 @@ VW_INLINE Vec load<Vec>(const float* from) {
 
 VW_INLINE void store(float* to, Vec lanes) { __builtin_memcpy(to, &lanes, sizeof lanes); }
 
-// Four floats from each of those places, so far on.
+// Returns a vector whose nth group of four lanes is loaded from from[n] + offset.
 VW_INLINE Vec load_fours(const float* const (&from)[LANES / 4], Index offset) {
 #ifdef __AVX2__
     const auto eight = [&](int n) VW_LAMBDA {
@@ -86,7 +93,7 @@ VW_INLINE Vec load_fours(const float* const (&from)[LANES / 4], Index offset) {
 #endif
 }
 
-// Keeps the compiler from loading a vector again for each use.
+// Returns its argument, but keeps the compiler from loading it again for each use.
 VW_INLINE Vec in_register(Vec lanes) {
 #ifdef __x86_64__
     __asm__("" : "+v"(lanes));
@@ -94,19 +101,21 @@ VW_INLINE Vec in_register(Vec lanes) {
     return lanes;
 }
 
-// Seeing a constant bound, GCC would compare and blend, where one instruction will do.
+// Clamps every lane between the same two bounds. The lower one is hidden from the compiler: seeing a
+// constant, GCC would compare and blend, where one instruction will do.
 template <>
 VW_INLINE Vec clamp(Vec value, float lowest, float highest) {
     return clamp(value, in_register(lowest - Vec{}), highest - Vec{});
 }
 
-// Makes the compiler address a row by one register and constant offsets, which takes the fewest instructions.
+// Returns its argument, but hides how it was computed. The compiler then addresses the row by one register
+// and constant offsets, which takes the fewest instructions.
 VW_INLINE const float* as_one_pointer(const float* row) {
     __asm__("" : "+r"(row));
     return row;
 }
 
-// The first `count` lanes only. The others load as zero.
+// Loads only the first `count` lanes, and touches no memory beyond them. The other lanes are 0.
 VW_INLINE Vec load_first(const float* from, int count) {
 #ifdef __AVX512F__
     return _mm512_maskz_loadu_ps(__mmask16((1 << count) - 1), from);
@@ -117,6 +126,7 @@ VW_INLINE Vec load_first(const float* from, int count) {
 #endif
 }
 
+// Stores only the first `count` lanes.
 VW_INLINE void store_first(float* to, Vec lanes, int count) {
 #ifdef __AVX512F__
     _mm512_mask_storeu_ps(to, __mmask16((1 << count) - 1), lanes);
@@ -125,7 +135,7 @@ VW_INLINE void store_first(float* to, Vec lanes, int count) {
 #endif
 }
 
-// Lanes of two vectors, numbered on through the second.
+// Returns the listed lanes of two vectors. Those of `second` are numbered from LANES.
 template <int... LANE>
 VW_INLINE Vec picked(Vec first, Vec second) {
 #ifdef __clang__
@@ -140,12 +150,14 @@ VW_INLINE Vec swapped(Vec v, std::integer_sequence<int, LANE...>) {
     return Vec{v[LANE ^ APART]...};
 }
 
+// Returns `v` with each lane n exchanged for lane n ^ APART. So 1 swaps neighbours, and 3 reverses each four.
 template <int APART>
 VW_INLINE Vec swapped(Vec v) {
     return swapped<APART>(v, std::make_integer_sequence<int, LANES>());
 }
 
-// Combines the halves of a vector, and then theirs. Narrower vectors are cheaper on many CPUs.
+// Combines all the lanes into one float. It combines the vector's halves, and then theirs, since narrower
+// vectors are cheaper on many CPUs.
 template <class Lanes, class Combine>
 VW_INLINE float reduce(Lanes v, Combine combine) {
     if constexpr (sizeof v > 4 * sizeof(float)) {
@@ -159,14 +171,17 @@ VW_INLINE float reduce(Lanes v, Combine combine) {
     }
 }
 
+// Returns the sum of the lanes.
 VW_INLINE float total(Vec v) {
     return reduce(v, [](auto a, auto b) { return a + b; });
 }
 
+// Returns the largest of the lanes.
 VW_INLINE float greatest(Vec v) {
     return reduce(v, [](auto a, auto b) { return a > b ? a : b; });
 }
 
+// Returns whether any lane is true.
 template <>
 VW_INLINE bool any(Flags flags) {
 #if defined(__AVX512F__)

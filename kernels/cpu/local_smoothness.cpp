@@ -1,8 +1,9 @@
-// Local smoothness, with one volume in each lane: every load is aligned, the mask is a scalar,
-// and no lane is spent outside it.
+// The CPU kernel that estimates local smoothness, with one volume in each lane. So every load is aligned, the
+// mask is a scalar, and no lane is spent outside it.
 //
-// A neighbourhood is a set of columns along z. The moments of every height of column are found
-// once for each voxel, and each neighbourhood merges those it needs.
+// A neighbourhood is a set of columns along z. The column of height h at a voxel reaches h planes above and
+// below it. The moments of every height of column are found once for each voxel, and each neighbourhood
+// merges those that it needs.
 #include <algorithm>
 
 #include "../common/smoothness.h"
@@ -11,22 +12,25 @@
 
 namespace {
 
+// The moments of one column, with a volume in each lane. The volumes share a mask, so the counts are scalars.
 typedef Moments<Vec, float> Column;
 
-typedef float Counts
-    __attribute__((vector_size(16)));  // of a column's voxels, and of its pairs along each axis
+// A column's count of voxels, and its counts of pairs along each axis, as one short vector.
+typedef float Counts __attribute__((vector_size(16)));
 
+// Returns a column's four counts, which are its first members.
 VW_INLINE Counts counts_of(const Column& column) {
     Counts counts;
     __builtin_memcpy(&counts, &column, sizeof counts);
     return counts;
 }
 
+// The voxels of a row from `first` up to but not including `end`.
 struct Range {
     int first, end;
 };
 
-// Member by member, or the compiler would keep the whole column in memory.
+// Copies a column member by member. Plain assignment would make the compiler keep the whole column in memory.
 VW_INLINE void copy(const Column& from, Column& to) {
     to.count = from.count, to.level = from.level, to.spread = from.spread;
     VW_UNROLL
@@ -36,6 +40,7 @@ VW_INLINE void copy(const Column& from, Column& to) {
     }
 }
 
+// The scratch memory and the steps that find local widths, a plane at a time, in up to LANES volumes.
 class Neighbourhoods {
   public:
     Neighbourhoods(const BoxParams& p, const float* mask, const Offset* columns)
@@ -46,7 +51,8 @@ class Neighbourhoods {
           planes_((2 * reach_.z + 2) * box_.plane()),
           columns_(Index(2 * reach_.y + 1) * (reach_.z + 1) * (box_.n[0] + 2 * reach_.x)) {}
 
-    // Turns plane z of up to LANES volumes into one plane of vectors.
+    // Stores plane z of `count` volumes in the ring, as one vector for each voxel. Voxels outside the mask
+    // are 0.
     void interleave(const float* volumes, int count, int z) {
         if (z < 0 || z >= box_.n[2]) return;
         Vec* const vectors = plane(z);
@@ -57,6 +63,8 @@ class Neighbourhoods {
         }
     }
 
+    // Adds the widths at the wanted voxels of plane z, and their counts, to `totals`. The ring must hold the
+    // planes from z - reach.z to z + reach.z + 1.
     void add_widths(const float* wanted, int z, float* totals) {
         const Buffer<Range> needed = needed_by(wanted, z);
         Buffer<const Column*> parts(shape_.size());
@@ -86,14 +94,18 @@ class Neighbourhoods {
     }
 
   private:
+    // Returns plane z's place in the ring of planes.
     Vec* plane(int z) const { return planes_.data() + z % (2 * reach_.z + 2) * box_.plane(); }
 
+    // Returns the columns of one height along row y, in the ring of rows. They extend reach.x beyond each
+    // end.
     Column* row(int y, int height) const {
         const Index slot = (y + reach_.y) % (2 * reach_.y + 1) * (reach_.z + 1) + height;
         return columns_.data() + slot * (box_.n[0] + 2 * reach_.x) + reach_.x;
     }
 
-    // For each row, starting reach.y before the box, the columns that wanted voxels can reach.
+    // Returns, for each row, the range of columns that the wanted voxels of plane z can reach. The list
+    // starts reach.y rows before the box.
     Buffer<Range> needed_by(const float* wanted, int z) const {
         Buffer<Range> needed(box_.n[1] + 2 * reach_.y, {box_.n[0], 0});
         for (int y = 0; y < box_.n[1]; ++y) {
@@ -108,7 +120,8 @@ class Neighbourhoods {
         return needed;
     }
 
-    // Each height adds two voxels to the last, so nothing is ever subtracted.
+    // Finds the columns of every height for a range of row y in plane z. Each height adds two voxels to the
+    // one before, so nothing is ever subtracted.
     void fill_row(int y, int z, Range range) {
         const Vec* rows[2 * LONGEST_REACH + 2];
         for (int n = 0; n < 2 * reach_.z + 2 && is_interior(box_, y, 1); ++n)
@@ -133,8 +146,8 @@ class Neighbourhoods {
     const Shape box_;
     const Offset reach_;
     const float* const mask_;
-    const Buffer<Offset> shape_;
-    mutable UnsetBuffer<Vec> planes_;      // a ring of those within reach, and one more
+    const Buffer<Offset> shape_;           // the neighbourhood's columns
+    mutable UnsetBuffer<Vec> planes_;      // a ring of the planes within reach, and one more
     mutable UnsetBuffer<Column> columns_;  // a ring of rows, at each height
 };
 
@@ -144,6 +157,7 @@ void local_smoothness(const BoxParams& p, const float* volumes, const float* mas
                       const Offset* neighbourhood, float* totals, Tasks tasks) {
     Neighbourhoods work(p, mask, neighbourhood);
     for (int first = 0; first < p.volumes; first += LANES) {
+        // The turns before the first task only fill the ring.
         for (int z = int(tasks.first) - 2 * p.reach[2] - 1; z < tasks.end; ++z) {
             work.interleave(volumes + first * p.box.voxels(), std::min(LANES, p.volumes - first),
                             z + p.reach[2] + 1);

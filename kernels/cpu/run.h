@@ -1,10 +1,12 @@
-// A run of output voxels along x, one in each lane.
+// Runs of output voxels along x: the CPU's kind of Voxels (see common/sampling.h) where lanes share no
+// window.
 #pragma once
 #include <algorithm>
 
 #include "../common/sampling.h"
 #include "gather.h"
 
+// Up to LANES consecutive voxels of one row of the output, one in each lane.
 struct Run {
     typedef Vec Lanes;
 
@@ -19,10 +21,12 @@ struct Run {
         real = lanes < float(length_);
     }
 
+    // Returns the run's values in a volume on the output's grid. Lanes past the end of the row are 0.
     VW_INLINE Vec read(const float* volume) const {
         return length_ == LANES ? load<Vec>(volume + first_) : load_first(volume + first_, length_);
     }
 
+    // Stores the real lanes in a volume on the output's grid.
     VW_INLINE void write(float* volume, Vec lanes) const {
         length_ == LANES ? store(volume + first_, lanes) : store_first(volume + first_, lanes, length_);
     }
@@ -32,7 +36,8 @@ struct Run {
     const int length_;
 };
 
-// `Taps` is one of the kinds in gather.h, and knows its own number of taps.
+// A run that interpolates by fetching each lane's own taps. `Taps` is one of the classes in gather.h. It
+// knows its own number of taps, so sample() ignores TAPS.
 template <class Taps>
 struct GatheringRun : Run {
     template <int TAPS, int CHANNELS>
@@ -48,7 +53,8 @@ struct GatheringRun : Run {
     }
 };
 
-// Fills a run that a mask leaves out, for some volumes, and says whether it was one.
+// Returns whether a mask leaves out the whole run. If so, it first writes the fill value there in the volumes
+// from `first` up to `end`.
 VW_INLINE bool fill_if_masked(const Run& run, const ImageParams& p, const ImageArrays& arrays, Index first,
                               Index end) {
     if (!arrays.shifts || any(run.real & (run.read(arrays.shifts) != FAR_AWAY))) return false;
@@ -57,6 +63,7 @@ VW_INLINE bool fill_if_masked(const Run& run, const ImageParams& p, const ImageA
     return true;
 }
 
+// Calls body(run) for every run of one strip.
 template <class Body>
 VW_INLINE void for_each_run(const Output& out, Index strip_number, Body body) {
     const Strip strip(out, strip_number);

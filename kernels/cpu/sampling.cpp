@@ -1,3 +1,7 @@
+// The CPU kernels that sample images and warps, invert a warp, and refine its square root.
+//
+// The maths is in kernels/common. Each kernel here walks through its strips, and chooses the fastest kind of
+// Voxels for the interpolation: a run that gathers its taps (run.h), or a tile that shares a window (tile.h).
 #include "../common/gaussian.h"
 #include "../common/invert.h"
 #include "../common/labels.h"
@@ -7,18 +11,21 @@
 
 namespace {
 
+// Combines the lanes of a tally, and stores the result as one strip's.
 void record(const Tally<Vec>& tally, float* tallies, Index strip) {
     reinterpret_cast<Tally<float>*>(tallies)[strip] = {total(tally.squares), greatest(tally.worst),
                                                        total(tally.misses)};
 }
 
+// Calls body(tile, volume) for every tile of one task, which is a strip of one volume.
 template <class Body>
 void for_each_image_tile(const ImageParams& p, Index task, Body body) {
     for_each_tile(p.out, task % p.out.strips(),
                   [&](const Tile& tile, int, bool) { body(tile, task / p.out.strips()); });
 }
 
-// The parameters are copied, so that the compiler knows that writing a result cannot change them.
+// Resamples one strip of one volume, with runs that gather their own taps. The parameters are copied, so that
+// the compiler knows that writing a result cannot change them.
 template <class Taps>
 __attribute__((noinline)) void sample_runs(const ImageParams p, ImageArrays arrays, Index task) {
     const Index volume = task / p.out.strips();
@@ -30,7 +37,8 @@ __attribute__((noinline)) void sample_runs(const ImageParams p, ImageArrays arra
     });
 }
 
-// For a field that moves points along one axis only, as a distortion warp does.
+// A tile that interpolates only one channel of a field, and gives 0 for the other two. It is for a field that
+// moves points along one axis only, as a distortion warp does.
 template <class Base>
 struct OneChannelTile : Base {
     int channel;
@@ -88,6 +96,7 @@ void sample_warp(const WarpParams& p, const float* field, const float* offsets, 
 
 void invert_warp(const WarpParams& p, const float* field, const float* offsets, float* out, float* tallies,
                  Tasks tasks) {
+    // Each tile along a row has its own predictor, which follows it from row to row.
     Buffer<Predictor<Vec>> predictors(p.out.shape.n[0] / TILE_WIDTH + 1);
     for_each_task(tasks, p.weights, [&](Index strip, auto taps) {
         Tally<Vec> tally = {};

@@ -1,4 +1,4 @@
-// Resampling volumes that are all sampled at the same points, with the volumes in the lanes.
+// Resampling of volumes that are all sampled at the same points, with the volumes in the lanes.
 //
 // A point's weights are found once for a whole group of volumes. The group is interleaved, so that a row of
 // taps is a few aligned loads. Neighbouring points share those loads, which would otherwise set the pace.
@@ -10,25 +10,31 @@
 
 namespace {
 
-constexpr int VOXELS = LANES > SERIES_GROUP ? LANES / SERIES_GROUP : 1;  // of a row, in one vector
-constexpr int PARTS = LANES < SERIES_GROUP ? SERIES_GROUP / LANES : 1;   // vectors to one voxel
-constexpr int MOST_POINTS = LANES == 16 ? 4 : 2;                         // whose sums fit in the registers
-constexpr int MOST_VECTORS = LANES == 16 ? 6 : 5;                        // of a row in one pass, likewise
+// An interleaved voxel is SERIES_GROUP floats. So a vector holds VOXELS voxels of a row, or else a voxel
+// takes PARTS vectors. The registers have room for the sums of MOST_POINTS points, over MOST_VECTORS vectors
+// of a row.
+constexpr int VOXELS = LANES > SERIES_GROUP ? LANES / SERIES_GROUP : 1;
+constexpr int PARTS = LANES < SERIES_GROUP ? SERIES_GROUP / LANES : 1;
+constexpr int MOST_POINTS = LANES == 16 ? 4 : 2;
+constexpr int MOST_VECTORS = LANES == 16 ? 6 : 5;
 
-// The voxels that hold the taps of a few neighbouring points.
+// The box of voxels that holds the taps of a few neighbouring points, with those points' weights and sums.
 template <int POINTS>
 struct SharedWindow {
-    Vec sums[POINTS][PARTS];
-    int lanes[POINTS];
+    Vec sums[POINTS][PARTS];  // each point's value so far, in every volume of the group
+    int lanes[POINTS];        // each point's lane in its run; the points are in the source's order along x
     // Bit n says that point n's taps start one voxel after the last point's, or for point 0 after `data`.
     int steps;
-    int length[2];                               // along y and z
-    const float* data;                           // its first column
-    const int* jumps[2];                         // to each row and plane
-    const float *across[POINTS], *rows[POINTS];  // each point's weights; these three lie LANES apart
+    int length[2];      // along y and z
+    const float* data;  // the window's first column, in the group's first row and plane
+    // The next three point into the tables of Taps, so their entries lie LANES apart.
+    const int* jumps[2];                         // from `data` to each row and to each plane, in floats
+    const float *across[POINTS], *rows[POINTS];  // each point's weights along x, and for each row
 };
 
-// Adds some planes of a window to each point's sums, from vector DONE of its taps in each row.
+// Adds some planes of a window to each point's sums. STEPS is the window's `steps` as a constant, so the
+// compiler knows which loads each point uses. One pass takes MOST_VECTORS vectors of each point's taps in a
+// row, starting at vector DONE, and then calls the next pass if any are left.
 template <int TAPS, int POINTS, int STEPS, int DONE = 0>
 void add_planes(SharedWindow<POINTS>& window, int first_plane, int end_plane) {
     constexpr auto start = [](int point) { return __builtin_popcount(STEPS & ((2 << point) - 1)); };
@@ -58,6 +64,7 @@ void add_planes(SharedWindow<POINTS>& window, int first_plane, int end_plane) {
             }
         }
     }
+    // The columns are now summed over y and z, so weigh them along x. A vector may hold two voxels.
     const Flags is_first = each_lane([](int lane) { return float(lane); }) < float(SERIES_GROUP);
     unrolled<POINTS, MOST_VECTORS>([&](int point, int own) VW_LAMBDA {
         const int n = first_load(point) + own;
@@ -70,12 +77,15 @@ void add_planes(SharedWindow<POINTS>& window, int first_plane, int end_plane) {
         add_planes<TAPS, POINTS, STEPS, DONE + MOST_VECTORS>(window, first_plane, end_plane);
 }
 
+// Returns a table of add_planes for every value of `steps`. Where a vector holds only one voxel, bit 0 is
+// never set, so no code is made for it.
 template <int TAPS, int POINTS, int... STEPS>
 constexpr auto passes_by_steps(std::integer_sequence<int, STEPS...>) {
     return std::array{add_planes<TAPS, POINTS, (VOXELS > 1 ? STEPS : STEPS & ~1)>...};
 }
 
-// The taps of a run's points. Weights have a border of zeros, for the taps that only other points need.
+// The taps and weights of a run's points, in one group of volumes. The weights have a border of zeros, for
+// the taps of a shared window that only other points need.
 template <int TAPS>
 class Taps {
   public:
@@ -98,7 +108,8 @@ class Taps {
         });
     }
 
-    // Sets the wanted points' values, which are shaped (point, volume).
+    // Sets the wanted points' values, which are shaped (point, volume) and still scaled by HEADROOM. As many
+    // points as possible share each window: MOST_POINTS, or else two, or else one.
     VW_INLINE void sample(Flags wanted, float* values) const {
         SharedWindow<MOST_POINTS> windows[LANES / MOST_POINTS], *end = windows;
         for (int lane = 0; lane < LANES;) {
@@ -121,6 +132,7 @@ class Taps {
     }
 
   private:
+    // Samples the POINTS points from `lane` on through one window. Returns false if they cannot share one.
     template <int POINTS>
     VW_INLINE bool sample_now(int lane, float* values) const {
         SharedWindow<POINTS> window;
@@ -129,7 +141,8 @@ class Taps {
         return true;
     }
 
-    // For the points from `lane` on. False if they are not near enough to share a window.
+    // Sets up a window for the POINTS points from `lane` on. Returns false if the run has too few points
+    // left, or if they are not near enough to share a window.
     template <int POINTS>
     VW_INLINE bool set_up(SharedWindow<POINTS>& window, int lane) const {
         const int last = lane + POINTS - 1;
@@ -138,7 +151,7 @@ class Taps {
         const int column = first_[0][from] & -VOXELS;
         auto& lanes = window.lanes;
         int before = column, start[2];
-        unsigned longest_step = 0;
+        unsigned longest_step = 0;  // all steps or-ed together, so over 1 if any is long or backwards
         window.steps = 0;
         unrolled<POINTS>([&](int point) VW_LAMBDA {
             lanes[point] = from == lane ? lane + point : last - point;
@@ -166,6 +179,7 @@ class Taps {
         return true;
     }
 
+    // Adds some planes of a window to its sums, with the code that was compiled for its steps.
     template <int POINTS>
     static VW_INLINE void add(SharedWindow<POINTS>& window, int first_plane, int end_plane) {
         static constexpr auto PASSES =
@@ -173,6 +187,8 @@ class Taps {
         PASSES[window.steps](window, first_plane, end_plane);
     }
 
+    // Stores a window's sums as its points' values. Where a vector holds two voxels, its halves are added
+    // first.
     template <int POINTS>
     static VW_INLINE void finish(SharedWindow<POINTS>& window, float* values) {
         unrolled<POINTS>([&](int point) VW_LAMBDA {
@@ -183,11 +199,14 @@ class Taps {
     }
 
     const float* const group_;
-    Flags first_[3], jumps_[2][TAPS + 1];              // the jumps repeat the edges
-    Vec across_[TAPS + 2], rows_[TAPS + 2][TAPS + 2];  // along x; and along z times along y
+    // Each point's first tap along each axis; and the distance in floats to each of its rows and planes.
+    // Rows and planes beyond a face repeat the edge.
+    Flags first_[3], jumps_[2][TAPS + 1];
+    // The weights along x; and each row's weight, which is that along z times that along y.
+    Vec across_[TAPS + 2], rows_[TAPS + 2][TAPS + 2];
 };
 
-// Within each four lanes, from four rows to four columns.
+// Transposes the 4 by 4 matrix that the four vectors make in each group of four lanes.
 VW_INLINE void transpose_fours(Vec (&rows)[4]) {
     unrolled<2>([&](int) VW_LAMBDA {
         const Vec a = rows[0], b = rows[1], c = rows[2], d = rows[3];
@@ -198,7 +217,7 @@ VW_INLINE void transpose_fours(Vec (&rows)[4]) {
 
 typedef float Results[LANES][SERIES_GROUP];  // of a run: (point, volume)
 
-// Calls body(volume of the group, its value at each point) for the first `count`.
+// Calls body(volume of the group, its value at each point) for the group's first `count` volumes.
 template <class Body>
 VW_INLINE void for_each_volume(const Results& results, int count, Body body) {
     const float* fours[LANES / 4];
@@ -213,6 +232,7 @@ VW_INLINE void for_each_volume(const Results& results, int count, Body body) {
     }
 }
 
+// Resamples one run of the output in every volume of one group, and writes the results.
 template <int TAPS>
 void sample_run(const Run& run, const ImageParams& p, const ImageArrays& arrays, int group) {
     const int first_volume = group * SERIES_GROUP, count = std::min(SERIES_GROUP, p.volumes - first_volume);

@@ -1,4 +1,5 @@
-// Kernels over a whole box, with a run of voxels along x in the lanes.
+// The CPU kernels for diffusion and for the smoothness of a whole box, with a run of voxels along x in the
+// lanes.
 #include "../common/smoothness.h"
 
 #include <algorithm>
@@ -8,7 +9,7 @@
 
 namespace {
 
-// The first voxel of each run in a plane that touches the mask.
+// Returns the position of the first voxel of each run in plane z that touches the mask.
 Buffer<Index> masked_runs(const Shape& box, const float* mask, int z) {
     Buffer<Index> runs;
     if (!is_interior(box, 1, z)) return runs;
@@ -38,11 +39,13 @@ void diffuse_in_place(const BoxParams& p, float* volumes, const int* runs, const
     const Shape box = p.box;
     const Index count = tasks.end - tasks.first;
     UnsetBuffer<Vec> held(2 * count * box.plane() / LANES);
+    // The runs of the plane before are [before, first), and those of this plane are [first, end).
     const int *before = runs, *first = runs;
     for (int z = 1; z < box.n[2]; ++z) {
         const int* const end = std::lower_bound(first, runs + p.entries, (z + 1) * box.plane() / 16);
         for (Index n = 0; n < count; ++n) {
             float* const volume = volumes + (tasks.first + n) * box.voxels();
+            // Calls body(position in the volume, its held value) for each vector of one plane's runs.
             const auto for_each_vector = [&](const int* run, const int* last, int plane, auto body) {
                 for (Vec* value = &held[(2 * n + plane % 2) * box.plane() / LANES]; run < last; ++run) {
                     for (int part = 0; part < 16; part += LANES) body(Index(*run) * 16 + part, *value++);

@@ -1,7 +1,9 @@
-// What a CPU works on at once: a tile of output voxels, one in each lane.
+// Tiles of output voxels: the CPU's kind of Voxels (see common/sampling.h) whose lanes share a window of
+// taps.
 #pragma once
 #include "window.h"
 
+// A block of output voxels, one in each lane: TILE_WIDTH along x, in the same row of TILE_DEPTH planes.
 struct Tile {
     typedef Vec Lanes;
 
@@ -18,6 +20,7 @@ struct Tile {
         real = (tile_columns() < float(width_)) & (planes() < float(depth_));
     }
 
+    // Returns the tile's values in a volume on the output's grid. Lanes that are not real are 0.
     VW_INLINE Vec read(const float* volume) const {
         const float* from = volume + first_;
         if (width_ * depth_ < LANES) return read_some(from);
@@ -28,6 +31,7 @@ struct Tile {
         return lanes;
     }
 
+    // Stores the real lanes in a volume on the output's grid.
     VW_INLINE void write(float* volume, Vec lanes) const {
         float* to = volume + first_;
         if (width_ * depth_ < LANES) return write_some(to, lanes);
@@ -39,6 +43,7 @@ struct Tile {
         }
     }
 
+    // Sets `values` to each channel at the lanes' positions. Lanes that are not wanted get 0.
     template <int TAPS, int CHANNELS>
     static void sample(const float* data, const Shape& shape, const Weights& table, const Position<Vec>& at,
                        Edge edge, Flags wanted, Vec (&values)[CHANNELS]) {
@@ -47,7 +52,8 @@ struct Tile {
         for (Vec& value : values) value = Vec{};
     }
 
-    // function(indices along x, y and z) for each wanted point in turn, where lanes cannot share work.
+    // Returns function(indices along x, y and z) for each wanted point in turn, and 0 in the other lanes.
+    // This is for work that the lanes cannot share.
     template <class Function>
     static VW_INLINE Vec each_point(const Shape& shape, const Position<Vec>& at, Flags wanted,
                                     Function function) {
@@ -63,7 +69,8 @@ struct Tile {
         return values;
     }
 
-    // Some lane must be wanted.
+    // Sets along[axis][component] to a field's derivatives at the lanes' positions, in mm per voxel. Some
+    // lane must be wanted.
     template <int TAPS>
     static void slopes(const float* field, const Shape& shape, const Weights& table, const Position<Vec>& at,
                        Flags wanted, Vec (&along)[3][3]) {
@@ -72,10 +79,12 @@ struct Tile {
     }
 
   private:
+    // Returns each lane's plane within the tile.
     static VW_INLINE Vec planes() {
         return each_lane([](int lane) { return float(lane / TILE_WIDTH); });
     }
 
+    // Reads a tile that hangs over an end, one lane at a time.
     Vec read_some(const float* from) const {
         Vec lanes = {};
         for (int lane = 0; lane < LANES; ++lane) {
@@ -84,6 +93,7 @@ struct Tile {
         return lanes;
     }
 
+    // Writes a tile that hangs over an end, one lane at a time.
     void write_some(float* to, Vec lanes) const {
         for (int lane = 0; lane < LANES; ++lane) {
             if (real[lane]) to[lane / TILE_WIDTH * stride_ + lane % TILE_WIDTH] = lanes[lane];
@@ -94,6 +104,7 @@ struct Tile {
     const int width_, depth_;
 };
 
+// Calls body(x, y, z, strip) with the first voxel of each tile of a strip, taking every `rows_apart`-th row.
 template <class Body>
 VW_INLINE void for_each_tile_origin(const Output& out, Index strip_number, int rows_apart, Body body) {
     const Strip strip(out, strip_number);
@@ -104,7 +115,7 @@ VW_INLINE void for_each_tile_origin(const Output& out, Index strip_number, int r
     }
 }
 
-// Calls body(tile, its place along the row, whether the row is the strip's first).
+// Calls body(tile, its place along the row, whether the row is the strip's first) for every tile of a strip.
 template <class Body>
 VW_INLINE void for_each_tile(const Output& out, Index strip_number, Body body) {
     for_each_tile_origin(out, strip_number, 1, [&](int x, int y, int z, const Strip& strip) VW_LAMBDA {

@@ -1,10 +1,15 @@
-// Two tiles, one row apart, that share a window. That halves the loads, and much of the setting up.
+// Pairs of tiles, one row apart, that share a window. That halves the loads, and much of the setting up.
 //
-// A kernel's code is written for one tile, and samples once. So when it asks the first tile for values, that
-// tile runs the same code on the second, whose request is then answered together with its own.
+// A kernel's body is written for one tile, and samples exactly once. To pair two tiles without changing it:
+//
+//   1. The body runs on a FirstTile, up to its call of sample().
+//   2. That call runs the whole body on a SecondTile, which carries the first tile's points.
+//   3. The second tile's sample() reads one window, and gives both tiles their values.
+//   4. The second body finishes, and then the first.
 #pragma once
 #include "tile.h"
 
+// The second tile of a pair, whose sample() also answers the first tile's waiting request.
 template <int CHANNELS>
 struct SecondTile : Tile {
     TilePoints first;
@@ -23,6 +28,7 @@ struct SecondTile : Tile {
     }
 };
 
+// The first tile of a pair, whose sample() gets its values by running the kernel's body on the second.
 template <class Body>
 struct FirstTile : Tile {
     const Tile& second;
@@ -35,13 +41,15 @@ struct FirstTile : Tile {
     }
 };
 
-// Whether two rows of the output are near enough in the source to share most of their taps.
+// Returns whether two neighbouring rows of the output are near enough in the source to share most of their
+// taps.
 VW_INLINE bool rows_are_near(const Placement& placement) {
     const auto& m = placement.anchor.m;
     return m[0][1] * m[0][1] + m[1][1] * m[1][1] + m[2][1] * m[2][1] < 3.0f;
 }
 
-// Calls body(tile) for every tile of a strip. Pairs need 32 registers, and gain nothing with fewer taps.
+// Calls body(tile) for every tile of a strip, in pairs where that pays. Pairs need AVX-512's 32 registers,
+// and gain nothing with fewer than ten taps.
 template <int TAPS, class Body>
 VW_INLINE void for_each_paired_tile(const Output& out, Index strip_number, const Placement& placement,
                                     Body body) {

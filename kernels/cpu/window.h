@@ -1,8 +1,8 @@
-// Interpolating a whole tile of points at once, one in each lane.
+// Interpolation of a whole tile of points at once, one in each lane.
 //
-// Neighbouring points sample neighbouring voxels, so one plain load gives a tap to every lane.
-// The tile reads a window just large enough for all its points' taps, and each lane has zero
-// weight where its own do not reach. Nothing is gathered, and nothing is summed across lanes.
+// Neighbouring points sample neighbouring voxels, so one plain load gives a tap to every lane. The tile reads
+// a window just large enough for all its points' taps, and each lane has zero weight where its own do not
+// reach. Nothing is gathered, and nothing is summed across lanes.
 #pragma once
 #include <algorithm>
 
@@ -15,10 +15,12 @@ struct TilePoints {
     Flags wanted;
 };
 
+// The box of source voxels that holds the taps of one or two tiles, and each lane's weights within it.
 template <int TAPS, int TILES = 1>
 class Window {
   public:
-    // With `slopes`, an axis keeps all its taps even where every point lies on a voxel.
+    // Finds the window and its weights. Some lane must be wanted. An axis along which every point lies on a
+    // voxel needs only one tap, unless `slopes` says that derivatives will be read.
     VW_INLINE Window(const Shape& shape, const Weights& table, const TilePoints (&tiles)[TILES], Edge edge,
                      bool slopes)
         : shape_(shape),
@@ -34,6 +36,7 @@ class Window {
                 const AxisIndex<Vec> index = tiles[tile].at.index(shape, axis, edge);
                 const AxisIndex<Vec>& own =
                     index_[tile][axis] = {ordered(index.cell), ordered(index.fraction)};
+                // Along x a load already gives each lane its own column, so that much is taken off.
                 cell[tile] = axis ? own.cell : own.cell - tile_columns();
                 lowest = (wanted_[tile] & (cell[tile] < lowest)) ? cell[tile] : lowest;
                 highest = (wanted_[tile] & (cell[tile] > highest)) ? cell[tile] : highest;
@@ -51,7 +54,8 @@ class Window {
         for (int axis = 0; tiled_ && axis < 3; ++axis) set_weights<false>(axis);
     }
 
-    // Each channel's values, or its slopes along axis `slope`, for each tile.
+    // Sets sums[tile][channel] to the values at the points, or to their slopes along axis `slope`. Lanes that
+    // are not wanted get 0.
     template <int CHANNELS>
     VW_INLINE void read(const float* data, int slope, Vec (*sums)[CHANNELS]) {
         unrolled<TILES, CHANNELS>([&](int tile, int c) VW_LAMBDA { sums[tile][c] = Vec{}; });
@@ -62,9 +66,11 @@ class Window {
   private:
     typedef WindowAxis<TILES> Axis;
 
-    // Where the two grids run opposite ways along x, lanes are put in the source's order.
+    // Returns the lanes in the source's order along x, which reverses each four where the two grids run
+    // opposite ways. Calling it again restores the output's order.
     VW_INLINE Vec ordered(Vec v) const { return backwards_ ? swapped<TILE_WIDTH - 1>(v) : v; }
 
+    // Sums the window for all lanes together, in passes of as many columns as fit in the registers.
     template <int CHANNELS>
     VW_INLINE void all_at_once(const float* data, int slope, Vec (*sums)[CHANNELS]) {
         constexpr int WIDEST = WIDEST_PASS<TILES>;
@@ -82,12 +88,14 @@ class Window {
         if (slope == 0 || slope == 1) set_weights<false>(slope);
     }
 
+    // Returns whether the window fits its tables, and is small enough to beat taking the points one by one.
     VW_INLINE bool is_compact() const {
         const int x = axes_[0].length, y = axes_[1].length, z = axes_[2].length;
         return std::max({x, y, z}) <= LONGEST_WINDOW && x * y * z <= 2 * LANES * (TAPS * TAPS * TAPS + 24);
     }
 
-    // Loads may run past the ends of a row, with no weight, but never out of the volume.
+    // Finds the rows and planes of the window that lie inside the volume, and returns whether they can be
+    // loaded. Loads may run past the ends of a row, where they get no weight, but never out of the volume.
     VW_INLINE bool find_rows() {
         corner_ = axes_[0].first;
         Index span = axes_[0].length - 1 + TILE_WIDTH;
@@ -103,6 +111,9 @@ class Window {
         return corner_ >= 0 && corner_ + span <= shape_.voxels();
     }
 
+    // Sets each lane's weight at every place of the window along one axis, or with SLOPE the weight's
+    // derivative. A lane's taps start at its lag, and its other places get 0. The weights along y also carry
+    // HEADROOM.
     template <bool SLOPE>
     __attribute__((noinline)) void set_weights(int axis) {
         Axis& along = axes_[axis];
@@ -122,6 +133,7 @@ class Window {
             unrolled<TAPS + 1>([&](int n) VW_LAMBDA {
                 along.weight[n][tile] = leads ? (n < TAPS ? weight[n] : Vec{}) : (n ? weight[n - 1] : Vec{});
             });
+            // Lanes that lag by more are moved on, one place at a time.
             for (int shift = 2; shift + TAPS <= along.length; ++shift) {
                 Vec(*shifted)[TILES] = along.weight + shift - 1;
                 const Flags moves = lag >= float(shift);
@@ -140,7 +152,9 @@ class Window {
             double_up_planes();
     }
 
-    // A plane's lanes share their loads, so they must agree on which of two planes they read.
+    // Pairs each of the window's first few planes with one of its last, so that one step reads both (see
+    // WindowRows). The four lanes in one plane of a tile share their loads, so they must agree on which of
+    // the two they read.
     VW_INLINE void double_up_planes() {
         Axis& z = axes_[2];
         Vec least = float(LONGEST_WINDOW) - Vec{}, most = {};
@@ -159,7 +173,7 @@ class Window {
         }
     }
 
-    // Moves the weight of rows or planes beyond a face onto the last one inside.
+    // Moves the weight of rows or planes beyond a face onto the nearest one inside.
     static void fold_rows(Axis& along) {
         for (int n = 0; n < along.length; ++n) {
             const int inside = clamp(n, along.begin, along.end - 1);
@@ -168,7 +182,8 @@ class Window {
         }
     }
 
-    // Walking inwards along x, moves the weight of taps beyond a face onto its voxel.
+    // Moves the weight of taps beyond a face along x onto that face's voxel, whose index is `face`. It starts
+    // at place `n` of the window, and walks inwards by `step`.
     VW_INLINE void fold(int tile, int n, int step, int face) {
         Axis& x = axes_[0];
         for (Vec carried = {}; n >= 0 && n < x.length; n += step) {
@@ -178,7 +193,8 @@ class Window {
         }
     }
 
-    // For points that lie far apart, or in the first and last corners of the volume.
+    // Interpolates each point by itself. This is for points that lie far apart, and for the first and last
+    // corners of the volume, where a window's loads would leave the array.
     template <int CHANNELS>
     __attribute__((noinline)) void one_by_one(const float* data, int slope, Vec (*sums)[CHANNELS]) const {
         for (int point = 0; point < TILES * LANES; ++point) {
@@ -194,13 +210,13 @@ class Window {
 
     const Shape shape_;
     const Weights& table_;
-    const bool backwards_;
+    const bool backwards_;  // the output's x runs against the source's
     Flags wanted_[TILES];
     AxisIndex<Vec> index_[TILES][3];
     Vec lag_[TILES][3];  // how far into the window each lane's taps start; -1 if it is not wanted
     Axis axes_[3];
     WindowRows<TILES> rows_ = {axes_[1], axes_[2]};
     Index corner_;  // the first voxel that is loaded
-    int taps_[3];
-    bool tiled_;
+    int taps_[3];   // TAPS, or 1 where every point lies on a voxel
+    bool tiled_;    // the window can be read all at once
 };

@@ -1,4 +1,7 @@
-// Each thread sums the products at one offset and one x, in one volume.
+// Sums the products of masked voxels that lie given offsets apart, each taken about its volume's mean.
+//
+// A thread sums over y and z for one x, one offset and one volume, so `out` is shaped (volume, offset, x).
+// Each of `means` is relative to its volume's value at the reference voxel.
 #include "../common/smoothness.h"
 #include "launch.h"
 

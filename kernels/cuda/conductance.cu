@@ -1,4 +1,8 @@
-// Each thread walks one column of one plane, and counts its voxels that still diffuse.
+// Finds the conductances for one step of a blur, from local_smoothness's `totals`, which may be null.
+//
+// A thread walks along y at one x and z. It writes `out` (axis, z, y, x), marks in `wanted` the voxels that
+// still diffuse, and leaves their number in `counts` (z, x). Outside the mask it writes nothing, so `out` and
+// `wanted` must start as zeros.
 #include "../common/smoothness.h"
 #include "launch.h"
 

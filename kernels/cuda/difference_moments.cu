@@ -1,4 +1,7 @@
-// Each thread sums one column of one plane. The partial sums are added in a fixed order later.
+// Sums the Moments of each volume over the mask, about the volume's value at the reference voxel.
+//
+// A thread sums along y at one x and z, so `out` is shaped (volume, z, x, MOMENTS). These partial sums are
+// added in a fixed order later.
 #include "../common/smoothness.h"
 #include "launch.h"
 

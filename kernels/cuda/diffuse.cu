@@ -1,4 +1,5 @@
-// One thread per voxel of each volume.
+// Takes one step of diffusion from `volumes` into `out`, with one thread for each voxel of each volume.
+// Outside the mask it writes nothing.
 #include "../common/smoothness.h"
 #include "launch.h"
 

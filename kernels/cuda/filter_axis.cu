@@ -1,4 +1,4 @@
-// One thread per voxel of each padded volume.
+// Filters volumes along one axis, with one thread for each voxel of each padded volume of the result.
 #include "../common/filter.h"
 #include "launch.h"
 
@@ -14,7 +14,7 @@ VW_KERNEL filter_axis(const FilterParams p, const float* __restrict__ source, fl
         float weight = 0.0f;
         VW_UNROLL  // indexing by k would copy the parameters to the stack
         for (int n = 0; n <= MAX_RADIUS; ++n) weight = n == k ? p.weight[n] : weight;
-        VW_NO_UNROLL
+        VW_NO_UNROLL  // the two taps at distance k, or the one at the centre
         for (int step = -k; step <= k; step += k ? 2 * k : 1) {
             const int x = source_index(p, 0, t.x + (p.axis == 0) * step),
                       y = source_index(p, 1, int(t.y) + (p.axis == 1) * step),

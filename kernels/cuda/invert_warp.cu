@@ -1,4 +1,7 @@
-// Each thread walks one column of a strip, predicting every row from those before it.
+// Inverts a warp at each output voxel's point.
+//
+// A thread walks along y through one strip at one x, and predicts each row's solution from those before it. A
+// GPU's strips are one plane deep. `tallies` gets each thread's Tally, as (strip, x, 3).
 #define VW_UNROLL_AXES VW_NO_UNROLL  // weighing three axes at once would take this kernel past 128 registers
 #include "../common/invert.h"
 #include "voxel.h"

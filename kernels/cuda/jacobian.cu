@@ -1,4 +1,6 @@
-// Each thread walks one column of a strip, and counts its own folds.
+// Maps the functionals of a warp's Jacobian, and counts the voxels where the warp folds.
+//
+// A thread walks along y through one strip at one x, and leaves its own count in `folds` (strip, x).
 #include "../common/jacobian.h"
 #include "launch.h"
 

@@ -1,5 +1,8 @@
-// Each thread sums one voxel's neighbourhood in every volume, about that voxel's own value. Neighbouring
-// threads read nearly the same voxels, so this needs no scratch memory and only one launch.
+// Estimates the classic FWHM in the neighbourhood of each `wanted` voxel, in every volume. It adds the widths
+// along x, y and z, in voxels, to the first three volumes of `totals`, and counts them in the other three.
+//
+// A thread sums one voxel's neighbourhood, about that voxel's own value. Neighbouring threads read nearly the
+// same voxels, so this needs no scratch memory and only one launch.
 #include "../common/smoothness.h"
 #include "launch.h"
 

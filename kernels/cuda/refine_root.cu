@@ -1,4 +1,6 @@
-// Each thread walks one column of a strip, and writes its own tally.
+// Takes one step towards the square root of a warp, from `root` into `out`.
+//
+// A thread walks along y through one strip at one x. `tallies` gets each thread's Tally, as (strip, x, 3).
 #include "../common/sampling.h"
 #include "voxel.h"
 

@@ -1,4 +1,4 @@
-// One thread per output voxel of each volume.
+// Resamples images with ITK's Gaussian mean or vote, with one thread for each output voxel of each volume.
 #include "../common/gaussian.h"
 #include "voxel.h"
 

@@ -1,4 +1,4 @@
-// One thread per output voxel of each volume.
+// Resamples images by separable interpolation, with one thread for each output voxel of each volume.
 #include "../common/sampling.h"
 #include "voxel.h"
 

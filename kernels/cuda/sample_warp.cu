@@ -1,4 +1,5 @@
-// One thread per output voxel; the three channels share their weights.
+// Samples a warp at each output voxel's point, with one thread for each. The three channels share their
+// weights.
 #include "../common/sampling.h"
 #include "voxel.h"
 

@@ -1,4 +1,7 @@
-// Each thread converts its share of one volume, and notes their range. `out` may be null.
+// Converts stored values to float32, and finds their range. If `out` is null, it only finds the range.
+//
+// A thread takes every CONVERTERS-th value of one volume, and leaves their least and greatest in `ranges`,
+// which is shaped (volume, thread, 2).
 #include "launch.h"
 
 VW_KERNEL to_floats(const ConvertParams p, const void* __restrict__ stored, float* __restrict__ out,

@@ -1,4 +1,8 @@
-// Each thread converts its share of one volume, and notes whether any value did not fit.
+// Converts float32 values to a short integer type, by rounding or truncating and then clipping. NaN becomes
+// 0.
+//
+// A thread takes every CONVERTERS-th value of one volume. It sets its place in `clipped` (volume, thread) to
+// 1 if any of them did not fit, or else to 0.
 #include "../common/maths.h"
 #include "launch.h"
 

@@ -1,5 +1,8 @@
-// Shrinks the partial sums of another kernel to a few, which the host then adds. Each thread takes one
-// column of one group, in a fixed order.
+// Shrinks the partial sums of another kernel to a few, which the host then adds. TotalsParams gives the
+// shapes.
+//
+// A thread takes one inner column of one group, which is every `groups`-th row. It adds them in a fixed
+// order.
 #include "launch.h"
 
 VW_KERNEL totals(const TotalsParams p, const float* __restrict__ partial, float* __restrict__ out,

@@ -1,4 +1,4 @@
-// One thread per output voxel of each volume.
+// Resamples label images by the trilinear vote, with one thread for each output voxel of each volume.
 #include "../common/labels.h"
 #include "voxel.h"
 

@@ -1,14 +1,15 @@
-// What a GPU thread works on: one output voxel.
+// The GPU's kind of Voxels for common/sampling.h, and the entry point that the image kernels share.
 #pragma once
 #include "../common/interpolate.h"
 #include "launch.h"
 
+// The one output voxel that a thread works on.
 struct Voxel {
     typedef float Lanes;
 
     const int real = 1;
-    const float index[3];
-    const Index element;
+    const float index[3];  // x, y and z in the whole grid, of which the output may be a slab
+    const Index element;   // its position in one volume of the output
 
     VW_INLINE Voxel(const Output& out, int x, int y, int z)
         : index{float(x), float(y), float(z + out.first_plane)}, element(out.shape.at(x, y, z)) {}
@@ -16,6 +17,8 @@ struct Voxel {
     VW_INLINE float read(const float* volume) const { return volume[element]; }
     VW_INLINE void write(float* volume, float value) const { volume[element] = value; }
 
+    // Sets `values` to each channel at a position, or to its slope along axis `slope`. They are 0 unless
+    // `wanted`.
     template <int TAPS, int CHANNELS>
     static VW_INLINE void sample(const float* data, const Shape& shape, const Weights& table,
                                  const Position<float>& at, Edge edge, bool wanted, float (&values)[CHANNELS],
@@ -25,6 +28,7 @@ struct Voxel {
         interpolate<TAPS>(data, shape, table, index, slope, wanted, values);
     }
 
+    // Returns function(the position's indices along x, y and z), or 0 unless `wanted`.
     template <class Function>
     static VW_INLINE float each_point(const Shape& shape, const Position<float>& at, bool wanted,
                                       Function function) {
@@ -33,6 +37,7 @@ struct Voxel {
         return wanted ? function(point) : 0.0f;
     }
 
+    // Sets along[axis][component] to a field's derivatives at a position, in mm per voxel.
     template <int TAPS>
     static VW_INLINE void slopes(const float* field, const Shape& shape, const Weights& table,
                                  const Position<float>& at, bool wanted, float (&along)[3][3]) {
@@ -45,7 +50,8 @@ struct Voxel {
     }
 };
 
-// An entry point that resamples images with `body`, which is a function of common/ such as sample_image_at.
+// Defines an entry point that resamples images, with one thread for each output voxel of each volume. `kind`
+// is VW_KERNEL or VW_LARGE_KERNEL, and `body` is a function of common/ such as sample_image_at.
 #define VW_IMAGE_KERNEL(kind, name, body)                                                                  \
     kind name(const ImageParams p, const float* __restrict__ source, const float* __restrict__ per_volume, \
               const float* __restrict__ offsets, const float* __restrict__ shifts,                         \

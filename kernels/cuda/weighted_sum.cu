@@ -1,4 +1,7 @@
-// Each thread walks one column of a strip, and notes its largest result. `out` may be one of the inputs.
+// Writes the weighted sum of two arrays. `second` may be null, and `out` may be one of the inputs.
+//
+// A thread walks along y through one strip at one x, and leaves its results' largest magnitude in `largest`
+// (strip, x).
 #include "../common/maths.h"
 #include "launch.h"
 
