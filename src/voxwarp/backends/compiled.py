@@ -26,19 +26,26 @@ from voxwarp.backends.weights import MAX_RADIUS
 from voxwarp.device_arrays import Array
 from voxwarp.grid import Matrix, Shape
 
+# The interpolations that have kernels of their own, and no table of weights.
 _UNWEIGHTED = {
     "label": kernels.VOTE_LABELS,
     "gaussian": kernels.SAMPLE_GAUSSIAN,
     "multilabel": kernels.SAMPLE_GAUSSIAN,
 }
+_TALLY_COLUMNS = 3  # of a Tally in kernels/common/sampling.h: the sum of squares, the worst, and the misses
+_WORST_COLUMN = 1
 
 
 def shape_of(array: Array) -> Shape:
+    """Return the size along x, y and z of an array that is shaped (channel, z, y, x)."""
     return array.shape[3], array.shape[2], array.shape[1]
 
 
 def add_partial_sums(partial: NDArray[np.float32], greatest: int | None) -> NDArray[np.float64]:
-    """(outer, count, inner) to (outer, inner). Column `greatest` takes the maximum instead."""
+    """Add partial sums shaped (outer, count, inner) into float64 totals shaped (outer, inner).
+
+    The inner column `greatest`, if there is one, gets the maximum in place of the sum.
+    """
     totals = partial.sum(axis=1, dtype=np.float64)
     if greatest is not None:
         totals[:, greatest] = partial[:, :, greatest].max(axis=1)
@@ -46,53 +53,70 @@ def add_partial_sums(partial: NDArray[np.float32], greatest: int | None) -> NDAr
 
 
 class CompiledBackend(ABC):
-    strip: tuple[int, int]  # the rows and planes in one task
+    """The primitives of `protocol.Backend`, each written as a call of a compiled kernel.
+
+    The protocol says what each computes. A subclass supplies the arrays, and launches the kernels. A kernel
+    that sums leaves partial sums, which are added afterwards in a fixed order, so that no result depends
+    on how the work was shared.
+    """
+
+    strip: tuple[int, int]  # how many rows and planes one task of the output has
 
     @property
     @abstractmethod
-    def xp(self) -> Any: ...
+    def xp(self) -> Any:
+        """The array namespace: numpy or cupy."""
 
     @abstractmethod
-    def to_device(self, array: Array) -> Array: ...
+    def to_device(self, array: Array) -> Array:
+        """Return a contiguous array of the same type on this device."""
 
     @abstractmethod
     def launch(self, kernel: Kernel, block: NDArray[Any], *arrays: Array | None) -> None:
-        """Run a kernel over all its work."""
+        """Run a kernel over all its work. `block` holds its parameters, as `params.pack` makes them."""
 
     @abstractmethod
     def _sums_per_task(self, nx: int) -> int:
-        """How many partial sums a kernel leaves for each strip or plane."""
+        """Return how many partial sums a kernel leaves for each strip or plane that is `nx` voxels wide."""
 
     @abstractmethod
     def _totals(self, partial: Array, greatest: int | None = None) -> NDArray[np.float64]:
-        """As `add_partial_sums`, from the device to the host."""
+        """Add the device's partial sums as `add_partial_sums` does, and return the totals on the host."""
 
     def _run(self, kernel: Kernel, /, *arrays: Array | None, **members: Any) -> None:
+        """Run a kernel on these arrays, with `members` packed as its parameters."""
         assert len(arrays) == len(kernel.arrays.split())
         self.launch(kernel, params.pack(kernel.struct, **members), *arrays)
 
     def _output(self, shape: Shape, first_plane: int = 0) -> tuple[Shape, int, int, int]:
+        """Return the members of the struct `Output`, for a grid or for a slab from `first_plane`."""
         return shape, *self.strip, first_plane
 
     def _empty(self, channels: int, shape: Shape) -> Array:
+        """Return an unset array (channel, z, y, x) on the device, for a `shape` given as (x, y, z)."""
         return self.xp.empty((channels, *shape[::-1]), np.float32)
 
     def _zeros(self, shape: tuple[int, ...]) -> Array:
         return self.xp.zeros(shape, np.float32)
 
     def _partial(self, outer: int, tasks: int, nx: int, inner: int) -> Array:
+        """Return room for partial sums (outer, count, inner), from so many strips or planes of width `nx`."""
         return self.xp.empty((outer, tasks * self._sums_per_task(nx), inner), np.float32)
 
     def _strip_partial(self, shape: Shape, inner: int) -> Array:
+        """Return room for `inner` columns of partial sums from the strips of a grid."""
         return self._partial(1, kernels.strip_count(shape, *self.strip), shape[0], inner)
 
     def _residual(self, partial: Array, shape: Shape) -> Residual:
-        squares, worst, misses = self._totals(partial, greatest=1)[0].tolist()
-        return Residual(math.sqrt(squares / math.prod(shape)), worst, round(misses), math.prod(shape))
+        """Return the residual over a whole grid, from the tallies that its strips left."""
+        squares, worst, misses = self._totals(partial, greatest=_WORST_COLUMN)[0].tolist()
+        voxels = math.prod(shape)
+        return Residual(rms=math.sqrt(squares / voxels), worst=worst, misses=round(misses), voxels=voxels)
 
     def _warp_members(
         self, field: Array, to_voxel: Matrix, points: Points, kernel: str, output: FieldOutput
     ) -> dict[str, Any]:
+        """Return the members of the struct `WarpParams` that all the warp kernels use."""
         anchor, shift = points.placement(to_voxel)
         return {
             "out": self._output(points.shape, points.first_plane),
@@ -100,15 +124,30 @@ class CompiledBackend(ABC):
             "placement": (anchor[:3], shift[:3]),
             "to_voxel": to_voxel[:3],
             "weights": params.weights_of(kernel),
-            **{name: matrix[:3] for name, matrix in vars(output).items()},
+            "of_displacement": output.of_displacement[:3],
+            "of_offset": output.of_offset[:3],
+            "of_voxel": output.of_voxel[:3],
         }
 
     def interleaved(self, volumes: Array) -> Array:
         return volumes
 
     def _resampler(self, volumes: Array, kernel: str) -> tuple[Kernel, Array]:
-        """The compiled kernel for an interpolation, and the array that it reads."""
+        """Return the compiled kernel for an interpolation, and the array that it should read."""
         return _UNWEIGHTED.get(kernel, kernels.SAMPLE_IMAGE), volumes
+
+    def _per_volume(self, count: int, points: Points, to_voxel: Matrix, options: ImageOptions) -> Array:
+        """Return a struct `VolumeParams` for each volume, as rows of float32 on the device."""
+        records = np.zeros(count, params.PER_VOLUME)
+        anchor, shift = points.placement(to_voxel)
+        records["placement"]["anchor"] = anchor[:, :3]
+        records["placement"]["shift"] = shift[:, :3]
+        if options.limits is None:
+            records["lowest"], records["highest"] = -LARGEST_FLOAT, LARGEST_FLOAT
+        else:
+            records["lowest"], records["highest"] = options.limits.T
+        records["gain"] = 1 if options.gains is None else options.gains
+        return self.to_device(records.view(np.float32).reshape(count, -1))
 
     def sample_image(
         self,
@@ -118,24 +157,30 @@ class CompiledBackend(ABC):
         kernel: str,
         options: ImageOptions | None = None,
     ) -> Array:
-        options, records = options or ImageOptions(), np.zeros(len(volumes), params.PER_VOLUME)
-        anchor, shift = points.placement(to_voxel)
-        records["placement"]["anchor"], records["placement"]["shift"] = anchor[:, :3], shift[:, :3]
-        records["lowest"], records["highest"] = (
-            (-LARGEST_FLOAT, LARGEST_FLOAT) if options.limits is None else options.limits.T
-        )
-        records["gain"] = 1 if options.gains is None else options.gains
-        per_volume = self.to_device(records.view(np.float32).reshape(len(volumes), -1))
+        options = options or ImageOptions()
+        per_volume = self._per_volume(len(volumes), points, to_voxel, options)
         out = self._empty(len(volumes), points.shape)
+        resampler, source = self._resampler(volumes, kernel)
+        # The kernels that use no weights are still given a valid table, since the CPU's binding checks it.
+        weights = params.weights_of("linear" if kernel in _UNWEIGHTED else kernel)
         self._run(
-            *self._resampler(volumes, kernel),
-            *(per_volume, points.offsets, options.shifts, options.scale, out),
+            resampler,
+            source,
+            per_volume,
+            points.offsets,
+            options.shifts,
+            options.scale,
+            out,
             out=self._output(points.shape, points.first_plane),
             source=shape_of(volumes),
             volumes=len(volumes),
-            weights=params.weights_of("linear" if kernel in _UNWEIGHTED else kernel),
+            weights=weights,
+            margin=options.margin,
+            fill=options.fill,
+            shift_axis=options.shift_axis,
+            sigma=options.sigma,
+            cutoff=options.cutoff,
             vote=kernel == "multilabel",
-            **{name: getattr(options, name) for name in ("margin", "fill", "shift_axis", "sigma", "cutoff")},
         )
         return out
 
@@ -144,9 +189,11 @@ class CompiledBackend(ABC):
     ) -> Array:
         nx, ny, nz = (size + 2 * more for size, more in zip(shape_of(volumes), pad, strict=True))
         out = self._empty(len(volumes), (nx, ny, nz))
+        unused_weights = [0] * (MAX_RADIUS + 1 - len(weights))
         self._run(
             kernels.FILTER_AXIS,
-            *(volumes, out),
+            volumes,
+            out,
             source=shape_of(volumes),
             volumes=len(volumes),
             pad=pad,
@@ -154,7 +201,7 @@ class CompiledBackend(ABC):
             fill=fill or 0,
             axis=axis,
             radius=len(weights) - 1,
-            weight=[*weights, *[0] * (MAX_RADIUS + 1 - len(weights))],
+            weight=[*weights, *unused_weights],
         )
         return out
 
@@ -184,7 +231,8 @@ class CompiledBackend(ABC):
         tolerance: float,
     ) -> tuple[Array, Residual]:
         members = self._warp_members(field, to_voxel, points, kernel, output)
-        out, partial = self._empty(3, points.shape), self._strip_partial(points.shape, 3)
+        out = self._empty(3, points.shape)
+        partial = self._strip_partial(points.shape, _TALLY_COLUMNS)
         self._run(kernels.INVERT_WARP, field, points.offsets, out, partial, tolerance=tolerance, **members)
         return out, self._residual(partial, points.shape)
 
@@ -199,8 +247,9 @@ class CompiledBackend(ABC):
     ) -> tuple[Array, Residual]:
         points = Points(shape_of(root), np.asarray(np.linalg.inv(to_voxel), float))
         members = self._warp_members(root, to_voxel, points, kernel, FieldOutput.total())
-        out = self._empty(3, points.shape) if out is None else out
-        partial = self._strip_partial(points.shape, 3)
+        if out is None:
+            out = self._empty(3, points.shape)
+        partial = self._strip_partial(points.shape, _TALLY_COLUMNS)
         self._run(kernels.REFINE_ROOT, root, square, out, partial, tolerance=tolerance, **members)
         return out, self._residual(partial, points.shape)
 
@@ -208,38 +257,47 @@ class CompiledBackend(ABC):
         self, fields: Sequence[Array], weights: Sequence[float], out: Array | None = None
     ) -> tuple[Array, float]:
         channels, nz, ny, nx = fields[0].shape
-        out = self._empty(channels, (nx, ny, nz)) if out is None else out
+        if out is None:
+            out = self._empty(channels, (nx, ny, nz))
+        # The kernel takes one volume, so the channels are stacked along z.
         shape = (nx, ny, nz * channels)
-        first, second, result = (
-            None if array is None else array.reshape(1, *shape[::-1])
-            for array in (fields[0], fields[1] if len(fields) > 1 else None, out)
-        )
+        stacked = (1, *shape[::-1])
+        first = fields[0].reshape(stacked)
+        second = fields[1].reshape(stacked) if len(fields) > 1 else None
         partial = self._strip_partial(shape, 1)
         self._run(
             kernels.WEIGHTED_SUM,
-            *(first, second, result, partial),
+            first,
+            second,
+            out.reshape(stacked),
+            partial,
             out=self._output(shape),
             first_weight=weights[0],
             second_weight=weights[-1],
         )
-        return out, float(self._totals(partial, greatest=0)[0, 0])
+        largest = float(self._totals(partial, greatest=0)[0, 0])
+        return out, largest
 
     def jacobian(
         self, field: Array, to_voxel: Matrix, names: Sequence[str], stencil: str, planes: range | None = None
     ) -> tuple[Array, int]:
         planes = planes or range(field.shape[1])
         shape = (field.shape[3], field.shape[2], len(planes))
-        out, partial = self._empty(len(names), shape), self._strip_partial(shape, 1)
+        out = self._empty(len(names), shape)
+        partial = self._strip_partial(shape, 1)
         self._run(
             kernels.JACOBIAN,
-            *(field, out, partial),
+            field,
+            out,
+            partial,
             out=self._output(shape, planes.start),
             field=shape_of(field),
             to_voxel=to_voxel[:3],
             stencil=STENCILS.index(stencil),
             slot=[names.index(name) if name in names else -1 for name in FUNCTIONALS],
         )
-        return out, round(self._totals(partial)[0, 0])
+        folds = round(self._totals(partial)[0, 0])
+        return out, folds
 
     def _run_on_box(
         self,
@@ -250,6 +308,11 @@ class CompiledBackend(ABC):
         offsets: NDArray[np.int32] | None = None,
         **members: Any,
     ) -> None:
+        """Run a smoothness kernel on volumes in a padded box.
+
+        `offsets` is the host's copy of the kernel's table of offsets, if it takes one. It gives the members
+        `entries` and `reach`.
+        """
         if offsets is not None:
             members.update(entries=len(offsets), reach=np.abs(offsets).max(axis=0))
         self._run(kernel, volumes, *arrays, box=shape_of(volumes), volumes=len(volumes), **members)
@@ -257,21 +320,26 @@ class CompiledBackend(ABC):
     def conductance(
         self, mask: Array, totals: Array | None, rates: Sequence[AxisRate]
     ) -> tuple[Array, Array, int]:
-        nx, _, nz = shape = shape_of(mask)
-        out, wanted = (self._zeros((channels, *shape[::-1])) for channels in (3, 1))
+        shape = shape_of(mask)
+        nx, ny, nz = shape
+        # The kernel writes only in or near the mask, so these must start as zeros.
+        out = self._zeros((3, nz, ny, nx))
+        wanted = self._zeros((1, nz, ny, nx))
         partial = self._partial(1, nz, nx, 1)
-        self._run(
-            kernels.CONDUCTANCE, mask, totals, out, wanted, partial, box=shape, axis=list(map(tuple, rates))
-        )
-        return out, wanted, round(self._totals(partial)[0, 0])
+        axes = [tuple(rate) for rate in rates]
+        self._run(kernels.CONDUCTANCE, mask, totals, out, wanted, partial, box=shape, axis=axes)
+        still_diffusing = round(self._totals(partial)[0, 0])
+        return out, wanted, still_diffusing
 
     def diffuse(self, volumes: Array, mask: Array, steps: Sequence[Array]) -> None:
-        now, spare = volumes, self._zeros(volumes.shape)
+        # Each step reads one array and writes the other.
+        current = volumes
+        spare = self._zeros(volumes.shape)
         for conductance in steps:
-            self._run_on_box(kernels.DIFFUSE, now, mask, conductance, spare)
-            now, spare = spare, now
-        if now is not volumes:
-            self.xp.copyto(volumes, now)
+            self._run_on_box(kernels.DIFFUSE, current, mask, conductance, spare)
+            current, spare = spare, current
+        if current is not volumes:
+            self.xp.copyto(volumes, current)
 
     def difference_moments(self, volumes: Array, mask: Array, reference: Shape) -> NDArray[np.float64]:
         nx, _, nz = shape_of(volumes)
@@ -286,6 +354,10 @@ class CompiledBackend(ABC):
         self._run_on_box(kernels.LOCAL_SMOOTHNESS, volumes, mask, wanted, table, totals, offsets=columns)
 
     def _partial_products(self, sums: int, box: Shape) -> Array:
+        """Return room for the autocorrelation's partial sums, as a GPU leaves them: (sum, x, 1).
+
+        There is one sum for each volume and offset.
+        """
         return self._partial(sums, 1, box[0], 1)
 
     def autocorrelation(
@@ -297,8 +369,14 @@ class CompiledBackend(ABC):
         offsets: NDArray[np.int32],
     ) -> NDArray[np.float64]:
         partial = self._partial_products(len(volumes) * len(offsets), shape_of(volumes))
-        tables = self.to_device(means.astype(np.float32)), self.to_device(offsets)
         self._run_on_box(
-            kernels.AUTOCORRELATION, volumes, mask, *tables, partial, offsets=offsets, reference=reference
+            kernels.AUTOCORRELATION,
+            volumes,
+            mask,
+            self.to_device(means.astype(np.float32)),
+            self.to_device(offsets),
+            partial,
+            offsets=offsets,
+            reference=reference,
         )
         return self._totals(partial).reshape(len(volumes), -1)

@@ -1,6 +1,7 @@
 """Each compiled kernel, declared once: what it takes, and how its work is divided on a CPU and on a GPU.
 
 A kernel's name is that of its file in kernels/cuda, and of its function in kernels/cpu/binding.cpp.
+Throughout, `p` is the record of a kernel's parameters, as params.py lays it out.
 """
 
 from collections.abc import Callable
@@ -12,162 +13,264 @@ from voxwarp.backends import params
 from voxwarp.frozen import frozen
 
 Params: TypeAlias = Any  # one record of the kernel's struct
-Extent: TypeAlias = tuple[int, int, int]
+Extent: TypeAlias = tuple[int, int, int]  # GPU threads along x, y and the rest, as in kernels/cuda/launch.h
 
 # Pieces of work this size return in a fraction of a second, so that Ctrl-C is answered.
-PIECE_POINTS, PIECE_TERMS = 1 << 18, 1 << 27
+PIECE_POINTS = 1 << 18  # output voxels, for the kernels that interpolate
+PIECE_TERMS = 1 << 27  # terms of a sum, for the smoothness kernels
+_PIECE_PRODUCTS = 32 * PIECE_TERMS  # for the autocorrelation, whose terms cost much less
+_MOST_LANES = 16  # in a CPU's vector
 
 
 class Tasks(NamedTuple):
+    """How many tasks a CPU kernel has, and how threads share them. A piece is a range of tasks."""
+
     total: int
-    longest_piece: int  # the most that a thread takes at once
+    longest_piece: int  # the most tasks that a thread takes at once
     pieces_per_thread: int = 8
 
 
 @frozen
 class Kernel:
+    """A compiled kernel. `cpu_tasks` or `gpu_threads` is None if that kind of device does not have it."""
+
     name: str
-    struct: np.dtype[Any]
-    arrays: str  # their names, in order; those that end in ? may be None
+    struct: np.dtype[Any]  # the layout of its parameters
+    arrays: str  # the names of its arrays, in order; those that end in ? may be None
     cpu_tasks: Callable[[Params], Tasks] | None
-    gpu_threads: Callable[[Params], Extent] | None  # along x, y and the rest, as in kernels/cuda/launch.h
+    gpu_threads: Callable[[Params], Extent] | None
     by_taps: bool = False  # a GPU compiles it once for each number of taps
 
 
+def _divide_up(count: int, size: int) -> int:
+    """Return how many parts of `size` it takes to hold `count` things."""
+    return -(-int(count) // int(size))
+
+
 def strip_count(shape: Any, rows: int, planes: int) -> int:
-    return -(-int(shape[1]) // int(rows)) * -(-int(shape[2]) // int(planes))
+    """Return how many strips cover a grid of `shape` (x, y, z), if each has so many rows and planes."""
+    return _divide_up(shape[1], rows) * _divide_up(shape[2], planes)
+
+
+# How the work is divided on a CPU.
 
 
 def _strips(p: Params, volumes: int = 1) -> Tasks:
+    """Return a task for each strip of the output, in each of so many volumes."""
     shape, rows, planes, _ = p["out"].item()
-    return Tasks(strip_count(shape, rows, planes) * volumes, PIECE_POINTS // (int(shape[0]) * rows * planes))
+    voxels_per_strip = int(shape[0]) * rows * planes
+    return Tasks(strip_count(shape, rows, planes) * volumes, longest_piece=PIECE_POINTS // voxels_per_strip)
 
 
 def _strips_of_each_volume(p: Params) -> Tasks:
     return _strips(p, int(p["volumes"]))
 
 
-def _groups(p: Params) -> int:
-    return -(-int(p["volumes"]) // params.SERIES_GROUP)
+def _series_groups(p: Params) -> int:
+    """Return how many groups the volumes make when they are interleaved."""
+    return _divide_up(p["volumes"], params.SERIES_GROUP)
+
+
+def _box_planes(p: Params, pieces_per_thread: int = 8) -> Tasks:
+    """Return a task for each plane of a smoothness kernel's box."""
+    nx, ny, nz = p["box"].tolist()
+    volumes = max(int(p["volumes"]), _MOST_LANES)  # fewer may cost as much as a full vector
+    terms_per_plane = nx * ny * volumes * max(int(p["entries"]), 1)
+    return Tasks(nz, longest_piece=PIECE_TERMS // terms_per_plane, pieces_per_thread=pieces_per_thread)
+
+
+def _planes_of_each_group(p: Params) -> Tasks:
+    """Return the autocorrelation's tasks: one for each plane of each group of volumes.
+
+    A piece must also read the planes within its reach, so pieces are few and long.
+    """
+    nx, ny, nz = p["box"].tolist()
+    groups = _divide_up(p["volumes"], params.ACF_GROUP)
+    products_per_task = nx * ny * params.ACF_GROUP * max(int(p["entries"]), 1)
+    return Tasks(nz * groups, longest_piece=_PIECE_PRODUCTS // products_per_task, pieces_per_thread=1)
+
+
+# How the work is divided on a GPU.
 
 
 def _voxels(shape: Any, volumes: int = 1) -> Extent:
+    """Return a thread for each voxel of so many volumes, which are stacked along z."""
     nx, ny, nz = shape.tolist()
     return nx, ny, nz * int(volumes)
 
 
 def _output_voxels(p: Params) -> Extent:
+    """Return a thread for each output voxel of each volume."""
     return _voxels(p["out"]["shape"], p["volumes"])
 
 
 def _strip_columns(p: Params) -> Extent:
+    """Return a thread for each x of each strip. It walks along y through the strip's rows."""
     return int(p["out"]["shape"][0]), _strips(p).total, 1
 
 
-def _box_planes(p: Params, pieces_per_thread: int = 8) -> Tasks:
-    nx, ny, nz = p["box"].tolist()
-    terms = nx * ny * max(int(p["volumes"]), 16) * max(int(p["entries"]), 1)
-    return Tasks(nz, PIECE_TERMS // terms, pieces_per_thread)
-
-
-def _planes_of_each_group(p: Params) -> Tasks:
-    """Each piece also reads the planes within its reach, so they are few and long."""
-    nx, ny, nz = p["box"].tolist()
-    longest = PIECE_TERMS * 32 // (nx * ny * params.ACF_GROUP * max(int(p["entries"]), 1))
-    return Tasks(nz * -(-int(p["volumes"]) // params.ACF_GROUP), longest, 1)
-
-
 def _padded_voxels(p: Params) -> Extent:
+    """Return a thread for each voxel of a filter's padded result."""
     return _voxels(p["source"] + 2 * p["pad"], p["volumes"])
 
 
 def _converters(p: Params) -> Extent:
+    """Return the fixed number of threads that convert each volume."""
     return params.CONVERTERS, int(p["volumes"]), 1
 
 
 _IMAGE_ARRAYS = "source per_volume offsets? shifts? scale? out"
 
 SAMPLE_IMAGE = Kernel(
-    "sample_image", params.IMAGE, _IMAGE_ARRAYS, _strips_of_each_volume, _output_voxels, True
+    "sample_image",
+    params.IMAGE,
+    _IMAGE_ARRAYS,
+    cpu_tasks=_strips_of_each_volume,
+    gpu_threads=_output_voxels,
+    by_taps=True,
 )
 # A GPU's threads gain nothing from sharing weights among volumes, so these two are the CPU's alone.
 INTERLEAVE = Kernel(
-    "interleave", params.IMAGE, "source out", lambda p: Tasks(_groups(p) * int(p["source"][2]), 16), None
+    "interleave",
+    params.IMAGE,
+    "source out",
+    cpu_tasks=lambda p: Tasks(_series_groups(p) * int(p["source"][2]), longest_piece=16),
+    gpu_threads=None,
 )
-SAMPLE_SERIES = Kernel("sample_series", params.IMAGE, _IMAGE_ARRAYS, lambda p: _strips(p, _groups(p)), None)
-VOTE_LABELS = Kernel("vote_labels", params.IMAGE, _IMAGE_ARRAYS, _strips_of_each_volume, _output_voxels)
+SAMPLE_SERIES = Kernel(
+    "sample_series",
+    params.IMAGE,
+    _IMAGE_ARRAYS,
+    cpu_tasks=lambda p: _strips(p, _series_groups(p)),
+    gpu_threads=None,
+)
+VOTE_LABELS = Kernel(
+    "vote_labels",
+    params.IMAGE,
+    _IMAGE_ARRAYS,
+    cpu_tasks=_strips_of_each_volume,
+    gpu_threads=_output_voxels,
+)
 SAMPLE_GAUSSIAN = Kernel(
     "sample_gaussian",
     params.IMAGE,
     _IMAGE_ARRAYS,
-    lambda p: Tasks(_strips_of_each_volume(p).total, 1),
-    _output_voxels,
+    cpu_tasks=lambda p: Tasks(_strips_of_each_volume(p).total, longest_piece=1),
+    gpu_threads=_output_voxels,
 )
 FILTER_AXIS = Kernel(
-    "filter_axis", params.FILTER, "source out", lambda p: Tasks(_padded_voxels(p)[2], 64), _padded_voxels
+    "filter_axis",
+    params.FILTER,
+    "source out",
+    cpu_tasks=lambda p: Tasks(_padded_voxels(p)[2], longest_piece=64),  # the planes of all its volumes
+    gpu_threads=_padded_voxels,
 )
 SAMPLE_WARP = Kernel(
-    "sample_warp", params.WARP, "field offsets? out", _strips, lambda p: _voxels(p["out"]["shape"]), True
+    "sample_warp",
+    params.WARP,
+    "field offsets? out",
+    cpu_tasks=_strips,
+    gpu_threads=lambda p: _voxels(p["out"]["shape"]),
+    by_taps=True,
 )
-INVERT_WARP = Kernel("invert_warp", params.WARP, "field offsets? out partial", _strips, _strip_columns, True)
-REFINE_ROOT = Kernel("refine_root", params.WARP, "root square out partial", _strips, _strip_columns, True)
-WEIGHTED_SUM = Kernel("weighted_sum", params.SUM, "first second? out partial", _strips, _strip_columns)
-JACOBIAN = Kernel("jacobian", params.JACOBIAN, "field out partial", _strips, _strip_columns)
+INVERT_WARP = Kernel(
+    "invert_warp",
+    params.WARP,
+    "field offsets? out partial",
+    cpu_tasks=_strips,
+    gpu_threads=_strip_columns,
+    by_taps=True,
+)
+REFINE_ROOT = Kernel(
+    "refine_root",
+    params.WARP,
+    "root square out partial",
+    cpu_tasks=_strips,
+    gpu_threads=_strip_columns,
+    by_taps=True,
+)
+WEIGHTED_SUM = Kernel(
+    "weighted_sum",
+    params.SUM,
+    "first second? out partial",
+    cpu_tasks=_strips,
+    gpu_threads=_strip_columns,
+)
+JACOBIAN = Kernel(
+    "jacobian",
+    params.JACOBIAN,
+    "field out partial",
+    cpu_tasks=_strips,
+    gpu_threads=_strip_columns,
+)
 CONDUCTANCE = Kernel(
     "conductance",
     params.RATES,
     "mask totals? out wanted partial",
-    lambda p: Tasks(int(p["box"][2]), 64, 2),
-    lambda p: (int(p["box"][0]), int(p["box"][2]), 1),
+    cpu_tasks=lambda p: Tasks(int(p["box"][2]), longest_piece=64, pieces_per_thread=2),
+    gpu_threads=lambda p: (int(p["box"][0]), int(p["box"][2]), 1),
 )
 DIFFUSE = Kernel(
     "diffuse",
     params.BOX,
     "volumes mask conductance out",
-    _box_planes,
-    lambda p: _voxels(p["box"], p["volumes"]),
+    cpu_tasks=_box_planes,
+    gpu_threads=lambda p: _voxels(p["box"], p["volumes"]),
 )
 DIFFUSE_IN_PLACE = Kernel(
     "diffuse_in_place",
     params.BOX,
     "volumes runs conductance",
-    lambda p: Tasks(int(p["volumes"]), 64, 1),
-    None,
+    cpu_tasks=lambda p: Tasks(int(p["volumes"]), longest_piece=64, pieces_per_thread=1),
+    gpu_threads=None,
 )
 DIFFERENCE_MOMENTS = Kernel(
     "difference_moments",
     params.BOX,
     "volumes mask partial",
-    _box_planes,
-    lambda p: (int(p["box"][0]), int(p["box"][2]), int(p["volumes"])),
+    cpu_tasks=_box_planes,
+    gpu_threads=lambda p: (int(p["box"][0]), int(p["box"][2]), int(p["volumes"])),
 )
 LOCAL_SMOOTHNESS = Kernel(
     "local_smoothness",
     params.BOX,
     "volumes mask wanted columns totals",
-    lambda p: _box_planes(p, pieces_per_thread=2),  # each piece also reads a halo of planes
-    lambda p: _voxels(p["box"]),
+    cpu_tasks=lambda p: _box_planes(p, pieces_per_thread=2),  # each piece also reads the planes around it
+    gpu_threads=lambda p: _voxels(p["box"]),
 )
 AUTOCORRELATION = Kernel(
     "autocorrelation",
     params.BOX,
     "volumes mask means offsets partial",
-    _planes_of_each_group,
-    lambda p: (int(p["box"][0]), int(p["entries"]), int(p["volumes"])),
+    cpu_tasks=_planes_of_each_group,
+    gpu_threads=lambda p: (int(p["box"][0]), int(p["entries"]), int(p["volumes"])),
 )
 # A CPU's kernels leave few enough partial sums for NumPy to add.
 TOTALS = Kernel(
     "totals",
     params.TOTALS,
     "partial out",
-    None,
-    lambda p: (int(p["groups"] * p["inner"]), int(p["outer"]), 1),
+    cpu_tasks=None,
+    gpu_threads=lambda p: (int(p["groups"] * p["inner"]), int(p["outer"]), 1),
 )
 
 # NumPy does these two on a CPU.
-TO_FLOATS = Kernel("to_floats", params.CONVERT, "stored out? ranges", None, _converters)
-TO_INTEGERS = Kernel("to_integers", params.CONVERT, "values out clipped", None, _converters)
+TO_FLOATS = Kernel(
+    "to_floats",
+    params.CONVERT,
+    "stored out? ranges",
+    cpu_tasks=None,
+    gpu_threads=_converters,
+)
+TO_INTEGERS = Kernel(
+    "to_integers",
+    params.CONVERT,
+    "values out clipped",
+    cpu_tasks=None,
+    gpu_threads=_converters,
+)
 
+# Every kernel above that a GPU has, by name.
 GPU_KERNELS = {
     kernel.name: kernel
     for kernel in list(globals().values())

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from voxwarp.errors import VoxwarpError
 
 FOLDER = Path(__file__).with_name("compiled_kernels")
-BUILDS = ("baseline", "avx2", "avx512")
-MOST_AXES = 5  # as in kernels/cpu/binding.cpp
+BUILDS = ("baseline", "avx2", "avx512")  # slowest first
+MOST_AXES = 5  # of an array, as in kernels/cpu/binding.cpp
+_NUMBERS_PER_ARRAY = 4 + MOST_AXES  # its address, type, whether it is writable, its axes, and their sizes
 _CURE = (
     "To mend it, install g++ 10 or newer or let pip reach the ziglang package, then run "
     "pip install --force-reinstall --no-cache-dir . in voxwarp's source"
@@ -22,11 +23,12 @@ _CURE = (
 
 
 class NotCompiled(VoxwarpError):
-    """Its message gives the cause and the cure."""
+    """The CPU kernels are missing or do not load. The message gives the cause and the cure."""
 
 
 @functools.cache
 def load(build: str) -> ctypes.CDLL:
+    """Return the shared library of one of BUILDS, or raise `NotCompiled`."""
     path = FOLDER / f"{build}.so"
     try:
         return ctypes.CDLL(os.fspath(path))
@@ -39,17 +41,21 @@ def load(build: str) -> ctypes.CDLL:
 
 
 def runnable_builds() -> tuple[str, ...]:
-    """Those that this CPU can run, fastest last."""
+    """Return the builds that this CPU can run, fastest last."""
     return BUILDS[: 1 + _vector_level(load("baseline"))]
 
 
 @functools.cache
 def _vector_level(library: ctypes.CDLL) -> int:
-    """Asking the CPU is slow in a virtual machine."""
+    """Return the index in BUILDS of the widest build that this CPU can run.
+
+    The answer is cached, because asking the CPU is slow in a virtual machine.
+    """
     return library.voxwarp_vector_level()
 
 
 def default_build() -> str:
+    """Return the build that VOXWARP_CPU_BUILD names, or else the fastest that this CPU can run."""
     builds = runnable_builds()
     build = os.environ.get("VOXWARP_CPU_BUILD") or builds[-1]
     if build not in builds:
@@ -58,35 +64,52 @@ def default_build() -> str:
 
 
 def _described(array: NDArray[Any] | None) -> list[int]:
+    """Return the numbers of the struct `Described` in kernels/cpu/binding.cpp, for an array or for None."""
     if array is None:
-        return [0] * (4 + MOST_AXES)
+        return [0] * _NUMBERS_PER_ARRAY
     flags = array.flags
     usable = flags.c_contiguous and flags.aligned and array.dtype.isnative
-    shape = (*array.shape, *[0] * MOST_AXES)[:MOST_AXES]
-    return [array.ctypes.data, ord(array.dtype.char) * usable, flags.writeable, array.ndim, *shape]
+    type_letter = ord(array.dtype.char) if usable else 0  # the kernel refuses a type of 0
+    shape = (list(array.shape) + [0] * MOST_AXES)[:MOST_AXES]
+    return [array.ctypes.data, type_letter, flags.writeable, array.ndim, *shape]
 
 
 def bound(build: str, name: str, arrays: Sequence[NDArray[Any] | None]) -> Callable[[int, int], None]:
-    """A function that runs a kernel's tasks from `first` to `end` on these arrays, without the GIL."""
+    """Return a function `run(first, end)` that does a range of a kernel's tasks on these arrays.
+
+    It releases the GIL, so several threads may call it at once. It raises ValueError if the kernel refuses
+    its arguments, and MemoryError if the kernel runs out of memory.
+    """
     function = getattr(load(build), f"voxwarp_{name}")
     function.restype = ctypes.c_char_p
     numbers = [number for array in arrays for number in _described(array)]
     table = (ctypes.c_int64 * len(numbers))(*numbers)
 
     def run(first: int, end: int) -> None:
-        if problem := function(table, *map(ctypes.c_int64, (len(arrays), first, end))):
-            raise (MemoryError if problem == b"out of memory" else ValueError)(f"{name}: {problem.decode()}")
+        # The table holds only addresses. Using `arrays` here is what keeps their memory alive.
+        problem = function(table, ctypes.c_int64(len(arrays)), ctypes.c_int64(first), ctypes.c_int64(end))
+        if not problem:
+            return
+        message = f"{name}: {problem.decode()}"
+        if problem == b"out of memory":
+            raise MemoryError(message)
+        raise ValueError(message)
 
     return run
 
 
 def deflated_floats(data: bytes | memoryview) -> memoryview | None:
-    """Noisy float32 values as blocks of a deflate stream; None where a general compressor should be used."""
-    floats, size = np.frombuffer(data, np.float32), np.zeros(1, np.int32)
-    out = np.empty(7 * len(floats) + 256, np.uint8)  # as in kernels/cpu/kernels.h
+    """Compress noisy float32 values into blocks of a deflate stream.
+
+    Return None where a general compressor should be used: the values are not noisy, or there are no kernels.
+    """
+    floats = np.require(np.frombuffer(data, np.float32), requirements=["ALIGNED"])
+    out = np.empty(7 * len(floats) + 256, np.uint8)  # most_deflated_bytes, in kernels/cpu/kernels.h
+    bytes_written = np.zeros(1, np.int32)
     try:
-        bound(default_build(), "deflate_floats", (np.require(floats, requirements="A"), out, size))(0, 1)
+        run = bound(default_build(), "deflate_floats", (floats, out, bytes_written))
+        run(0, 1)  # all the values are one task
     except VoxwarpError:  # there are no kernels
         return None
-    out.resize(size[0], refcheck=False)
-    return out.data if size[0] else None
+    out.resize(bytes_written[0], refcheck=False)
+    return out.data if bytes_written[0] else None

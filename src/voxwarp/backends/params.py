@@ -1,4 +1,7 @@
-"""The parameter blocks of kernels/common/params.h, as NumPy record types."""
+"""The parameter blocks of kernels/common/params.h, as NumPy record types.
+
+That header says what each member means. The two must agree member for member, and a test compares them.
+"""
 
 import functools
 from typing import Any
@@ -9,12 +12,22 @@ from numpy.typing import NDArray
 from voxwarp.backends.protocol import FUNCTIONALS, AxisRate
 from voxwarp.backends.weights import MAX_RADIUS, MAX_TAPS, MAX_TERMS, SPLINE_ORDERS, TAPS, polynomials
 
-_INT, _FLOAT = np.int32, np.float32
-SERIES_GROUP, SERIES_PAD, ACF_GROUP = 8, 8, 16  # as in kernels/cpu/kernels.h
-_TRIPLE, _MATRIX = (_INT, 3), (_FLOAT, (3, 4))
+# As in kernels/cpu/kernels.h.
+SERIES_GROUP = 8  # volumes that are interleaved together
+SERIES_PAD = 8  # voxels added at each end of an interleaved row
+ACF_GROUP = 16  # volumes in one task of the autocorrelation
+
+# As in kernels/common/params.h.
+CONVERTERS = 512  # GPU threads that share the conversion of one volume
+
+_INT = np.int32
+_FLOAT = np.float32
+_TRIPLE = (_INT, 3)  # x, y and z
+_MATRIX = (_FLOAT, (3, 4))  # the top three rows of an affine matrix
 
 
 def _struct(**members: Any) -> np.dtype[Any]:
+    """Return the record type that has these members, in this order, with no padding."""
     return np.dtype(list(members.items()))
 
 
@@ -38,7 +51,10 @@ WARP = _struct(
     out=OUTPUT,
     field=_TRIPLE,
     placement=PLACEMENT,
-    **dict.fromkeys(("of_displacement", "of_offset", "of_voxel", "to_voxel"), _MATRIX),
+    of_displacement=_MATRIX,
+    of_offset=_MATRIX,
+    of_voxel=_MATRIX,
+    to_voxel=_MATRIX,
     weights=WEIGHTS,
     margin=_FLOAT,
     tolerance=_FLOAT,
@@ -57,12 +73,12 @@ FILTER = _struct(
 )
 SUM = _struct(out=OUTPUT, first_weight=_FLOAT, second_weight=_FLOAT)
 CONVERT = _struct(shape=_TRIPLE, volumes=_INT, type=_INT, lowest=_FLOAT, highest=_FLOAT, slack=_FLOAT)
-CONVERTERS = 512
 TOTALS = _struct(outer=_INT, count=_INT, inner=_INT, groups=_INT, greatest=_INT)
 BOX = _struct(box=_TRIPLE, volumes=_INT, entries=_INT, reach=_TRIPLE, reference=_TRIPLE)
 AXIS_RATE = _struct(**dict.fromkeys(AxisRate._fields, _FLOAT))
 RATES = _struct(box=_TRIPLE, axis=(AXIS_RATE, 3))
 
+# Each record type, under the name of its struct in C++.
 STRUCTS = {
     "Weights": WEIGHTS,
     "Placement": PLACEMENT,
@@ -82,7 +98,7 @@ STRUCTS = {
 
 
 def pack(struct: np.dtype[Any], **members: Any) -> NDArray[Any]:
-    """An array of one record, which CuPy passes by value. Members left out are zero."""
+    """Return an array of one record, which CuPy passes by value. Members that are left out are zero."""
     block = np.zeros(1, struct)
     for name, value in members.items():
         block[name][0] = value
@@ -91,5 +107,13 @@ def pack(struct: np.dtype[Any], **members: Any) -> NDArray[Any]:
 
 @functools.cache
 def weights_of(kernel: str) -> tuple[int, int, bool, NDArray[np.float64]]:
-    degree = 0 if kernel == "NN" else SPLINE_ORDERS.get(kernel, TAPS[kernel] - 1)
-    return TAPS[kernel], degree, kernel not in SPLINE_ORDERS, polynomials(kernel)
+    """Return the members of WEIGHTS for an interpolation: taps, degree, interpolates and coefficient."""
+    taps = TAPS[kernel]
+    is_spline = kernel in SPLINE_ORDERS
+    if kernel == "NN":
+        degree = 0
+    elif is_spline:
+        degree = SPLINE_ORDERS[kernel]
+    else:
+        degree = taps - 1
+    return taps, degree, not is_spline, polynomials(kernel)

@@ -1,4 +1,8 @@
-"""One table of cases that holds a backend to the NumPy one. The tests, `doctor` and `auto` all use it."""
+"""One table of cases that holds a backend to the NumPy one. The tests, `doctor` and `auto` all use it.
+
+Each case is a function that runs a primitive on small, fixed inputs, and returns a list of its results. It is
+run on the backend and on NumPy, and the two lists are compared.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -27,27 +31,44 @@ from voxwarp.frozen import cached_property
 from voxwarp.grid import Grid, Shape
 from voxwarp.volume import SHORT_INTEGERS, Header, Slab, Sliced, Stack, read_all
 
-# Wider than a CUDA block and longer than its strips; a second grid is shorter than every kernel.
+# The grids, under the words that they add to a case's name. The first is wider than a CUDA block and longer
+# than its strips. The second is too thin for the taps of any interpolation.
 SHAPES: dict[str, Shape] = {"": (37, 18, 11), " on a thin grid": (3, 70, 1)}
+# The grids' matrix from voxels to mm, whose axes are swapped, flipped and oblique.
 TURNED = np.array([[0, -1.1, 0.1, 9], [0.9, 0.1, 0, -4], [0, 0.1, 1.3, 2], [0, 0, 0, 1]])
-# Chosen so that no point lies within rounding of a face, or of midway between two voxels.
+# A small move, chosen so that no point lies within rounding of a face, or of midway between two voxels.
 TILT = np.array(
     [[1, 0.02, -0.03, 0.3737], [-0.02, 0.98, 0.004, -0.6137], [0.003, 0, 1.02, 0.1137], [0, 0, 0, 1]]
+)
+_BOX_SHAPE: Shape = (48, 11, 9)  # of the padded box that the smoothness primitives take
+_BOX_REFERENCE: Shape = (6, 5, 4)  # a voxel of that box which lies in its mask
+_STORED_SHAPE: Shape = (13, 11, 9)  # of the volumes that are converted
+_SERIES_LENGTH = 11  # volumes: one whole interleaved group, and part of another
+# What is checked when a job does not say what it will use: one case for each kind of kernel.
+_USUAL_CASES = (
+    "sample_image wsinc5",
+    "sample_warp quintic",
+    "invert_warp quintic",
+    "jacobian afni",
+    "diffuse",
+    "local_smoothness",
 )
 
 
 @dataclass(frozen=True)
 class Case:
+    """One check of a backend. `run` returns a list of arrays and numbers, which should match NumPy's."""
+
     name: str
     run: Callable[[Backend], list[Any]]
-    tolerance: float = 2e-5  # of the largest expected value
+    tolerance: float = 2e-5  # as a share of each result's largest expected value
 
     @cached_property
     def _expected(self) -> list[Any]:
         return self.run(NumpyBackend(1))
 
     def error(self, backend: Backend) -> float:
-        """The largest difference from NumPy, as a share of the tolerance."""
+        """Return the largest difference from NumPy, as a multiple of the tolerance. A NaN gives infinity."""
         shares = []
         for found, expected in zip(self.run(backend), self._expected, strict=True):
             scale = self.tolerance * max(np.abs(expected).max(), 1e-3)
@@ -56,61 +77,77 @@ class Case:
 
 
 def _noise(count: int, shape: Shape) -> Array:
+    """Return `count` volumes of white noise, which is the same on every call."""
     return np.random.default_rng(1).standard_normal((count, *shape[::-1]), np.float32)
 
 
 def _waves(shape: Shape) -> Array:
+    """Return three smooth volumes with values from -1 to 1, which can serve as a warp."""
     z, y, x = np.indices(shape[::-1])
     return np.array([np.sin(0.2 * x + 0.15 * y + c) * np.cos(0.25 * z - c) for c in range(3)], np.float32)
 
 
-def _setting(backend: Backend, shape: Shape) -> tuple[Any, Points, FieldOutput]:
+def _sampling_inputs(backend: Backend, shape: Shape) -> tuple[Any, Points, FieldOutput]:
+    """Return a grid's `to_voxel`, points near its voxels, and an output that uses all its three matrices."""
     grid = Grid(shape, TURNED)
     points = Points.of(grid, backend.to_device(0.7 * _waves(shape)[::-1])).through(TILT)
     return grid.to_voxel, points, FieldOutput(TILT, TURNED, TILT - np.eye(4))
 
 
 def _sample_image(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
-    to_voxel, points, _ = _setting(backend, shape)
-    volumes, matrices = backend.to_device(_noise(2, shape) + 1), np.stack([to_voxel, TILT @ to_voxel])
-    aligned = Points(shape, TURNED)
-    shifts, scale = (backend.to_device(_waves(shape)[n : n + 1]) for n in (0, 1))
-    limits, gains = np.array([[0.5, 2], [-1, 1.5]]), np.array([2, 0.5])
-    everything = ImageOptions(
-        ITK_MARGIN, -3, limits, gains, scale, shifts, shift_axis=1, sigma=(0.7, 1, 1.6), cutoff=2.1
+    """Resample two volumes at warped points, on their own voxels, and then with every option."""
+    to_voxel, points, _ = _sampling_inputs(backend, shape)
+    volumes = backend.to_device(_noise(2, shape) + 1)
+    matrices = np.stack([to_voxel, TILT @ to_voxel])
+    on_voxels = Points(shape, TURNED)
+    every_option = ImageOptions(
+        margin=ITK_MARGIN,
+        fill=-3,
+        limits=np.array([[0.5, 2], [-1, 1.5]]),
+        gains=np.array([2, 0.5]),
+        shifts=backend.to_device(_waves(shape)[0:1]),
+        scale=backend.to_device(_waves(shape)[1:2]),
+        shift_axis=1,
+        sigma=(0.7, 1, 1.6),
+        cutoff=2.1,
     )
     variants = (
         (points, ImageOptions(cutoff=1.01)),
-        (aligned, ImageOptions(cutoff=1.01)),
-        (points, everything),
+        (on_voxels, ImageOptions(cutoff=1.01)),
+        (points, every_option),
     )
     return [backend.sample_image(volumes, where, matrices, kernel, options) for where, options in variants]
 
 
 def _sample_series(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
-    """Volumes with one matrix, in a slab. The points run forwards, backwards, and far apart."""
-    to_voxel, points, _ = _setting(backend, shape)
-    volumes, mirror = backend.interleaved(backend.to_device(_noise(11, shape))), np.diag([-0.8, 1, 1, 1])
-    mirror[0, 3] = shape[0] - 1.03
-    options = ImageOptions(fill=2, limits=np.arange(11)[:, None] / 9 + [-2, 1], gains=np.arange(1, 12) / 11)
+    """Resample volumes that share one matrix into a slab, at points that run forwards, back and far apart."""
+    to_voxel, points, _ = _sampling_inputs(backend, shape)
+    count = _SERIES_LENGTH
+    volumes = backend.interleaved(backend.to_device(_noise(count, shape)))
+    forwards = np.eye(4)
+    backwards = np.diag([-0.8, 1, 1, 1])
+    backwards[0, 3] = shape[0] - 1.03
+    far_apart = np.diag([2.3, 1, 1, 1])
+    options = ImageOptions(
+        fill=2, limits=np.arange(count)[:, None] / 9 + [-2, 1], gains=np.arange(1, count + 1) / count
+    )
     slab = replace(points, first_plane=1)
     return [
-        backend.sample_image(volumes, slab, np.stack([matrix @ to_voxel] * 11), kernel, options)
-        for matrix in (np.eye(4), mirror, np.diag([2.3, 1, 1, 1]))
+        backend.sample_image(volumes, slab, np.stack([matrix @ to_voxel] * count), kernel, options)
+        for matrix in (forwards, backwards, far_apart)
     ]
 
 
 def _vote(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
-    to_voxel, points, _ = _setting(backend, shape)
+    """Resample labels that form smooth regions, with scattered voxels of other labels."""
+    to_voxel, points, _ = _sampling_inputs(backend, shape)
     labels = backend.to_device(np.rint(2 * _waves(shape)[:1] + (_noise(1, shape) > 1.5)))
-    return [
-        backend.sample_image(
-            labels, points, to_voxel[None], kernel, ImageOptions(fill=9, sigma=(1, 0.6, 1.3), cutoff=4)
-        )
-    ]
+    options = ImageOptions(fill=9, sigma=(1, 0.6, 1.3), cutoff=4)
+    return [backend.sample_image(labels, points, to_voxel[None], kernel, options)]
 
 
 def _filter_axis(shape: Shape, backend: Backend) -> list[Any]:
+    """Filter along each axis, with two lengths of filter, and with mirrored and with filled edges."""
     volumes = backend.to_device(_noise(2, shape))
     pads: list[Shape] = [(3, 1, 2), (0, 2, 0), (0, 0, 3)]
     return [
@@ -121,7 +158,9 @@ def _filter_axis(shape: Shape, backend: Backend) -> list[Any]:
 
 
 def _weighted_sum(shape: Shape, backend: Backend) -> list[Any]:
-    first, second = backend.to_device(_waves(shape)), backend.to_device(_noise(3, shape))
+    """Scale one field, and add two in place."""
+    first = backend.to_device(_waves(shape))
+    second = backend.to_device(_noise(3, shape))
     return [
         *backend.weighted_sum([first], [-3]),
         *backend.weighted_sum([first, second], [2, -0.5], out=first),
@@ -129,7 +168,8 @@ def _weighted_sum(shape: Shape, backend: Backend) -> list[Any]:
 
 
 def _sample_warp(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
-    to_voxel, points, output = _setting(backend, shape)
+    """Sample a warp with and without a margin and on its own voxels; then one along y alone, in a slab."""
+    to_voxel, points, output = _sampling_inputs(backend, shape)
     field = backend.to_device(_noise(3, shape))
     variants = ((points, ENDLESS), (points, ITK_MARGIN), (Points(shape, TURNED), ENDLESS))
     along_y = backend.to_device(_noise(3, shape) * np.array([0, 1, 0], np.float32).reshape(3, 1, 1, 1))
@@ -140,43 +180,51 @@ def _sample_warp(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
 
 
 def _invert_warp(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
-    to_voxel, points, output = _setting(backend, shape)
-    out, residual = backend.invert_warp(
-        backend.to_device(_waves(shape)), to_voxel, points, kernel, output, 1e-5
-    )
+    """Invert a smooth warp. Its worst residual need only be small, since backends take different steps."""
+    to_voxel, points, output = _sampling_inputs(backend, shape)
+    field = backend.to_device(_waves(shape))
+    out, residual = backend.invert_warp(field, to_voxel, points, kernel, output, tolerance=1e-5)
     return [out, residual.misses, float(residual.worst < 1e-4)]
 
 
 def _refine_root(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
-    root, square = backend.to_device(_waves(shape) / 2), backend.to_device(_waves(shape))
-    out, residual = backend.refine_root(root, square, Grid(shape, TURNED).to_voxel, kernel, 0.0)
+    """Refine half of a warp as its root. Adding 1 to the residuals gives them an absolute tolerance."""
+    root = backend.to_device(_waves(shape) / 2)
+    square = backend.to_device(_waves(shape))
+    out, residual = backend.refine_root(root, square, Grid(shape, TURNED).to_voxel, kernel, tolerance=0.0)
     return [out, 1 + residual.rms, 1 + residual.worst, residual.misses]
 
 
 def _jacobian(shape: Shape, stencil: str, backend: Backend) -> list[Any]:
+    """Map every functional of a smooth warp, whole and in a slab, and count the folds of a noisy one."""
     to_voxel = Grid(shape, TURNED).to_voxel
-    out, _ = backend.jacobian(backend.to_device(_waves(shape)), to_voxel, FUNCTIONALS, stencil)
-    slab, _ = backend.jacobian(
-        backend.to_device(_waves(shape)), to_voxel, FUNCTIONALS, stencil, range(shape[2] // 2, shape[2])
-    )
-    return [out, slab, backend.jacobian(backend.to_device(_noise(3, shape)), to_voxel, (), stencil)[1]]
+    upper_half = range(shape[2] // 2, shape[2])
+    whole, _ = backend.jacobian(backend.to_device(_waves(shape)), to_voxel, FUNCTIONALS, stencil)
+    slab, _ = backend.jacobian(backend.to_device(_waves(shape)), to_voxel, FUNCTIONALS, stencil, upper_half)
+    _, folds = backend.jacobian(backend.to_device(_noise(3, shape)), to_voxel, (), stencil)
+    return [whole, slab, folds]
 
 
 def _box(backend: Backend, level: float = 0.0) -> tuple[Array, Array]:
-    """Smooth noise and a ragged mask, in a padded box."""
-    shape = (48, 11, 9)
-    volumes, mask = _noise(3, shape), np.zeros((1, *shape[::-1]), np.float32)
+    """Return three volumes of smooth noise about `level`, and their ragged mask, in a padded box."""
+    volumes = _noise(3, _BOX_SHAPE)
+    mask = np.zeros((1, *_BOX_SHAPE[::-1]), np.float32)
     mask[0, 1:-1, 1:-1, :-1] = volumes[0, 1:-1, 1:-1, :-1] > -1
-    mask[0, 4, 5, 6] = 1
+    mask[0][_BOX_REFERENCE[::-1]] = 1
     for axis in (1, 2, 3):
         volumes = volumes + np.roll(volumes, 1, axis)
     return backend.to_device((volumes + np.float32(level)) * mask), backend.to_device(mask)
 
 
 def _conductance(backend: Backend) -> list[Any]:
+    """Find conductances from random local widths, and then at full rates. Nothing diffuses along z."""
     _, mask = _box(backend)
-    totals = np.abs(_noise(6, (48, 11, 9))) * np.array([4, 4, 4, 2, 2, 2], np.float32).reshape(6, 1, 1, 1)
-    rates = [AxisRate(0.1, 2, 4, 0.2, 5, 1.5), AxisRate(0.05, 1, 3, 0, 3, 2), AxisRate()]
+    totals = np.abs(_noise(6, _BOX_SHAPE)) * np.array([4, 4, 4, 2, 2, 2], np.float32).reshape(6, 1, 1, 1)
+    rates = [
+        AxisRate(rate=0.1, start=2, end=4, floor=0.2, limit=5, spacing=1.5),
+        AxisRate(rate=0.05, start=1, end=3, floor=0, limit=3, spacing=2),
+        AxisRate(),
+    ]
     return [
         *backend.conductance(mask, backend.to_device(totals), rates),
         *backend.conductance(mask, None, rates),
@@ -184,20 +232,25 @@ def _conductance(backend: Backend) -> list[Any]:
 
 
 def _diffuse(backend: Backend) -> list[Any]:
+    """Diffuse three volumes by three steps, and then a single volume by one."""
     volumes, mask = _box(backend)
     inside = to_host(mask)[0]
-    links = [inside * np.roll(inside, -1, axis) for axis in (2, 1, 0)] * np.abs(_noise(3, (48, 11, 9))) / 30
+    pairs_inside = np.stack([inside * np.roll(inside, -1, axis) for axis in (2, 1, 0)])
+    links = pairs_inside * np.abs(_noise(3, _BOX_SHAPE)) / 30
     backend.diffuse(volumes, mask, [backend.to_device(links / n) for n in (1, 2, 3)])
-    one, _ = _box(backend)
-    backend.diffuse(one[:1], mask, [backend.to_device(links)])  # too few to give each thread its own
-    return [volumes, one]
+    fresh, _ = _box(backend)
+    backend.diffuse(fresh[:1], mask, [backend.to_device(links)])  # too few to give each thread its own
+    return [volumes, fresh]
 
 
 def _difference_moments(backend: Backend) -> list[Any]:
-    return [backend.difference_moments(*_box(backend, level=1e4), (6, 5, 4))]
+    """Sum the moments under a large mean, which would swamp plain float32 sums."""
+    volumes, mask = _box(backend, level=1e4)
+    return [backend.difference_moments(volumes, mask, _BOX_REFERENCE)]
 
 
 def _local_smoothness(level: float, backend: Backend) -> list[Any]:
+    """Estimate local widths about a mean of `level`, in a neighbourhood with columns of every height."""
     volumes, mask = _box(backend, level)
     columns = [(dx, dy, 3 - abs(dx) - abs(dy) // 2) for dx in range(-2, 3) for dy in range(-3, 4)]
     totals = backend.xp.zeros((6, *mask.shape[1:]), np.float32)
@@ -206,12 +259,17 @@ def _local_smoothness(level: float, backend: Backend) -> list[Any]:
 
 
 def _autocorrelation(backend: Backend) -> list[Any]:
+    """Sum the products at random offsets, which point every way."""
+    volumes, mask = _box(backend, level=50)
+    means = np.array([0, -0.5, 0.25])
     offsets = np.random.default_rng(2).integers(-9, 10, (21, 3), np.int32)
-    return [backend.autocorrelation(*_box(backend, level=50), (6, 5, 4), np.array([0, -0.5, 0.25]), offsets)]
+    return [backend.autocorrelation(volumes, mask, _BOX_REFERENCE, means, offsets)]
 
 
 def _stream(backend: Backend) -> list[Any]:
-    series = Stack(Header("check", Grid(SHAPES[""], TURNED), 5), _noise(5, SHAPES[""]))
+    """Stream a series to the device and back, with no work in between."""
+    shape = SHAPES[""]
+    series = Stack(Header("check", Grid(shape, TURNED), 5), _noise(5, shape))
     stages = Stages(
         lambda first, batch, upload: Slab(first, 0, upload(batch)), lambda slab, _: slab, series.header.grid
     )
@@ -219,22 +277,39 @@ def _stream(backend: Backend) -> list[Any]:
 
 
 def _to_floats(backend: Backend) -> list[Any]:
-    values = 30 * _noise(3, (13, 11, 9))
-    stored = [
-        (values if kind[0] != "u" else np.abs(values)).astype(kind) for kind in (*SHORT_INTEGERS, "float32")
-    ]
-    return [part for one in stored for part in backend.as_floats(backend.to_device(one), ranges=True)]
+    """Convert each stored type to float32, and find each volume's range."""
+    signed = 30 * _noise(3, _STORED_SHAPE)
+    results: list[Any] = []
+    for dtype in (*SHORT_INTEGERS, "float32"):
+        values = np.abs(signed) if dtype.startswith("uint") else signed
+        results.extend(backend.as_floats(backend.to_device(values.astype(dtype)), ranges=True))
+    return results
 
 
 def _to_integers(backend: Backend) -> list[Any]:
-    values = backend.to_device(np.rint(600 * _noise(3, (13, 11, 9))) / np.float32(4))
-    ways = [*map(Rounding, SHORT_INTEGERS), Rounding("int8", True, 4e-7), Rounding("int16", False, 0)]
-    return [to_host(part).astype(float) for way in ways for part in backend.as_integers(values, way)]
+    """Convert to each short integer type, by rounding and by truncating.
+
+    The values are whole quarters, so some are ties. Some do not fit their type.
+    """
+    values = backend.to_device(np.rint(600 * _noise(3, _STORED_SHAPE)) / np.float32(4))
+    roundings = [
+        *(Rounding(dtype) for dtype in SHORT_INTEGERS),
+        Rounding("int8", symmetric=True, slack=4e-7),
+        Rounding("int16", symmetric=False, slack=0),
+    ]
+    results = []
+    for rounding in roundings:
+        integers, was_clipped = backend.as_integers(values, rounding)
+        results += [to_host(integers).astype(float), to_host(was_clipped).astype(float)]
+    return results
 
 
 def _all_cases() -> Iterator[Case]:
+    """Yield every case. A case's name starts with that of its primitive."""
+    # A name with a dash differs from another interpolation only in its table of weights.
+    image_kernels = [name for name in TAPS if "-" not in name]
     for where, shape in SHAPES.items():
-        for kernel in (*(name for name in TAPS if "-" not in name), "gaussian"):
+        for kernel in (*image_kernels, "gaussian"):
             yield Case(f"sample_image {kernel}{where}", partial(_sample_image, shape, kernel))
         for kernel in ("label", "multilabel"):
             yield Case(f"sample_image {kernel}{where}", partial(_vote, shape, kernel))
@@ -252,7 +327,7 @@ def _all_cases() -> Iterator[Case]:
     yield Case("diffuse", _diffuse)
     yield Case("difference_moments", _difference_moments)
     yield Case("local_smoothness", partial(_local_smoothness, 0.0))
-    yield Case("local_smoothness under a large mean", partial(_local_smoothness, 1e4), 1e-3)
+    yield Case("local_smoothness under a large mean", partial(_local_smoothness, 1e4), tolerance=1e-3)
     yield Case("autocorrelation", _autocorrelation)
     yield Case("to_floats", _to_floats)
     yield Case("to_integers", _to_integers)
@@ -261,32 +336,27 @@ def _all_cases() -> Iterator[Case]:
 
 @cache
 def cases() -> tuple[Case, ...]:
-    """Each keeps NumPy's answer, for the next device."""
+    """Return every case. They are made once, so that each keeps NumPy's answer for the next device."""
     return tuple(_all_cases())
 
 
 def cases_for(primitives: Collection[str] | None) -> list[Case]:
-    """One case for each primitive named; for None, one of each kind of kernel."""
-    usual = (
-        "sample_image wsinc5",
-        "sample_warp quintic",
-        "invert_warp quintic",
-        "jacobian afni",
-        "diffuse",
-        "local_smoothness",
-    )
-    return [
-        case for case in cases() if case.name in (*(usual if primitives is None else primitives), "stream")
-    ]
+    """Return the cases with these names, or one for each kind of kernel for None, and always "stream"."""
+    names = _USUAL_CASES if primitives is None else primitives
+    return [case for case in cases() if case.name in names or case.name == "stream"]
 
 
 def failures(backend: Backend, chosen: Iterable[Case] | None = None) -> list[str]:
-    """A line for each case that the backend gets wrong or cannot run."""
+    """Return a line for each case that the backend gets wrong or cannot run. By default all are tried."""
+    if chosen is None:
+        chosen = cases()
     found = []
-    for case in cases() if chosen is None else chosen:
+    for case in chosen:
         try:
-            if (error := case.error(backend)) > 1:
-                found.append(f"{case.name}: off by {error:.3g} times the tolerance")
+            error = case.error(backend)
         except Exception as problem:  # a kernel that does not compile or launch is a finding
             found.append(f"{case.name}: {type(problem).__name__}: {str(problem).strip()[:300]}")
+            continue
+        if error > 1:
+            found.append(f"{case.name}: off by {error:.3g} times the tolerance")
     return found

@@ -17,29 +17,39 @@ from voxwarp.errors import VoxwarpError
 
 
 def record_of(backend: CudaBackend) -> Path | None:
-    """The file that lists the cases which these very kernels have passed, on this GPU and driver."""
-    kernel_module = Path("/proc/driver/nvidia/version")
-    release = kernel_module.read_text() if os.access(kernel_module, os.R_OK) else ""
-    software = __version__, source.digest(*GPU_KERNELS), backend.xp.__version__
-    setting = (software, probe.gpu_name(backend.xp, backend.index), probe.driver_version(), release)
+    """Return the file that lists the cases which these very kernels have passed, on this GPU and driver.
+
+    It may not exist yet. Return None if there is no cache folder.
+    """
+    driver_file = Path("/proc/driver/nvidia/version")
+    driver_release = driver_file.read_text() if os.access(driver_file, os.R_OK) else ""
+    software = (__version__, source.digest(*GPU_KERNELS), backend.xp.__version__)
+    setting = (software, probe.gpu_name(backend.xp, backend.index), probe.driver_version(), driver_release)
     folder = cache_folder()
-    return folder and folder / f"checked-{hashlib.sha256(repr(setting).encode()).hexdigest()[:16]}"
+    if folder is None:
+        return None
+    setting_hash = hashlib.sha256(repr(setting).encode()).hexdigest()[:16]
+    return folder / f"checked-{setting_hash}"
 
 
 def require_trusted(backend: CudaBackend, primitives: Collection[str] | None, needed_bytes: float) -> None:
-    """Checks only the primitives that a job will use, or a few of each kind for None.
+    """Refuse a GPU that has less than `needed_bytes` free, or whose kernels do not give NumPy's answers.
 
-    So the check compiles nothing that the job would not.
+    Only the `primitives` that a job will use are checked, so the check compiles nothing that the job would
+    not. None checks one of each kind. Cases that pass are recorded, and are not run again.
     """
-    if (free := free_bytes(backend.xp)) < needed_bytes:
+    free = free_bytes(backend.xp)
+    if free < needed_bytes:
         raise VoxwarpError(
             f"{backend.name} has {free / 1e6:.0f} MB free, and {needed_bytes / 1e6:.0f} MB are needed"
         )
     record = record_of(backend)
     passed = record.read_text().splitlines() if record and record.is_file() else []
     cases = [case for case in selfcheck.cases_for(primitives) if case.name not in passed]
-    if wrong := selfcheck.failures(backend, cases):
-        raise VoxwarpError(f"{backend.name} failed its check ({wrong[0]}); run voxwarp doctor")
+    failures = selfcheck.failures(backend, cases)
+    if failures:
+        raise VoxwarpError(f"{backend.name} failed its check ({failures[0]}); run voxwarp doctor")
     if record and cases:
+        # If the record cannot be written, the only cost is that the check runs again.
         with contextlib.suppress(OSError), record.open("a") as file:
             file.write("".join(f"{case.name}\n" for case in cases))

@@ -5,6 +5,8 @@ from voxwarp.backends.reference import images, smoothness, warps
 
 
 class NumpyBackend(HostMemory):
+    """The backend that needs no compiled code. It is slow, and defines the right answers."""
+
     name = "numpy"
 
     interleaved = staticmethod(lambda volumes: volumes)

@@ -1,4 +1,4 @@
-"""The image primitives in NumPy."""
+"""The image primitives of `protocol.Backend`, in NumPy."""
 
 import functools
 import math
@@ -14,16 +14,21 @@ from voxwarp.grid import Matrix, Shape
 
 
 def _neighbours(volume: Array, taps: list[NDArray[np.int64]], weights: list[Floats]) -> tuple[Floats, Floats]:
-    """Values and weights (point, neighbour), from taps and weights (point, tap) along x, y and z."""
+    """Return the values and the weights of each point's neighbours, both shaped (point, neighbour).
+
+    `taps` and `weights` each hold three arrays (point, tap), along x, y and z. Taps beyond a face repeat it.
+    """
     x, y, z = (np.clip(along, 0, size - 1) for along, size in zip(taps, volume.shape[::-1], strict=True))
     values = volume[z[:, :, None, None], y[:, None, :, None], x[:, None, None, :]]
     return values.reshape(len(x), -1), np.einsum("ni,nj,nk->nkji", *weights).reshape(len(x), -1)
 
 
 def _heaviest(labels: Floats, weights: Floats) -> Floats:
-    """In each row, the label with the largest sum of weights; of equals, the lowest."""
+    """Return, for each row, the label with the largest sum of weights. A tie goes to the lowest label."""
     order = np.argsort(labels, axis=1, kind="stable")
-    labels, weights = (np.take_along_axis(table, order, 1) for table in (labels, weights))
+    labels = np.take_along_axis(labels, order, 1)
+    weights = np.take_along_axis(weights, order, 1)
+    # Equal labels now lie in runs. Each run's sum of weights is stored at its start.
     starts = np.ones(labels.shape, bool)
     starts[:, 1:] = labels[:, 1:] != labels[:, :-1]
     votes = np.zeros(labels.shape)
@@ -32,27 +37,39 @@ def _heaviest(labels: Floats, weights: Floats) -> Floats:
 
 
 def _trilinear_vote(volume: Array, index: Floats) -> Floats:
+    """Return the label with the largest sum of trilinear weights among each point's eight neighbours."""
     cell = np.floor(index).astype(int)
+    taps = [first[:, None] + [0, 1] for first in cell.T]
     weights = [np.stack([1 - fraction, fraction], -1) for fraction in (index - cell).T]
-    return _heaviest(*_neighbours(volume, [first[:, None] + [0, 1] for first in cell.T], weights))
+    return _heaviest(*_neighbours(volume, taps, weights))
 
 
 def _gaussian(volume: Array, options: ImageOptions, vote: bool, index: Floats) -> Floats:
+    """Return ITK's Gaussian mean at each point or, with `vote`, the label with the most weight.
+
+    A voxel's weight is the integral, over that voxel, of a Gaussian centred on the point. Voxels beyond the
+    cutoff or outside the volume take no part.
+    """
     from scipy.special import erf
 
     taps, weights = [], []
-    for along, sigma, size in zip(index.T[:, :, None], options.sigma, volume.shape[::-1], strict=True):
+    for position, sigma, size in zip(index.T[:, :, None], options.sigma, volume.shape[::-1], strict=True):
         reach = sigma * options.cutoff
-        first = np.maximum(np.floor(along + 0.5 - reach), 0)
-        end = np.minimum(np.ceil(along + 0.5 + reach), size)
-        taps.append(first.astype(int) + np.arange(min(size, math.ceil(2 * reach) + 1)))
-        near, far = (erf((taps[-1] + side - along) / (math.sqrt(2) * sigma)) for side in (-0.5, 0.5))
-        weights.append((far - near) * (taps[-1] < end))
+        first = np.maximum(np.floor(position + 0.5 - reach), 0)
+        end = np.minimum(np.ceil(position + 0.5 + reach), size)
+        # Every point gets as many taps as the widest needs, and those past its own end get no weight.
+        voxels = first.astype(int) + np.arange(min(size, math.ceil(2 * reach) + 1))
+        lower, upper = (erf((voxels + face - position) / (math.sqrt(2) * sigma)) for face in (-0.5, 0.5))
+        taps.append(voxels)
+        weights.append((upper - lower) * (voxels < end))
     values, weight = _neighbours(volume, taps, weights)
-    return _heaviest(values, weight) if vote else (values * weight).sum(axis=1) / weight.sum(axis=1)
+    if vote:
+        return _heaviest(values, weight)
+    return (values * weight).sum(axis=1) / weight.sum(axis=1)
 
 
 def _sampler(volume: Array, kernel: str, options: ImageOptions) -> Callable[[Floats], Floats]:
+    """Return a function that gives one volume's values at indices (point, 3), by the named interpolation."""
     if kernel == "label":
         return functools.partial(_trilinear_vote, volume)
     if kernel in ("gaussian", "multilabel"):
@@ -64,6 +81,7 @@ def _sampler(volume: Array, kernel: str, options: ImageOptions) -> Callable[[Flo
 def sample_image(
     volumes: Array, points: Points, to_voxel: Matrix, kernel: str, options: ImageOptions | None = None
 ) -> Array:
+    """Return each volume at the points, through its own matrix of the stack `to_voxel`."""
     options = options or ImageOptions()
     out = np.full((len(volumes), *points.shape[::-1]), options.fill, np.float32)
     for number, (volume, matrix) in enumerate(zip(volumes, to_voxel, strict=True)):
@@ -86,11 +104,22 @@ def sample_image(
 
 
 def filter_axis(volumes: Array, axis: int, weights: Sequence[float], pad: Shape, fill: float | None) -> Array:
+    """Return the volumes, padded by `pad` and filtered along x, y or z with symmetric `weights`.
+
+    The weights run from the centre outwards. Beyond its faces a volume is `fill` or, for None, mirrored.
+    """
     radius = len(weights) - 1
-    widths = [(0, 0), *((pad[n] + radius * (n == axis),) * 2 for n in (2, 1, 0))]
-    extended = (
-        np.pad(volumes, widths, "reflect") if fill is None else np.pad(volumes, widths, constant_values=fill)
-    )
-    lines = np.moveaxis(extended.astype(float), 3 - axis, 0)
-    taps = (weights[abs(k - radius)] * lines[k : k + len(lines) - 2 * radius] for k in range(2 * radius + 1))
-    return np.ascontiguousarray(np.moveaxis(np.asarray(sum(taps)), 0, 3 - axis), np.float32)
+    margins = list(pad)
+    margins[axis] += radius
+    widths = [(0, 0), *((margin, margin) for margin in reversed(margins))]
+    if fill is None:
+        extended = np.pad(volumes, widths, "reflect")
+    else:
+        extended = np.pad(volumes, widths, constant_values=fill)
+
+    array_axis = 3 - axis
+    lines = np.moveaxis(extended.astype(float), array_axis, 0)
+    length = len(lines) - 2 * radius
+    terms = (weights[abs(tap - radius)] * lines[tap : tap + length] for tap in range(2 * radius + 1))
+    filtered = np.asarray(sum(terms))
+    return np.ascontiguousarray(np.moveaxis(filtered, 0, array_axis), np.float32)
