@@ -1,4 +1,4 @@
-"""recover: show what a killed run left, and resolve it on the user's word."""
+"""recover: show what a killed run left, and resolve it as the user chooses."""
 
 import os
 import shlex
@@ -18,11 +18,16 @@ CHOICES = {
 
 
 def _targets(name: str) -> list[Path]:
-    """`name` is a file of the set, its marker or backup, a dataset's name, or a folder."""
+    """Return the files that `name` stands for and that have a marker or a backup beside them.
+
+    `name` is a file that was being replaced, its marker or backup, a dataset's name, or a folder.
+    """
     if os.path.isdir(name):
         paths = [Path(name, entry) for entry in sorted(os.listdir(name))]
     else:
-        paths = [Path(name), *(path for files in candidates(name) for path in (files.header, files.data))]
+        paths = [Path(name)]
+        for files in candidates(name):
+            paths += [files.header, files.data]
     targets = [Path(os.path.realpath(hidden.target_of(path))) for path in paths]
     if not any(map(hidden.has_leftovers, targets)) and not any(map(os.path.lexists, [Path(name), *paths])):
         raise VoxwarpError(f"{name}: no such file")
@@ -30,42 +35,45 @@ def _targets(name: str) -> list[Path]:
 
 
 def _description(found: Interruption, name: str) -> Iterator[str]:
-    yield (
-        f"A run was cut off {'after' if found.finished else 'while'} replacing files. "
-        f"Its marker is {found.marker}."
-    )
-    yield from (f"  {member.target} {member.state}" for member in found.members)
+    """Yield lines that give the state of each file, and the commands that would resolve it."""
+    when = "after" if found.finished else "while"
+    yield f"A run was cut off {when} replacing files. Its marker is {found.marker}."
+    for member in found.members:
+        yield f"  {member.target} {member.state}"
     if found.problem:
         yield f"Nothing can be proved, because {found.problem}."
     elif not found.obstacles:
-        yield (
-            "The next command to use these files will "
-            f"{'undo it' if found.needs_undoing else 'only tidy up'}."
-        )
-    yield from (
-        f"  voxwarp recover {shlex.quote(name)} --{choice:<8}{effect}" for choice, effect in CHOICES.items()
-    )
+        action = "undo it" if found.needs_undoing else "only tidy up"
+        yield f"The next command to use these files will {action}."
+    for choice, effect in CHOICES.items():
+        yield f"  voxwarp recover {shlex.quote(name)} --{choice:<8}{effect}"
     yield "None of these deletes the last copy of an original, or a file that was changed since."
 
 
 def recover(name: str, choice: str | None) -> Iterator[str]:
-    """Lines that say what was found or done. Without a `choice` nothing is changed."""
-    seen: set[Path] = set()
+    """Resolve the interrupted runs at `name`, and yield lines that say what was found or done.
+
+    `choice` is a key of CHOICES. With None, the runs are only described, and nothing is changed.
+    """
+    seen: set[Path] = set()  # markers, so that a run with several targets is dealt with once
     for target in _targets(name):
         with recovery.interruption_at(target) as found:
             if found is None or hidden.marker_of(target) in seen:
                 continue
-            seen.update(found.markers, (hidden.marker_of(member.target) for member in found.members))
+            seen.update(found.markers)
+            seen.update(hidden.marker_of(member.target) for member in found.members)
             if choice is None:
                 yield from _description(found, name)
                 continue
-            yield from (f"kept {path}" for path in recovery.resolve(found, choice))
+            for path in recovery.resolve(found, choice):
+                yield f"kept {path}"
             missing = [
                 member.target
                 for member in found.members
                 if member.old and member.new and not member.target.exists()
             ]
-            yield from (f"{path} is still missing" for path in missing)
+            for path in missing:
+                yield f"{path} is still missing"
             yield f"resolved {found.marker}"
     if not seen:
         yield f"{name}: no interrupted run has left anything here"

@@ -1,4 +1,8 @@
-"""Settling an interrupted replacement: unasked where the contents prove it safe, else on the user's word."""
+"""Settling a replacement of files that was interrupted.
+
+`settle` undoes one without being asked, where the files' contents prove that this is safe. Otherwise the user
+runs `voxwarp recover`, and `resolve` does what they chose.
+"""
 
 import contextlib
 import os
@@ -14,106 +18,161 @@ from voxwarp.io.atomic.survey import UNKNOWN, Interruption, Member, survey
 from voxwarp.messages import warn
 
 NEWBORN_SECONDS = 1  # a marker is empty for a moment, until its owner has locked and written it
-NAMES_SHOWN = 6
+NAMES_SHOWN = 6  # in one list in a message
+_POLL_SECONDS = 0.02
+_LONGEST_STEM = 200  # characters of a target's name that are kept in the name of a file that is set aside
+_MOST_SET_ASIDE = 10_000  # files beside one target
 
 
 @contextlib.contextmanager
 def interruption_at(target: Path) -> Iterator[Interruption | None]:
-    """Wait for any live run that is replacing `target`; then yield what a dead one left, and hold it."""
-    path, deadline = hidden.marker_of(target), time.monotonic() + NEWBORN_SECONDS
+    """Yield what a dead run left at `target`, or None if nothing is left there.
+
+    It first waits for any live run that is replacing `target`. The journal stays locked during the block.
+    """
+    path = hidden.marker_of(target)
+    newborn_until = time.monotonic() + NEWBORN_SECONDS
+    # Other runs can change the marker at any moment. Whenever one has, start again.
     while hidden.has_leftovers(target):
         marker = journal.read_marker(path)
         with contextlib.ExitStack() as stack:
             try:
                 stack.enter_context(journal.locked(marker.journal if marker else path))
-                empty = os.path.isfile(path) and not path.stat().st_size
+                is_empty = os.path.isfile(path) and not path.stat().st_size
             except FileNotFoundError:
                 continue
             if not hidden.has_leftovers(target) or journal.read_marker(path) != marker:
                 continue
-            if not (empty and time.monotonic() < deadline):
+            may_be_newborn = is_empty and time.monotonic() < newborn_until
+            if not may_be_newborn:
                 found = survey(target)
                 if journal.read_marker(path) != marker:
                     continue
                 yield found
                 return
-        time.sleep(0.02)
+        time.sleep(_POLL_SECONDS)  # without the lock, which the marker's owner is about to take
     yield None
 
 
-def _set_aside(path: Path, target: Path, word: str) -> Path:
-    """Keep a file that may be the last copy of something, under a visible name that no reader takes."""
-    names = (target.with_name(f"{target.name[:200]}.{word}{n or ''}") for n in range(10_000))
-    return path.rename(next(name for name in names if not os.path.lexists(name)))
+def _set_aside(path: Path, target: Path, ending: str) -> Path:
+    """Rename a file that may be the last copy of something, and return its new path.
+
+    That is TARGET.ENDING, with a number if the name is taken. It is visible, but no reader takes it for data.
+    """
+    stem = target.name[:_LONGEST_STEM]
+    names = (target.with_name(f"{stem}.{ending}{number or ''}") for number in range(_MOST_SET_ASIDE))
+    free_name = next(name for name in names if not os.path.lexists(name))
+    return path.rename(free_name)
 
 
 def _put_in_place(sources: Sequence[tuple[Member, Path | None]]) -> list[Path]:
-    """Move each source onto its member's target, or remove that for None. Returns what was set aside.
+    """Move each source onto its member's target, or remove the target where the source is None.
 
-    Headers go first and come back last, so that none ever stands beside the wrong data.
+    A target is set aside first, unless it is proven to be the run's new file or the same as its backup.
+    Returns the files that were set aside.
+
+    Headers are taken away first and put back last, so that none ever stands beside the wrong data.
     """
-    ordered, aside = sorted(sources, key=lambda pair: hidden.is_header(pair[0].target)), []
-    for member, source in reversed(ordered):
-        if member.now and not (member.now in (member.new, member.kept) and member.proven):
+    headers_last = sorted(sources, key=lambda pair: hidden.is_header(pair[0].target))
+    aside = []
+    for member, source in reversed(headers_last):
+        is_expendable = member.now in (member.new, member.kept) and member.proven
+        if member.now and not is_expendable:
             aside.append(_set_aside(member.target, member.target, "displaced"))
         elif hidden.is_header(member.target) or source is None:
             member.target.unlink(missing_ok=True)
-    for member, source in ordered:
+    for member, source in headers_last:
         if source:
             source.replace(member.target)
     return aside
 
 
 def _restore(members: Sequence[Member]) -> list[Path]:
-    changed = [m for m in members if m.now not in (m.old, m.kept or UNKNOWN) and (m.kept or m.old is None)]
-    return _put_in_place([(member, member.backup if member.kept else None) for member in changed])
+    """Put the backups back, and remove the targets that the run created. Return the files set aside."""
+    sources: list[tuple[Member, Path | None]] = []
+    for member in members:
+        is_unchanged = member.now in (member.old, member.kept or UNKNOWN)
+        if is_unchanged:
+            continue
+        if member.kept:
+            sources.append((member, member.backup))
+        elif member.old is None:
+            sources.append((member, None))
+    return _put_in_place(sources)
 
 
 def _clear(found: Interruption) -> None:
-    """Backups go before markers, and the journal last, so that a kill here leaves a state that settles."""
-    for path in (*(p for member in found.members for p in (member.backup, member.staged)), *found.markers):
-        path.unlink(missing_ok=True)
+    """Remove the run's backups, staged files and markers.
+
+    Backups go before markers, and the journal last, so that a kill here leaves a state that can be settled.
+    """
+    for member in found.members:
+        member.backup.unlink(missing_ok=True)
+        member.staged.unlink(missing_ok=True)
+    for marker in found.markers:
+        marker.unlink(missing_ok=True)
 
 
 def _listed(items: Sequence[object], separator: str = ", ") -> str:
-    more = f", and {len(items) - NAMES_SHOWN} more" if len(items) > NAMES_SHOWN else ""
-    return separator.join(map(str, items[:NAMES_SHOWN])) + more
+    """Return the first few items joined for a message, with a count of the rest."""
+    shown = separator.join(map(str, items[:NAMES_SHOWN]))
+    if len(items) > NAMES_SHOWN:
+        return f"{shown}, and {len(items) - NAMES_SHOWN} more"
+    return shown
 
 
 def _refusal(path: str | Path, found: Interruption, reasons: Sequence[str]) -> VoxwarpError:
+    """Return the error for an interruption that cannot be undone without asking the user."""
     backups = [member.backup for member in found.members if member.kept]
     return VoxwarpError(
         f"{path}: a run was cut off while replacing it, and voxwarp cannot safely undo that: "
-        f"{_listed(reasons, '; ')}. Nothing was changed. The marker is {found.marker}; the backups are "
-        f"{_listed(backups) or 'gone'}. To see and resolve this, run voxwarp recover {shlex.quote(str(path))}"
+        f"{_listed(reasons, '; ')}. Nothing was changed. "
+        f"The marker is {found.marker}; the backups are {_listed(backups) or 'gone'}. "
+        f"To see and resolve this, run voxwarp recover {shlex.quote(str(path))}"
     )
 
 
-def _forbidden(found: Interruption) -> list[str]:
-    paths = [*(path for member in found.members for path in (member.target, member.backup)), *found.markers]
-    barred = (path for path in paths if os.path.lexists(path) and not hidden.may_replace(path))
-    return [f"this user has no permission to move {path}" for path in barred][:1]
+def _permission_problems(found: Interruption) -> list[str]:
+    """Return the reason why this user may not move the run's files, as a list of one, or an empty list."""
+    paths = [path for member in found.members for path in (member.target, member.backup)]
+    paths += found.markers
+    barred = [path for path in paths if os.path.lexists(path) and not hidden.may_replace(path)]
+    if barred:
+        return [f"this user has no permission to move {barred[0]}"]
+    return []
 
 
 def close(found: Interruption) -> list[Path]:
-    """Undo, or tidy after a finished run. There must be no obstacles. Returns what was set aside."""
-    aside = _restore(found.members) if found.needs_undoing else []
+    """Undo an unfinished run, or tidy up after a finished one. Return the files that were set aside.
+
+    The caller must have checked that `found` has no obstacles.
+    """
+    aside = []
+    if found.needs_undoing:
+        aside = _restore(found.members)
     _clear(found)
     return aside
 
 
 def settle(path: str | Path, writing: bool = False) -> None:
-    """Call before using a file. Waits for a live run, undoes a dead one where that is proven, or refuses."""
+    """Make sure that no replacement of the file at `path` is half done. Call this before using the file.
+
+    It waits for a live run, and undoes a dead one where that is proven to be safe. Otherwise it refuses.
+    A reader may go on past leftovers that cannot be removed, if the files are whole; a writer may not.
+    """
     try:
         with interruption_at(Path(os.path.realpath(path))) as found:
             if found is None:
                 return
-            forbidden = _forbidden(found)
-            if found.obstacles or (forbidden and (writing or found.needs_undoing)):
+            forbidden = _permission_problems(found)
+            is_barred = forbidden and (writing or found.needs_undoing)
+            if found.obstacles or is_barred:
                 raise _refusal(path, found, found.obstacles or forbidden)
-            if not found.needs_undoing:  # the files are whole, so leftovers must not bar a reader
-                with contextlib.suppress(*() if writing else (OSError,)):
-                    if not forbidden:
+            if not found.needs_undoing:
+                if writing:
+                    close(found)
+                elif not forbidden:
+                    with contextlib.suppress(OSError):
                         close(found)
                 return
             aside = close(found)
@@ -122,34 +181,60 @@ def settle(path: str | Path, writing: bool = False) -> None:
             f"{path}: a run was cut off while replacing it, and {error.filename} cannot be dealt with: "
             f"{error.strerror}. To see and resolve this, run voxwarp recover {shlex.quote(str(path))}"
         ) from None
-    kept = f"; what stood in the originals' place is kept as {_listed(aside)}" if aside else ""
-    warn(f"{path}: an earlier run was cut off while replacing files; its changes were undone{kept}")
+    message = f"{path}: an earlier run was cut off while replacing files; its changes were undone"
+    if aside:
+        message += f"; what stood in the originals' place is kept as {_listed(aside)}"
+    warn(message)
 
 
 def _undo_on_request(found: Interruption) -> list[Path]:
-    spoilt = [m for m in found.members if m.kept and m.old not in (m.kept, m.now, UNKNOWN)]
-    lost = [m for m in found.members if not m.kept and m.now == m.new and m.old not in (m.now, None)]
-    for member in (*spoilt, *(member for member in lost if member.now)):
-        raise VoxwarpError(f"{member.target}: cannot be undone, as it {member.state}; use --finish or --keep")
+    """Put the originals back, or refuse if one has been lost. Return the files that were set aside."""
+    with_changed_backup = [
+        member
+        for member in found.members
+        if member.kept and member.old not in (member.kept, member.now, UNKNOWN)
+    ]
+    replaced_with_no_backup = [
+        member
+        for member in found.members
+        if not member.kept
+        and member.now
+        and member.now == member.new
+        and member.old not in (member.now, None)
+    ]
+    lost = with_changed_backup + replaced_with_no_backup
+    if lost:
+        raise VoxwarpError(
+            f"{lost[0].target}: cannot be undone, as it {lost[0].state}; use `finish` or `keep`"
+        )
     return _restore(found.members)
 
 
 def _finish_on_request(found: Interruption) -> list[Path]:
+    """Put the new files in place, or refuse if one has been lost. Return the files that were set aside."""
     waiting = [member for member in found.members if member.now != member.new]
     for member in waiting:
         if member.new and fingerprint(member.staged) != member.new:
             raise VoxwarpError(
-                f"{member.target}: its new contents are nowhere to be found; use --undo or --keep"
+                f"{member.target}: its new contents are nowhere to be found; use `undo` or `keep`"
             )
     return _put_in_place([(member, member.staged if member.new else None) for member in waiting])
 
 
 def resolve(found: Interruption, choice: str) -> list[Path]:
-    """Do as the user says: undo, finish or keep. Returns the files set aside, since none is destroyed."""
-    if forbidden := _forbidden(found):
+    """Carry out the user's `choice`, which is "undo", "finish" or "keep", and remove the hidden files.
+
+    An original, or a file that was changed since the run, is never destroyed. It is set aside under a visible
+    name, and those names are returned.
+    """
+    forbidden = _permission_problems(found)
+    if forbidden:
         raise VoxwarpError(f"{found.marker}: {forbidden[0]}; its owner must run voxwarp recover")
-    actions = {"undo": _undo_on_request, "finish": _finish_on_request}
-    aside = actions[choice](found) if choice in actions else []
+    aside = []
+    if choice == "undo":
+        aside = _undo_on_request(found)
+    elif choice == "finish":
+        aside = _finish_on_request(found)
     for member in found.members:
         if fingerprint(member.backup) not in (None, fingerprint(member.target)):
             aside.append(_set_aside(member.backup, member.target, "original"))
