@@ -18,8 +18,10 @@ from voxwarp.volume import Header, Stack
 from voxwarp.warps.steps import MatrixStep, Step, spline_step
 from voxwarp.warps.warp import ITK_CONVENTION, LABELS, VECTOR_INTENT
 
-TOOL, CONVENTION = "ITK", ITK_CONVENTION
-INTENT, RAS_INTENT = VECTOR_INTENT, 1006  # ITK reads the second as RAS, and AFNI as DICOM
+TOOL = "ITK"
+CONVENTION = ITK_CONVENTION
+INTENT = VECTOR_INTENT
+RAS_INTENT = 1006  # ITK reads a field with this intent as RAS, and AFNI reads it as DICOM
 # A cubic spline moves only points that have two knots on each side.
 SPLINE_CONVENTION = replace(CONVENTION, kernel="bspline3", margin=-1 + 1e-4)
 
@@ -27,27 +29,39 @@ UNDERSTOOD = (
     r"intent: 100[67]|labels: x_delta y_delta z_delta|"
     r"text: (Insight Transform File|Transform \d+$|(Transform|Parameters|FixedParameters) ?:)"
 )
-# The smoothing is done while registering, and what is stored is a plain field.
 _FIELD_KINDS = [
-    f"{start}DisplacementFieldTransform"
-    for start in ("", "GaussianSmoothingOnUpdate", "BSplineSmoothingOnUpdate")
+    "DisplacementFieldTransform",
+    # These two smooth while registering, and what they store is a plain field.
+    "GaussianSmoothingOnUpdateDisplacementFieldTransform",
+    "BSplineSmoothingOnUpdateDisplacementFieldTransform",
 ]
+_GRID_NUMBERS = 18  # the fixed parameters of a field or a spline: shape, origin, spacing and 3x3 directions
+_HUGE = 1e38  # just under the largest float32
 
 
 def mark(file: TransformFile) -> str | None:
+    """Return what shows that the file is ITK's: a field's intent, or its kind of container. Else None."""
     if file.header:
         return "NIfTI intent 1007" if file.header.intent == INTENT else None
-    return (container := container_of(file)) and f"its {container} form"
+    container = container_of(file)
+    return f"its {container} form" if container else None
 
 
 def _as_dataset(record: Record, file: TransformFile, interleaved: bool) -> TransformFile:
-    """A field's or spline's parameters, as a dataset would hold them."""
+    """Return `file` as if it were a dataset whose three volumes hold a field's or a spline's parameters.
+
+    `interleaved` parameters give one voxel's x, y and z together. Others give every x, then every y, then z.
+    """
     fixed = record.fixed.astype(float)
-    if len(fixed) != 18 or record.parameters.size != 3 * fixed[:3].prod():
+    shape = fixed[:3]
+    if len(fixed) != _GRID_NUMBERS or record.parameters.size != 3 * shape.prod():
         raise VoxwarpError(f"{file.name}: its {record.kind} does not fill its grid")
-    affine = translation(fixed[3:6])
-    affine[:3, :3] = fixed[9:].reshape(3, 3) * fixed[6:9]
-    grid = Grid.checked(fixed[:3].tolist(), affine, "ORIG", file.name)
+    origin = fixed[3:6]
+    spacing = fixed[6:9]
+    directions = fixed[9:].reshape(3, 3)
+    affine = translation(origin)
+    affine[:3, :3] = directions * spacing
+    grid = Grid.checked(shape.tolist(), affine, "ORIG", file.name)
     components = record.parameters.reshape(-1, 3).T if interleaved else record.parameters
     with np.errstate(over="ignore"):
         values = np.ascontiguousarray(components, np.float32).reshape(3, *grid.shape[::-1])
@@ -55,22 +69,28 @@ def _as_dataset(record: Record, file: TransformFile, interleaved: bool) -> Trans
 
 
 def _read_field(file: TransformFile) -> list[Step]:
+    """Return the step of a displacement field, with gaps where it holds the largest float of its type."""
     header = file.require_field(TOOL)
-    largest = np.inf if header.stored_dtype == "float64" else np.finfo(np.float32).max  # once it is float32
-    values, gaps = file.values_and_gaps(lambda field: (field > 1e38) & (field <= largest))
+    # The values arrive as float32, in which the largest float64 has become infinity.
+    largest = np.inf if header.stored_dtype == "float64" else np.finfo(np.float32).max
+    values, gaps = file.values_and_gaps(lambda field: (field > _HUGE) & (field <= largest))
     if header.intent == RAS_INTENT:
         values = recast(values, RAS_TO_DICOM, np.zeros((4, 4)))
-    # voxwarp's own fields lie where their sform says, even if a qform cannot express it.
-    grid = header.grid.placed(header.grid.affine) if header.labels[:3] == LABELS else header.grid
+    grid = header.grid
+    if header.labels[:3] == LABELS:
+        # voxwarp's own fields lie where their sform says, even if a qform cannot express it.
+        grid = grid.placed(grid.affine)
     return file.warp_step(grid, values, CONVENTION, gaps)
 
 
 def _forward_steps(kind: str, record: Record, file: TransformFile) -> list[Step]:
+    """Return the steps of a record that is read as `kind`, such as AffineTransform."""
     if kind in _FIELD_KINDS:
         return _read_field(_as_dataset(record, file, interleaved=True))
     if kind == "BSplineTransform":
         knots = _as_dataset(record, file, interleaved=False)
-        return [spline_step(knots.warp(knots.require_field(TOOL).grid, knots.values(), SPLINE_CONVENTION))]
+        coefficients = knots.warp(knots.require_field(TOOL).grid, knots.values(), SPLINE_CONVENTION)
+        return [spline_step(coefficients)]
     if kind in LINEAR_KINDS:
         matrix = linear_matrix(kind, record.parameters.astype(float), record.fixed.astype(float), file.name)
         return file.matrix_step(matrix, CONVENTION)
@@ -80,14 +100,20 @@ def _forward_steps(kind: str, record: Record, file: TransformFile) -> list[Step]
 
 
 def _steps_of(record: Record, file: TransformFile) -> list[Step]:
-    """Slicer's Inverse... types hold the parameters of the forward transform."""
+    """Return the steps of one record. A composite has none of its own, since its parts follow as records."""
     kind = re.sub(r"_(float|double)_3_3$", "", record.kind)
-    steps = [] if kind == "CompositeTransform" else _forward_steps(kind.removeprefix("Inverse"), record, file)
-    return [step.inverse() for step in steps] if kind.startswith("Inverse") else steps
+    if kind == "CompositeTransform":
+        return []
+    if kind.startswith("Inverse"):  # Slicer's types, which hold the parameters of the forward transform
+        return [step.inverse() for step in _forward_steps(kind.removeprefix("Inverse"), record, file)]
+    return _forward_steps(kind, record, file)
 
 
 def read(file: TransformFile) -> list[Step]:
-    """Several matrices that do not form a composite are one for each volume, as fMRIPrep stores motion."""
+    """Return the steps of a field or a transform file, in the order that a point meets them.
+
+    Several matrices that do not form a composite are one for each volume, as fMRIPrep stores motion.
+    """
     if file.header:
         return _read_field(file)
     records = read_records(file)
@@ -95,8 +121,8 @@ def read(file: TransformFile) -> list[Step]:
     if not steps:
         raise VoxwarpError(f"{file.name}: holds no ITK transform")
     matrices = [step.matrices for step in steps if isinstance(step, MatrixStep)]
-    if len(matrices) == len(records):
+    if len(matrices) == len(records):  # every record is a matrix, so none is a composite
         return file.matrix_step(file.selected(np.concatenate(matrices)), CONVENTION)
     if file.name != file.path:
         raise VoxwarpError(f"{file.name}: a selector picks from a list of matrices, and this file is not one")
-    return steps[::-1]
+    return steps[::-1]  # ITK sends a point through a composite's last transform first

@@ -1,6 +1,7 @@
 """ITK's containers for transforms: text, the MATLAB file that ANTs writes, and HDF5."""
 
 import io
+import math
 from pathlib import Path
 from typing import Any
 
@@ -17,40 +18,49 @@ from voxwarp.limits import require_memory
 from voxwarp.threads import read_ahead
 
 TEXT_MAGIC = "#Insight Transform File"
-PIECE_VALUES = 1 << 19
+PIECE_VALUES = 1 << 19  # the least number of a field's values that are read from HDF5 at a time
 MATRIX_SUFFIXES = (".mat", ".txt", ".tfm")
+_MARK_LINES = 20  # a text file is recognised by this many of its first lines
 
 
 @frozen
 class Record:
+    """One transform as ITK stores it: the name of its type, its parameters, and its fixed parameters."""
+
     kind: str  # such as AffineTransform_double_3_3
     parameters: NDArray[Any]  # flat; or for a field (voxel, 3), stored a component at a time
-    fixed: NDArray[Any]
-    stored_dtype: str = "float64"
+    fixed: NDArray[Any]  # the centre of a linear transform, or the grid of a field or spline
+    stored_dtype: str = "float64"  # of the parameters in the file
 
 
 def container_of(file: TransformFile) -> str | None:
-    is_text = any(line.lstrip().startswith((TEXT_MAGIC, "Transform:")) for line in file.lines[:20])
+    """Return "text", "MATLAB" or "HDF5" for a file in one of ITK's containers, and None for any other."""
+    is_text = any(line.lstrip().startswith((TEXT_MAGIC, "Transform:")) for line in file.lines[:_MARK_LINES])
     return "text" if is_text else file.binary_form
 
 
 def _text_records(lines: list[str], name: str) -> list[Record]:
+    """Return the records of a text file, each of which starts at a line `Transform: KIND`."""
     entries: list[dict[str, Any]] = []
     for number, line in enumerate(lines):
         key, _, value = (part.strip() for part in line.partition(":"))
         if key == "Transform":
-            entries.append({key: value, "Parameters": [], "FixedParameters": []})
+            entries.append({"Transform": value, "Parameters": [], "FixedParameters": []})
         elif key in ("Parameters", "FixedParameters") and entries and value:
-            entries[-1][key] = parse_rows([""] * number + [value], name)[0][1]
+            blank_lines = [""] * number  # so that a refusal gives the line's true number
+            _, numbers = parse_rows([*blank_lines, value], name)[0]
+            entries[-1][key] = numbers
     return [
-        Record(e["Transform"], np.array(e["Parameters"]), np.array(e["FixedParameters"])) for e in entries
+        Record(entry["Transform"], np.array(entry["Parameters"]), np.array(entry["FixedParameters"]))
+        for entry in entries
     ]
 
 
 def _matlab_records(contents: bytes) -> list[Record]:
+    """Return the records of a MATLAB file, in which each variable is named after its kind of transform."""
     from scipy.io import loadmat
 
-    # From memory, so that a size which the file only claims is never allocated.
+    # Read from memory, so that a size which the file only claims is never allocated.
     with np.errstate(all="ignore"):
         variables = loadmat(io.BytesIO(contents))
     fixed = np.asarray(variables.get("fixed", np.zeros(3)), float).ravel()
@@ -62,34 +72,42 @@ def _matlab_records(contents: bytes) -> list[Record]:
 
 
 def _as_components(stored: Any) -> NDArray[np.float32]:
-    """A field's vectors, a piece at a time, so that the whole is never held in double precision."""
+    """Return a field's flat HDF5 dataset as float32 (voxel, 3), laid out a component at a time.
+
+    It is read in pieces, so that the whole is never held in double precision.
+    """
     components = np.empty((3, len(stored) // 3), np.float32)
-    step = 3 * -(-max((stored.chunks or [0])[0], PIECE_VALUES) // 3)
-    pieces = (stored[first : first + step] for first in range(0, len(stored), step))
+    chunk_values = stored.chunks[0] if stored.chunks else 0
+    piece_voxels = math.ceil(max(chunk_values, PIECE_VALUES) / 3)
+    piece_values = 3 * piece_voxels
+    pieces = (stored[first : first + piece_values] for first in range(0, len(stored), piece_values))
     with np.errstate(over="ignore"):
         for number, piece in enumerate(read_ahead(pieces)):
-            components[:, number * step // 3 :][:, : step // 3] = piece.reshape(-1, 3).T
+            first_voxel = number * piece_voxels
+            components[:, first_voxel : first_voxel + piece_voxels] = piece.reshape(-1, 3).T
     return components.T
 
 
 def _hdf5_records(name: str) -> list[Record]:
+    """Return the records of an HDF5 file, in their order. An X5 file, which is HDF5 too, is refused."""
     try:
         import h5py
     except ImportError:
         raise missing_extra(f"{name}: reading it", "h5") from None
 
     def stored(group: Any, key: str) -> Any:
+        """Return one of a group's datasets, unread, once it is known to fit in memory."""
         found = group.get(f"Transform{key}", group.get(f"Tranform{key}", np.zeros(0)))  # old ITK misspelt it
         require_memory(3 * found.size, name)
         return found
 
     def record(group: Any) -> Record:
-        kind, values = group["TransformType"][0].decode(), stored(group, "Parameters")
-        in_pieces = "DisplacementField" in kind and values.ndim == 1 and values.size and values.size % 3 == 0
-        parameters = _as_components(values) if in_pieces else np.asarray(values).ravel()
-        return Record(
-            kind, parameters, np.asarray(stored(group, "FixedParameters")).ravel(), values.dtype.name
-        )
+        kind = group["TransformType"][0].decode()
+        values = stored(group, "Parameters")
+        is_field = "DisplacementField" in kind and values.ndim == 1 and values.size and values.size % 3 == 0
+        parameters = _as_components(values) if is_field else np.asarray(values).ravel()
+        fixed = np.asarray(stored(group, "FixedParameters")).ravel()
+        return Record(kind, parameters, fixed, values.dtype.name)
 
     with h5py.File(name, "r") as file:
         if file.attrs.get("Format") in ("X5", b"X5"):
@@ -98,10 +116,13 @@ def _hdf5_records(name: str) -> list[Record]:
 
 
 def read_records(file: TransformFile) -> list[Record]:
+    """Return the records of an ITK transform file, whichever container it is in."""
     container = container_of(file)
     try:
-        if container in ("HDF5", "MATLAB"):
-            return _hdf5_records(file.path) if container == "HDF5" else _matlab_records(file.contents)
+        if container == "HDF5":
+            return _hdf5_records(file.path)
+        if container == "MATLAB":
+            return _matlab_records(file.contents)
         return _text_records(file.lines, file.name)
     except (VoxwarpError, MemoryError):
         raise
@@ -110,14 +131,23 @@ def read_records(file: TransformFile) -> list[Record]:
 
 
 def encode_matrices(matrices: Matrix, path: Path) -> bytes:
-    kind, rows = "AffineTransform_double_3_3", [[*m[:3, :3].ravel(), *m[:3, 3]] for m in matrices]
+    """Return the bytes of an ITK file of matrices (n, 4, 4) that pull in LPS mm.
+
+    It is a MATLAB file, which holds only one, if `path` ends in .mat. Otherwise it is text.
+    """
+    kind = "AffineTransform_double_3_3"
+    rows = [[*matrix[:3, :3].ravel(), *matrix[:3, 3]] for matrix in matrices]
     if path.suffix.lower() != ".mat":
-        entries = (
-            f"#Transform {n}\nTransform: {kind}\nParameters: "
-            f"{' '.join(f'{v:.17g}' for v in row)}\nFixedParameters: 0 0 0\n"
-            for n, row in enumerate(rows)
-        )
-        return f"{TEXT_MAGIC} V1.0\n{''.join(entries)}".encode()
+        lines = [f"{TEXT_MAGIC} V1.0"]
+        for number, row in enumerate(rows):
+            parameters = " ".join(f"{value:.17g}" for value in row)
+            lines += [
+                f"#Transform {number}",
+                f"Transform: {kind}",
+                f"Parameters: {parameters}",
+                "FixedParameters: 0 0 0",
+            ]
+        return "".join(f"{line}\n" for line in lines).encode()
     if len(rows) > 1:
         raise VoxwarpError(f"{path}: a .mat file holds one matrix, not {len(rows)}; name it .txt")
     from scipy.io import savemat

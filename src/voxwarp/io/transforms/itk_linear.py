@@ -14,58 +14,77 @@ Numbers = NDArray[np.float64]
 
 
 def _quaternion(vector: Numbers, scalar: float) -> Numbers:
-    """A rotation, times the quaternion's squared length."""
+    """Return the 3x3 rotation of a quaternion, times the quaternion's squared length."""
     cross = np.cross(np.eye(3), vector)
     return (scalar**2 - vector @ vector) * np.eye(3) + 2 * np.outer(vector, vector) + 2 * scalar * cross
 
 
-def _versor(p: Numbers) -> Numbers:
-    vector = p[:3] / max(1.0, float(np.linalg.norm(p[:3])))
-    return _quaternion(vector, max(0.0, 1 - float(vector @ vector)) ** 0.5)
+def _versor(parameters: Numbers) -> Numbers:
+    """Return the 3x3 rotation whose unit quaternion has the first three parameters as its vector."""
+    vector = parameters[:3] / max(1.0, float(np.linalg.norm(parameters[:3])))
+    scalar = max(0.0, 1 - float(vector @ vector)) ** 0.5
+    return _quaternion(vector, scalar)
 
 
 def _euler(angles: Numbers, about_x_first: bool) -> Numbers:
-    x, y, z = (
-        _quaternion(np.sin(a / 2) * axis, np.cos(a / 2)) for a, axis in zip(angles, np.eye(3), strict=True)
+    """Return the 3x3 rotation for angles about x, y and z, in radians. By default ITK turns about y first."""
+    about_x, about_y, about_z = (
+        _quaternion(np.sin(angle / 2) * axis, np.cos(angle / 2))
+        for angle, axis in zip(angles, np.eye(3), strict=True)
     )
-    return z @ y @ x if about_x_first else z @ x @ y
+    if about_x_first:
+        return about_z @ about_y @ about_x
+    return about_z @ about_x @ about_y
 
 
-def _off_diagonal(six: Numbers) -> Numbers:
-    return np.insert(six, [0, 3, 6], 0).reshape(3, 3)
+def _versor_plus_scales(parameters: Numbers) -> Numbers:
+    """Return a rotation with three scales added to its diagonal. ITK does not multiply by them here."""
+    return _versor(parameters) + np.diag(parameters[6:9] - 1)
 
 
-def _sheared(p: Numbers) -> Numbers:
-    return _versor(p) @ np.diag(p[6:9]) @ np.array([[1, p[9], p[10]], [0, 1, p[11]], [0, 0, 1]])
+def _versor_plus_scales_and_skews(parameters: Numbers) -> Numbers:
+    """Return a rotation with three scales added to its diagonal, and six skews added to its other entries."""
+    skews = np.insert(parameters[9:], [0, 3, 6], 0).reshape(3, 3)
+    return _versor_plus_scales(parameters) + skews
+
+
+def _versor_times_scales_and_skews(parameters: Numbers) -> Numbers:
+    """Return the product of a rotation, three scales, and an upper triangle of three skews."""
+    xy, xz, yz = parameters[9:12]
+    return _versor(parameters) @ np.diag(parameters[6:9]) @ np.array([[1, xy, xz], [0, 1, yz], [0, 0, 1]])
 
 
 class _Kind(NamedTuple):
-    length: int  # of its parameters
-    linear: Callable[[Numbers], Numbers] | None  # the 3x3 part, from them; None for Euler's angles
-    shift: int | None = None  # where among them that starts
-    centre: int | None = None  # likewise; by default it is the fixed parameters
+    """How one of ITK's linear transforms lays out its parameters."""
+
+    length: int  # the number of parameters
+    linear: Callable[[Numbers], Numbers] | None  # makes the 3x3 part from them; None for Euler's angles
+    shift: int | None = None  # the index at which the translation starts; None if there is none
+    centre: int | None = None  # the index at which the centre starts; None if it is in the fixed parameters
 
 
-_AFFINE = _Kind(12, lambda p: p[:9].reshape(3, 3), 9)
+_AFFINE = _Kind(12, lambda parameters: parameters[:9].reshape(3, 3), shift=9)
 LINEAR_KINDS = {
-    **dict.fromkeys(("AffineTransform", "MatrixOffsetTransformBase", "Rigid3DTransform"), _AFFINE),
-    **dict.fromkeys(("ScalableAffineTransform", "FixedCenterOfRotationAffineTransform"), _AFFINE),
-    "CenteredAffineTransform": _AFFINE._replace(length=15, shift=12, centre=9),
-    "Euler3DTransform": _Kind(6, None, 3),
-    "CenteredEuler3DTransform": _Kind(9, None, 6, 3),
+    "AffineTransform": _AFFINE,
+    "MatrixOffsetTransformBase": _AFFINE,
+    "Rigid3DTransform": _AFFINE,
+    "ScalableAffineTransform": _AFFINE,
+    "FixedCenterOfRotationAffineTransform": _AFFINE,
+    "CenteredAffineTransform": _Kind(15, _AFFINE.linear, shift=12, centre=9),
+    "Euler3DTransform": _Kind(6, None, shift=3),
+    "CenteredEuler3DTransform": _Kind(9, None, shift=6, centre=3),
     "VersorTransform": _Kind(3, _versor),
-    "VersorRigid3DTransform": _Kind(6, _versor, 3),
-    "QuaternionRigidTransform": _Kind(7, lambda p: _quaternion(p[:3], p[3]), 4),
-    "Similarity3DTransform": _Kind(7, lambda p: _versor(p) * p[6], 3),
-    # These two add their scales and skews to the rotation, and do not multiply by them.
-    "ScaleVersor3DTransform": _Kind(9, lambda p: _versor(p) + np.diag(p[6:] - 1), 3),
-    "ScaleSkewVersor3DTransform": _Kind(
-        15, lambda p: _versor(p) + np.diag(p[6:9] - 1) + _off_diagonal(p[9:]), 3
+    "VersorRigid3DTransform": _Kind(6, _versor, shift=3),
+    "QuaternionRigidTransform": _Kind(
+        7, lambda parameters: _quaternion(parameters[:3], parameters[3]), shift=4
     ),
-    "ComposeScaleSkewVersor3DTransform": _Kind(12, _sheared, 3),
+    "Similarity3DTransform": _Kind(7, lambda parameters: _versor(parameters) * parameters[6], shift=3),
+    "ScaleVersor3DTransform": _Kind(9, _versor_plus_scales, shift=3),
+    "ScaleSkewVersor3DTransform": _Kind(15, _versor_plus_scales_and_skews, shift=3),
+    "ComposeScaleSkewVersor3DTransform": _Kind(12, _versor_times_scales_and_skews, shift=3),
     "ScaleTransform": _Kind(3, np.diag),
-    "ScaleLogarithmicTransform": _Kind(3, lambda p: np.diag(np.exp(p))),
-    "TranslationTransform": _Kind(3, lambda _: np.eye(3), 0),
+    "ScaleLogarithmicTransform": _Kind(3, lambda parameters: np.diag(np.exp(parameters))),
+    "TranslationTransform": _Kind(3, lambda _: np.eye(3), shift=0),
     "IdentityTransform": _Kind(0, lambda _: np.eye(3)),
 }
 _WITHOUT_CENTRE = ("TranslationTransform", "IdentityTransform")
@@ -73,12 +92,27 @@ _WITHOUT_CENTRE = ("TranslationTransform", "IdentityTransform")
 
 @np.errstate(all="ignore")
 def linear_matrix(kind: str, parameters: Numbers, fixed: Numbers, name: str) -> Matrix:
-    """(1, 4, 4) in LPS mm, for one of LINEAR_KINDS. `name` is its file's."""
-    count, linear, shift, own_centre = LINEAR_KINDS[kind]
-    centre = fixed[:3] if own_centre is None else parameters[own_centre:][:3]
-    centre = np.zeros(3) if kind in _WITHOUT_CENTRE else centre
-    if len(parameters) != count or len(centre) < 3 or not np.isfinite(parameters).all():
-        raise VoxwarpError(f"{name}: its {kind} does not have {count} finite parameters and a centre")
-    matrix = translation(0 if shift is None else parameters[shift:][:3])
-    matrix[:3, :3] = linear(parameters) if linear else _euler(parameters[:3], bool(fixed[3:4].any()))
+    """Return the matrix (1, 4, 4), in LPS mm, of a transform of one of the LINEAR_KINDS.
+
+    `fixed` holds ITK's fixed parameters. `name` is the file's, for messages.
+    """
+    layout = LINEAR_KINDS[kind]
+    centre: Numbers
+    if kind in _WITHOUT_CENTRE:
+        centre = np.zeros(3)
+    elif layout.centre is None:
+        centre = fixed[:3]
+    else:
+        centre = parameters[layout.centre : layout.centre + 3]
+    if len(parameters) != layout.length or len(centre) < 3 or not np.isfinite(parameters).all():
+        raise VoxwarpError(f"{name}: its {kind} does not have {layout.length} finite parameters and a centre")
+
+    matrix = np.eye(4)
+    if layout.shift is not None:
+        matrix[:3, 3] = parameters[layout.shift : layout.shift + 3]
+    if layout.linear:
+        matrix[:3, :3] = layout.linear(parameters)
+    else:
+        # A fourth fixed parameter, if there is one, chooses the order of the rotations.
+        matrix[:3, :3] = _euler(parameters[:3], about_x_first=bool(fixed[3:4].any()))
     return as_matrices(translation(centre) @ matrix @ translation(-centre), name)

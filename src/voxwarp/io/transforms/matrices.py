@@ -8,21 +8,33 @@ from voxwarp.grid import Matrix, is_invertible
 from voxwarp.io.text import read_table
 
 MOTION_COLUMNS = (6, 9)  # shifts and angles; 3dvolreg's -dfile adds an index and two errors
-MOST_STRETCH = 4  # along one direction, over that along another
+MOST_STRETCH = 4  # the largest plausible ratio of the stretch along one direction to that along another
 
 
 def are_plausible(table: NDArray[np.float64]) -> bool:
-    """Whether rows of twelve numbers, or blocks, could be the matrices of a registration."""
-    rows = table.reshape(-1, 16) if table.shape[1] == 4 and table.size % 16 == 0 else table
-    rows = rows.reshape(1, 12) if rows.size == 12 else rows
+    """Return whether a table (row, column) could hold the matrices of a registration.
+
+    Each matrix may be a row of 12 or 16 numbers, or a 4x4 block. A lone one may be 12 numbers in any shape.
+    """
+    if table.shape[1] == 4 and table.size % 16 == 0:
+        rows = table.reshape(-1, 16)
+    elif table.size == 12:
+        rows = table.reshape(1, 12)
+    else:
+        rows = table
     if rows.shape[1] not in (12, 16):
         return False
-    stretch = np.linalg.svd(rows[:, :12].reshape(-1, 3, 4)[:, :, :3], compute_uv=False)
+    linear_parts = rows[:, :12].reshape(-1, 3, 4)[:, :, :3]
+    stretch = np.linalg.svd(linear_parts, compute_uv=False)  # the largest comes first
     return bool((stretch[:, 0] < MOST_STRETCH * stretch[:, 2]).all())
 
 
 def as_matrices(table: NDArray[np.float64], name: str) -> Matrix:
-    """(n, 4, 4) from one 3x4 or 4x4 block or a stack of them, from 12 numbers, or from rows of 12 or 16."""
+    """Return a table of numbers as matrices (n, 4, 4), or refuse it if they are not invertible affines.
+
+    The table is one 3x4 or 4x4 block or a stack of them, 12 numbers, or rows of 12 or 16. `name` is its
+    file's, for messages.
+    """
     if table.shape[-2:] in ((3, 4), (4, 4)) and table.ndim <= 3:
         table = table.reshape(-1, table.shape[-2] * 4)
     elif table.shape in ((12,), (12, 1)):
@@ -31,8 +43,8 @@ def as_matrices(table: NDArray[np.float64], name: str) -> Matrix:
         sizes = " by ".join(map(str, table.shape))
         if table.ndim == 2 and table.shape[1] in MOTION_COLUMNS:
             raise VoxwarpError(
-                f"{name}: holds {sizes} numbers, like motion parameters, whose order and units differ among "
-                "tools; use the matrices that 3dvolreg -1Dmatrix_save or mcflirt -mats writes"
+                f"{name}: holds {sizes} numbers, like motion parameters, whose order and units differ "
+                "among tools; use the matrices that 3dvolreg -1Dmatrix_save or mcflirt -mats writes"
             )
         raise VoxwarpError(f"{name}: holds {sizes} numbers; a matrix is a row of 12, or a 3x4 or 4x4 block")
     matrices = np.tile(np.eye(4), (len(table), 1, 1))
@@ -46,6 +58,7 @@ def as_matrices(table: NDArray[np.float64], name: str) -> Matrix:
 
 
 def read_parameters(name: str) -> NDArray[np.float64]:
+    """Return the numbers of a table that has one row or one column, as a flat array."""
     table = read_table(name)
     if min(table.shape) > 1:
         raise VoxwarpError(f"{name}: holds {len(table)} rows, where one row of parameters is needed")

@@ -1,4 +1,7 @@
-"""MINC's transform files, such as FreeSurfer's talairach.xfm. Their matrices push, in RAS mm."""
+"""MINC's transform files, such as FreeSurfer's talairach.xfm.
+
+Their matrices are in RAS mm, and push: they send a point of the source to its place in the reference.
+"""
 
 import re
 
@@ -12,39 +15,49 @@ from voxwarp.io.transforms.matrices import as_matrices
 from voxwarp.warps.steps import Step
 from voxwarp.warps.warp import SFORM_CONVENTION
 
-TOOL, CONVENTION = "MINC", SFORM_CONVENTION
+TOOL = "MINC"
+CONVENTION = SFORM_CONVENTION
 _FIRST_LINE = "MNI Transform File"
-# Its comments are the history of the commands that made it. `read` refuses an entry that it does not know.
+_MARK_LINES = 200  # Transform_Type is looked for in this many lines
+# A file's comments are the history of the commands that made it. `read` refuses unknown entries.
 UNDERSTOOD = rf"text: ({_FIRST_LINE}|%|\w+ ?=)"
 
 
 def mark(file: TransformFile) -> str | None:
-    if any(re.match(r"\s*Transform_Type\s*=", line) for line in file.lines[:200]):
+    """Return what shows that the file is MINC's: its Transform_Type, or its first line. Else None."""
+    if any(re.match(r"\s*Transform_Type\s*=", line) for line in file.lines[:_MARK_LINES]):
         return "its Transform_Type"
     return f"its first line, '{_FIRST_LINE}'" if _FIRST_LINE in file.lines[:1] else None
 
 
 def read(file: TransformFile) -> list[Step]:
-    """Several transforms in one file are applied to the image in their order."""
+    """Return one step for all the file's linear transforms, which are applied to the image in their order."""
     body = " ".join(re.split("[%#]", line)[0] for line in file.lines).strip()
     if not body.startswith(_FIRST_LINE):
         raise VoxwarpError(f"{file.name}: does not start with '{_FIRST_LINE}', as MINC's transforms do")
-    pushing, inverted, count = np.eye(4), False, 0
-    for entry in filter(str.strip, body.removeprefix(_FIRST_LINE).split(";")):
+    pushing = np.eye(4)
+    inverted = False
+    count = 0
+    for entry in body.removeprefix(_FIRST_LINE).split(";"):
+        if not entry.strip():
+            continue
         key, _, value = (part.strip() for part in entry.partition("="))
         if (key, value) == ("Transform_Type", "Linear"):
             inverted = False
         elif key == "Invert_Flag" and value in ("True", "False"):
             inverted = value == "True"
         elif key == "Linear_Transform":
-            (matrix,) = as_matrices(
-                np.array([[parse_number(word, file.name) for word in value.split()]]), file.name
-            )
-            pushing, count = (inverse(matrix) if inverted else matrix) @ pushing, count + 1
+            numbers = [parse_number(word, file.name) for word in value.split()]
+            (matrix,) = as_matrices(np.array([numbers]), file.name)
+            if inverted:
+                matrix = inverse(matrix)
+            pushing = matrix @ pushing
+            count += 1
         else:
             raise Unsupported(
                 f"{file.name}: holds '{entry.strip()[:60]}', and only MINC's linear transforms can be read"
             )
     if not count:
         raise VoxwarpError(f"{file.name}: holds no Linear_Transform")
-    return file.matrix_step(file.selected((RAS_TO_DICOM @ inverse(pushing) @ RAS_TO_DICOM)[None]), CONVENTION)
+    pulling = RAS_TO_DICOM @ inverse(pushing) @ RAS_TO_DICOM
+    return file.matrix_step(file.selected(pulling[None]), CONVENTION)

@@ -1,7 +1,7 @@
 """NiftyReg's transforms, all in RAS mm. A field has the intent name NREG_TRANS, and intent_p1 gives its kind.
 
-Its matrices pull, and have no mark. A spline grid may carry two as extensions: a point goes through the
-first, the spline, then the second.
+NiftyReg's matrices pull, from the reference to the source, and have no mark. A spline's file may carry two of
+them as NIfTI extensions. A point then goes through the first, the spline, and the second.
 """
 
 from dataclasses import replace
@@ -17,28 +17,31 @@ from voxwarp.volume import Header
 from voxwarp.warps.steps import Step, WarpStep, spline_step
 from voxwarp.warps.warp import SFORM_CONVENTION
 
-TOOL, CONVENTION = "NiftyReg", SFORM_CONVENTION
-POSITIONS, DISPLACEMENTS, CUBIC_SPLINE = 0, 1, 2  # a spline's knots hold positions
+TOOL = "NiftyReg"
+CONVENTION = SFORM_CONVENTION
+POSITIONS, DISPLACEMENTS, CUBIC_SPLINE = 0, 1, 2  # values of intent_p1; a spline's knots hold positions
+_MATRIX_EXTENSION = 0  # the code of a NIfTI extension that holds a matrix
+_MATRIX_BYTES = 64  # 4x4 float32
 UNDERSTOOD = r"intent: 1007|intent name: NREG_TRANS|description: .*NiftyReg|extension 0:"
 
 
 def mark(file: TransformFile) -> str | None:
-    return (
-        "the NIfTI intent name NREG_TRANS"
-        if file.header and file.header.intent_name == "NREG_TRANS"
-        else None
-    )
+    """Return the intent name that shows a dataset to be NiftyReg's, or None."""
+    if file.header and file.header.intent_name == "NREG_TRANS":
+        return "the NIfTI intent name NREG_TRANS"
+    return None
 
 
 def read(file: TransformFile) -> list[Step]:
+    """Return the steps of a matrix file, a field, or a cubic spline with the matrices that it carries."""
     if not file.header:
         return file.matrix_step(RAS_TO_DICOM @ file.matrices() @ RAS_TO_DICOM, CONVENTION)
     header = file.require_field(TOOL)
     kind = header.intent_parameters[0]
     if not mark(file):
         raise VoxwarpError(
-            f"{file.name}: lacks NiftyReg's mark; say `format='ras-positions'` or "
-            "`format='ras-displacements'`"
+            f"{file.name}: lacks NiftyReg's mark; "
+            "say `format='ras-positions'` or `format='ras-displacements'`"
         )
     if kind not in (POSITIONS, DISPLACEMENTS, CUBIC_SPLINE):
         raise Unsupported(
@@ -48,18 +51,24 @@ def read(file: TransformFile) -> list[Step]:
     steps = read_world_field(file, header.grid, ras=True, positions=kind != DISPLACEMENTS)
     if kind != CUBIC_SPLINE:
         return steps
-    assert isinstance(steps[0], WarpStep)
-    spline = spline_step(replace(steps[0].warp, convention=replace(steps[0].convention, kernel="bspline3")))
-    before, after = ([*_extension_steps(file, header), [], []])[:2]
-    return [*before, spline, *after]
+    knots = steps[0]
+    assert isinstance(knots, WarpStep)
+    spline = spline_step(replace(knots.warp, convention=replace(knots.convention, kernel="bspline3")))
+    matrices = _extension_steps(file, header)
+    return [*matrices[:1], spline, *matrices[1:2]]
 
 
-def _extension_steps(file: TransformFile, header: Header) -> list[list[Step]]:
-    found = []
-    for contents in (contents for code, contents in header.extensions if code == 0):
-        if len(contents) < 64:
+def _extension_steps(file: TransformFile, header: Header) -> list[Step]:
+    """Return a step for each matrix in the header's NIfTI extensions."""
+    steps: list[Step] = []
+    for code, contents in header.extensions:
+        if code != _MATRIX_EXTENSION:
+            continue
+        if len(contents) < _MATRIX_BYTES:
             raise VoxwarpError(f"{file.name}: has an extension that is too short for NiftyReg's matrix")
-        order = "<" if contents[60:64] == np.array(1, "<f4").tobytes() else ">"
-        matrix = as_matrices(np.frombuffer(contents, f"{order}f4", 16).reshape(4, 4).astype(float), file.name)
-        found.append(file.matrix_step(RAS_TO_DICOM @ matrix @ RAS_TO_DICOM, CONVENTION))
-    return found
+        # A matrix's last number is 1, which shows the byte order.
+        last_number = contents[_MATRIX_BYTES - 4 : _MATRIX_BYTES]
+        dtype = "<f4" if last_number == np.array(1, "<f4").tobytes() else ">f4"
+        matrix = as_matrices(np.frombuffer(contents, dtype, 16).reshape(4, 4).astype(float), file.name)
+        steps += file.matrix_step(RAS_TO_DICOM @ matrix @ RAS_TO_DICOM, CONVENTION)
+    return steps

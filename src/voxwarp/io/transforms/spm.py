@@ -12,19 +12,26 @@ from voxwarp.io.transforms.interface import TransformFile
 from voxwarp.warps.steps import Step
 from voxwarp.warps.warp import LABELS, SFORM_CONVENTION, VECTOR_INTENT
 
-TOOL, CONVENTION = "SPM", SFORM_CONVENTION
+TOOL = "SPM"
+CONVENTION = SFORM_CONVENTION
 _DESCRIPTION = r"(Inverse )?Deformation( field| \(.*\))?$"
 UNDERSTOOD = rf"intent: 1007|intent name: Mapping|description: {_DESCRIPTION}"
 
 
 def mark(file: TransformFile) -> str | None:
+    """Return what shows that a dataset is SPM's: its named intent, or its description. Else None."""
     header = file.header
-    if header and (header.intent, header.intent_name) == (VECTOR_INTENT, "Mapping"):
+    if not header:
+        return None
+    if header.intent == VECTOR_INTENT and header.intent_name == "Mapping":
         return "NIfTI intent 1007, named Mapping"
-    unmarked = header and header.tr is None and not header.intent and header.labels[:3] != LABELS
-    described = header and unmarked and re.match(_DESCRIPTION, header.description)
+    # The description counts only where the vectors lie on a fifth axis, and no other tool has left a mark.
+    if header.tr is not None or header.intent or header.labels[:3] == LABELS:
+        return None
+    described = re.match(_DESCRIPTION, header.description)
     return f"its description '{described[0]}'" if described else None
 
 
 def read(file: TransformFile) -> list[Step]:
+    """Return the step of a deformation, which holds positions in RAS mm."""
     return read_world_field(file, file.require_field(TOOL).grid, ras=True, positions=True)
