@@ -14,7 +14,7 @@ CONNECT_SECONDS = 30
 
 @contextlib.contextmanager
 def connect(address: str) -> Iterator[Any]:
-    """A client of the scheduler at `address`."""
+    """Yield a Dask client of the scheduler at `address`, once that has at least one worker."""
     try:
         import distributed
     except ImportError:
@@ -33,7 +33,7 @@ def connect(address: str) -> Iterator[Any]:
 
 
 def lost_errors() -> tuple[type[BaseException], ...]:
-    """What a task's result raises when the cluster, and not the task, has failed."""
+    """Return the errors that a task's result raises when the cluster, and not the task, has failed."""
     from concurrent.futures import CancelledError
 
     from distributed import KilledWorker
@@ -42,7 +42,7 @@ def lost_errors() -> tuple[type[BaseException], ...]:
 
 
 def ranks_on_nodes(client: Any) -> dict[str, int]:
-    """For each worker's address, its number among the workers of its own node."""
+    """Return each worker's number among the workers of its own node, from 0, keyed by its address."""
     counts: Counter[str] = Counter()
     ranks = {}
     for address in sorted(client.nthreads()):
@@ -53,7 +53,10 @@ def ranks_on_nodes(client: Any) -> dict[str, int]:
 
 
 def rank_on_node(ranks: dict[str, int]) -> int:
-    """On a worker. One that joined after `ranks` were taken gets an arbitrary number."""
+    """Return the number on its node of the worker that calls this, given the result of `ranks_on_nodes`.
+
+    A worker that has joined since then gets an arbitrary number.
+    """
     from distributed import get_worker
 
     worker = get_worker()

@@ -11,55 +11,85 @@ from voxwarp.io.text import read_lines
 
 DESCRIPTION = "dataset_description.json"
 DEEPEST = 4  # folders from an image up to its dataset: func, the session, the subject and the top
-INDICES = ("run", "echo", "res")
-WATER_FAT_PPM, WATER_FAT_HZ_PER_TESLA = 3.39941, 144.7383333
+INDICES = ("run", "echo", "res")  # entities whose values are compared as numbers
+# The shift in frequency between water and fat, in which Philips states the readout.
+WATER_FAT_PPM = 3.39941
+WATER_FAT_HZ_PER_TESLA = 144.7383333
+_POINTER_BYTES = 1000  # a git-annex pointer file is smaller than this
+_KEPT_KEYS = ("TaskName", "RepetitionTime", "VolumeTiming", "DelayTime", "AcquisitionDuration")
+_TIMING_TOLERANCE = 1e-5  # a delay that is less than this share of a volume's duration is only rounding
 
 
 def sidecar_of(image: Path) -> Path:
+    """Return the path of an image's own JSON sidecar, which may not exist."""
     return image.with_name(re.sub(r"(?i)(\.(nii|hdr|HEAD|mgz|mgh))?(\.gz)?$", ".json", image.name, count=1))
 
 
 def entities_of(path: Path) -> dict[str, str]:
-    """Such as {"sub": "01", "task": "rest"}. run-01 and run-1 are the same run."""
-    pairs = (part.partition("-") for part in path.name.partition(".")[0].split("_"))
-    return {
-        key: str(int(value)) if key in INDICES and value.isdecimal() else value
-        for key, dash, value in pairs
-        if dash
-    }
+    """Return the entities in a file's name, such as {"sub": "01", "task": "rest"}.
+
+    An index loses its leading zeros, since run-01 and run-1 are the same run.
+    """
+    entities = {}
+    for part in path.name.partition(".")[0].split("_"):
+        key, dash, value = part.partition("-")
+        if not dash:
+            continue
+        if key in INDICES and value.isdecimal():
+            value = str(int(value))
+        entities[key] = value
+    return entities
 
 
 def suffix_of(path: Path) -> str:
+    """Return the BIDS suffix of a file's name, such as "bold" for sub-01_task-rest_bold.nii.gz."""
     return path.name.partition(".")[0].rpartition("_")[2]
 
 
+def _dataset_folders(image: Path) -> list[Path]:
+    """Return the folders from the top of an image's dataset down to its own. Outside one there are none."""
+    upwards = list(Path(os.path.abspath(image)).parents)[:DEEPEST]
+    for depth, folder in enumerate(upwards):
+        if os.path.lexists(folder / DESCRIPTION):
+            return upwards[: depth + 1][::-1]
+    return []
+
+
 def inherited_sidecars(image: Path) -> list[Path]:
-    """Those that apply to an image, from the top of its dataset down to its own, which may not exist."""
-    own, folders = sidecar_of(image), list(Path(os.path.abspath(image)).parents)[:DEEPEST]
-    depth = next((n for n, folder in enumerate(folders) if os.path.lexists(folder / DESCRIPTION)), -1)
-    entities, found = entities_of(image).items(), []
-    for folder in reversed(folders[: depth + 1] if "sub" in dict(entities) else []):
-        alike = (
+    """Return the sidecars that apply to an image by BIDS's inheritance, from the most general to its own.
+
+    Its own is always listed, and may not exist.
+    """
+    own = sidecar_of(image)
+    entities = entities_of(image)
+    if "sub" not in entities:
+        return [own]
+    found = []
+    for folder in _dataset_folders(image):
+        applying = [
             path
             for path in folder.glob("*.json")
-            if suffix_of(path) == suffix_of(image) and path.name != own.name
-        )
-        applying = (path for path in alike if entities_of(path).items() <= entities)
+            if suffix_of(path) == suffix_of(image)
+            and path.name != own.name
+            and entities_of(path).items() <= entities.items()
+        ]
         found += sorted(applying, key=lambda path: (len(entities_of(path)), path))
     return [*found, own]
 
 
 def require_fetched(path: Path) -> None:
-    """git-annex leaves a link to nothing, or a short file that names the object."""
-    is_pointer = (
-        path.is_file() and path.stat().st_size < 1000 and path.read_bytes().startswith(b"/annex/objects/")
-    )
+    """Refuse a file of a DataLad dataset whose contents have not been fetched.
+
+    In its place git-annex leaves a link to nothing, or a short file that names the object.
+    """
+    is_short = path.is_file() and path.stat().st_size < _POINTER_BYTES
+    is_pointer = is_short and path.read_bytes().startswith(b"/annex/objects/")
     if is_pointer or (path.is_symlink() and not path.exists()):
         raise VoxwarpError(f"{path}: its contents have not been fetched; run datalad get on it")
 
 
 def read_sidecar(path: Path) -> dict[str, Any]:
-    """Empty where there is none."""
+    """Return the entries of one JSON sidecar, or none if there is no such file."""
     require_fetched(path)
     if not path.is_file():
         return {}
@@ -73,52 +103,73 @@ def read_sidecar(path: Path) -> dict[str, Any]:
 
 
 def holds_phase(name: str, sidecar: dict[str, Any]) -> bool:
-    """By its name in BIDS or from dcm2niix, or by its sidecar."""
+    """Return whether an image holds phase, by its name in BIDS or from dcm2niix, or by its sidecar."""
     named = re.search(r"part-phase|_(phase(diff|[12])?|ph)\.", Path(name).name)
     kinds = sidecar.get("ImageType")
     return bool(named or sidecar.get("Units") == "rad" or (isinstance(kinds, list) and "PHASE" in kinds))
 
 
 def metadata_of(image: Path) -> dict[str, Any]:
-    """For each key, the nearest sidecar wins."""
+    """Return the entries of all the sidecars that apply to an image. For each key, the nearest one wins."""
     return {key: value for path in inherited_sidecars(image) for key, value in read_sidecar(path).items()}
 
 
 def readout_time(sidecar: dict[str, Any], lines: int, estimated: bool = False) -> Any:
-    """In seconds, as fMRIPrep derives it, or None. The image has so many `lines` along its phase encoding."""
+    """Return the total readout time in seconds, derived from a sidecar as fMRIPrep does it, or None.
+
+    `lines` is the image's size along its phase encoding. With `estimated`, the keys that begin with Estimated
+    count too. A time that the sidecar states is returned unchecked, so it may not be a number.
+    """
 
     def number(key: str) -> float:
+        """Return the sidecar's value, or 0 if it is absent or not a number."""
         return sidecar[key] if isinstance(sidecar.get(key), int | float) else 0
 
-    for key in ("TotalReadoutTime", *["EstimatedTotalReadoutTime"] * estimated):
-        if key in sidecar:
-            return sidecar[key]
-    if spacing := number("EffectiveEchoSpacing") or estimated * number("EstimatedEffectiveEchoSpacing"):
-        return spacing * (lines - 1)
-    if number("EchoSpacing") and (acceleration := number("ParallelReductionFactorInPlane")):
-        return number("EchoSpacing") * (lines // acceleration - 1)
-    hertz = WATER_FAT_PPM * number("ImagingFrequency") or WATER_FAT_HZ_PER_TESLA * number(
-        "MagneticFieldStrength"
-    )
-    if number("WaterFatShift") and number("EPIFactor") and hertz:  # Philips
-        return number("WaterFatShift") / (hertz * (number("EPIFactor") + 1)) * (lines - 1)
+    if "TotalReadoutTime" in sidecar:
+        return sidecar["TotalReadoutTime"]
+    if estimated and "EstimatedTotalReadoutTime" in sidecar:
+        return sidecar["EstimatedTotalReadoutTime"]
+
+    effective_spacing = number("EffectiveEchoSpacing")
+    if estimated and not effective_spacing:
+        effective_spacing = number("EstimatedEffectiveEchoSpacing")
+    if effective_spacing:
+        return effective_spacing * (lines - 1)
+
+    echo_spacing = number("EchoSpacing")
+    acceleration = number("ParallelReductionFactorInPlane")
+    if echo_spacing and acceleration:
+        return echo_spacing * (lines // acceleration - 1)
+
+    # Philips gives the shift between water and fat, in voxels.
+    water_fat_hertz = WATER_FAT_PPM * number("ImagingFrequency")
+    if not water_fat_hertz:
+        water_fat_hertz = WATER_FAT_HZ_PER_TESLA * number("MagneticFieldStrength")
+    water_fat_shift = number("WaterFatShift")
+    epi_factor = number("EPIFactor")
+    if water_fat_shift and epi_factor and water_fat_hertz:
+        return water_fat_shift / (water_fat_hertz * (epi_factor + 1)) * (lines - 1)
     return None
 
 
 def derived_sidecar(raw: dict[str, Any], start_time: float | None, masked: bool) -> dict[str, Any]:
-    """What still holds of a series once it is resampled, and its slices are moved to `start_time` or not."""
-    kept = {
-        key: raw[key]
-        for key in ("TaskName", "RepetitionTime", "VolumeTiming", "DelayTime", "AcquisitionDuration")
-        if key in raw
-    }
-    times, repetition = raw.get("SliceTiming"), raw.get("RepetitionTime")
+    """Return the sidecar of a resampled series, with what still holds of its `raw` one.
+
+    `start_time` is the time in seconds to which its slices were moved, or None if they were not. SliceTiming
+    no longer holds, so the DelayTime or AcquisitionDuration that it implies is given in its place.
+    """
+    derived = {key: raw[key] for key in _KEPT_KEYS if key in raw}
+    times = raw.get("SliceTiming")
+    repetition = raw.get("RepetitionTime")
     if isinstance(times, list) and len(times) > 1 and all(isinstance(time, int | float) for time in times):
-        first, second, *_ = times = sorted(times)
-        duration = times[-1] + second - first
-        if isinstance(repetition, int | float) and repetition > duration * (1 + 1e-5):
-            kept["DelayTime"] = round(repetition - duration, 6)
+        times = sorted(times)
+        duration = times[-1] + times[1] - times[0]  # the last slice takes as long as the first
+        if isinstance(repetition, int | float) and repetition > duration * (1 + _TIMING_TOLERANCE):
+            derived["DelayTime"] = round(repetition - duration, 6)
         elif "VolumeTiming" in raw:
-            kept["AcquisitionDuration"] = duration
-    timing = {} if start_time is None else {"StartTime": start_time}
-    return kept | timing | {"SkullStripped": masked, "SliceTimingCorrected": start_time is not None}
+            derived["AcquisitionDuration"] = duration
+    if start_time is not None:
+        derived["StartTime"] = start_time
+    derived["SkullStripped"] = masked
+    derived["SliceTimingCorrected"] = start_time is not None
+    return derived

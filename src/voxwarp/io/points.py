@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,79 +15,122 @@ from voxwarp.messages import warn
 
 Coordinates = NDArray[np.float64]  # (point, 3) in mm
 
-_AXIS_TITLE = re.compile(r"\W*([xyz])(?:[\s_]*[(\[]?mm[)\]]?)?\W*", re.I)
+_AXIS_TITLE = re.compile(r"\W*([xyz])(?:[\s_]*[(\[]?mm[)\]]?)?\W*", re.I)  # such as x, "Y" or z (mm)
+_SPACES = " +"
+_SEPARATORS = ("\t", ",", ";", _SPACES)  # patterns, in the order tried
+_TITLE_LINES = 50  # titles and comments are looked for in this many lines
 _UNKNOWN = ("n/a", "na", "nan", "")  # as BIDS, R and spreadsheets leave a coordinate out
 _SCANNER_SPACE = 1  # GIFTI's code
+# Words in titles and comments. The first two are sought in what `_plain_words` returns.
+_VOXEL_WORDS = r"\b(i j k|ijk|vox|voxels?|index)\b"
+_AXES_WORDS = r"\b(r ?a ?s|l ?p ?s|dicom)\b"
+_DOUBTFUL_WORDS = r"(?i)(?<![a-z])(mni|tal(airach)?|vox(els?)?|ijk|ras|lpi)(?![a-z])"
 
 
 @frozen
 class PointFile:
-    xyz: Coordinates
-    # The file again with these coordinates, and all else as it was; None for bare numbers.
+    """The points of a file, with what the file says of their axes."""
+
+    xyz: Coordinates  # as they stand in the file
+    # Returns the file again with other coordinates, and all else as it was; None for bare numbers.
     rewritten: Callable[[Coordinates], bytes] | None = None
     is_surface: bool = False
-    ras: bool | None = None  # whether the file says RAS or LPS, if it says either
-    doubt: str = ""  # otherwise, why the points may not be in LPS mm
+    ras: bool | None = None  # True if the file says RAS, False if it says LPS, and None if it says neither
+    doubt: str = ""  # if it says neither, why the points may not be in LPS mm
 
 
-def _cells(line: str, separator: str) -> list[str]:
-    """The line's cells and, between them, what separates them; joined, they are the line again."""
-    pieces, start = [], 0
+class _TitleLine(NamedTuple):
+    """The line of a table that names its x, y and z columns."""
+
+    number: int  # counted from 0
+    separator: str  # the pattern between cells
+    columns: list[int]  # of x, y and z
+
+
+def _pieces(line: str, separator: str) -> list[str]:
+    """Split a line into its cells and, between them, the separators. Joined, they are the line again.
+
+    Nothing inside double quotes separates cells, and nor do spaces at either end of the line.
+    """
+    pieces = []
+    start = 0
     for match in re.finditer(rf'"(?:[^"]|"")*"|({separator})', line):
-        if match[1] and not (separator == " +" and (match.start() == 0 or match.end() == len(line))):
+        is_margin = separator == _SPACES and (match.start() == 0 or match.end() == len(line))
+        if match[1] and not is_margin:
             pieces += [line[start : match.start()], match[1]]
             start = match.end()
     return [*pieces, line[start:]]
 
 
+def _cells(line: str, separator: str) -> list[str]:
+    return _pieces(line, separator)[::2]
+
+
 def _is_row(line: str) -> bool:
+    """Return whether a line is neither empty nor a comment. A spreadsheet's #N/A or #REF! is no comment."""
     return bool(re.search(r"[^\s,;\"]", line)) and not re.match(r"\s*#(?![A-Z/0]+[!?]|N/A)", line)
 
 
-def _find_titles(lines: list[str], name: str) -> tuple[int, str, list[int]] | None:
-    """The line that names x, y and z, its separator, and their columns. Other text may stand above it."""
-    for number, line in enumerate(lines[:50]):
-        for separator in ("\t", ",", ";", " +") if _is_row(line) else ():
-            titles = [
-                (match := _AXIS_TITLE.fullmatch(cell)) and match[1].lower()
-                for cell in _cells(line, separator)[::2]
-            ]
-            if set("xyz") <= set(titles):
-                if any(titles.count(axis) > 1 for axis in "xyz"):
+def _axis_of(title: str) -> str | None:
+    """Return "x", "y" or "z" if that is what a column's title names, and None otherwise."""
+    match = _AXIS_TITLE.fullmatch(title)
+    return match[1].lower() if match else None
+
+
+def _find_titles(lines: list[str], name: str) -> _TitleLine | None:
+    """Return the first line that names columns x, y and z, or None. Other text may stand above it."""
+    for number, line in enumerate(lines[:_TITLE_LINES]):
+        if not _is_row(line):
+            continue
+        for separator in _SEPARATORS:
+            axes = [_axis_of(cell) for cell in _cells(line, separator)]
+            if set("xyz") <= set(axes):
+                if any(axes.count(axis) > 1 for axis in "xyz"):
                     raise VoxwarpError(f"{name}, line {number + 1}: x, y or z is the title of two columns")
-                return number, separator, [titles.index(axis) for axis in "xyz"]
+                return _TitleLine(number, separator, [axes.index(axis) for axis in "xyz"])
     return None
 
 
-def _read_titled(lines: list[str], name: str, title: int, separator: str, columns: list[int]) -> PointFile:
-    titles, rows, points = _cells(lines[title], separator)[::2], {}, []
+def _read_titled(lines: list[str], name: str, title: _TitleLine) -> PointFile:
+    """Return the points of a table with titled columns, which can be written again around new coordinates.
+
+    A row that leaves out all three coordinates gives no point, and is written again as it was.
+    """
+    titles = _cells(lines[title.number], title.separator)
+    rows = {}  # the pieces of each line that holds a point, by the line's number
+    points = []
     for number, line in enumerate(lines):
-        if number <= title or not _is_row(line):
+        if number <= title.number or not _is_row(line):
             continue
-        pieces, place = _cells(line, separator), f"{name}, line {number + 1}"
-        cells = [cell.strip().strip('"').strip().replace("\u2212", "-") for cell in pieces[::2]]
-        if len(cells) != len(titles) and (len(cells) < len(titles) or any(cells[len(titles) :])):
+        pieces = _pieces(line, title.separator)
+        place = f"{name}, line {number + 1}"
+        cells = [cell.strip().strip('"').strip().replace("\N{MINUS SIGN}", "-") for cell in pieces[::2]]
+        if len(cells) < len(titles) or any(cells[len(titles) :]):  # spare cells may be there if empty
             raise VoxwarpError(f"{place}: {len(cells)} cells, where the titles name {len(titles)}")
-        if not all(cells[column].lower() in _UNKNOWN for column in columns):
-            points.append([text.parse_number(cells[column], place) for column in columns])
+        if not all(cells[column].lower() in _UNKNOWN for column in title.columns):
+            points.append([text.parse_number(cells[column], place) for column in title.columns])
             rows[number] = pieces
     if not points:
         raise VoxwarpError(f"{name}: holds no points")
 
     def rewritten(xyz: Coordinates) -> bytes:
         for pieces, point in zip(rows.values(), xyz, strict=True):
-            for column, value in zip(columns, point, strict=True):
+            for column, value in zip(title.columns, point, strict=True):
+                # Every second piece is a cell. Adding 0 turns -0.0 into 0.0.
                 pieces[2 * column] = f"{value + 0:.7g}" if np.isfinite(value) else "n/a"
-        joined = ("".join(rows.get(number, line)) for number, line in enumerate(lines))
-        return ("\n".join(joined).rstrip("\n") + "\n").encode(errors="surrogateescape")
+        new_lines = ("".join(rows.get(number, line)) for number, line in enumerate(lines))
+        return ("\n".join(new_lines).rstrip("\n") + "\n").encode(errors="surrogateescape")
 
-    is_bids = separator == "\t" and titles[0].strip() == "name"
-    return PointFile(np.array(points), rewritten, doubt="BIDS tables are usually RAS" * is_bids)
+    is_bids = title.separator == "\t" and titles[0].strip() == "name"
+    return PointFile(np.array(points), rewritten, doubt="BIDS tables are usually RAS" if is_bids else "")
 
 
-def _selected_cells(lines: list[str], name: str, title: int, separator: str) -> NDArray[np.float64]:
-    """Selectors come first, so that the columns left out may hold words."""
-    rows = [_cells(line, separator)[::2] for line in lines[title + 1 :] if _is_row(line)]
+def _selected_cells(lines: list[str], name: str, title: _TitleLine) -> NDArray[np.float64]:
+    """Return the numbers (row, column) that the selectors at the end of `name` pick from a titled table.
+
+    Cells are selected before they are parsed, so that the columns which are left out may hold words.
+    """
+    rows = [_cells(line, title.separator) for line in lines[title.number + 1 :] if _is_row(line)]
     if len({len(row) for row in rows}) != 1:
         raise VoxwarpError(f"{name}: its rows do not all have the same number of cells")
     cells = text.selected(np.array(rows), name)
@@ -96,6 +140,7 @@ def _selected_cells(lines: list[str], name: str, title: int, separator: str) -> 
 
 
 def _read_surface(name: str) -> PointFile:
+    """Return the vertices of a GIFTI surface, in RAS mm. Warn if they seem not to be the scanner's."""
     import nibabel
 
     try:
@@ -105,61 +150,83 @@ def _read_surface(name: str) -> PointFile:
         raise VoxwarpError(f"{name}: is not a readable GIFTI file ({error})") from None
     if len(arrays) != 1 or arrays[0].data.shape[1:] != (3,):
         raise VoxwarpError(f"{name}: is not a surface, which has one set of vertices")
-    centre = [arrays[0].meta.get(f"VolGeomC_{axis}", "0") for axis in "RAS"]
-    if any(re.search(r"[1-9]", value) for value in centre) and arrays[0].coordsys.dataspace != _SCANNER_SPACE:
+    vertices = arrays[0]
+    centre = [vertices.meta.get(f"VolGeomC_{axis}", "0") for axis in "RAS"]
+    is_off_centre = any(re.search(r"[1-9]", value) for value in centre)
+    if is_off_centre and vertices.coordsys.dataspace != _SCANNER_SPACE:
         warn(
             f"{name}: seems to be in FreeSurfer's surface coordinates, "
-            f"which lie ({', '.join(centre)}) mm from "
-            "the scanner's; they are taken as they are, so convert it with mris_convert --to-scanner first"
+            f"which lie ({', '.join(centre)}) mm from the scanner's; "
+            "they are taken as they are, so convert it with mris_convert --to-scanner first"
         )
 
     def rewritten(xyz: Coordinates) -> bytes:
-        arrays[0].data = xyz.astype(np.float32)
-        arrays[0].datatype = nibabel.nifti1.data_type_codes.code["float32"]
+        vertices.data = xyz.astype(np.float32)
+        vertices.datatype = nibabel.nifti1.data_type_codes.code["float32"]
         return bytes(surface.to_bytes())
 
-    return PointFile(arrays[0].data.astype(float), rewritten, is_surface=True, ras=True)
+    return PointFile(vertices.data.astype(float), rewritten, is_surface=True, ras=True)
+
+
+def _plain_words(lines: list[str]) -> str:
+    """Return only the letters of some lines, in lower case, with one space between words."""
+    return " ".join(re.findall("[a-z]+", " ".join(lines).lower()))
 
 
 def _with_remarks(points: PointFile, lines: list[str], name: str) -> PointFile:
-    """What the titles and comments above the first point say of its axes and units."""
-    found = _find_titles(lines, name)
-    remarks = text.remarks(lines[: found[0] if found else 50])
-    titles = [line for line in remarks if not found and line in map(" ".join, map(str.split, lines[:50]))]
-    words = " ".join(re.findall("[a-z]+", " ".join(remarks).lower()))
-    if re.search(
-        r"\b(i j k|ijk|vox|voxels?|index)\b", " ".join(re.findall("[a-z]+", " ".join(titles).lower()))
-    ):
+    """Return `points` with what the titles and comments at the top of the file say of their axes.
+
+    A file whose columns are titled as voxel indices is refused.
+    """
+    title = _find_titles(lines, name)
+    other_titles = []  # whole lines of words, which may name the columns if no line names x, y and z
+    if title:
+        remarks = text.remarks(lines[: title.number])
+    else:
+        remarks = text.remarks(lines[:_TITLE_LINES])
+        whole_lines = {" ".join(line.split()) for line in lines[:_TITLE_LINES]}
+        other_titles = [remark for remark in remarks if remark in whole_lines]
+    if re.search(_VOXEL_WORDS, _plain_words(other_titles)):
         raise VoxwarpError(f"{name}: its columns are titled as voxel indices, and points must be in mm")
-    systems = {match.replace(" ", "") == "ras" for match in re.findall(r"\b(r ?a ?s|l ?p ?s|dicom)\b", words)}
-    if len(systems) == 1:
-        return replace(points, ras=systems.pop())
-    odd = [
-        line
-        for line in remarks
-        if re.search(r"(?i)(?<![a-z])(mni|tal(airach)?|vox(els?)?|ijk|ras|lpi)(?![a-z])", line)
-    ]
-    unread = odd or [line for line in titles if len(re.findall(r"[^\s,;]+", line)) == 3]
-    return replace(points, doubt=f"it says {unread[0][:60]!r}") if unread else points
+
+    says_ras = {word.replace(" ", "") == "ras" for word in re.findall(_AXES_WORDS, _plain_words(remarks))}
+    if len(says_ras) == 1:  # it names RAS or LPS, and not both
+        return replace(points, ras=says_ras.pop())
+
+    doubtful = [remark for remark in remarks if re.search(_DOUBTFUL_WORDS, remark)]
+    if not doubtful:
+        # Three titles other than x, y and z may mean other axes.
+        doubtful = [line for line in other_titles if len(re.findall(r"[^\s,;]+", line)) == 3]
+    if doubtful:
+        return replace(points, doubt=f"it says {doubtful[0][:60]!r}")
+    return points
 
 
 def read_points(name: str) -> PointFile:
+    """Return the points of a GIFTI surface, a text file or AFNI's `1D:` text. Text may have selectors."""
     if name.lower().endswith(".gii"):
         return _read_surface(name)
     lines = [] if text.is_inline(name) else text.read_lines(text.text_file_of(name))
     return _with_remarks(_read_table(lines, name), lines, name)
 
 
+def _is_plain_xyz(lines: list[str], title: _TitleLine) -> bool:
+    """Return whether a table's titles are x, y and z, in that order, and nothing else."""
+    titles = _cells(lines[title.number], title.separator)
+    return title.columns == [0, 1, 2] and not any(cell.strip() for cell in titles[3:])
+
+
 def _read_table(lines: list[str], name: str) -> PointFile:
-    found = _find_titles(lines, name)
-    if found and text.text_file_of(name) != name:
-        table = _selected_cells(lines, name, *found[:2])
-    elif found and (
-        found[2] != [0, 1, 2] or any(cell.strip() for cell in _cells(lines[found[0]], found[1])[6::2])
-    ):
-        return _read_titled(lines, name, *found)
+    """Return the points in the lines of a text file. For `1D:` text there are no lines."""
+    title = _find_titles(lines, name)
+    if title and text.text_file_of(name) != name:  # the name has selectors
+        table = _selected_cells(lines, name, title)
+    elif title and not _is_plain_xyz(lines, title):
+        return _read_titled(lines, name, title)
+    elif lines:
+        table = text.selected(text.parse_table(lines, name), name)
     else:
-        table = text.selected(text.parse_table(lines, name), name) if lines else text.read_table(name)
+        table = text.read_table(name)
     if table.shape[1] != 3:
         raise VoxwarpError(
             f"{name}: has {table.shape[1]} columns, where points have 3; title them x, y and z among others"

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from voxwarp.volume import Header
 
-# Words that name a kind of number which is neither a displacement nor a matrix, and the way on from each.
+# Patterns for words that name numbers other than displacements or matrices. With each: what such a file
+# holds, and what the user can do about it.
 _OTHER_MEANINGS = {
     r"velocit|flow.?field|\bsvf\b|momentum": (
         "velocities",
@@ -25,6 +26,7 @@ _OTHER_MEANINGS = {
         "have SDCFlows or fsl_prepare_fieldmap make a fieldmap of it",
     ),
 }
+# What a dataset holds, for the NIfTI intents that are not those of a transform.
 _INTENTS = {
     1001: "estimates of a parameter",
     1002: "labels",
@@ -39,41 +41,49 @@ _INTENTS = {
     2004: "colours",
     2018: "topup's fieldmap",
 }
-_LONGEST_QUOTE, _MOST_QUOTES = 70, 3
+_LONGEST_QUOTE = 70  # characters
+_MOST_QUOTES = 3  # in one message
 
 
 class Statement(NamedTuple):
+    """One thing that a file says about itself, and where it says it."""
+
     place: str  # such as "description"
     text: str
 
     def __str__(self) -> str:
-        shown = self.text if len(self.text) <= _LONGEST_QUOTE else f"{self.text[:_LONGEST_QUOTE]}..."
+        shown = self.text
+        if len(shown) > _LONGEST_QUOTE:
+            shown = f"{shown[:_LONGEST_QUOTE]}..."
+        # In a message, backticks would mark a setting.
         return f"{self.place} {shown.replace('`', '')!r}"
 
 
 def header_statements(header: Header) -> list[Statement]:
-    """Its intent, description and extensions, and the labels of its first volumes."""
+    """Return what a header says in its intent, description, extensions and first three labels."""
+    labels = [
+        label for label in header.labels[:3] if not re.fullmatch(r"#\d+", label)
+    ]  # #0 is AFNI's default
     found = [
         Statement("intent", str(header.intent or "")),
         Statement("intent name", header.intent_name),
         Statement("description", header.description),
-        Statement("labels", " ".join(name for name in header.labels[:3] if not re.fullmatch(r"#\d+", name))),
+        Statement("labels", " ".join(labels)),
     ]
     for code, contents in header.extensions:
         words = contents.rstrip(b"\0").decode("latin-1").split()
-        found.append(
-            Statement(f"extension {code}", " ".join(words) if "".join(words).isprintable() else "...")
-        )
+        text = " ".join(words) if "".join(words).isprintable() else "..."
+        found.append(Statement(f"extension {code}", text))
     return [statement for statement in found if statement.text.strip()]
 
 
 def not_understood(statements: Iterable[Statement], understood: str) -> list[Statement]:
-    """`understood` is a pattern for the start of "place: text"."""
+    """Return the statements whose "place: text" does not start with a match of the pattern `understood`."""
     return [one for one in statements if not re.match(understood, f"{one.place}: {one.text}")]
 
 
 def other_meaning(statements: Iterable[Statement]) -> str | None:
-    """The end of a refusal, if some statement names another kind of number."""
+    """Return the reason to refuse a file that says it holds something other than a transform, or None."""
     for statement in statements:
         if statement.place == "intent" and int(statement.text) in _INTENTS:
             return f"its {statement} says that it holds {_INTENTS[int(statement.text)]}"
@@ -84,5 +94,8 @@ def other_meaning(statements: Iterable[Statement]) -> str | None:
 
 
 def quoted(statements: list[Statement]) -> str:
-    more = len(statements) - _MOST_QUOTES
-    return ", ".join(map(str, statements[:_MOST_QUOTES])) + f" and {more} more" * (more > 0)
+    """Return the first few statements joined for a message, with a count of the rest."""
+    shown = ", ".join(map(str, statements[:_MOST_QUOTES]))
+    if len(statements) > _MOST_QUOTES:
+        return f"{shown} and {len(statements) - _MOST_QUOTES} more"
+    return shown

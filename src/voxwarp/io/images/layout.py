@@ -10,15 +10,18 @@ from voxwarp.frozen import frozen
 
 @frozen
 class Layout:
-    """Volumes follow one another from `offset`. A stored value v means v * slope + intercept."""
+    """The place, type and scaling of each volume in a data file.
 
-    offset: int
-    dtypes: Sequence[np.dtype[Any]]
-    slopes: Sequence[float]
+    Volumes follow one another from `offset`. A stored value v means v * slope + intercept.
+    """
+
+    offset: int  # bytes
+    dtypes: Sequence[np.dtype[Any]]  # one for each volume
+    slopes: Sequence[float]  # one for each volume
     intercept: float = 0.0
 
     def starts(self, voxels: int) -> list[int]:
-        """The first byte of each volume, and last the end of the data."""
+        """Return the offset of each volume of so many `voxels`, and then that of the end of the data."""
         starts = [self.offset]
         for dtype in self.dtypes:
             starts.append(starts[-1] + voxels * dtype.itemsize)
