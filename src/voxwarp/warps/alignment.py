@@ -22,31 +22,49 @@ from voxwarp.warps.steps import MatrixStep, WarpStep
 
 Image = NDArray[np.float32]  # (z, y, x)
 
-CHANCE = 1 / 3
-BLOCK = 5  # samples along each axis; blocks count as independent witnesses
-NUDGE = 0.06  # of the master's half-width: 5 mm in a human brain
+CHANCE = 1 / 3  # the mean squared cosine between two random directions
+BLOCK = 5  # samples along each axis of a block; blocks are treated as independent of each other
+NUDGE = 0.06  # a nudge's shift, as a share of the master's half-width: 5 mm in a human brain
+NUDGE_RADIANS = 1.5 * NUDGE  # a nudge's rotation
 STRONG_EDGES = 0.75  # an edge at this quantile of the strengths gets half the weight
-CLEAR_GAIN, CLEAR_Z = 0.12, 4.0  # to be clearly better: by this share, and by this many standard errors
+FLAT = 1e-4  # a squared gradient under this share of the largest is not an edge
+BACKGROUND = 0.1  # a voxel under this share of the bright voxels' contrast is background
+NO_DATA = 1e30  # a value beyond this marks a voxel as having none
+FINEST_SAMPLES = 0.8  # samples lie at least this many of the source's voxels apart
+SOURCE_FINENESS = 1.6  # the source is averaged to voxels this many times smaller than the samples
+CLEAR_GAIN = 0.12  # a chain is clearly better than another if it gains this share of the evidence
+CLEAR_Z = 4.0  # and this many standard errors
 
 
 def has_detail(volume: Image) -> bool:
-    """Whether it holds more than a mask or an empty grid does."""
-    values = np.sort(volume[:: max(1, len(volume) // 32), ::2, ::2], axis=None)
-    ends = np.flatnonzero(np.append(values[1:] != values[:-1], True))
-    counts = np.sort(np.diff(ends, prepend=-1))
+    """Return whether a volume shows more than a mask or an empty grid does.
+
+    Those consist almost wholly of their two commonest values.
+    """
+    plane_step = max(1, len(volume) // 32)
+    values = np.sort(volume[::plane_step, ::2, ::2], axis=None)
+    run_ends = np.flatnonzero(np.append(values[1:] != values[:-1], True))
+    counts = np.sort(np.diff(run_ends, prepend=-1))  # of each value, the commonest last
     return len(counts) > 2 and counts[:-2].sum() > 0.25 * counts[-2]
 
 
 def signal_box(volume: Image) -> tuple[slice, ...]:
-    """Along z, y and x: the part of a volume that is not background, with a margin."""
+    """Return slices along z, y and x that hold the part of a volume that is not background, with a margin."""
     step = max(1, min(volume.shape) // 48)
-    thin = volume[::step, ::step, ::step]
-    thin = np.abs(thin - np.median(thin[:, :: max(1, thin.shape[1] - 1), :: max(1, thin.shape[2] - 1)]))
-    filled = thin > 0.1 * np.quantile(thin[thin > 0], 0.95) if thin.any() else np.ones(thin.shape, bool)
+    thumbnail = volume[::step, ::step, ::step]
+    _, ny, nx = thumbnail.shape
+    corners = thumbnail[:, :: max(1, ny - 1), :: max(1, nx - 1)]  # of each plane, taken for background
+    contrast = np.abs(thumbnail - np.median(corners))
+    if contrast.any():
+        filled = contrast > BACKGROUND * np.quantile(contrast[contrast > 0], 0.95)
+    else:
+        filled = np.ones(contrast.shape, bool)
     box = []
     for axis, size in enumerate(volume.shape):
-        used = np.flatnonzero(filled.any(axis=tuple({0, 1, 2} - {axis}))) * step
-        box.append(slice(max(0, used[0] - size // 25 - step), min(size, used[-1] + size // 25 + step + 1)))
+        other_axes = tuple({0, 1, 2} - {axis})
+        used = np.flatnonzero(filled.any(axis=other_axes)) * step
+        margin = size // 25 + step
+        box.append(slice(max(0, used[0] - margin), min(size, used[-1] + margin + 1)))
     return tuple(box)
 
 
@@ -55,44 +73,54 @@ class Coarse(NamedTuple):
 
     values: Image
     to_index: Matrix  # from its own voxels to those of the whole image
-    whole: Grid
+    whole: Grid  # of the whole image
 
     @staticmethod
     def of(volume: Image, grid: Grid) -> "Coarse":
-        scale = np.abs(volume[:: max(1, len(volume) // 16)]).max()
-        return Coarse(volume if 1e-9 < scale < 1e9 else _tamed(volume), np.eye(4), grid)
+        """Start from a whole volume on `grid`. It is rescaled if its values are very large or very small."""
+        plane_step = max(1, len(volume) // 16)
+        largest = np.abs(volume[::plane_step]).max()
+        if not 1e-9 < largest < 1e9:
+            volume = _rescaled(volume)
+        return Coarse(volume, np.eye(4), grid)
 
     @property
     def spacing(self) -> NDArray[np.float64]:
+        """The size of its own voxels along x, y and z, in mm."""
         return np.linalg.norm((self.whole.affine @ self.to_index)[:3, :3], axis=0)
 
     def cropped(self) -> "Coarse":
+        """Return the image cut down to its `signal_box`."""
         box = signal_box(self.values)
         start = translation([part.start for part in box[::-1]])
         return Coarse(self.values[box], self.to_index @ start, self.whole)
 
     def averaged(self, size: float) -> "Coarse":
-        """To voxels of about `size` mm, where its own are smaller."""
+        """Return the image averaged to voxels of about `size` mm, along the axes where its own are smaller.
+
+        Averaging never leaves an axis with fewer than four voxels. Voxels that fill no block are dropped.
+        """
         shape = np.array(self.values.shape[::-1])
         factors = np.clip(np.rint(size / self.spacing), 1, np.maximum(shape // 4, 1)).astype(int)
         nx, ny, nz = shape // factors * factors
         means = block_means(self.values[None, :nz, :ny, :nx], tuple(factors.tolist()))[0]
-        step = translation((factors - 1) / 2) @ np.diag([*factors, 1])
-        return Coarse(np.ascontiguousarray(means), self.to_index @ step, self.whole)
+        block_to_voxel = translation((factors - 1) / 2) @ np.diag([*factors, 1])
+        return Coarse(np.ascontiguousarray(means), self.to_index @ block_to_voxel, self.whole)
 
     def size_for(self, samples: int) -> float:
-        """Of a cubic voxel, in mm, if it is to have that many."""
+        """Return the side in mm of the cubic voxel that would cut the image into `samples` voxels."""
         return float(np.cbrt(self.values.size * self.spacing.prod() / samples))
 
 
-def _tamed(volume: Image) -> Image:
-    """Without marks for "no data", and scaled so that squares fit in float32."""
-    volume = np.where(np.abs(volume) < 1e30, volume, np.float32(0))
+def _rescaled(volume: Image) -> Image:
+    """Return a volume with its marks for "no data" set to zero, and scaled so that squares fit in float32."""
+    volume = np.where(np.abs(volume) < NO_DATA, volume, np.float32(0))
     return volume / max(np.abs(volume).max(), np.float32(1e-30))
 
 
 def landing_points(chain: StepChain, master: Coarse) -> Points:
-    """Of the master's voxels. A wrong reading may have no inverse, which is no cause for a warning."""
+    """Return where the chain sends the master's voxels."""
+    # A wrong reading of a chain may have no inverse. A step that gathers its residuals does not warn of that.
     steps = (replace(step, residuals=[]) if isinstance(step, WarpStep) else step for step in chain.steps)
     affine = chain.steps[0].convention.view(master.whole).affine @ master.to_index
     nz, ny, nx = master.values.shape
@@ -100,100 +128,135 @@ def landing_points(chain: StepChain, master: Coarse) -> Points:
 
 
 def pulled(backend: Backend, source: Coarse, chain: StepChain, master: Coarse) -> Image:
-    """The source on the master's voxels, with NaN where they land outside it."""
+    """Return the source resampled onto the master's voxels, with NaN where they land outside it."""
     affine = chain.steps[-1].convention.view(source.whole).affine @ source.to_index
-    volume, options = backend.to_device(source.values[None]), ImageOptions(ITK_MARGIN, np.nan)
-    points, to_voxel = landing_points(chain, master), inverse(affine)[None]
-    return to_host(backend.sample_image(volume, points, to_voxel, "linear", options))[0]
+    volume = backend.to_device(source.values[None])
+    points = landing_points(chain, master)
+    options = ImageOptions(margin=ITK_MARGIN, fill=np.nan)
+    return to_host(backend.sample_image(volume, points, inverse(affine)[None], "linear", options))[0]
 
 
 def _gradients(volume: Image, spacing: NDArray[np.float64]) -> Image:
-    """(axis, z, y, x), by central differences; 0 on the faces and beside NaN."""
+    """Return central differences (axis, z, y, x), scaled to the finest of the three spacings.
+
+    A difference that would reach beyond a face is 0. All three are 0 beside a NaN.
+    """
     slopes = np.zeros((3, *volume.shape), np.float32)
     for axis, step in enumerate(spacing[::-1]):
-        along, slope = np.moveaxis(volume, axis, 0), np.moveaxis(slopes[axis], axis, 0)
+        along = np.moveaxis(volume, axis, 0)
+        slope = np.moveaxis(slopes[axis], axis, 0)
         slope[1:-1] = (along[2:] - along[:-2]) * np.float32(spacing.min() / step)
     slopes[:, np.isnan(slopes).any(axis=0)] = 0
     return slopes
 
 
 def _dot(first: Image, second: Image) -> Image:
+    """Return the dot product at each voxel of two vector fields (axis, z, y, x)."""
     return first[0] * second[0] + first[1] * second[1] + first[2] * second[2]
 
 
 def _usual_strength(slopes: Image) -> float:
+    """Return the squared length of the gradient at a typical strong edge, or 1 if there are no edges."""
     squares = _dot(slopes, slopes).ravel()
-    squares = squares[squares > 1e-4 * squares.max()]
-    return float(np.quantile(squares, STRONG_EDGES)) if squares.size else 1.0
+    squares = squares[squares > FLAT * squares.max()]
+    if not squares.size:
+        return 1.0
+    return float(np.quantile(squares, STRONG_EDGES))
 
 
 class Edges(NamedTuple):
-    """Gradients (axis, z, y, x), shrunk so that the strong ones have length 1; and their squared lengths."""
+    """An image's gradients, shrunk so that the strongest have a length of nearly 1."""
 
-    slopes: Image
-    weights: Image
+    slopes: Image  # (axis, z, y, x)
+    weights: Image  # their squared lengths
 
     @staticmethod
     def of(slopes: Image, strength: float) -> "Edges":
+        """Shrink gradients so that one whose squared length is `strength` gets a weight of one half."""
         squares = _dot(slopes, slopes)
         shrink = 1 / (squares + np.float32(strength))
         return Edges(slopes * np.sqrt(shrink), squares * shrink)
 
 
 class Agreement(NamedTuple):
-    blocks: NDArray[np.float64]  # the evidence in each that the edges run the same way
-    weight: float  # of the edges that met
+    """How well the source's edges run along the master's, for one chain."""
+
+    blocks: NDArray[np.float64]  # the evidence, in each block of samples, that the edges run the same way
+    weight: float  # the total weight of the edges that met
 
     @property
     def evidence(self) -> float:
+        """The sum over all blocks. Unlike `score`, it grows with the overlap of the two images."""
         return float(self.blocks.sum())
 
     @property
     def score(self) -> float:
-        """0 by chance, and 1 where all edges run alike."""
-        return self.evidence / ((1 - CHANCE) * self.weight) if self.weight else 0.0
+        """The evidence on a scale where chance gives 0, and edges that all run alike give 1."""
+        if not self.weight:
+            return 0.0
+        return self.evidence / ((1 - CHANCE) * self.weight)
 
     def exceeds(self, other: "Agreement", share: float = CLEAR_GAIN) -> bool:
-        """Whether it is clearly better."""
-        gains = (self.blocks - other.blocks)[(self.blocks != 0) | (other.blocks != 0)]
-        error = np.sqrt(np.sum((gains - gains.mean()) ** 2)) if gains.size > 1 else np.inf
-        return bool(gains.sum() > max(share * self.evidence, CLEAR_Z * error))
+        """Return whether this is clearly better than `other`.
+
+        It must gain `share` of its own evidence, and CLEAR_Z standard errors, taken over the blocks.
+        """
+        has_edges = (self.blocks != 0) | (other.blocks != 0)
+        gains = (self.blocks - other.blocks)[has_edges]
+        if gains.size < 2:
+            return False
+        standard_error = np.sqrt(np.sum((gains - gains.mean()) ** 2))
+        return bool(gains.sum() > max(share * self.evidence, CLEAR_Z * standard_error))
+
+
+def _rotation(axis: int, radians: float) -> Matrix:
+    """Return the rotation about one coordinate axis. A positive angle turns y towards x, about z."""
+    first, second = (axis + 1) % 3, (axis + 2) % 3
+    matrix = np.eye(4)
+    matrix[first, first] = matrix[second, second] = np.cos(radians)
+    matrix[first, second] = np.sin(radians)
+    matrix[second, first] = -np.sin(radians)
+    return matrix
 
 
 class Judge:
     """Scores chains from one master to one source, on about `samples` points."""
 
     def __init__(self, backend: Backend, source: Coarse, master: Coarse, samples: int) -> None:
-        size = max(master.size_for(samples), 0.8 * float(np.median(source.spacing)))
-        self._backend, self.master, self.source = backend, master.averaged(size), source.averaged(size / 1.6)
+        size = max(master.size_for(samples), FINEST_SAMPLES * float(np.median(source.spacing)))
+        self._backend = backend
+        self.master = master.averaged(size)
+        self.source = source.averaged(size / SOURCE_FINENESS)
         slopes = _gradients(self.master.values, self.master.spacing)
-        self._edges = Edges.of(slopes, _usual_strength(slopes))
-        alike = source.averaged(size)
-        scale = (self.master.spacing.min() / alike.spacing.min()) ** 2
-        self._strength = scale * _usual_strength(_gradients(alike.values, alike.spacing))
+        self._master_edges = Edges.of(slopes, _usual_strength(slopes))
+        # The source's strength is found once, at the master's resolution, and serves for every chain.
+        matched = source.averaged(size)
+        to_master_units = (self.master.spacing.min() / matched.spacing.min()) ** 2
+        self._source_strength = to_master_units * _usual_strength(_gradients(matched.values, matched.spacing))
 
     def agreement(self, chain: StepChain) -> Agreement:
+        """Pull the source through `chain`, and compare its edges with the master's."""
         image = pulled(self._backend, self.source, chain, self.master)
-        edges = Edges.of(_gradients(image, self.master.spacing), self._strength)
-        weights = self._edges.weights * edges.weights
-        evidence = _dot(self._edges.slopes, edges.slopes) ** 2 - np.float32(CHANCE) * weights
-        for axis, size in enumerate(evidence.shape):
+        source_edges = Edges.of(_gradients(image, self.master.spacing), self._source_strength)
+        weights = self._master_edges.weights * source_edges.weights
+        evidence = _dot(self._master_edges.slopes, source_edges.slopes) ** 2 - np.float32(CHANCE) * weights
+        for axis, size in enumerate(evidence.shape):  # sum it within each block
             evidence = np.add.reduceat(evidence, np.arange(0, size, BLOCK), axis)
         return Agreement(evidence.ravel().astype(float), float(weights.sum(dtype=float)))
 
     def nudges(self, chain: StepChain) -> Iterator[StepChain]:
-        """The chain after each small shift of the master, and each turn that moves its faces as far."""
-        size = np.array(self.master.values.shape[::-1])
-        affine = chain.steps[0].convention.view(self.master.whole).affine @ self.master.to_index
-        centre, reach = transformed(affine, (size - 1) / 2), float(np.median(size * self.master.spacing)) / 2
-        for axis, share in itertools.product(range(3), (-NUDGE, NUDGE)):
-            turn, a, b = np.eye(4), (axis + 1) % 3, (axis + 2) % 3
-            angle = 1.5 * share
-            turn[[a, b, a, b], [a, b, b, a]] = np.cos(angle), np.cos(angle), np.sin(angle), -np.sin(angle)
-            for move in (
-                translation(share * reach * np.eye(3)[axis]),
-                translation(centre) @ turn @ translation(-centre),
-            ):
-                yield replace(
-                    chain, steps=(MatrixStep("a nudge", move[None], chain.steps[0].convention), *chain.steps)
-                )
+        """Yield twelve chains, each of which moves the master a little before it follows `chain`.
+
+        For each axis and each sign there is a shift, and a rotation that moves the faces about as far.
+        """
+        convention = chain.steps[0].convention
+        shape = np.array(self.master.values.shape[::-1])
+        affine = convention.view(self.master.whole).affine @ self.master.to_index
+        centre = transformed(affine, (shape - 1) / 2)
+        half_width = float(np.median(shape * self.master.spacing)) / 2
+        for axis, sign in itertools.product(range(3), (-1, 1)):
+            shift = translation(sign * NUDGE * half_width * np.eye(3)[axis])
+            turn = translation(centre) @ _rotation(axis, sign * NUDGE_RADIANS) @ translation(-centre)
+            for move in (shift, turn):
+                nudge = MatrixStep("a nudge", move[None], convention)
+                yield replace(chain, steps=(nudge, *chain.steps))

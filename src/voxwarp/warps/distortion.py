@@ -17,13 +17,17 @@ from voxwarp.warps.interpolation import Interpolation
 from voxwarp.warps.source_map import Distortion, landing_points
 from voxwarp.warps.steps import MatrixStep
 
-JACOBIANS = ("none", "exact", "fmriprep")
-PARALLEL = 1e-3  # mm², for the cross product of two voxels' edges
+JACOBIANS = ("none", "exact", "fmriprep")  # the ways to correct intensities for the shift's stretching
+PARALLEL = 1e-3  # mm²; two voxels' edges are parallel if their cross product is no longer than this
 KNOT_PAD = 4  # zeros beyond the last knots, so that the spline dies away
+LONGEST_READOUT = 10  # seconds
+COLLAPSED = 1e-6  # a Jacobian determinant this small is not divided by
 
 
 @dataclass(frozen=True)
 class PhaseEncoding:
+    """The direction and duration of an EPI's phase encoding, which turn a field in Hz into a shift."""
+
     direction: str  # BIDS's i, j or k of the source, with - for the opposite way
     readout_time: float  # seconds
 
@@ -32,79 +36,100 @@ class PhaseEncoding:
             raise VoxwarpError(
                 f"the phase-encoding direction must be i, j, k, i-, j- or k-, not {self.direction!r}"
             )
-        if not (isinstance(self.readout_time, int | float) and 0 < self.readout_time < 10):
+        if not (isinstance(self.readout_time, int | float) and 0 < self.readout_time < LONGEST_READOUT):
             raise VoxwarpError(
                 f"the readout time must be a positive number of seconds, not {self.readout_time!r}"
             )
 
     @property
     def axis(self) -> int:
+        """The source's stored axis along which it is distorted: 0, 1 or 2."""
         return "ijk".index(self.direction[0])
 
     @property
     def voxels_per_hz(self) -> float:
+        """The signed shift along `axis` that 1 Hz causes, in the source's voxels."""
         return -self.readout_time if self.direction.endswith("-") else self.readout_time
 
 
 @frozen
 class FieldmapLevel:
-    """One file of a fieldmap. Several are added."""
+    """One file of a fieldmap: a map, or a spline's coefficients. The fields of several levels are added."""
 
     values: Series
-    grid: Grid  # where they lie
-    covers: Grid  # the image that it was made for
+    grid: Grid  # of the values: the map's voxels, or the spline's knots
+    covers: Grid  # of the image that it was made for
     hertz_per_unit: float
     spline: str | None = None  # the kernel, if the values are the coefficients of a B-spline at its knots
-    edge: str = "mirror"  # of a map's interpolation
+    edge: str = "mirror"  # how a map is interpolated at its faces; one of interpolation.EDGES
 
 
 def hertz_on(grid: Grid, level: FieldmapLevel, chain: StepChain, interp: str | None) -> NDArray[np.float32]:
-    """A fieldmap's values (1, z, y, x) on `grid`, from which `chain` leads to it."""
-    backend, view = chain.backend, chain.steps[-1].convention.view
+    """Return one level of a fieldmap in Hz on `grid`, shaped (1, z, y, x), on the host.
+
+    `chain` leads from `grid` to the fieldmap, and `interp` is for its warps. A map is interpolated by a cubic
+    B-spline, unless the chain lands on its very voxels.
+    """
+    backend = chain.backend
     values = to_host(read_all(in_float32(level.values))) * np.float32(level.hertz_per_unit)
-    own = level.grid.placed(view(level.covers).affine @ level.covers.to_voxel @ level.grid.affine)
+    # The chain's last step says where the covered image lies, and the values move with that image.
+    covered = chain.steps[-1].convention.view(level.covers)
+    values_grid = level.grid.placed(covered.affine @ level.covers.to_voxel @ level.grid.affine)
     points = landing_points(chain, Points.of(grid), interp)
     if level.spline:
+        # A filter of one tap only pads.
         knots = backend.filter_axis(backend.to_device(values), 0, [1.0], (KNOT_PAD,) * 3, 0.0)
-        to_voxel = translation(KNOT_PAD) @ own.to_voxel
+        to_voxel = translation(KNOT_PAD) @ values_grid.to_voxel
         return to_host(backend.sample_image(knots, points, to_voxel[None], level.spline, ImageOptions()))
-    if not chain.warps and own.turned_like(grid).matches(grid.placed(points.of_voxel)):
-        return np.ascontiguousarray(own.turn(to_host(values), grid))
-    spline = Interpolation("bspline3", edge=level.edge)
-    volumes, options = spline.prepared(backend, backend.to_device(values)), spline.options(own)
-    return to_host(backend.sample_image(volumes, points, spline.to_voxel(own)[None], "bspline3", options))
+    if not chain.warps and values_grid.turned_like(grid).matches(grid.placed(points.of_voxel)):
+        return np.ascontiguousarray(values_grid.turn(to_host(values), grid))
+    cubic = Interpolation("bspline3", edge=level.edge)
+    coefficients = cubic.prepared(backend, backend.to_device(values))
+    to_voxel = cubic.to_voxel(values_grid)
+    options = cubic.options(values_grid)
+    return to_host(backend.sample_image(coefficients, points, to_voxel[None], "bspline3", options))
 
 
 def confined(level: FieldmapLevel, reference: Grid, output: Grid, chain: StepChain) -> FieldmapLevel:
-    """As fMRIPrep has it: a map on the fieldmap's `reference`, with no field outside that.
+    """Return a level that has no field outside the fieldmap's own image, as fMRIPrep has it.
 
-    It makes no such map where the `chain` is linear and leaves the axes of the `output` along the knots'.
+    A map is cut off at its faces. A spline is first turned into a map on the fieldmap's `reference` grid.
+    But if `chain` is affine and leaves the axes of `output` parallel to the spline's, the spline is returned
+    unchanged, as in fMRIPrep.
     """
     if not level.spline:
         return replace(level, edge="constant")
     if not chain.warps:
-        axes = (chain.all_matrices()[0] @ output.affine)[:3, :3]
-        if np.linalg.norm(np.cross(axes.T, level.grid.affine[:3, :3].T), axis=1).max() <= PARALLEL:
+        output_axes = (chain.all_matrices()[0] @ output.affine)[:3, :3].T
+        knot_axes = level.grid.affine[:3, :3].T
+        if np.linalg.norm(np.cross(output_axes, knot_axes), axis=1).max() <= PARALLEL:
             return level
-    convention, reference = chain.steps[-1].convention, reference.placed(reference.affine)
-    still = StepChain((MatrixStep("no transform", np.eye(4)[None], convention),), chain.backend)
-    values = Stack(Header(level.values.header.name, reference), hertz_on(reference, level, still, None))
-    return FieldmapLevel(values, reference, reference, 1, edge="constant")
+    reference = reference.placed(reference.affine)  # this drops its header's other placements
+    no_transform = MatrixStep("no transform", np.eye(4)[None], chain.steps[-1].convention)
+    hertz = hertz_on(reference, level, StepChain((no_transform,), chain.backend), None)
+    values = Stack(Header(level.values.header.name, reference), hertz)
+    return FieldmapLevel(values, reference, reference, hertz_per_unit=1, edge="constant")
 
 
 def _exact_jacobian(
     shifts: NDArray[np.float32], step: NDArray[np.float64], chain: StepChain, grid: Grid, interp: str | None
 ) -> NDArray[np.float32]:
-    """The change of volume with the shift, over that without it. `step` is one voxel's shift, in DICOM mm."""
+    """Return the chain's Jacobian determinant with the shift, divided by that without it, on `grid`.
+
+    `shifts` are in the source's voxels, and `step` is the vector of a shift by one voxel, in DICOM mm.
+    """
     for warp in chain.warps:
         warp.require_no_gaps("Jacobian")
-    backend, plain = chain.backend, to_host(chain.displacement(Points.of(grid), grid.affine, interp))
-    shifted = plain + shifts * step.astype(np.float32).reshape(3, 1, 1, 1)
-    before, after = (
-        1 + to_host(backend.jacobian(backend.to_device(field), grid.to_voxel, ("bulk",), "central")[0])
-        for field in (plain, shifted)
-    )
-    return np.divide(after, before, out=np.ones_like(after), where=np.abs(before) > 1e-6)
+    backend = chain.backend
+
+    def determinant(field: NDArray[np.float32]) -> NDArray[np.float32]:
+        bulk, _ = backend.jacobian(backend.to_device(field), grid.to_voxel, ("bulk",), "central")
+        return 1 + to_host(bulk)
+
+    unshifted = to_host(chain.displacement(Points.of(grid), grid.affine, interp))
+    before = determinant(unshifted)
+    after = determinant(unshifted + shifts * step.astype(np.float32).reshape(3, 1, 1, 1))
+    return np.divide(after, before, out=np.ones_like(after), where=np.abs(before) > COLLAPSED)
 
 
 def distortion_of(
@@ -117,9 +142,15 @@ def distortion_of(
     source: Grid,
     interp: str | None,
 ) -> Distortion:
-    """`hertz` lies on the output's `grid`, and `chain` leads from there to the grid of the `source`."""
-    axis, shifts = encoding.axis, hertz * np.float32(encoding.voxels_per_hz)
-    source, scale = chain.steps[-1].convention.view(source), None
+    """Return the shift that a field causes in the source, and the factor that corrects its intensities.
+
+    `hertz` is (1, z, y, x) on the output's `grid`, and `chain` leads from there to the grid of the `source`.
+    `jacobian` is one of JACOBIANS.
+    """
+    axis = encoding.axis
+    shifts = hertz * np.float32(encoding.voxels_per_hz)
+    source = chain.steps[-1].convention.view(source)
+    scale = None
     if jacobian == "exact":
         scale = _exact_jacobian(shifts, source.affine[:3, axis], chain.at(0), grid, interp)
     elif jacobian == "fmriprep" and grid.shape[axis] > 1:

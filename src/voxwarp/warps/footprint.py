@@ -10,33 +10,47 @@ from voxwarp.limits import MAX_MILLIMETRES
 from voxwarp.warps.chain import StepChain
 from voxwarp.warps.coverage import trace
 
-PROBES = 5  # along each axis of the output
-SAME_SIZE = 1.001
+PROBES = 5  # places along each axis of the output where a voxel is measured
+SAME_SIZE = 1.001  # a voxel that is longer than another by no more than this factor counts as equally long
 
 
 def footprint(chain: StepChain, grid: Grid, source: Grid) -> NDArray[np.float64]:
-    """The typical length of an output voxel along each of its axes, in voxels of the source."""
+    """Return the typical length of a voxel of `grid` along each of its axes, in voxels of the `source`.
+
+    It is the median over a few places, after `chain`. If the chain maps none of them, the lengths are 1.
+    """
     centres = grid.thinned(PROBES).centres()
-    points = centres + np.vstack([np.zeros(3), grid.affine[:3, :3].T])[:, None]
+    # Each probe is four points: its centre, and one voxel on from there along each axis.
+    offsets = np.vstack([np.zeros(3), grid.affine[:3, :3].T])
+    points = centres + offsets[:, None]  # (4, probe, 3)
     landed = trace(chain, points.reshape(-1, 3)).landed.reshape(points.shape)
-    index = transformed(source.to_voxel, landed[:, (np.abs(landed) < MAX_MILLIMETRES).all(axis=(0, 2))])
-    lengths = np.sort(np.linalg.norm(index[1:] - index[0], axis=2))
-    return lengths[:, lengths.shape[1] // 2] if lengths.size else np.ones(3)
+    is_mapped = (np.abs(landed) < MAX_MILLIMETRES).all(axis=(0, 2))
+    index = transformed(source.to_voxel, landed[:, is_mapped])
+    lengths = np.sort(np.linalg.norm(index[1:] - index[0], axis=2))  # (axis, probe)
+    if not lengths.size:
+        return np.ones(3)
+    return lengths[:, lengths.shape[1] // 2]
 
 
 def share_sampled(lengths: NDArray[np.float64]) -> float:
-    """Of the source's voxels, by a kernel whose weight lies mostly on the two nearest along each axis."""
+    """Return the share of the source's voxels that bear on an output whose `footprint` is `lengths`.
+
+    It assumes a kernel whose weight lies mostly on the two nearest voxels along each axis.
+    """
     return float(np.prod(2 / np.maximum(lengths, 2)))
 
 
 def oversampling_for(lengths: NDArray[np.float64]) -> Shape:
-    """As in mrtransform: along each axis, enough samples that none is larger than a voxel of the source."""
+    """Return how many samples to take along each axis of an output voxel whose `footprint` is `lengths`.
+
+    As in mrtransform, they are enough that none stands for more than one voxel of the source.
+    """
     x, y, z = (max(1, int(count)) for count in np.ceil(lengths / SAME_SIZE))
     return x, y, z
 
 
 def oversampled(grid: Grid, factors: Shape) -> Grid:
-    """The same field of view, with each voxel cut into that many parts along each axis."""
+    """Return a grid over the same field of view, with each voxel cut into `factors` parts along x, y, z."""
     if max(factors) == 1:
         return grid
     step = 1 / np.array(factors)
@@ -45,10 +59,13 @@ def oversampled(grid: Grid, factors: Shape) -> Grid:
 
 
 def block_means(values: NDArray[Any], factors: Shape) -> NDArray[np.float32]:
-    """From (volume, z, y, x) on an `oversampled` grid, back to the grid itself."""
+    """Average volumes (volume, z, y, x) over blocks of `factors` voxels along x, y and z.
+
+    This brings values on an `oversampled` grid back to the grid itself.
+    """
     for axis, count in zip((1, 2, 3), factors[::-1], strict=True):
-        parts = np.moveaxis(
-            values.reshape(*values.shape[:axis], -1, count, *values.shape[axis + 1 :]), axis + 1, 0
-        )
-        values = sum(part * np.float32(1 / count) for part in parts) if count > 1 else values  # type: ignore[assignment]
+        if count > 1:
+            blocks = values.reshape(*values.shape[:axis], -1, count, *values.shape[axis + 1 :])
+            parts = np.moveaxis(blocks, axis + 1, 0)
+            values = sum(part * np.float32(1 / count) for part in parts)  # type: ignore[assignment]
     return values

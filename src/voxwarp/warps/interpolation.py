@@ -14,43 +14,59 @@ from voxwarp.grid import Grid, Matrix, Shape, translation
 AFNI_KERNELS = ("NN", "linear", "cubic", "quintic", "wsinc5")
 IMAGE_KERNELS = (*AFNI_KERNELS, *SPLINE_ORDERS, *SINC_WINDOWS, "gaussian", "label", "multilabel")
 CLIPPED = ("cubic", "quintic", "wsinc5")  # AFNI holds these to each volume's own range
-VOTES = ("label", "multilabel")
-# How a spline goes on past a face: as in ANTs; as in fMRIPrep from 25.2; and SciPy's modes that it used
-# before.
+VOTES = ("label", "multilabel")  # these choose the label that has the most weight
+# How a spline goes on past a face: "mirror" as in ANTs, and "zero" as in fMRIPrep from 25.2. The other two
+# are SciPy's modes of those names, which fMRIPrep used before.
 EDGES = ("mirror", "zero", "constant", "nearest")
 ZERO_EDGE_PAD = 12  # voxels, as in SciPy; by then a spline's coefficients have died away
-ON_THE_FACE, EVERYWHERE = 1e-4, 1e6  # margins in voxels; a mask sends points further off still
 WIDEST_GAUSSIAN = 50  # voxels from the centre
+LARGEST_FILL = 3e38  # about the largest float32
+
+# A margin is how many voxels beyond a grid's first and last a point may lie, and still be inside it.
+ON_THE_FACE = 1e-4
+EVERYWHERE = 1e6  # a mask sends points further off still, so they stay outside
+_SPLINE_MARGINS = {"zero": ZERO_EDGE_PAD, "constant": ON_THE_FACE, "nearest": EVERYWHERE}
+_ANTS_CUTOFFS = {"gaussian": 1.0, "multilabel": 4.0}  # in sigmas, for each Gaussian kernel
 
 
 def spline_coefficients(backend: Backend, volumes: Array, kernel: str, pad: int, fill: float | None) -> Array:
-    """With `pad` more voxels at each end. Beyond its faces a volume is `fill`, or mirrored for None."""
+    """Return the coefficients of the B-spline through each volume, with `pad` more at each end of each axis.
+
+    `volumes` is (volume, z, y, x) on the device. Beyond its faces a volume is `fill`, or mirrored for None.
+    """
     pads: list[Shape] = [(pad, 0, 0), (0, pad, 0), (0, 0, pad)]
-    for axis, along in enumerate(pads):
-        volumes = backend.filter_axis(volumes, axis, prefilter(kernel), along, fill)
+    for axis, axis_pad in enumerate(pads):
+        volumes = backend.filter_axis(volumes, axis, prefilter(kernel), axis_pad, fill)
     return volumes
 
 
 @frozen
 class Interpolation:
-    """How an image is read between its voxels, and beyond them."""
+    """How an image is read between its voxels, and beyond them.
 
-    kernel: str = "wsinc5"
+    Volumes go through `extended`, then to the device, and then through `prepared`. The backend's
+    `sample_image` takes the result, with `to_voxel`, `weights` and `options`.
+    """
+
+    kernel: str = "wsinc5"  # one of IMAGE_KERNELS
     fill: float = 0.0  # the value outside the source
-    edge: str = "mirror"  # one of EDGES
-    margin: float | None = None  # voxels beyond the ends that are inside; by default the kernel's tool's
+    edge: str = "mirror"  # one of EDGES; only splines use it
+    margin: float | None = None  # in voxels; by default AFNI's for its own kernels, and ITK's for the rest
     sigma: tuple[float, float, float] | None = None  # of the Gaussian kernels, in mm; by default one voxel
-    cutoff: float | None = None  # where those end, in sigmas; by default as in ANTs
-    conserves: bool = False  # the total signal, so nothing is clipped and the weights sum to 1
+    cutoff: float | None = None  # where the Gaussian kernels end, in sigmas; by default as in ANTs
+    conserves: bool = False  # keep the total signal: nothing is clipped, and the weights sum to 1
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kernel", one_of(IMAGE_KERNELS, self.kernel, "interpolation"))
         object.__setattr__(self, "edge", one_of(EDGES, self.edge, "edge"))
-        if not abs(self.fill) < 3e38 and not (np.isnan(self.fill) and self._pad != ZERO_EDGE_PAD):
+        # A spline's prefilter would spread NaN from the padding into the image.
+        spreads_nan = np.isnan(self.fill) and self._pads_with_fill
+        if spreads_nan or abs(self.fill) >= LARGEST_FILL:
             raise VoxwarpError(f"`fill` cannot be {self.fill} here")
-        if not all(
-            0 < value < np.inf for value in (*(self.sigma or ()), 1 if self.cutoff is None else self.cutoff)
-        ):
+        sizes = list(self.sigma or ())
+        if self.cutoff is not None:
+            sizes.append(self.cutoff)
+        if not all(0 < size < np.inf for size in sizes):
             raise VoxwarpError("a Gaussian's sigma and cutoff must be positive")
 
     @property
@@ -60,64 +76,92 @@ class Interpolation:
 
     @property
     def clips(self) -> bool:
+        """Whether results are held to the range of the volume that they come from."""
         return self.kernel in CLIPPED and not self.conserves
 
     @property
     def weights(self) -> str:
         """The backend's name for the kernel."""
-        return self.kernel + NORMALISED * (self.conserves and self.kernel in SINC_WINDOWS)
+        if self.conserves and self.kernel in SINC_WINDOWS:
+            return self.kernel + NORMALISED
+        return self.kernel
 
     @property
     def primitives(self) -> list[str]:
-        return [
-            f"sample_image {self.kernel}",
-            *["filter_axis"] * bool(self._pad),
-            *["to_floats"] * self.clips,
-        ]
+        """The names of the backend's primitives that it runs, for estimating a job's cost."""
+        names = [f"sample_image {self.kernel}"]
+        if self._pad:
+            names.append("filter_axis")
+        if self.clips:
+            names.append("to_floats")
+        return names
 
     @property
-    def _pad(self) -> int:
-        if self.kernel in SPLINE_ORDERS and self.edge == "zero":
-            return ZERO_EDGE_PAD
-        return TAPS[self.kernel] // 2 if self.kernel in (*SPLINE_ORDERS, *SINC_WINDOWS) else 0
+    def _pads_with_fill(self) -> bool:
+        """Whether it is a spline that runs on into a border of `fill`."""
+        return self.kernel in SPLINE_ORDERS and self.edge == "zero"
 
     @property
     def _repeats_edge(self) -> bool:
+        """Whether it is a spline that runs on into copies of the voxels on the faces."""
         return self.kernel in SPLINE_ORDERS and self.edge == "nearest"
 
+    @property
+    def _pad(self) -> int:
+        """How many voxels `prepared` adds at each end of each axis."""
+        if self._pads_with_fill:
+            return ZERO_EDGE_PAD
+        if self.kernel in SPLINE_ORDERS or self.kernel in SINC_WINDOWS:
+            return TAPS[self.kernel] // 2
+        return 0
+
+    @property
+    def _margin(self) -> float:
+        """The margin in voxels, counted from the source's own faces and not from those of its padding."""
+        if self.kernel in SPLINE_ORDERS and self.edge in _SPLINE_MARGINS:
+            return _SPLINE_MARGINS[self.edge]
+        if self.margin:
+            return self.margin
+        return AFNI_MARGIN if self.kernel in AFNI_KERNELS else ITK_MARGIN
+
     def extended(self, volumes: Array) -> Array:
-        """Before they go to the device, whose filters can mirror or fill but not repeat."""
-        return (
-            np.pad(to_host(volumes), [(0, 0), *[(ZERO_EDGE_PAD,) * 2] * 3], "edge")
-            if self._repeats_edge
-            else volumes
-        )
+        """Return volumes (volume, z, y, x) padded with copies of their faces, if the edge is "nearest".
+
+        This is done on the host, because the device's filters can mirror or fill but not repeat.
+        """
+        if not self._repeats_edge:
+            return volumes
+        both_ends = (ZERO_EDGE_PAD, ZERO_EDGE_PAD)
+        return np.pad(to_host(volumes), [(0, 0), both_ends, both_ends, both_ends], "edge")
 
     def to_voxel(self, grid: Grid) -> Matrix:
-        """From DICOM mm to the index of a prepared volume."""
-        return translation(self._pad + ZERO_EDGE_PAD * self._repeats_edge) @ grid.to_voxel
+        """Return the matrix from DICOM mm to the index of a volume on `grid`, once extended and prepared."""
+        padding = self._pad
+        if self._repeats_edge:
+            padding += ZERO_EDGE_PAD
+        return translation(padding) @ grid.to_voxel
 
     def prepared(self, backend: Backend, volumes: Array) -> Array:
-        """Volumes on the device, extended beyond their faces and prefiltered as the kernel needs."""
+        """Return volumes that are on the device, padded and prefiltered as the kernel needs."""
         if self.kernel in SPLINE_ORDERS:
-            beyond = self.fill if self.edge == "zero" else None
+            beyond = self.fill if self._pads_with_fill else None
             return spline_coefficients(backend, volumes, self.kernel, self._pad, beyond)
-        return backend.filter_axis(volumes, 0, [1.0], (self._pad,) * 3, 0.0) if self._pad else volumes
+        if self._pad:
+            # A filter of one tap only pads.
+            return backend.filter_axis(volumes, 0, [1.0], (self._pad,) * 3, 0.0)
+        return volumes
 
     def options(self, grid: Grid) -> ImageOptions:
-        """For volumes on `grid`. If it `clips`, their limits must be added."""
-        margin = self.margin or (AFNI_MARGIN if self.kernel in AFNI_KERNELS else ITK_MARGIN)
-        if self.kernel in SPLINE_ORDERS:
-            margin = {"zero": ZERO_EDGE_PAD, "constant": ON_THE_FACE, "nearest": EVERYWHERE}.get(
-                self.edge, margin
-            )
-        options = ImageOptions(margin=margin - self._pad, fill=self.fill)
-        if self.kernel not in ("gaussian", "multilabel"):
+        """Return the options of `sample_image` for prepared volumes whose source lies on `grid`.
+
+        If the kernel `clips`, the caller must add each volume's limits.
+        """
+        options = ImageOptions(margin=self._margin - self._pad, fill=self.fill)
+        if self.kernel not in _ANTS_CUTOFFS:
             return options
         x, y, z = np.divide(self.sigma, grid.spacing).tolist() if self.sigma else (1.0, 1.0, 1.0)
-        cutoff = self.cutoff or (4.0 if self.kernel == "multilabel" else 1.0)
-        if max(x, y, z) * cutoff > WIDEST_GAUSSIAN:
-            raise VoxwarpError(
-                f"the Gaussian reaches {max(x, y, z) * cutoff:.3g} voxels; the limit is {WIDEST_GAUSSIAN}"
-            )
+        cutoff = self.cutoff or _ANTS_CUTOFFS[self.kernel]
+        reach = max(x, y, z) * cutoff
+        if reach > WIDEST_GAUSSIAN:
+            raise VoxwarpError(f"the Gaussian reaches {reach:.3g} voxels; the limit is {WIDEST_GAUSSIAN}")
         return replace(options, sigma=(x, y, z), cutoff=cutoff)

@@ -1,5 +1,6 @@
 """Images of integer labels: telling them from other images, and keeping large labels exact."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -11,15 +12,18 @@ from voxwarp.errors import VoxwarpError
 from voxwarp.exact import LARGEST_EXACT
 from voxwarp.volume import Converted, Series
 
-SPARSE = 0.02  # an image with fewer of its voxels filled holds points, such as electrodes or seeds
+SPARSE = 0.02  # an image with a smaller share of its voxels filled holds points, such as electrodes or seeds
+WELL_FILLED = 5 * SPARSE  # if a few planes are fuller than this, they alone are judged
 
 
 def _first_of_each_run(values: NDArray[Any]) -> NDArray[Any]:
+    """Return a flat array without the values that repeat the one before."""
     return np.append(values[:1], values[1:][values[1:] != values[:-1]])
 
 
 def distinct(values: Array) -> NDArray[Any]:
-    """Sorted, on the host, without NaN. Labels come in runs, so they are thinned before they are sorted."""
+    """Return the different values in an array, sorted, on the host and without NaN."""
+    # Labels come in runs, so dropping the repeats first leaves little to sort.
     thinned = _first_of_each_run(to_host(values).reshape(-1))
     return _first_of_each_run(np.sort(thinned[~np.isnan(thinned)]))
 
@@ -29,39 +33,54 @@ def _are_whole(values: NDArray[Any]) -> bool:
 
 
 def looks_like_labels(volume: Array) -> bool:
-    """Whole numbers that mostly equal their neighbour, or that are few and far between."""
-    planes = to_host(volume[:: max(1, len(volume) // 8)])  # a few are enough to rule out most images
+    """Return whether a volume (z, y, x) seems to hold labels.
+
+    It does if its nonzero values are whole numbers that mostly equal their neighbour, or that are sparse.
+    """
+    plane_step = max(1, len(volume) // 8)  # a few planes are enough to rule out most images
+    planes = to_host(volume[::plane_step])
     if not _are_whole(planes):
         return False
     filled = planes[..., 1:] != 0
-    if filled.mean() > 5 * SPARSE:
-        return bool(2 * ((planes[..., 1:] == planes[..., :-1]) & filled).sum() > filled.sum())
+    if filled.mean() > WELL_FILLED:
+        repeats = (planes[..., 1:] == planes[..., :-1]) & filled
+        return bool(2 * repeats.sum() > filled.sum())
     values = to_host(volume)
     nonzero = values[values != 0]
-    few = nonzero.size <= SPARSE * values.size or 2 * (nonzero[1:] == nonzero[:-1]).sum() > nonzero.size
-    return bool(nonzero.size and few and _are_whole(nonzero))
+    if not nonzero.size:
+        return False
+    is_sparse = nonzero.size <= SPARSE * values.size
+    mostly_repeats = 2 * (nonzero[1:] == nonzero[:-1]).sum() > nonzero.size
+    return bool((is_sparse or mostly_repeats) and _are_whole(nonzero))
 
 
 class LabelCodes:
-    """Labels too large for float32, numbered in order. The kernels work on the numbers."""
+    """Small codes that stand in for labels that are too large for float32, while the kernels work on them.
+
+    A label's code is its place among all the sorted labels. The attributes `series` and `fill` are the given
+    series and fill as codes. The series is read once here, to find its labels.
+    """
 
     def __init__(self, series: Series, fill: float) -> None:
         header = series.header
-        found = np.array([fill]).astype(series.header.dtype) if fill == fill else np.array([])
-        if not found.size or found[0] != fill:
+        if math.isnan(fill) or np.array([fill]).astype(header.dtype)[0] != fill:
             raise VoxwarpError(
                 f"{header.name}: `fill` must be a value that its labels' type, {header.dtype}, can hold"
             )
-        fill_label = found[0]
+        labels = np.array([fill]).astype(header.dtype)
+        fill_label = labels[0]
         for batch in series.batches(header.batch_size):
-            found = np.union1d(found, distinct(batch))
-            if len(found) > LARGEST_EXACT:
+            labels = np.union1d(labels, distinct(batch))
+            if len(labels) > LARGEST_EXACT:
                 raise VoxwarpError(f"{header.name}: holds more than {LARGEST_EXACT} different labels")
-        self._labels, self.fill = found, float(np.searchsorted(found, fill_label))
+        self._labels = labels
+        self.fill = float(np.searchsorted(labels, fill_label))
         self.series = Converted(replace(header, dtype="float32"), series, self._encoded)
 
     def _encoded(self, batch: Array) -> NDArray[np.float32]:
+        """Return the code of each label in `batch`, on the host."""
         return np.searchsorted(self._labels, to_host(batch)).astype(np.float32)
 
     def decoded(self, codes: NDArray[Any]) -> NDArray[Any]:
+        """Return the label that each code stands for."""
         return self._labels[codes.astype(np.intp)]

@@ -1,6 +1,6 @@
 """Warnings about a resampling that runs, but may not be what the user meant.
 
-They look at the first volume.
+They look only at the first volume.
 """
 
 from collections.abc import Callable
@@ -18,97 +18,129 @@ from voxwarp.warps.coverage import Trace
 from voxwarp.warps.interpolation import Interpolation
 from voxwarp.warps.labels import distinct, looks_like_labels
 
-MUCH_SIGNAL = 0.1
-THUMBNAIL = 48  # voxels along each axis of the source
+MUCH_SIGNAL = 0.1  # the share of the signal that may come from beyond a warp's grid without a warning
+THUMBNAIL = 48  # about this many voxels along each axis of the source are looked at
 LABELS_SHOWN = 8
 NO_DATA = 1e30  # a value beyond this marks a voxel as having none
+PHASE_WRAP = 1.5 * np.pi  # a larger jump between neighbours is a wrap
 
 
 def _warn_of_signal_from_beyond(probes: Trace, source: Header, volume: Array) -> None:
-    (landed, beyond), grid = probes, source.grid
-    if not any(flags.any() for flags in beyond.values()):
+    """Warn of each warp whose grid misses much of the signal, if it still displaces points at its edge."""
+    if not any(is_beyond.any() for is_beyond in probes.beyond.values()):
         return
-    x, y, z = steps = np.maximum(np.array(grid.shape) // THUMBNAIL, 1)
-    thumbnail, inside = np.abs(to_host(volume[::z, ::y, ::x])), grid.holds(landed)
-    index = np.rint(transformed(grid.to_voxel, landed[inside]) / steps).astype(int)
-    signal = thumbnail[tuple(np.clip(index[:, ::-1], 0, np.array(thumbnail.shape) - 1).T)].astype(float)
-    for name, flags in beyond.items():
-        if signal[flags[inside]].sum() > MUCH_SIGNAL * signal.sum():
+    grid = source.grid
+    steps = np.maximum(np.array(grid.shape) // THUMBNAIL, 1)
+    step_x, step_y, step_z = steps
+    thumbnail = np.abs(to_host(volume[::step_z, ::step_y, ::step_x]))
+    in_source = grid.holds(probes.landed)
+    index = np.rint(transformed(grid.to_voxel, probes.landed[in_source]) / steps).astype(int)
+    z, y, x = np.clip(index[:, ::-1], 0, np.array(thumbnail.shape) - 1).T
+    signal = thumbnail[z, y, x].astype(float)
+    total = signal.sum()
+    for warp_name, is_beyond in probes.beyond.items():
+        from_beyond = signal[is_beyond[in_source]].sum()
+        if from_beyond > MUCH_SIGNAL * total:
             warn(
-                f"about {signal[flags[inside]].sum() / signal.sum():.0%} of the signal from "
-                f"{source.name} comes "
-                f"through points outside the grid of {name}, whose displacement is not zero at its edge, "
+                f"about {from_beyond / total:.0%} of the signal from {source.name} comes through points "
+                f"outside the grid of {warp_name}, whose displacement is not zero at its edge, "
                 "so they may be misplaced"
             )
 
 
 def warn_of_phase(name: str, kernel: str) -> None:
+    """Warn that `kernel` will blend the wrapped phase in the image called `name`."""
     warn(
-        f"{name} seems to hold wrapped phase, which {kernel} will blend across the wraps; use "
-        "`ainterp='NN'`, "
-        "or resample its cosine and sine"
+        f"{name} seems to hold wrapped phase, which {kernel} will blend across the wraps; "
+        "use `ainterp='NN'`, or resample its cosine and sine"
     )
 
 
+def _is_about_pi(value: float) -> bool:
+    return 0.98 < value / np.pi < 1.001
+
+
 def _warn_of_values(source: Header, kernel: str, planes: NDArray[Any]) -> None:
+    """Warn if some planes of the source hold wrapped phase, or marks for "no data" that a spline spreads."""
     lowest, highest = float(planes.min()), float(planes.max())
-    if 0.98 < -lowest / np.pi < 1.001 and 0.98 < highest / np.pi < 1.001:
-        if (np.abs(np.diff(planes)) > 1.5 * np.pi).any():
+    if _is_about_pi(-lowest) and _is_about_pi(highest):
+        if (np.abs(np.diff(planes)) > PHASE_WRAP).any():
             warn_of_phase(source.name, kernel)
     elif max(-lowest, highest) > NO_DATA and kernel in SPLINE_ORDERS:
+        extreme = lowest if -lowest > highest else highest
         warn(
-            f"{source.name} holds {lowest if -lowest > highest else highest:.3g}, which a spline spreads far "
-            f"from its voxels; to make that zero, write '{source.name}<-1e30..1e30>'"
+            f"{source.name} holds {extreme:.3g}, which a spline spreads far from its voxels; "
+            f"to make that zero, write '{source.name}<-1e30..1e30>'"
         )
 
 
 class Sanity:
-    """Shown the source's first volume, then that volume's result, in any number of parts."""
+    """Watches one resampling, and warns of what looks wrong.
+
+    Call `see_source` with the source's first volume, then `see_result` with that volume's result in any
+    number of parts, and then `conclude`.
+    """
 
     def __init__(self, probes: Trace | None, source: Header, interpolation: Interpolation) -> None:
-        """`probes` follow a few of the output's points onto the grid of `source`."""
-        self._probes, self._source, self._interpolation = probes, source, interpolation
-        self._labels: set[float] = set()  # that no part of the result has held yet
+        """Prepare to watch. `probes` follow a few of the output's points onto the grid of `source`."""
+        self._probes = probes
+        self._source = source
+        self._interpolation = interpolation
+        self._unseen_labels: set[float] = set()  # those of the source that no part of the result has held yet
         self._all_fill = True
 
     def see_source(self, volume: Array) -> None:
-        source, kernel = self._source, self._interpolation.kernel
+        """Warn if a volume (z, y, x) does not suit the kernel or the warps, and remember its labels."""
+        source = self._source
+        kernel = self._interpolation.kernel
         if source.intent in VECTOR_INTENTS and source.count > 1:
             warn(f"{source.name} holds vectors or tensors, which are moved but not reoriented")
         elif not source.is_complex and (source.tables or looks_like_labels(volume)):
             if self._interpolation.keeps_labels:
-                self._labels = set(distinct(volume).tolist()) - {0, self._interpolation.fill}
+                self._unseen_labels = set(distinct(volume).tolist()) - {0, self._interpolation.fill}
             else:
                 warn(
                     f"{source.name} seems to hold integer labels, which {kernel} will blend; "
                     "use `ainterp='label'` or `ainterp='NN'`"
                 )
         if not self._interpolation.keeps_labels and not source.is_complex:
-            _warn_of_values(source, kernel, to_host(volume[:: max(1, len(volume) // 8)]))
+            plane_step = max(1, len(volume) // 8)
+            _warn_of_values(source, kernel, to_host(volume[::plane_step]))
         if self._probes:
             _warn_of_signal_from_beyond(self._probes, source, volume)
 
     def see_result(self, planes: Array) -> None:
-        """`planes` is shaped (z, y, x). Any thread may call this."""
-        if self._labels:
-            self._labels.difference_update(distinct(planes).tolist())
-        for part in (planes[len(planes) // 2], planes):  # one plane nearly always settles it
+        """Record which labels some planes (z, y, x) of the result hold, and whether they are all the fill.
+
+        Any thread may call this.
+        """
+        if self._unseen_labels:
+            self._unseen_labels.difference_update(distinct(planes).tolist())
+        middle_plane = planes[len(planes) // 2]
+        for part in (middle_plane, planes):  # one plane nearly always settles it
             if self._all_fill and (to_host(part) != self._interpolation.fill).any():
                 self._all_fill = False
 
     def conclude(
         self, meets_source: Callable[[], bool], label_of: Callable[[NDArray[Any]], NDArray[Any]], masked: bool
     ) -> None:
-        name, unseen = self._source.name, np.array(sorted(self._labels))
+        """Warn if the output missed the source altogether, or lost some of its labels.
+
+        `meets_source` says whether any point lands inside the source, and is called only if the result is all
+        the fill. `label_of` turns the values that were resampled into the user's labels. `masked` says
+        whether the output had a mask.
+        """
+        name = self._source.name
+        unseen = np.array(sorted(self._unseen_labels))
         if self._all_fill and not meets_source():
-            warn(
-                f"the {'mask' if masked else 'output grid'} misses {name} altogether, so the result is "
-                f"all {self._interpolation.fill:g}"
-            )
+            extent = "mask" if masked else "output grid"
+            warn(f"the {extent} misses {name} altogether, so the result is all {self._interpolation.fill:g}")
         elif unseen.size:
+            extent = "mask" if masked else "grid"
             shown = ", ".join(str(int(label)) for label in label_of(unseen[:LABELS_SHOWN]))
+            if len(unseen) > LABELS_SHOWN:
+                shown += ", ..."
             warn(
-                f"{len(unseen)} labels of {name} vanish from the result ({shown}"
-                f"{', ...' * (len(unseen) > LABELS_SHOWN)}): they fall between its voxels, "
-                f"or outside its {'mask' if masked else 'grid'}"
+                f"{len(unseen)} labels of {name} vanish from the result ({shown}): "
+                f"they fall between its voxels, or outside its {extent}"
             )

@@ -1,6 +1,6 @@
 """Moving every slice of a series to one time, with the numbers of 3dTshift's Fourier method."""
 
-from collections import deque
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -16,62 +16,97 @@ from voxwarp.threads import map_in_parallel
 from voxwarp.volume import Series, Stack, in_float32, numbered
 
 FEWEST_VOLUMES = 5
-LEAST_SHIFT = 0.001  # of the TR
-CACHED_VALUES = 1 << 17
+LEAST_SHIFT = 0.001  # of the TR; a slice that would move less is left as it is
+LEAST_PADDING = 4  # zeros after each time series
+CACHED_VALUES = 1 << 17  # this many are shifted at once, so that they stay in cache
 
 
 @frozen_kw_only
 class SliceTiming:
+    """When each slice of a series was acquired, and the time to move them all to."""
+
     times: tuple[float, ...]  # seconds after a volume's start, for each slice along `axis`
-    axis: int
-    tr: float
-    reference: float  # the time that they are all moved to
+    axis: int  # the stored axis that runs across the slices: 0, 1 or 2
+    tr: float  # seconds
+    reference: float  # the time that they are all moved to, in seconds after a volume's start
     dummy_scans: int = 0  # the first volumes, which are copied and take no part
 
 
 def _fourier_length(count: int) -> int:
-    return min(odd << max(1, (-(-(count + 4) // odd) - 1).bit_length()) for odd in (1, 3, 5, 15))
+    """Return the length that 3dTshift pads `count` time points to.
+
+    It is the shortest that leaves room for LEAST_PADDING zeros, and is 1, 3, 5 or 15 times 2, 4, 8 and so on.
+    """
+    lengths = []
+    for odd_factor in (1, 3, 5, 15):
+        least_multiple = math.ceil((count + LEAST_PADDING) / odd_factor)
+        doublings = max(1, (least_multiple - 1).bit_length())
+        lengths.append(odd_factor << doublings)
+    return min(lengths)
+
+
+def _clipped_like(values: NDArray[Any], original: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Return `values` (voxel, time) with each row held to the range of the same row of `original`."""
+    return values.clip(original.min(axis=1, keepdims=True), original.max(axis=1, keepdims=True))
 
 
 def _shifted(series: NDArray[np.float32], shift: float, length: int) -> NDArray[np.float32]:
-    """`series` is (voxel, time). The result at j is its value at j + shift, but for its linear trend."""
+    """Return time series (voxel, time) whose value at j is that of `series` at j + shift.
+
+    Each one's linear trend is taken out first, and put back unshifted. `length` is that of the FFT.
+    """
     count = series.shape[1]
     time = np.arange(count, dtype=np.float32) - np.float32((count - 1) / 2)
-    rest = series - series.mean(axis=1, keepdims=True)
-    rest -= np.einsum("vt,t->v", rest, time / (time**2).sum())[:, None] * time
-    turns = np.exp(2j * np.pi * shift * np.fft.rfftfreq(length)).astype(np.complex64)
-    moved = np.fft.irfft(np.fft.rfft(rest, length) * turns, length)[:, :count]
-    moved = moved.clip(rest.min(axis=1, keepdims=True), rest.max(axis=1, keepdims=True)) + (series - rest)
-    return moved.clip(series.min(axis=1, keepdims=True), series.max(axis=1, keepdims=True))
+    detrended = series - series.mean(axis=1, keepdims=True)
+    slopes = np.einsum("vt,t->v", detrended, time / (time**2).sum())
+    detrended -= slopes[:, None] * time
+    phase_ramp = np.exp(2j * np.pi * shift * np.fft.rfftfreq(length)).astype(np.complex64)
+    moved = np.fft.irfft(np.fft.rfft(detrended, length) * phase_ramp, length)[:, :count]
+    moved = _clipped_like(moved, detrended) + (series - detrended)
+    return _clipped_like(moved, series)
+
+
+def _read_as(series: Series, dtype: str) -> NDArray[Any]:
+    """Read a whole series into a new array (volume, z, y, x) of that type, on the host."""
+    header = series.header
+    require_memory(header.count * header.grid.voxels * np.dtype(dtype).itemsize / 4, header.name)
+    volumes: NDArray[Any] = np.empty((header.count, *header.grid.shape[::-1]), dtype)
+    if header.dtype != dtype:
+        series = in_float32(series)
+    for first, batch in numbered(series.batches(header.batch_size)):
+        volumes[first : first + len(batch)] = to_host(batch)
+    return volumes
 
 
 def corrected(series: Series, timing: SliceTiming, threads: int) -> Stack:
-    """The whole series, on the host. As in AFNI, int16 and uint8 stay so."""
+    """Return the whole series on the host, with every slice moved to the reference time.
+
+    As in AFNI, a series that was stored as int16 or uint8 keeps that type. Any other becomes float32.
+    """
     header = series.header
     if header.is_complex or header.count - timing.dummy_scans < FEWEST_VOLUMES:
         raise VoxwarpError(
             f"{header.name}: slice timing needs {FEWEST_VOLUMES} real volumes after the dummy scans"
         )
     dtype = header.stored_dtype if header.stored_dtype in ("int16", "uint8") else "float32"
-    require_memory(header.count * header.grid.voxels * np.dtype(dtype).itemsize / 4, header.name)
-    held: NDArray[Any] = np.empty((header.count, *header.grid.shape[::-1]), dtype)
-    for first, batch in numbered(
-        (series if header.dtype == dtype else in_float32(series)).batches(header.batch_size)
-    ):
-        held[first : first + len(batch)] = to_host(batch)
-    slices, length = (
-        np.moveaxis(held[timing.dummy_scans :], 3 - timing.axis, 0),
-        _fourier_length(header.count),
-    )
-    rows = max(1, CACHED_VALUES // (length * slices.shape[3]))
+    volumes = _read_as(series, dtype)
+    slices = np.moveaxis(volumes[timing.dummy_scans :], 3 - timing.axis, 0)  # a view, corrected in place
+    slice_count, _, rows, columns = slices.shape
+    length = _fourier_length(header.count)
+    rows_at_once = max(1, CACHED_VALUES // (length * columns))
 
-    def correct(number: int) -> None:
+    def correct_slice(number: int) -> None:
         shift = (timing.reference - timing.times[number]) / timing.tr
-        for first in range(0, slices.shape[2] if abs(shift) >= LEAST_SHIFT else 0, rows):
-            part = slices[number, :, first : first + rows]
-            moved = _shifted(np.ascontiguousarray(part.reshape(len(part), -1).T, np.float32), shift, length)
-            part[...] = (moved if dtype == "float32" else np.rint(moved)).T.reshape(part.shape)
-        progress(f"slice timing of {header.name}", (number + 1) / len(slices))
+        if abs(shift) >= LEAST_SHIFT:
+            for first in range(0, rows, rows_at_once):
+                part = slices[number, :, first : first + rows_at_once]  # (time, row, column)
+                time_series = np.ascontiguousarray(part.reshape(len(part), -1).T, np.float32)
+                moved = _shifted(time_series, shift, length)
+                if dtype != "float32":
+                    moved = np.rint(moved)
+                part[...] = moved.T.reshape(part.shape)
+        progress(f"slice timing of {header.name}", (number + 1) / slice_count)
 
-    deque(map_in_parallel(correct, range(len(slices)), threads), maxlen=0)
-    return Stack(replace(header, dtype=dtype, start_time=timing.reference, slice_times=()), held)
+    for _ in map_in_parallel(correct_slice, range(slice_count), threads):
+        pass  # the work is done as the results are asked for
+    return Stack(replace(header, dtype=dtype, start_time=timing.reference, slice_times=()), volumes)
