@@ -7,15 +7,28 @@ from voxwarp.messages import log, warn
 from voxwarp.smoothing.blur_settings import BlurSettings
 from voxwarp.smoothing.schedule import ALL_FROZEN, OUT_OF_STEPS, REACHED, STALLED, Schedule, overall
 
-OVER, AFNIS_OVER = 1.03, 1.1  # a result above this share of the goal has overshot it
-UNEVEN = 0.04  # tempering lowers a spread of local widths that is over this
+OVERSHOOT = 1.03  # a result above this multiple of the goal has overshot it
+AFNI_OVERSHOOT = 1.1  # the same, where AFNI's numbers are kept
+UNEVEN = 0.04  # tempering lowers a spread of local widths that is over this share of their mean
 STEADY_VOLUMES = 16  # with fewer, that spread is mostly the noise of the estimate
+# What to say of a blur that missed its goal, for each reason to stop.
 _CURES = {
     REACHED: "it overshot; lower `rate`, or give a mask that leaves out the noisiest voxels",
     STALLED: f"{STALLED}; the mask may be too thin or small for this goal",
     OUT_OF_STEPS: f"{OUT_OF_STEPS}; raise `max_steps`",
     ALL_FROZEN: f"{ALL_FROZEN}; to blur every voxel alike, give `nbhd='NULL'`",
 }
+
+
+def _final_smoothness(schedule: Schedule) -> str:
+    """Return words for the last smoothness that was measured, such as "FWHM 8.01 mm (x 7.99, y 8.03)"."""
+    widths = schedule.history[-1]
+    if schedule.acf:
+        details = "by the ACF"
+    else:
+        by_axis = zip(schedule.axes, widths, strict=True)
+        details = ", ".join(f"{'xyz'[axis]} {width:.2f}" for axis, width in by_axis)
+    return f"FWHM {overall(widths):.2f} mm ({details})"
 
 
 def report(
@@ -26,26 +39,32 @@ def report(
     local: NDArray[np.float32],
     volumes: int,
 ) -> None:
-    """`local` has the final local widths, from so many `volumes` of the blurmaster."""
-    steps, widths, goal = len(schedule.history) - 1, schedule.history[-1], schedule.goal
-    by_axis = ", ".join(
-        f"{'xyz'[axis]} {width:.2f}" for axis, width in zip(schedule.axes, widths, strict=True)
-    )
-    reached = f"FWHM {overall(widths):.2f} mm ({'by the ACF' if schedule.acf else by_axis})"
+    """Say what smoothness the image called `name` reached and how even that is. Warn if it missed the goal.
+
+    `reason` is why the blur stopped. `local` holds the final local widths in mm, if there are any, and
+    `volumes` is the number of the blurmaster's volumes that they were measured on.
+    """
+    steps = len(schedule.history) - 1
+    goal = schedule.goal
+    width = overall(schedule.history[-1])
+    reached = _final_smoothness(schedule)
+    overshoot = AFNI_OVERSHOOT if settings.as_afni else OVERSHOOT
     if reason == REACHED and not steps:
         warn(f"{name} was already smoother than {goal:g} mm, at {reached}, and is not blurred")
-    elif not schedule.falls_short() and overall(widths) <= (AFNIS_OVER if settings.as_afni else OVER) * goal:
+    elif not schedule.falls_short() and width <= overshoot * goal:
         log.info(f"{name}: {reached} after {steps} steps; stopped because {REACHED}")
     else:
-        native = ", or use voxwarp blur" * (settings.as_afni and overall(widths) < goal)
-        warn(
-            f"{name} missed the goal of {goal:g} mm: {reached} after {steps} steps; "
-            f"stopped because {_CURES[reason]}{native}"
-        )
+        cure = _CURES[reason]
+        if settings.as_afni and width < goal:
+            cure += ", or use voxwarp blur"
+        warn(f"{name} missed the goal of {goal:g} mm: {reached} after {steps} steps; stopped because {cure}")
     if len(local):
-        spread, (low, high) = local.std() / local.mean(), np.quantile(local, [0.05, 0.95])
-        earns = steps and spread > UNEVEN and volumes >= STEADY_VOLUMES and not settings.temper
-        log.info(
-            f"{name}: local widths have a spread of {spread:.1%}, and 90% lie between {low:.2f} and "
-            f"{high:.2f} mm{'; `temper=True` would make them more even' if earns else ''}"
+        spread = local.std() / local.mean()
+        low, high = np.quantile(local, [0.05, 0.95])
+        message = (
+            f"{name}: local widths have a spread of {spread:.1%}, "
+            f"and 90% lie between {low:.2f} and {high:.2f} mm"
         )
+        if steps and spread > UNEVEN and volumes >= STEADY_VOLUMES and not settings.temper:
+            message += "; `temper=True` would make them more even"
+        log.info(message)

@@ -9,18 +9,25 @@ from voxwarp.smoothing.region import FEWEST_VOXELS, Region, Table
 from voxwarp.volume import Header
 
 CIFTI_INTENTS = range(3000, 3100)
-LIST_RATIO = 200  # FreeSurfer folds a long list of vertices into a shape such as 27307 x 1 x 6
-THICK_SLICES = 1.25  # times the size of a voxel within the slice
-AIR = 0.2  # of the brightest tissue, at most
+# A grid whose longest axis is over this many times the next is a list of vertices. FreeSurfer folds a long
+# one into a shape such as 27307 x 1 x 6.
+LIST_RATIO = 200
+THICK_SLICES = 1.25  # a slice is thick if it is over this many times the size of a voxel within it
 FEW_VOLUMES = 3  # with more, a voxel of the brain is not constant by chance
+AIR = 0.2  # air is at most this share as bright as the brightest tissue
+LEAST_AIR = 0.1  # a series from the scanner has more than this share of air
+RAW_SNR = 6  # and most of its bright voxels have a mean of over this many standard deviations
+LITTLE_BACKGROUND = 0.01  # a share of empty voxels that is too small to warn of
 
 
 def require_volume(header: Header, as_afni: bool) -> None:
+    """Refuse an image that is a list of surface vertices. With `as_afni`, only warn of it."""
     _, middle, longest = sorted(header.grid.shape)
     if middle == 1 or longest > LIST_RATIO * middle or header.intent in CIFTI_INTENTS:
+        shape = "x".join(map(str, header.grid.shape))
         problem = (
-            f"{header.name}: is shaped {'x'.join(map(str, header.grid.shape))}, like a list of surface "
-            "vertices and not a volume, so its neighbours in the file are not neighbours in the brain"
+            f"{header.name}: is shaped {shape}, like a list of surface vertices and not a volume, "
+            "so its neighbours in the file are not neighbours in the brain"
         )
         if not as_afni:
             raise VoxwarpError(f"{problem}; use a tool for surfaces, such as wb_command")
@@ -28,11 +35,14 @@ def require_volume(header: Header, as_afni: bool) -> None:
 
 
 def slice_axis(header: Header) -> tuple[int, str]:
-    """The stored axis that runs across the slices, and how that is known."""
+    """Return the stored axis that runs across the slices, and words that say how that is known."""
     grid = header.grid
-    if 1 in grid.shape:
-        return 2 - grid.shape[::-1].index(1), "it has one slice"
-    if stated := int(header.acquisition.get("dim_info", 0)) >> 4 & 3:
+    for axis in (2, 1, 0):
+        if grid.shape[axis] == 1:
+            return axis, "it has one slice"
+    # Bits 4 and 5 of NIfTI's dim_info number that axis from 1, and are 0 if it is unknown.
+    stated = (int(header.acquisition.get("dim_info", 0)) >> 4) & 3
+    if stated:
         return stated - 1, "its header says so"
     _, second, thickest = np.argsort(grid.spacing)
     if grid.spacing[thickest] > THICK_SLICES * grid.spacing[second] and not header.slice_times:
@@ -40,43 +50,64 @@ def slice_axis(header: Header) -> tuple[int, str]:
     return 2, "that is the usual order"
 
 
+def _are_quantised(sizes: NDArray[np.float32]) -> bool:
+    """Return whether positive values, which are not all equal, look like small multiples of the least.
+
+    They do if the least is common, and the next is about twice as large or more.
+    """
+    least = sizes.min()
+    is_common = (sizes == least).sum() > max(2, len(sizes) / 500)
+    return bool(is_common and sizes[sizes > least].min() >= 1.9 * least)
+
+
 def foreground(table: Table, region: Region) -> NDArray[np.bool_]:
-    """Which voxels hold data. The rest are zero in every volume, as a NaN is once it has been read."""
+    """Return which voxels of a table hold data, as against background.
+
+    Background is zero in every volume, as a NaN is once it has been read. With few volumes, though, some
+    zeros are data.
+    """
     filled = np.asarray(table.any(axis=0))
     if filled.all() or len(table) > FEW_VOLUMES:
         return filled
     sizes = np.abs(table[:, filled]).max(axis=0)
     if len(sizes) < FEWEST_VOXELS or sizes.min() == sizes.max():  # a point or a mask: its zeros are its data
         return np.ones_like(filled)
-    least = sizes.min()
-    if (sizes == least).sum() <= max(2, len(sizes) / 500) or sizes[sizes > least].min() < 1.9 * least:
+    if not _are_quantised(sizes):
         return filled
     # Whole numbers near zero are zero by chance too, so only solid blocks of zeros are background.
     from scipy import ndimage
 
-    empty, cube = region.volumes(filled[None].astype(np.float32))[0] == 0, np.ones((3, 3, 3), bool)
+    empty = region.volumes(filled[None].astype(np.float32))[0] == 0
+    cube = np.ones((3, 3, 3), bool)
     solid = ndimage.binary_dilation(ndimage.binary_erosion(empty, cube, border_value=1), cube)
     return region.inside(~solid)
 
 
 def head_among_air(table: Table) -> NDArray[np.bool_]:
-    """The bright voxels of a series as it comes from the scanner. For any other series, all of them."""
-    some = table[:: max(1, len(table) // 8)]
-    some = some[some.any(axis=1)].astype(float)
-    if len(some) > 1:
-        level = some.mean(axis=0)
-        bright = level > AIR * np.quantile(level, 0.98)
-        if (
-            FEWEST_VOXELS < bright.sum() < 0.9 * len(level)
-            and np.median((level - 6 * some.std(axis=0))[bright]) > 0
-        ):
-            return bright
-    return np.ones(table.shape[1], bool)
+    """Return which voxels are the bright head, in a series as it comes from the scanner.
+
+    For any other series, such as residuals, all voxels are returned.
+    """
+    everything = np.ones(table.shape[1], bool)
+    volume_step = max(1, len(table) // 8)
+    sample = table[::volume_step]
+    sample = sample[sample.any(axis=1)].astype(float)
+    if len(sample) < 2:
+        return everything
+    mean = sample.mean(axis=0)
+    bright = mean > AIR * np.quantile(mean, 0.98)
+    if not FEWEST_VOXELS < bright.sum() < (1 - LEAST_AIR) * len(mean):
+        return everything
+    above_noise = mean - RAW_SNR * sample.std(axis=0)
+    return bright if np.median(above_noise[bright]) > 0 else everything
 
 
 def warn_of_background(name: str, data: NDArray[np.bool_], command: str) -> None:
-    """For AFNI's spellings, which count the voxels that are not `data`."""
-    if data.mean() < 0.99:
+    """Warn that AFNI's spellings measure the voxels that are not `data`, unless those are very few.
+
+    `command` is the native one that leaves them out.
+    """
+    if data.mean() < 1 - LITTLE_BACKGROUND:
         warn(
             f"{name}: {(~data).sum()} voxels are zero or NaN. As in AFNI they count as data, so the brain's "
             f"edge is measured too; give a mask, or use voxwarp {command}, which leaves them out"

@@ -9,93 +9,124 @@ from voxwarp.messages import progress
 from voxwarp.smoothing.region import Table
 from voxwarp.threads import map_in_parallel, run_in_pieces
 
-VOLUMES_PER_ORDER = 30
-CHUNK_VALUES = 1 << 17
+VOLUMES_PER_ORDER = 30  # by default, the order of a trend grows by one for this many volumes
+CHUNK_VALUES = 1 << 17  # about this many values of a table are worked on at once
+ROUNDING = 1e-12  # a deviation this small beside a voxel's first weight is only rounding error
+
+
+def _regressors(count: int, order: int) -> NDArray[np.float64]:
+    """Return the terms (volume, term) of a trend of that order, for a series of `count` volumes."""
+    time = np.arange(count) / count
+    terms = [np.ones(count)]
+    if order:
+        terms += [time, time**2]
+    for cycles in range(1, order + 1):
+        angle = 2 * np.pi * cycles * time
+        terms += [np.sin(angle), np.cos(angle)]
+    return np.array(terms).T
 
 
 class Trend:
     """A least-squares fit of a quadratic, and of `order` sines and cosines, to every voxel.
 
     Order 0 fits the mean alone. Volumes that are not `filled` were censored: they are zero, and stay so.
+
+    Attributes:
+        basis: The orthonormal terms, (volume, term). Its rows are zero for censored volumes.
+        weights: The fit, (term, voxel).
+        deviation: The standard deviation of each voxel's residuals; 0 for a constant series.
+        freedom: The residuals' degrees of freedom.
     """
 
     def __init__(
         self, table: Table, order: int, threads: int = 1, filled: NDArray[np.bool_] | None = None
     ) -> None:
-        filled = np.ones(len(table), bool) if filled is None else filled
-        time, count = np.arange(len(table)) / len(table), int(filled.sum())
-        waves = [wave(2 * np.pi * k * time) for k in range(1, order + 1) for wave in (np.sin, np.cos)]
-        terms = np.array([time**0, time, time**2, *waves][: None if order else 1]).T
+        volume_count, voxel_count = table.shape
+        if filled is None:
+            filled = np.ones(volume_count, bool)
+        filled_count = int(filled.sum())
+        terms = _regressors(volume_count, order)
+        term_count = terms.shape[1]
         self.basis = np.zeros_like(terms)
         self.basis[filled] = np.linalg.qr(terms[filled])[0]
-        self.freedom = count - terms.shape[1]  # of the residuals
-        self.weights = np.empty((self.basis.shape[1], table.shape[1]))
-        self.deviation = np.empty(table.shape[1])  # of the residuals; 0 for a constant series
+        self.freedom = filled_count - term_count
+        self.weights = np.empty((term_count, voxel_count))
+        self.deviation = np.empty(voxel_count)
         self._threads = threads
 
-        def fit(part: slice) -> slice:
-            series = table[:, part].astype(float)
-            self.weights[:, part] = self.basis.T @ series
-            series -= self.basis @ self.weights[:, part]
-            self.deviation[part] = np.sqrt(np.einsum("tv,tv->v", series, series) / max(count - 1, 1))
-            return part
+        def fit(chunk: slice) -> slice:
+            series = table[:, chunk].astype(float)
+            self.weights[:, chunk] = self.basis.T @ series
+            series -= self.basis @ self.weights[:, chunk]
+            squares = np.einsum("tv,tv->v", series, series)
+            self.deviation[chunk] = np.sqrt(squares / max(filled_count - 1, 1))
+            return chunk
 
-        for part in map_in_parallel(fit, self._chunks(), threads):
-            progress("detrending", part.stop / table.shape[1])
-        self.deviation[self.deviation <= 1e-12 * np.abs(self.weights[0])] = 0
+        for chunk in map_in_parallel(fit, self._chunks(), threads):
+            progress("detrending", chunk.stop / voxel_count)
+        self.deviation[self.deviation <= ROUNDING * np.abs(self.weights[0])] = 0
 
     def _chunks(self) -> list[slice]:
+        """Return slices of the voxels, each of which holds about CHUNK_VALUES values."""
         width = max(1, CHUNK_VALUES // len(self.basis))
         return [slice(first, first + width) for first in range(0, self.weights.shape[1], width)]
 
     def add(self, table: Table, sign: int, volumes: Sequence[int] | slice = slice(None)) -> Table:
-        """Add or subtract the fit in place, in a table that holds the given volumes."""
-        basis, parts = sign * self.basis[volumes], self._chunks()
+        """Add the fit to `table` in place, or subtract it for a `sign` of -1, and return the table.
+
+        `volumes` says which volumes of the series the table's rows are.
+        """
+        basis = sign * self.basis[volumes]
+        chunks = self._chunks()
 
         def add_to(first: int, end: int) -> None:
-            for part in parts[first:end]:
-                table[:, part] += basis @ self.weights[:, part]
+            for chunk in chunks[first:end]:
+                table[:, chunk] += basis @ self.weights[:, chunk]
 
-        run_in_pieces(add_to, len(parts), self._threads, longest=8)
+        run_in_pieces(add_to, len(chunks), self._threads, longest=8)
         return table
 
     def standardised(self, table: Table, volumes: Sequence[int]) -> Table:
-        """A copy of some volumes without the trend, scaled to unit variance."""
+        """Return a copy of some volumes of the whole `table`, without the trend and with unit variance."""
         residuals = self.add(table[volumes], -1, volumes)
         residuals *= reciprocal(self.deviation.astype(np.float32))
         return residuals
 
 
 def reciprocal(values: Table) -> Table:
-    """One over each value, and 0 for 0."""
+    """Return one over each positive value, and 0 for the others. The result is never infinite."""
     return np.divide(values > 0, np.maximum(values, np.float32(1e-37)), dtype=np.float32)
 
 
 def unit_scale(table: Table) -> np.float32:
-    """A power of two that brings the values near 1, so that their squares fit in float32."""
+    """Return a power of two that brings the largest value near 1, so that squares fit in float32."""
     _, exponent = np.frexp(max(table.max(), -table.min()))
     return np.float32(2.0 ** -np.clip(exponent, -120, 120))
 
 
 def median(values: Table) -> Table:
-    """Along the first axis. Sorting is several times as fast as numpy.median."""
+    """Return the median along the first axis. Sorting is several times as fast as numpy.median."""
     ordered = np.sort(values, axis=0)
     return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) * np.float32(0.5)
 
 
 def median_and_mad(values: Table) -> tuple[Table, Table]:
+    """Return the median along the first axis, and the median absolute deviation (MAD) from it."""
     centre = median(values)
     return centre, median(np.abs(values - centre))
 
 
 def table_median_and_mad(table: Table) -> NDArray[np.float32]:
-    """(2, voxel), a few voxels at a time so that no copy of the table is made."""
+    """Return each voxel's median and MAD over time, as the two rows of one array.
+
+    It works on a few voxels at a time, so that no copy of the table is made.
+    """
     width = max(1, CHUNK_VALUES // len(table))
-    return np.hstack(
-        [median_and_mad(table[:, first : first + width]) for first in range(0, table.shape[1], width)]
-    )
+    starts = range(0, table.shape[1], width)
+    return np.hstack([median_and_mad(table[:, first : first + width]) for first in starts])
 
 
 def uniformised(values: Table) -> Table:
+    """Return values less their median along the first axis, and divided by their MAD; 0 where that is 0."""
     centre, spread = median_and_mad(values)
     return (values - centre) * reciprocal(spread)

@@ -22,22 +22,31 @@ from voxwarp.volume import Converted, Header, Series, in_float32
 Table: TypeAlias = NDArray[np.float32]  # (volume, voxel inside the mask)
 
 FEWEST_VOXELS = 16
+VECTOR = 16  # floats in the widest vector that the kernels load
 
 
 def box_shape(extent: Sequence[int]) -> Shape:
-    """For (z, y, x) voxels. The kernels need zeros around y and z, and after x up to a whole vector."""
-    return (extent[2] + 16) // 16 * 16, extent[1] + 2, extent[0] + 2
+    """Return the shape (x, y, z) of the padded box for a mask that spans `extent` voxels along z, y and x.
+
+    The kernels need a zero at each end of y and z, and at least one after x, up to a whole vector.
+    """
+    nz, ny, nx = extent
+    return (nx + VECTOR) // VECTOR * VECTOR, ny + 2, nz + 2
 
 
 def _scatter(table: Table, where: NDArray[np.intp], shape: Shape) -> Table:
-    out = aligned(np.zeros, (len(table), *shape[::-1]))
-    for row, volume in zip(table, out, strict=True):
+    """Return volumes (volume, z, y, x) with a table's values at the flat indices `where`, and else zeros."""
+    volumes = aligned(np.zeros, (len(table), *shape[::-1]))
+    for row, volume in zip(table, volumes, strict=True):
         volume.reshape(-1)[where] = row
-    return out
+    return volumes
 
 
 def aligned_batches(series: Series, like: Header) -> Iterator[NDArray[Any]]:
-    """A series on the host in the axis order of `like`, whose voxels it must share."""
+    """Yield a series in float32 batches (volume, z, y, x) on the host, with its axes in the order of `like`.
+
+    A series that is complex, or does not have the voxels of `like`, is refused.
+    """
     header = series.header
     if header.is_complex:
         raise VoxwarpError(f"{header.name}: holds complex values; smoothness needs real ones")
@@ -45,22 +54,27 @@ def aligned_batches(series: Series, like: Header) -> Iterator[NDArray[Any]]:
         raise VoxwarpError(
             f"{header.name}: its grid ({header.grid}) is not that of {like.name} ({like.grid})"
         )
+    batch_size = max(1, header.batch_size // 4)  # small enough to stay in cache
     done = 0
-    for batch in in_float32(series).batches(max(1, header.batch_size // 4)):  # these stay in cache
+    for batch in in_float32(series).batches(batch_size):
         yield header.grid.turn(to_host(batch), like.grid)
         done += len(batch)
         progress(f"reading {header.name}", done / header.count)
 
 
 def voxel_for_voxel(series: Series, like: Header) -> Series:
-    """AFNI asks only that a mask or blurmaster have the input's dimensions, wherever its header puts it."""
+    """Return a mask or blurmaster on the grid of `like` if it has that shape, wherever its header puts it.
+
+    AFNI asks only that the dimensions match. If the two have the same voxels in another axis order, the
+    series keeps its grid, and `aligned_batches` will turn it. Both cases get a warning.
+    """
     header = series.header
     if header.grid.shape != like.grid.shape:
         return series
     if not header.grid.shares_voxels(like.grid):
         warn(
-            f"{header.name} ({header.grid}) lies elsewhere than {like.name} ({like.grid}); as in AFNI, "
-            "it is used voxel for voxel"
+            f"{header.name} ({header.grid}) lies elsewhere than {like.name} ({like.grid}); "
+            "as in AFNI, it is used voxel for voxel"
         )
         return Converted(replace(header, grid=like.grid), series, to_host)
     if header.grid.orientation != like.grid.orientation:
@@ -72,77 +86,106 @@ def voxel_for_voxel(series: Series, like: Header) -> Series:
 
 
 class Region:
+    """The voxels inside a mask, and the ways between three layouts of their values.
+
+    A table is (volume, voxel), and holds only those voxels. Boxes are (volume, z, y, x) over the mask's
+    bounding box, padded as the kernels need. Volumes are (volume, z, y, x) on the whole grid. The last two
+    are zero outside the mask.
+
+    Attributes:
+        like: The header of the image whose grid the mask is on.
+        count: The number of voxels inside the mask.
+        shape: That of a box, as x, y and z.
+    """
+
     def __init__(self, mask: NDArray[np.bool_], like: Header, backend: Backend, name: str) -> None:
-        """`mask` is shaped (z, y, x) on the grid of `like`."""
-        self.like, self.backend, self._mask = like, backend, mask
-        self._in_grid = np.flatnonzero(mask)
-        self.count = len(self._in_grid)
+        """Find the voxels of a `mask` (z, y, x). If they are too few, refuse it by its `name`."""
+        self.like = like
+        self.backend = backend
+        self._grid_mask = mask
+        self._grid_indices = np.flatnonzero(mask)
+        self.count = len(self._grid_indices)
         if self.count < FEWEST_VOXELS:
             raise VoxwarpError(f"{name}: leaves {self.count} voxels to work on; {FEWEST_VOXELS} are needed")
         z, y, x = (index - index.min() for index in np.nonzero(mask))
         self.shape = box_shape([int(index.max()) + 1 for index in (z, y, x)])
-        self._in_box = np.ravel_multi_index((z + 1, y + 1, x), self.shape[::-1])
+        self._box_indices = np.ravel_multi_index((z + 1, y + 1, x), self.shape[::-1])
 
     @property
     def reference(self) -> Shape:
-        """A voxel of the mask, in the box. Sums are taken about its value."""
-        z, y, x = map(int, np.unravel_index(self._in_box[self.count // 2], self.shape[::-1]))
+        """The index (x, y, z) in the box of one voxel of the mask. The kernels take sums about its value."""
+        z, y, x = map(int, np.unravel_index(self._box_indices[self.count // 2], self.shape[::-1]))
         return x, y, z
 
     @cached_property
     def mask(self) -> Array:
+        """The mask as one box of zeros and ones, (1, z, y, x) on the device."""
         return self.backend.to_device(self.boxes(np.ones((1, self.count), np.float32)))
 
     @property
     def batch_size(self) -> int:
         """How many boxes to have on the device at once."""
-        return max(1, self.backend.batch_bytes() // (4 * math.prod(self.shape)))
+        box_bytes = 4 * math.prod(self.shape)
+        return max(1, self.backend.batch_bytes() // box_bytes)
 
     def narrowed(self, keep: NDArray[np.bool_], name: str) -> "Region":
-        mask = self._mask.copy()
-        mask.reshape(-1)[self._in_grid[~keep]] = False
+        """Return a region of the voxels to `keep`, with a box of its own. `name` is for messages."""
+        mask = self._grid_mask.copy()
+        mask.reshape(-1)[self._grid_indices[~keep]] = False
         return Region(mask, self.like, self.backend, name)
 
     def part(self, keep: NDArray[np.bool_]) -> "Region":
-        """Some of its voxels in the same box, to measure within."""
+        """Return a region of the voxels to `keep` in the same box, so that it can measure the same boxes."""
         part = copy.copy(self)
-        part._in_grid, part._in_box, part.count = self._in_grid[keep], self._in_box[keep], int(keep.sum())
-        vars(part).pop("mask", None)
+        part._grid_indices = self._grid_indices[keep]
+        part._box_indices = self._box_indices[keep]
+        part.count = int(keep.sum())
+        vars(part).pop("mask", None)  # the cached one is that of the whole region
         return part
 
     def inside(self, volume: NDArray[Any]) -> NDArray[Any]:
-        """The values of a volume (z, y, x) at the mask's voxels."""
-        return volume.take(self._in_grid)
+        """Return the values of a volume (z, y, x) at the mask's voxels."""
+        return volume.take(self._grid_indices)
 
     def read(self, series: Series) -> Table:
+        """Read a whole series into a table."""
         require_memory(series.header.count * self.count, series.header.name)
-        table, first = np.empty((series.header.count, self.count), np.float32), 0
+        table = np.empty((series.header.count, self.count), np.float32)
+        first = 0
         for batch in read_ahead(aligned_batches(series, self.like)):
-            batch.reshape(len(batch), -1).take(self._in_grid, 1, table[first : first + len(batch)], "clip")
+            rows = table[first : first + len(batch)]
+            # No index needs clipping, but in its default mode `take` would write through a buffer.
+            batch.reshape(len(batch), -1).take(self._grid_indices, axis=1, out=rows, mode="clip")
             first += len(batch)
         return table
 
     def boxes(self, table: Table) -> Table:
-        return _scatter(table, self._in_box, self.shape)
+        """Return a table's volumes as boxes, on the host."""
+        return _scatter(table, self._box_indices, self.shape)
 
     def table(self, boxes: Array) -> Table:
-        return to_host(boxes).reshape(len(boxes), -1).take(self._in_box, axis=1)
+        """Return the table of some boxes, which may be on the device."""
+        return to_host(boxes).reshape(len(boxes), -1).take(self._box_indices, axis=1)
 
     def volumes(self, table: Table) -> Table:
-        """Back on the whole grid, with zeros outside the mask."""
-        return _scatter(table, self._in_grid, self.like.grid.shape)
+        """Return a table's volumes on the whole grid, with zeros outside the mask."""
+        return _scatter(table, self._grid_indices, self.like.grid.shape)
 
 
 def mask_of(series: Series, mask: Series | None, automask: bool) -> tuple[NDArray[Any], str]:
-    """A mask's first volume, or an automask, or ones, shaped (z, y, x); and its name."""
+    """Return the mask (z, y, x) for a series, and a name for it in messages.
+
+    It holds the values of the first volume of `mask`, or is the series' automask, or else is all true.
+    """
     like = series.header
     if mask and automask:
         raise VoxwarpError(f"{mask.header.name}: give a mask or ask for an automask, not both")
     if mask:
-        return np.ascontiguousarray(next(aligned_batches(mask, like))[0]), mask.header.name
+        first_batch = next(aligned_batches(mask, like))
+        return np.ascontiguousarray(first_batch[0]), mask.header.name
     if not automask:
         return np.ones(like.grid.shape[::-1], bool), like.name
-    from voxwarp.smoothing.automask import brain_mask
+    from voxwarp.smoothing.automask import brain_mask  # late, since it imports SciPy
 
     total = sum(np.abs(batch).sum(axis=0, dtype=float) for batch in aligned_batches(series, like))
     return brain_mask(np.asarray(total) / like.count), f"the automask of {like.name}"

@@ -1,4 +1,7 @@
-"""AFNI's blur schedule: how fast each axis blurs at each step, and where. Arrays run over its `axes`."""
+"""AFNI's blur schedule: how fast each axis blurs at each step, and where.
+
+Widths are FWHM in mm. Arrays have one entry for each axis that is blurred.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -8,12 +11,31 @@ from numpy.typing import NDArray
 
 from voxwarp.backends.protocol import AxisRate
 
-BASE_RATE = 0.05
+BASE_RATE = 0.05  # of a step at full speed, shared among the axes
 APPROACH = 0.2  # the share of the goal over which blurring slows, and the most one step may gain
-ACF_MARGIN = 0.985
+ACF_MARGIN = 0.985  # a blur by the ACF aims at this share of the goal
 NEAR = 0.99  # this share of the goal counts as reaching it
-TEMPER_FLOOR, TEMPER_QUANTILES, TEMPER_VOXELS = 0.2, (0.15, 0.85), 666
+LOCAL_MARGIN = 0.011  # voxels; a voxel stops when its local width is this close to the goal
 
+CAUTIOUS_START = 0.123  # the first step's share of full speed, for an axis that is near the goal already
+SHARPEST_CUT = 0.123  # after a step that gained too much, the rate keeps at least this share
+SLOWEST_EASING = 0.09  # the least share of full speed, as an axis nears the goal
+
+# The smoothest axis waits for the others if it is this many times the next, and has this share of the goal.
+LEAD = 1.01
+LEADER_WAITS_FROM = 0.95
+
+MOST_SETBACKS = 3  # a blur has stalled when every axis grew rougher in this many steps in a row
+CRAWL_STEPS = 10  # it has also stalled when this many steps gained less than CRAWL_GAIN
+CRAWL_GAIN = 0.03  # in squared voxels, at a rate of 1
+
+# Tempering slows voxels to TEMPER_FLOOR of full speed, between two quantiles of the local widths.
+TEMPER_FLOOR = 0.2
+TEMPER_QUANTILES = (0.15, 0.85)
+TEMPER_VOXELS = 666  # it needs this many voxels that are still blurring
+TEMPER_SPREAD = 0.05  # and quantiles that differ by more than this share of the width at which voxels stop
+
+# The reasons for a blur to stop.
 REACHED = "the goal was reached"
 STALLED = "smoothness had stopped growing"
 OUT_OF_STEPS = "the limit on steps was reached"
@@ -21,79 +43,114 @@ ALL_FROZEN = "every voxel's neighbourhood had reached the goal or gave no estima
 
 
 def overall(widths: NDArray[np.float64]) -> float:
+    """Return the geometric mean of the widths along the axes."""
     return float(math.prod(widths) ** (1 / len(widths)))
 
 
 @dataclass
 class Schedule:
-    goal: float
-    spacing: NDArray[np.float64]
-    rate: float
-    acf: bool
+    """The progress of one blur, from which the rates of its next step follow.
+
+    For each step, call `observe`, then `axis_rates` once, and then `local_rate` for each axis.
+    """
+
+    goal: float  # mm
+    spacing: NDArray[np.float64]  # mm
+    rate: float  # multiplies BASE_RATE; it is lowered after a step that gains too much
+    acf: bool  # whether widths are measured by the ACF
     max_steps: int
     axes: tuple[int, ...] = (0, 1, 2)  # the stored axes that are blurred
     patience: int = 1 << 30  # steps, after which a blur that hardly gains has stalled
     roughest: float = 1.0  # voxels; the width of an axis that has no estimate
-    history: list[NDArray[np.float64]] = field(default_factory=list)
-    setbacks: int = 0
+    history: list[NDArray[np.float64]] = field(default_factory=list)  # the widths that were observed
+    setbacks: int = 0  # how many of the last steps in a row made every axis rougher
 
     def __post_init__(self) -> None:
-        self.target = self.goal * (ACF_MARGIN if self.acf else 1)
-        self.ever_stopped = np.zeros(len(self.spacing), bool)
+        self.target = self.goal * ACF_MARGIN if self.acf else self.goal
+        self.ever_stopped = np.zeros(len(self.spacing), bool)  # such an axis is no longer tempered
 
     def observe(self, widths: NDArray[np.float64]) -> str | None:
-        """Take the global smoothness before a step. Returns the reason to stop, if there is one."""
-        self.history.append(np.where(widths > 0, widths, self.roughest * self.spacing))
-        now = self.history[-1]
-        falling = len(self.history) > 3 and bool((now < self.history[-2]).all())
-        self.setbacks = self.setbacks + 1 if falling else 0
+        """Record the global smoothness before a step. Return the reason to stop, if there is one."""
+        now = np.where(widths > 0, widths, self.roughest * self.spacing)
+        self.history.append(now)
+        if len(self.history) > 3 and (now < self.history[-2]).all():
+            self.setbacks += 1
+        else:
+            self.setbacks = 0
         if overall(now) >= self.target:
             return REACHED
-        if self.setbacks == 3:
+        if self.setbacks == MOST_SETBACKS:
             return STALLED
-        return OUT_OF_STEPS if len(self.history) > self.max_steps else None
+        if len(self.history) > self.max_steps:
+            return OUT_OF_STEPS
+        return None
 
     def falls_short(self) -> bool:
+        """Return whether the last smoothness that was observed is too low to count as the goal."""
         return overall(self.history[-1]) < NEAR * self.target
 
     def is_crawling(self) -> bool:
-        """Whether the last steps added under a tenth of what the slowest steps add to free voxels."""
+        """Return whether the blur has run past its `patience`, and its last steps hardly gained.
+
+        That is, they added under a tenth of what the slowest steps add to voxels that diffuse freely.
+        """
         if len(self.history) <= self.patience:
             return False
-        gain = overall(self.history[-1]) ** 2 - overall(self.history[-11]) ** 2
-        return bool(gain < 0.03 * self.rate * self.spacing.min() ** 2)
+        gain = overall(self.history[-1]) ** 2 - overall(self.history[-1 - CRAWL_STEPS]) ** 2
+        return bool(gain < CRAWL_GAIN * self.rate * self.spacing.min() ** 2)
 
     def resume(self) -> None:
-        """Take back the last observation, to make it again."""
+        """Take back the last observation, so that it can be made again, and forget setbacks and stops."""
         self.history.pop()
-        self.setbacks, self.ever_stopped[:] = 0, False
+        self.setbacks = 0
+        self.ever_stopped[:] = False
+
+    def _stopped_axes(self) -> NDArray[np.bool_]:
+        """Return which axes rest in the coming step: those at the target or, if none is, one that leads."""
+        now = self.history[-1]
+        stopped = now >= self.target
+        runner_up, leader = np.argsort(now)[-2:]
+        leads = now[leader] > LEAD * now[runner_up] and now[leader] >= LEADER_WAITS_FROM * self.goal
+        if leads and not stopped.any():
+            stopped[leader] = True
+        return stopped
 
     def axis_rates(self) -> NDArray[np.float64]:
-        """The greatest rate along each axis for the coming step."""
-        now, window = self.history[-1], APPROACH * self.target
-        stopped = now >= self.target
-        leader, runner_up = np.argsort(now)[:-3:-1]
-        if not stopped.any() and now[leader] > 1.01 * now[runner_up] and now[leader] >= 0.95 * self.goal:
-            stopped[leader] = True  # it waits for the others
+        """Return the greatest rate along each axis for the coming step.
+
+        This also lowers `rate` for good, if the last step gained too much.
+        """
+        now = self.history[-1]
+        window = APPROACH * self.target
+        stopped = self._stopped_axes()
         self.ever_stopped |= stopped
         if len(self.history) == 1:
-            easing = np.where(self.target - now <= window, 0.123, 1)
+            easing = np.where(self.target - now <= window, CAUTIOUS_START, 1)
         else:
             gain = (now - self.history[-2])[~stopped].max(initial=window)
-            self.rate *= max(0.123, window / gain)
-            easing = np.clip(np.sqrt(np.maximum(self.target - now, 0) / window), 0.09, 1)
-        return BASE_RATE * self.rate / len(now) * (self.spacing.min() / self.spacing) ** 2 * easing * ~stopped
+            self.rate *= max(SHARPEST_CUT, window / gain)
+            easing = np.clip(np.sqrt(np.maximum(self.target - now, 0) / window), SLOWEST_EASING, 1)
+        # Rates are in voxels, so an axis with longer voxels needs less for the same blur in mm.
+        for_spacing = (self.spacing.min() / self.spacing) ** 2
+        return BASE_RATE * self.rate / len(now) * for_spacing * easing * ~stopped
 
     def local_rate(self, axis: int, rate: float, widths: NDArray[np.float32] | None) -> AxisRate:
-        """How an axis's rate falls with a voxel's local smoothness.
+        """Return how the `rate` of one axis falls as a voxel's local smoothness nears the goal.
 
-        Given all `widths` in mm, it is tempered.
+        `axis` counts among those that are blurred. Given the local `widths` of all voxels along it, the rate
+        is tempered: the smoother voxels slow down sooner, to wait for the rougher ones.
         """
-        limit = self.goal - 0.011 * self.spacing[axis]
-        ramp = AxisRate(rate, (1 - APPROACH) * limit, limit, 0.0, limit, self.spacing[axis])
+        spacing = self.spacing[axis]
+        limit = self.goal - LOCAL_MARGIN * spacing
+        ramp = AxisRate(
+            rate=rate, start=(1 - APPROACH) * limit, end=limit, floor=0.0, limit=limit, spacing=spacing
+        )
         if widths is None or self.ever_stopped[axis]:
             return ramp
-        rough = widths[(widths > 0) & (widths < np.float32(limit))]
-        low, high = np.quantile(rough, TEMPER_QUANTILES).tolist() if rough.size >= TEMPER_VOXELS else (0, 0)
-        # The smoother voxels wait for the rougher ones.
-        return ramp._replace(start=low, end=high, floor=TEMPER_FLOOR) if high - low > 0.05 * limit else ramp
+        still_blurring = widths[(widths > 0) & (widths < np.float32(limit))]
+        if still_blurring.size < TEMPER_VOXELS:
+            return ramp
+        low, high = np.quantile(still_blurring, TEMPER_QUANTILES).tolist()
+        if high - low > TEMPER_SPREAD * limit:
+            return ramp._replace(start=low, end=high, floor=TEMPER_FLOOR)
+        return ramp
