@@ -1,4 +1,4 @@
-"""Labels too large for float32. Every road that could round them asks here."""
+"""Guards for integer labels that are too large for float32. All code that could round them checks here."""
 
 from typing import Any
 
@@ -9,31 +9,37 @@ from voxwarp.device_arrays import Array, to_host
 from voxwarp.errors import VoxwarpError
 
 LARGEST_EXACT = 1 << 24  # float32 holds every whole number up to here
+BEYOND_LABELS = 2.0**64  # no integer type holds a number this large
 
 
 def is_wide(dtype: Any) -> bool:
-    """Whether the type holds whole numbers that float32 does not."""
+    """Return whether a real type holds whole numbers that float32 does not."""
     dtype = np.dtype(dtype)
-    return dtype.itemsize > (4 if dtype.kind == "f" else 2) and dtype.kind in "iuf"
+    if dtype.kind == "f":
+        return dtype.itemsize > 4
+    return dtype.kind in "iu" and dtype.itemsize > 2
 
 
 def has_large_labels(values: Array) -> bool:
-    """Whether they are whole numbers, and some are too large for float32.
+    """Return whether an array holds only whole numbers, some of which are too large for float32.
 
-    NaN, infinity and the huge numbers that stand for "no data" are no labels, and are passed over.
+    NaN, infinity and the huge numbers that stand for "no data" are not labels, and are passed over.
     """
     if not is_wide(values.dtype) or -LARGEST_EXACT <= values.min() <= values.max() <= LARGEST_EXACT:
         return False
     if values.dtype.kind != "f":
         return True
-    host = to_host(values)
-    labels = host[np.abs(host) < 2.0**64]
+    on_host = to_host(values)
+    labels = on_host[np.abs(on_host) < BEYOND_LABELS]
     return bool((np.abs(labels) > LARGEST_EXACT).any() and (labels == np.rint(labels)).all())
 
 
 @np.errstate(all="ignore")
 def cast_exactly(values: NDArray[Any], dtype: Any, name: str, cure: str) -> NDArray[Any]:
-    """As a contiguous array of that type. Large labels that it would change are refused."""
+    """Return `values` as a contiguous array of `dtype`, but refuse large labels that the cast would change.
+
+    The refusal begins with `name`, and ends with the advice in `cure`.
+    """
     cast = np.ascontiguousarray(values, dtype)
     if cast.dtype.name != values.dtype.name and has_large_labels(values):
         # Either test alone can be deceived, by a sign that wraps round or by a comparison that rounds.
