@@ -9,12 +9,13 @@ from pathlib import Path
 from unittest import mock
 
 from bench.jobs import words_of
-from bench.timing import heading, row
-from voxwarp import arrays
+from bench.timing import heading, row, run_in_this_process
+from voxwarp import device_arrays
+from voxwarp.backends import select
 from voxwarp.backends.cuda import probe, source
-from voxwarp.cli.main import run
 
 ARCHITECTURE = 80
+QUICKEST = "funcs warp.nii --all"  # the only command that --tiny compiles for
 # Each command, with every kernel that it and auto's check of it make NVRTC compile; a number is the taps.
 # The tests hold the commands to this list.
 COMPILED = {
@@ -50,9 +51,15 @@ def launches(words: list[str]) -> int:
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
     gpu = importlib.import_module("standin.gpu").Gpu()
     found = {"driver_version": lambda: 12090, "gpu_count": lambda: 1, "import_cupy": lambda: gpu}
-    with mock.patch.multiple(probe, **found), mock.patch.object(arrays, "loaded_cupy", lambda: gpu):
-        if run([*words, "-overwrite", "--device", "cuda"]):
-            raise SystemExit(f"{words[0]} failed on the stand-in")
+    select.forget()  # or a real GPU that is in use would get the job
+    try:
+        with (
+            mock.patch.multiple(probe, **found),
+            mock.patch.object(device_arrays, "loaded_cupy", lambda: gpu),
+        ):
+            run_in_this_process([*words, "--device", "cuda"])
+    finally:
+        select.forget()
     return gpu.counts["launches"]
 
 
@@ -63,5 +70,9 @@ def report(options: argparse.Namespace) -> None:
     os.environ["CUDA_CACHE_DISABLE"] = "1"  # NVRTC can keep a cache of its own
     heading("Command", "Kernels", f"NVRTC for sm_{ARCHITECTURE}, on one thread")
     for line, kernels in COMPILED.items():
-        row(f"`{line}`", len(kernels.split()), f"{compile_seconds(kernels):.1f} s")
-    print(f"\nThe blur job makes {launches(words_of('blur'))} launches.")
+        if line == QUICKEST or not options.tiny:
+            row(f"`{line}`", len(kernels.split()), f"{compile_seconds(kernels):.1f} s")
+    job = "funcs" if options.tiny else "blur"  # the stand-in compiles each kernel too
+    print(f"\nThe {job} job makes {launches(words_of(job))} launches, on the stand-in for CuPy.")
+    if options.backend.on_host:
+        print("No GPU was used. With one, `--device cuda` times the other sections on it.")

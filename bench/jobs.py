@@ -6,15 +6,23 @@ import os
 import shlex
 import shutil
 import statistics
-from pathlib import Path
 
 import nibabel
 import numpy as np
 
 import voxwarp
 from bench.inputs import SUBJECTS
-from bench.timing import beside, cost_of, heading, in_turns, row, voxwarp_command
-from voxwarp.jobs.shims import is_shim
+from bench.timing import (
+    beside,
+    cost_of,
+    heading,
+    in_turns,
+    peak_text,
+    real_program,
+    row,
+    time_text,
+    voxwarp_command,
+)
 
 BLUR = "3dBlurToFWHM -quiet -input errts.nii -mask mask_3mm.nii"
 JOBS = {
@@ -47,11 +55,11 @@ def words_of(name: str) -> list[str]:
 
 
 def afni_program(name: str, options: argparse.Namespace) -> str | None:
-    found = None if options.no_afni else shutil.which(name, path=options.afni)
-    if found and is_shim(Path(found)):
-        found = None
-    if options.afni and not (found or options.no_afni):
-        raise SystemExit(f"{options.afni}: has no {name} of AFNI's")
+    if not options.slow_peers:
+        return None
+    found = real_program(name, options.afni)
+    if options.afni and not found:
+        raise RuntimeError(f"{options.afni}: has no {name} of AFNI's")
     return found
 
 
@@ -79,28 +87,31 @@ def error_text(ours: str | np.ndarray, theirs: str | np.ndarray | None) -> str:
 
 
 def report(options: argparse.Namespace) -> None:
-    heading("Job", "voxwarp", "Baseline", "AFNI", "Peaks", "Error")
+    baseline_titles = ("Baseline", "Its ratio") if options.baseline else ()
+    heading("Job", "voxwarp", *baseline_titles, "AFNI", "Ratio", "Peak", "AFNI peak", "Error")
     ratios = {}
     for name in [*JOBS, *SERIES_JOBS, *(f"{name}.gz" for name in GZIPPED)]:
         if not name.startswith(tuple(options.only)):
             continue
         words = words_of(name)
         command = voxwarp_command(options.backend.name, options.threads, words)
-        cost_of(command, 1)  # fills the file cache, and on a GPU the kernel cache
+        costs = {"ours": cost_of(command, 1)}  # fills the file cache, and on a GPU the kernel cache
         found = outcome(name, words[-1])
         earlier = {"baseline": [options.baseline, *command[3:]]} if options.baseline else {}
-        costs = in_turns({"ours": command} | earlier, options.repeats)
+        if earlier or not options.tiny:
+            costs = in_turns({"ours": command} | earlier, options.repeats)
         ours, afni, error = costs["ours"], None, error_text(found, None)
         if program := afni_program(words[0], options):
             afni = cost_of([program, *words[1:]], options.afni_repeats)
             ratios[name], error = afni.seconds / ours.seconds, error_text(found, outcome(name, words[-1]))
-        peaks = " and ".join(f"{cost.megabytes:.0f}" for cost in (ours, afni) if cost)
+        baseline = beside(costs["baseline"], ours) if options.baseline else ()
         row(
             name,
-            f"{ours.seconds:.2f} s",
-            beside(costs.get("baseline"), ours),
-            beside(afni, ours),
-            f"{peaks} MB",
+            time_text(ours.seconds),
+            *baseline,
+            *beside(afni, ours),
+            peak_text(ours),
+            peak_text(afni),
             error,
         )
     if plain := [ratios[name] for name in JOBS if name in ratios]:

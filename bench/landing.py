@@ -5,6 +5,7 @@ Its chain is then checked as it is, and with each mistake. The tests run a few o
 """
 
 import argparse
+import logging
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import voxwarp
+from bench import phantom
 from bench.timing import heading, row
 
 FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -153,7 +155,7 @@ def tally(results: list[Result]) -> Counter[str]:
     for result in results:
         stands = result.verdict["stands"]
         if result.mistake is None:
-            counts.update({"right": 1, "false alarms": not stands})
+            counts.update({"right": 1, "false alarms": int(not stands)})
         elif result.moves > MATTERS_MM:
             counts.update({"mistakes": 1, "missed": stands})
             if result.mistake != "a step missing" and not stands:
@@ -163,18 +165,20 @@ def tally(results: list[Result]) -> Counter[str]:
 
 
 def report(options: argparse.Namespace) -> None:
-    import logging
-
-    logging.getLogger("voxwarp").setLevel(logging.ERROR)
     matrix = np.vstack([np.loadtxt("anat.aff12.1D").reshape(3, 4), [0, 0, 0, 1]])
     anatomy = "anat.nii"
     if not options.inputs:  # the other stand-ins are not registered to each other
-        from bench import phantom
-
-        phantom.save(Path(anatomy := "subject.nii"), phantom.subject((181, 217, 181), 1), 1)
+        anatomy = "subject.nii"
+        shape, spacing = options.size.grid((181, 217, 181), 1)
+        phantom.save(Path(anatomy), phantom.subject(shape, spacing), spacing)
     registration = Registration(anatomy, "mni_1mm.nii", "WARP.nii", matrix)
     write_fields(registration)
-    counts = tally([result for seed in range(TRIALS) for result in trial(registration, seed)])
+    seeds = range(1 if options.tiny else TRIALS)
+    logging.disable(logging.WARNING)
+    try:
+        counts = tally([result for seed in seeds for result in trial(registration, seed)])
+    finally:
+        logging.disable(logging.NOTSET)
     heading(
         "Right chains called wrong", "Mistakes missed", "Found, and mended", "Suggestions that were worse"
     )

@@ -12,12 +12,11 @@ from unittest import mock
 import nibabel
 import numpy as np
 
-from bench.inputs import SUBJECTS, restore_subjects
+from bench.inputs import SUBJECTS
 from bench.jobs import JOBS, SERIES_JOBS, words_of
 from bench.kernels import machine_limits
-from bench.timing import cost_of, heading, row, voxwarp_command
+from bench.timing import cost_of, heading, row, run_in_this_process, voxwarp_command
 from voxwarp.backends.cpu import CpuBackend
-from voxwarp.cli.main import run
 
 # Multiply-adds for each voxel of the mask in one volume, from the kernel's count of entries.
 ON_MASK = {
@@ -27,6 +26,7 @@ ON_MASK = {
     "local_smoothness": lambda entries: 10 * entries + 9 * 16,
     "autocorrelation": lambda entries: entries,
 }
+TINY_JOBS = ("apply-bold", "invert", "blur-acf")  # one for each way of counting
 CHANNELS = {"sample_warp": 3, "refine_root": 3, "invert_warp": 6}  # the last takes a step, and checks it
 
 
@@ -51,10 +51,8 @@ def work_of(words: list[str], mask_voxels: int) -> tuple[int, int]:
         counts.append(least_operations(kernel.name, block[0], mask_voxels))
         launch(backend, kernel, block, *arrays)
 
-    restore_subjects(words)
     with mock.patch.object(CpuBackend, "launch", counting):
-        if run([*words, "-overwrite", "-quiet", "--device", "cpu"]):
-            raise SystemExit(f"{words[0]} failed")
+        run_in_this_process([*words, "-quiet", "--device", "cpu"])
     files = [
         name
         for name in set(" ".join(words).replace("(", " ").replace(")", " ").split())
@@ -81,10 +79,11 @@ def file_rate() -> float:
 def report(options: argparse.Namespace) -> None:
     """One core and all take turns. Each one's best time counts, since a shared machine only adds to it."""
     if options.backend.name != "cpu" or (threads := options.threads) < 2:
+        print("\nThis section needs the cpu device, and two threads or more.")
         return
     idle = [sys.executable, "-m", "voxwarp", "3dNwarpCat", "-help"]
     start_up = min(cost_of(idle, 1).seconds for _ in range(options.repeats))
-    arithmetic, per_thread = machine_limits(options.backend)[0], file_rate()
+    arithmetic, per_thread = machine_limits(options.backend, options.size.coarseness)[0], file_rate()
     print(
         f"\nMeasured: {start_up:.2f} s of start-up, {arithmetic / 1e9:.0f} G multiply-adds/s, "
         f"and {per_thread / 1e9:.1f} GB/s of files on each thread."
@@ -93,7 +92,8 @@ def report(options: argparse.Namespace) -> None:
     heading(
         "Job", "Gain over one core", "Serial share", "G multiply-adds", "MB of files", "Time over the limit"
     )
-    for name in (name for name in JOBS | SERIES_JOBS if name.startswith(tuple(options.only))):
+    names = TINY_JOBS if options.tiny else JOBS | SERIES_JOBS
+    for name in (name for name in names if name.startswith(tuple(options.only))):
         alone, together = (voxwarp_command("cpu", count, words_of(name)) for count in (1, threads))
         pairs = [
             (cost_of(alone, 1, cores=1).seconds, cost_of(together, 1).seconds) for _ in range(options.repeats)

@@ -5,7 +5,6 @@ With `--baseline`, another version of voxwarp takes turns with this one.
 
 import argparse
 import contextlib
-import importlib.util
 import os
 import shlex
 import subprocess
@@ -17,8 +16,8 @@ import numpy as np
 
 from bench import phantom
 from bench.jobs import afni_program
-from bench.peers import fmriprep_command
-from bench.timing import beside, cost_of, heading, in_turns, row, voxwarp_command
+from bench.peers import compare, comparison_heading, fmriprep_command, has_slow_peer, write_fieldmap
+from bench.timing import beside, heading, in_turns, row, time_text, voxwarp_command
 
 RUN = "apply run.nii.gz -w WARP_z.nii.gz -w anat.aff12.1D --master mni_2mm.nii -o out.nii.gz"
 DISTORTION = "--ainterp bspline3 --fieldmap hz.nii.gz --pe-dir j --readout-time 0.05"
@@ -30,26 +29,50 @@ JOBS = {
 }
 AFNI = "-nwarp 'WARP_z.nii.gz anat.aff12.1D run.aff12.1D' -source run.nii.gz -master mni_2mm.nii"
 AFNI_JOBS = {"run-wsinc5": AFNI, "run-linear": f"{AFNI} -ainterp linear"}
-FILES = ("run.nii.gz", "run.aff12.1D", "WARP_z.nii.gz", "hz.nii.gz")
+RUN_FILES = ("run.nii.gz", "run.aff12.1D")
+OTHER_FILES = ("WARP_z.nii.gz", "hz.nii.gz")
 MANY_THREADS = 16
 
 
-def prepare(given: Path | None) -> None:
-    """The user's files if they have them all, and otherwise stand-ins of the same size."""
+def given_folder(options: argparse.Namespace) -> Path | None:
+    """Return the user's folder if it has all of a run's files. Otherwise stand-ins take their place."""
+    if options.inputs and all((options.inputs / name).is_file() for name in RUN_FILES + OTHER_FILES):
+        return options.inputs
+    return None
+
+
+def write_other_files(given: Path | None) -> None:
+    """Put the mask, the gzipped warp and the fieldmap in the working folder."""
     master = nibabel.load("mni_2mm.nii")
-    brain = np.asarray(master.dataobj) > 0
-    nibabel.Nifti1Image(brain.astype(np.uint8), master.affine, master.header, dtype="u1").to_filename(
-        "brain.nii"
-    )
-    if given and all((given / name).is_file() for name in FILES):
-        for name in FILES:
+    brain = (np.asarray(master.dataobj) > 0).astype(np.uint8)
+    nibabel.Nifti1Image(brain, master.affine, master.header, dtype="u1").to_filename("brain.nii")
+    if given:
+        for name in OTHER_FILES:
             Path(name).symlink_to(given / name)
-        return
-    mean = phantom.head(phantom.points((90, 90, 60), 2.4))
-    phantom.save_bold(Path("run.nii.gz"), Path("run.aff12.1D"), mean, 2.4, volumes=383)
-    nibabel.load("WARP.nii").to_filename("WARP_z.nii.gz")
-    hz = 30 * np.sin(np.indices(master.shape, np.float32) / 15).prod(axis=0)
-    nibabel.Nifti1Image(hz, master.affine).to_filename("hz.nii.gz")
+    else:
+        nibabel.load("WARP.nii").to_filename("WARP_z.nii.gz")
+        write_fieldmap("hz.nii.gz")
+
+
+def write_run(volumes: int | None, options: argparse.Namespace) -> str:
+    """Put a run of at most so many volumes, and its motion, in the working folder. Returns what it is."""
+    series, motion = map(Path, RUN_FILES)
+    for path in (series, motion):
+        path.unlink(missing_ok=True)  # or writing would follow a link into the user's folder
+    given = given_folder(options)
+    if given is None:
+        volumes = volumes or options.size.run_volumes
+        shape, spacing = options.size.grid((90, 90, 60), 2.4)
+        phantom.save_bold(series, motion, phantom.head(phantom.points(shape, spacing)), spacing, volumes)
+        return f"A stand-in for a run, of {volumes} volumes"
+    whole = nibabel.load(given / series)
+    if volumes is None or volumes >= whole.shape[3]:
+        for path in (series, motion):
+            path.symlink_to(given / path)
+        return f"The given run, of {whole.shape[3]} volumes"
+    whole.slicer[..., :volumes].to_filename(series)
+    np.savetxt(motion, np.loadtxt(given / motion)[:volumes], "%.7f")
+    return f"The first {volumes} volumes of the given run's {whole.shape[3]}"
 
 
 def thread_times(command: list[str]) -> tuple[float, float, float]:
@@ -63,46 +86,63 @@ def thread_times(command: list[str]) -> tuple[float, float, float]:
                 ticks[thread.name] = sum(
                     map(int, (thread / "stat").read_text().rpartition(")")[2].split()[11:13])
                 )
-        time.sleep(0.1)
+        time.sleep(0.05)
     if ended[1]:
-        raise SystemExit(f"{' '.join(command)} failed")
+        raise RuntimeError(f"{' '.join(command)} failed")
     process.returncode, seconds = 0, ended[2].ru_utime + ended[2].ru_stime
-    return seconds, max(ticks.values()) / os.sysconf("SC_CLK_TCK") / seconds, peak * 1024 / 1e6
+    return seconds, max(ticks.values(), default=0) / os.sysconf("SC_CLK_TCK") / seconds, peak * 1024 / 1e6
 
 
-def peer_command(job: str, options: argparse.Namespace) -> tuple[str, list[str]] | None:
-    """The installed tool that does the same job, and its command."""
+def peers_of(job: str, options: argparse.Namespace) -> dict[str, list[str]]:
+    """Return the command of the installed tool that does the same job, by that tool's name."""
     if job in AFNI_JOBS and (afni := afni_program("3dNwarpApply", options)):
-        return "AFNI", [afni, *shlex.split(AFNI_JOBS[job]), "-prefix", "out.nii.gz"]
-    if job == "run-fieldmap" and not options.no_afni and importlib.util.find_spec("fmriprep"):
-        return "fMRIPrep", fmriprep_command("run.nii.gz", "run.aff12.1D", "hz.nii.gz", 0.05, "out.nii.gz")
-    return None
+        return {"AFNI": [afni, *shlex.split(AFNI_JOBS[job]), "-prefix", "out.nii.gz"]}
+    if job == "run-fieldmap" and has_slow_peer("fmriprep", options):
+        return {"fMRIPrep": fmriprep_command("run.nii.gz", "run.aff12.1D", "hz.nii.gz", 0.05, "out.nii.gz")}
+    return {}
 
 
 def last_volume() -> np.ndarray:
     return np.asarray(nibabel.load("out.nii.gz").dataobj[..., -1], float)
 
 
-def report(options: argparse.Namespace) -> None:
-    prepare(options.inputs)
+def report_with_peers(names: list[str], options: argparse.Namespace) -> None:
+    run = write_run(options.peer_volumes or options.volumes, options)
+    with_peers = {name: peers for name in names if (peers := peers_of(name, options))}
+    if with_peers:
+        print(f"\n{run}, beside the peers:")
+        comparison_heading("Difference in the last volume")
+    for name, peers in with_peers.items():
+        compare(name, JOBS[name].split(), peers, options, last_volume)
+
+
+def report_alone(names: list[str], options: argparse.Namespace) -> None:
+    print(f"\n{write_run(options.volumes, options)}. The last three columns are with {MANY_THREADS} threads.")
+    baseline_titles = ("Baseline", "Its ratio") if options.baseline else ()
     heading(
-        *("Job", "voxwarp", "Baseline", "With `--mask`", "Peer", "Difference in the last volume"),
-        *(f"CPU time on {MANY_THREADS} threads", "Busiest thread", "Peak there"),
+        *("Job", "Time", *baseline_titles, "With `--mask`", "Gain"),
+        *("CPU time", "Busiest thread's share of the CPU time", "Peak"),
     )
-    for name in (name for name in JOBS if name.startswith(tuple(options.only))):
+    for name in names:
         device, words = options.backend.name, JOBS[name].split()
         ours = voxwarp_command(device, options.threads, words)
         commands = {"masked": [*ours, "--mask", "brain.nii"], "ours": ours}
         commands |= {"baseline": [options.baseline, *ours[3:]]} if options.baseline else {}
         costs = in_turns(commands, options.repeats)
         cpu, busiest, peak = thread_times(voxwarp_command(device, MANY_THREADS, words))
-        own, masked, theirs, difference = costs["ours"], costs["masked"].seconds, "-", "-"
-        if peer := peer_command(name, options):
-            mine, cost = last_volume(), cost_of(peer[1], options.afni_repeats)
-            theirs = f"{peer[0]}: {beside(cost, own)}, {cost.megabytes:.0f} MB"
-            difference = f"{np.sqrt(np.mean((last_volume() - mine) ** 2)) / mine.std():.0e}"
+        own, masked = costs["ours"], costs["masked"].seconds
+        baseline = beside(costs["baseline"], own) if options.baseline else ()
         row(
-            *(name, f"{own.seconds:.1f} s", beside(costs.get("baseline"), own)),
-            *(f"{masked:.1f} s, {own.seconds / masked:.2f}x", theirs, difference),
-            *(f"{cpu:.1f} s", f"{busiest:.1%}", f"{peak:.0f} MB"),
+            *(name, time_text(own.seconds), *baseline, time_text(masked), f"{own.seconds / masked:.2f}x"),
+            *(time_text(cpu), f"{busiest:.1%}", f"{peak:.0f} MB"),
         )
+
+
+def report(options: argparse.Namespace) -> None:
+    names = [name for name in JOBS if name.startswith(tuple(options.only))]
+    if not names:
+        return
+    write_other_files(given_folder(options))
+    if options.slow_peers:
+        report_with_peers(names, options)
+    report_alone(names, options)

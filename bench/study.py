@@ -1,16 +1,20 @@
-"""`voxwarp fmriprep` beside fMRIPrep's own resampling workflow: python -m bench.study DIR
+"""`voxwarp fmriprep` on a phantom's study, beside fMRIPrep's own slice timing and resampling workflows.
 
-Run it with a Python that has all of fMRIPrep, and with voxwarp and 3dTshift on PATH. The study's transforms
-and coefficients are written by the libraries that fMRIPrep uses for them. The tests use a smaller one.
+The study's transforms and coefficients are written by the libraries that fMRIPrep uses for them. The
+workflows also need the rest of fMRIPrep's dependencies, and AFNI's 3dTshift. The tests use a smaller study.
 """
 
+import argparse
+import importlib.util
 import json
+import logging
 import os
-import subprocess
+import pickle
 import sys
-import time
+from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import nibabel
 import numpy as np
@@ -18,8 +22,22 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
 from bench import phantom
+from bench.peers import has_slow_peer
+from bench.timing import beside, cost_of, heading, real_program, row, time_text, voxwarp_command
 
 TEMPLATE = "MNI152NLin2009cAsym"
+SPACES = {"T1w": "T1w", TEMPLATE: "res1"}  # each with its image's name in the anatomy that `write` returns
+OFFLINE = {"NO_ET": "1", "NIPYPE_NO_ET": "1", "MIGAS_OPTOUT": "1", "TEMPLATEFLOW_AUTOUPDATE": "off"}
+# The workflows get a process of their own, so that they too are timed from start-up to exit.
+WORKFLOWS = f"""
+import pickle, sys
+sys.path.insert(0, {str(Path(__file__).parents[1])!r})
+from bench.study import by_the_workflow
+with open("workflows.pickle", "rb") as file:
+    results = [by_the_workflow(*arguments) for arguments in pickle.load(file)]
+with open("results.pickle", "wb") as file:
+    pickle.dump(results, file)
+"""
 
 
 class Kind(NamedTuple):
@@ -128,7 +146,7 @@ def _write_fieldmap(root: Path, within: str, name: str, kind: Kind, spacing: flo
     return {"fmap_ref": reference, "fmap_coeff": levels}
 
 
-def _write_run(root: Path, name: str, number: int, spacing: float, volumes: int) -> dict:
+def _write_run(root: Path, name: str, number: int, spacing: float, volumes: int, slice_times: bool) -> dict:
     import nitransforms.linear as linear
 
     kind, rng, within = KINDS[name], np.random.default_rng(number), f"sub-01/ses-{'ab'[number % 2]}"
@@ -143,7 +161,7 @@ def _write_run(root: Path, name: str, number: int, spacing: float, volumes: int)
         qform=_rigid(rng, 4) @ affine if name == "forms" else None,
     )
     sidecar = kind.sidecar | {"PhaseEncodingDirection": kind.encoding}
-    if "SliceEncodingDirection" in sidecar:
+    if slice_times and "SliceEncodingDirection" in sidecar:
         sidecar["SliceTiming"] = (rng.permutation(shape[2]) * 1.8 / shape[2]).round(4).tolist()
     (root / f"raw/{stem}_bold.json").write_text(json.dumps(sidecar))
     (root / f"raw/task-{name}_bold.json").write_text(json.dumps({"TaskName": name, "RepetitionTime": 2}))
@@ -168,10 +186,15 @@ def _write_run(root: Path, name: str, number: int, spacing: float, volumes: int)
     return run
 
 
-def write(root: Path, spacing: float, volumes: int) -> tuple[dict[str, Path], dict[str, dict]]:
-    """One subject with a run of each kind, in two sessions. Returns its anatomy, and each run's files."""
+def write(
+    root: Path, spacing: float, volumes: int, kinds: Collection[str] = KINDS, slice_times: bool = True
+) -> tuple[dict[str, Path], dict[str, dict]]:
+    """One subject with a run of each kind, in two sessions. Returns its anatomy, and the runs' files."""
     anatomy = _write_anatomy(root, spacing)
-    runs = {name: _write_run(root, name, number, spacing, volumes) for number, name in enumerate(KINDS)}
+    runs = {
+        name: _write_run(root, name, number, spacing, volumes, slice_times)
+        for number, name in enumerate(kinds)
+    }
     described = {"Name": "A phantom", "BIDSVersion": "1.9.0"}
     (root / "raw/dataset_description.json").write_text(json.dumps(described))
     made_by = {"GeneratedBy": [{"Name": "fMRIPrep", "Version": "25.2.7"}]}
@@ -179,8 +202,10 @@ def write(root: Path, spacing: float, volumes: int) -> tuple[dict[str, Path], di
     return anatomy, runs
 
 
-def by_the_workflow(root: Path, name: str, run: dict, anatomy: dict[str, Path], target: str) -> Path:
-    """From the raw series to a gzipped result, as in fMRIPrep. `target` is T1w, res1 or res2."""
+def by_the_workflow(
+    root: Path, name: str, run: dict, anatomy: dict[str, Path], target: str, threads: int
+) -> Path:
+    """From the raw series to a gzipped result, as in fMRIPrep. `target` is T1w or res1."""
     from fmriprep.workflows.bold.apply import init_bold_volumetric_resample_wf
     from fmriprep.workflows.bold.stc import init_bold_stc_wf
     from niworkflows.interfaces.header import ValidateImage
@@ -207,17 +232,17 @@ def by_the_workflow(root: Path, name: str, run: dict, anatomy: dict[str, Path], 
         "target_ref_file": str(anatomy[target]),
         "target_mask": str(anatomy[f"{target} mask"]),
     }
-    inputs |= {"resolution": 2 if target == "res2" else "native"} | (
-        {} if target == "T1w" else {"anat2std_xfm": str(anatomy["xfm"])}
-    )
+    inputs["resolution"] = "native"
+    if target != "T1w":
+        inputs["anat2std_xfm"] = str(anatomy["xfm"])
     workflow = init_bold_volumetric_resample_wf(
         metadata=metadata,
         mem_gb=memory,
         jacobian=fieldmap == "epi",
         fieldmap_id=fieldmap and "b0",
-        omp_nthreads=2,
+        omp_nthreads=threads,
     )
-    workflow.inputs.resample.num_threads = 2
+    workflow.inputs.resample.num_threads = threads
     return Path(result_of(workflow, "resample", **inputs))
 
 
@@ -233,27 +258,50 @@ def error_of(ours: Path, theirs: Path) -> float:
     return float(np.linalg.norm(one.get_fdata() - other.get_fdata()) / np.linalg.norm(other.get_fdata()))
 
 
-def main(root: Path) -> None:
-    os.environ.update(
-        NO_ET="1", NIPYPE_NO_ET="1", MIGAS_OPTOUT="1", TEMPLATEFLOW_HOME=str(root / "work/flow")
-    )
-    anatomy, runs = write(root, spacing=3, volumes=30)
-    print("| Space | voxwarp | fMRIPrep | " + " | ".join(KINDS) + " |", flush=True)
-    for target, space in (("T1w", "T1w"), ("res1", TEMPLATE), ("res2", f"{TEMPLATE}:res-2")):
-        start, command = (
-            time.perf_counter(),
-            ["voxwarp", "fmriprep", "raw", "derivatives", target, "--space", space],
-        )
-        settings = os.environ | {"TEMPLATEFLOW_HOME": str(root / "templateflow")}
-        subprocess.run(command, cwd=root, env=settings, check=True, stdout=sys.stderr)
-        middle = time.perf_counter()
-        theirs = {name: by_the_workflow(root, name, run, anatomy, target) for name, run in runs.items()}
-        seconds = f"{middle - start:.1f} s | {time.perf_counter() - middle:.1f} s"
-        errors = (
-            error_of(next((root / target).rglob(f"*task-{name}_*.nii.gz")), theirs[name]) for name in runs
-        )
-        print(f"| {space} | {seconds} | " + " | ".join(f"{error:.0e}" for error in errors) + " |", flush=True)
+def report_space(space: str, root: Path, study: tuple, with_peer: bool, options: argparse.Namespace) -> None:
+    """Print the row of one space. `study` is what `write` returned."""
+    anatomy, runs = study
+    theirs, difference = None, "-"
+    if with_peer:
+        calls = [(root, name, run, anatomy, SPACES[space], options.threads) for name, run in runs.items()]
+        Path("workflows.pickle").write_bytes(pickle.dumps(calls))
+        theirs = cost_of([sys.executable, "-c", WORKFLOWS], 1)
+    words = ["fmriprep", str(root / "raw"), str(root / "derivatives"), "out", "--space", space]
+    with mock.patch.dict(os.environ, TEMPLATEFLOW_HOME=str(root / "templateflow")):
+        ours = cost_of(voxwarp_command(options.backend.name, options.threads, words), 1)
+    if with_peer:
+        results = zip(runs, pickle.loads(Path("results.pickle").read_bytes()), strict=True)
+        errors = [error_of(next(Path("out").rglob(f"*task-{name}_*.nii.gz")), file) for name, file in results]
+        difference = f"{np.max(errors):.0e}"
+    row(space, time_text(ours.seconds), *beside(theirs, ours), difference)
 
 
-if __name__ == "__main__":
-    main(Path(sys.argv[1]).absolute())
+def report(options: argparse.Namespace) -> None:
+    spaces = [space for space in SPACES if space.startswith(tuple(options.only))]
+    if not spaces:
+        return
+    if not importlib.util.find_spec("sdcflows"):
+        print("\nSDCFlows is not installed, so the study cannot be written.")
+        return
+    with_peer = has_slow_peer("fmriprep", options) and has_slow_peer("smriprep", options)
+    if options.slow_peers and not with_peer:
+        print("\nfMRIPrep is not installed with all its dependencies, so its workflows are not timed.")
+    root = Path("study").absolute()
+    # The libraries fill TemplateFlow's folder with empty files, so they do not get the study's own.
+    settings = OFFLINE | {"TEMPLATEFLOW_HOME": str(root / "work/flow")}
+    tshift = real_program("3dTshift", options.afni)
+    if tshift:
+        settings["PATH"] = os.pathsep.join([os.path.dirname(tshift), os.environ["PATH"]])
+    elif with_peer:
+        print("\nAFNI's 3dTshift was not found, so the study has no slice times.")
+    spacing, volumes, kinds = (12, 6, ["topup"]) if options.tiny else (3, 30, KINDS)
+    print(f"\nRuns of {volumes} volumes at {spacing} mm, timed once: {', '.join(kinds)}.")
+    with mock.patch.dict(os.environ, settings):
+        logging.disable(logging.INFO)  # Nipype would log among the tables
+        try:
+            study = write(root, spacing, volumes, kinds, slice_times=bool(tshift) or not with_peer)
+        finally:
+            logging.disable(logging.NOTSET)
+        heading("Space", "voxwarp", "fMRIPrep", "Ratio", "Difference in the worst run")
+        for space in spaces:
+            report_space(space, root, study, with_peer, options)

@@ -31,6 +31,25 @@ def voxwarp_command(device: str, threads: int, words: Sequence[str]) -> list[str
     return [sys.executable, "-m", "voxwarp", *words, "--device", device, "--threads", str(threads)]
 
 
+def run_in_this_process(words: Sequence[str]) -> None:
+    """Run a command line of voxwarp's here, where its backend can be watched."""
+    from voxwarp.cli.main import run
+
+    restore_subjects(words)
+    if run([*words, "-overwrite"]):
+        raise RuntimeError(f"{' '.join(words)} failed")
+
+
+def real_program(name: str, folder: Path | None = None) -> str | None:
+    """Return the path of another tool's program, unless it is missing or is one of voxwarp's shims."""
+    found = shutil.which(name, path=folder)
+    if found is None:
+        return None
+    with open(found, "rb") as file:
+        is_shim = b"voxwarp shims" in file.read(100)
+    return None if is_shim else found
+
+
 def _summed_up(runs: list[Cost]) -> Cost:
     return Cost(statistics.median(run.seconds for run in runs), max(run.megabytes for run in runs))
 
@@ -50,7 +69,7 @@ def cost_of(command: Sequence[str], repeats: int, cores: int = 0) -> Cost:
         )
         status, seconds, peak = map(float, done.stdout.split() or (1, 0, 0))
         if status:
-            raise SystemExit(f"{' '.join(command)} failed:\n{done.stderr[-2000:]}")
+            raise RuntimeError(f"{' '.join(command)} failed:\n{done.stderr[-2000:]}")
         runs.append(Cost(seconds, peak / 1e6))
     return _summed_up(runs)
 
@@ -64,13 +83,20 @@ def in_turns(commands: dict[str, list[str]], repeats: int) -> dict[str, Cost]:
     return {key: _summed_up(own) for key, own in runs.items()}
 
 
-def beside(other: Cost | None, ours: Cost) -> str:
-    """Another program's time, and how many times ours that is."""
-    return (
-        f"{other.seconds:.{2 if other.seconds < 10 else 1}f} s, {other.seconds / ours.seconds:.2f}x"
-        if other
-        else "-"
-    )
+def time_text(seconds: float) -> str:
+    return f"{seconds:.2f} s" if seconds < 10 else f"{seconds:.1f} s"
+
+
+def beside(other: Cost | None, ours: Cost) -> tuple[str, str]:
+    """Two cells: another program's time, and how many times ours that is."""
+    if other is None:
+        return "-", "-"
+    ratio = other.seconds / ours.seconds
+    return time_text(other.seconds), f"{ratio:.2f}x" if ratio < 2 else f"{ratio:.1f}x"
+
+
+def peak_text(cost: Cost | None) -> str:
+    return f"{cost.megabytes:.0f} MB" if cost else "-"
 
 
 def row(*cells: object) -> None:
