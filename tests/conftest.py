@@ -59,8 +59,9 @@ def gpu(monkeypatch):
     monkeypatch.setattr(probe, "driver_version", lambda: 12090)
     monkeypatch.setattr(probe, "gpu_count", lambda: len(standin.cards))
     monkeypatch.setattr(probe, "import_cupy", lambda: standin)
+    monkeypatch.setattr(device_arrays, "import_cupy", lambda: standin)
     monkeypatch.setattr(device_arrays, "loaded_cupy", lambda: standin)
-    monkeypatch.setattr("voxwarp.backends.workload.TIMED_SIDE", 12)
+    monkeypatch.setattr("voxwarp.backends.speeds.TIMED_SIDE", 12)
     os.environ["VOXWARP_DEVICE"] = "cuda"
     return standin
 

@@ -2,7 +2,6 @@
 #pragma once
 #include "sampling.h"
 
-constexpr int MAX_ROUNDS = 48;        // of Newton's method, at one point
 constexpr int ROUGH_ROUNDS = 4;       // the first rounds share one trilinear Jacobian, which costs little
 constexpr float MISS_FACTOR = 10.0f;  // a residual over this many times its limit counts as a miss
 
@@ -68,7 +67,7 @@ VW_INLINE void invert_warp_at(const Voxels& voxels, const WarpParams& p, const f
     VW_UNROLL
     for (int c = 0; c < 3; ++c) trial[c] = predictor.predict(c);
     auto open = voxels.real;  // the lanes that are not solved yet
-    for (int round = 0; round < MAX_ROUNDS; ++round) {
+    for (int round = 0; round <= p.steps; ++round) {
         Position at = target;
         Lanes miss[3];
         VW_UNROLL

@@ -120,6 +120,7 @@ struct WarpParams {
     Weights weights;
     float margin;      // voxels beyond the field's first and last where its displacement drops to zero
     float tolerance;   // the residual, in mm, that is close enough for an inverse or a root
+    int steps;         // of Newton's method that an inverse may take at each point
     int lone_channel;  // 1 to 3 if only that channel of the field is not zero, else 0; a GPU ignores it
 };
 

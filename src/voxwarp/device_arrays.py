@@ -1,7 +1,9 @@
 """NumPy and CuPy arrays: moving them to the host, and working on the GPU that holds one."""
 
 import contextvars
+import importlib
 import math
+import os
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,8 +12,31 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from voxwarp.cache import cache_folder
+from voxwarp.errors import VoxwarpError
+
 Array: TypeAlias = Any  # a NumPy or CuPy array
 T = TypeVar("T")
+
+HOST_MEMORY = (1, 3)  # DLPack's codes for ordinary and pinned memory
+
+
+def import_cupy() -> Any:
+    """Import CuPy with its compiled kernels kept in voxwarp's cache, unless the user names a folder.
+
+    CuPy makes its cache folder while it is imported, and would fail if the home were read-only. It reads the
+    setting only then, so the environment is put back afterwards.
+    """
+    if "cupy" in sys.modules or "CUPY_CACHE_DIR" in os.environ:
+        return importlib.import_module("cupy")
+    folder = cache_folder()
+    os.environ["CUPY_CACHE_DIR"] = str(folder / "kernels" if folder else "/")
+    if not folder:  # nothing could be compiled without this, which CuPy reads each time, so it must stay
+        os.environ.setdefault("CUPY_CACHE_IN_MEMORY", "1")
+    try:
+        return importlib.import_module("cupy")
+    finally:
+        os.environ.pop("CUPY_CACHE_DIR", None)
 
 
 def loaded_cupy() -> Any:
@@ -38,10 +63,27 @@ def on_gpu(index: int, call: Callable[[], T]) -> T:
             return call()
     # Switching back would make a context on a GPU that the caller has never used, and that may be
     # someone else's. The current device belongs to a thread, so a thread of our own need not switch back.
+
+    def call_on_that_gpu() -> T:
+        cuda.Device(index).use()
+        return call()
+
     with ThreadPoolExecutor(1) as thread:
-        return thread.submit(
-            contextvars.copy_context().run, lambda: (cuda.Device(index).use(), call())[1]
-        ).result()
+        return thread.submit(contextvars.copy_context().run, call_on_that_gpu).result()
+
+
+def own_array(value: Any) -> Any:
+    """Return another library's array as NumPy's or CuPy's, also within (array, affine). Leave all else."""
+    if isinstance(value, tuple) and len(value) == 2 and not isinstance(value[0], ArrayResult):
+        return tuple(map(own_array, value))
+    is_own = isinstance(value, np.ndarray | ArrayResult) or gpu_of(value) is not None
+    if is_own or not hasattr(value, "__dlpack__"):
+        return value
+    try:
+        xp = np if value.__dlpack_device__()[0] in HOST_MEMORY else import_cupy()
+        return xp.from_dlpack(value)
+    except (BufferError, RuntimeError, TypeError, ValueError, ImportError) as error:
+        raise VoxwarpError(f"the {type(value).__name__} cannot be taken through DLPack: {error}") from None
 
 
 def to_host(array: Array) -> NDArray[Any]:

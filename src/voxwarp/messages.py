@@ -18,7 +18,8 @@ import logging
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from typing import TypeAlias
+from contextlib import AbstractContextManager
+from typing import Any, TypeAlias
 
 from voxwarp.errors import VoxwarpWarning
 
@@ -33,7 +34,11 @@ progress_log = logging.getLogger("voxwarp.progress")
 _SETTING = re.compile(r"`([a-z_]+)(?:='?([\w-]+)'?)?`")
 # These belong to one job, also where a process runs several at once.
 _is_hushed = contextvars.ContextVar("is_hushed", default=False)
+_drops_notes = contextvars.ContextVar("drops_notes", default=False)
 _waiting_notes: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("notes", default=None)
+_shows: contextvars.ContextVar[Callable[[int], bool]] = contextvars.ContextVar(
+    "shows", default=log.isEnabledFor
+)
 _reword: contextvars.ContextVar[Callable[[str], str]] = contextvars.ContextVar("reword", default=str)
 
 
@@ -49,7 +54,7 @@ def note(message: str, *, doubtful: bool = False) -> None:
     A `doubtful` assumption is one that is often wrong. It is said at once, and the command line prints it as
     a warning. Python only logs it, so that a program which turns warnings into errors keeps working.
     """
-    if _is_hushed.get():
+    if _is_hushed.get() or _drops_notes.get():
         return
     waiting = _waiting_notes.get()
     if waiting is None or doubtful:
@@ -63,42 +68,56 @@ def detail(message: str) -> None:
     log.log(DETAIL, message)
 
 
+def is_shown(level: int) -> bool:
+    """Return whether anyone will see a message of that logging level.
+
+    Ask before any work that only serves one.
+    """
+    return _shows.get()(level)
+
+
 def progress(label: str, fraction: float) -> None:
     """Report that `fraction`, from 0 to 1, of a long task is done."""
     progress_log.debug(label, extra={"fraction": fraction})
 
 
 @contextlib.contextmanager
-def hushed() -> Iterator[None]:
-    """Drop this job's warnings and notes. Unlike `warnings.catch_warnings`, leave other threads' alone."""
-    token = _is_hushed.set(True)
+def _setting(variable: contextvars.ContextVar[Any], value: object) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _is_hushed.reset(token)
+        variable.reset(token)
+
+
+def hushed() -> AbstractContextManager[None]:
+    """Drop a block's warnings and notes. Unlike `warnings.catch_warnings`, leave other threads' alone."""
+    return _setting(_is_hushed, True)
+
+
+def without_notes() -> AbstractContextManager[None]:
+    """Drop a block's notes, because they have been said already."""
+    return _setting(_drops_notes, True)
+
+
+def reworded_by(reword: Callable[[str], str]) -> AbstractContextManager[None]:
+    """Pass a block's warnings and notes through `reword`."""
+    return _setting(_reword, reword)
+
+
+def shown_by(shows: Callable[[int], bool]) -> AbstractContextManager[None]:
+    """Have `shows` answer `is_shown` within a block, in place of the logger's level."""
+    return _setting(_shows, shows)
 
 
 @contextlib.contextmanager
 def notes_after_success() -> Iterator[None]:
     """Hold a block's notes, and say each once if it succeeds. A failure then has only its one message."""
     waiting: list[str] = []
-    token = _waiting_notes.set(waiting)
-    try:
+    with _setting(_waiting_notes, waiting):
         yield
-    finally:
-        _waiting_notes.reset(token)
     for message in dict.fromkeys(waiting):
         note(message)
-
-
-@contextlib.contextmanager
-def reworded_by(reword: Callable[[str], str]) -> Iterator[None]:
-    """Pass a block's warnings and notes through `reword`."""
-    token = _reword.set(reword)
-    try:
-        yield
-    finally:
-        _reword.reset(token)
 
 
 def respelt(message: str, spell: Speller, elsewhere: tuple[str, Speller] | None = None) -> str:
@@ -111,7 +130,9 @@ def respelt(message: str, spell: Speller, elsewhere: tuple[str, Speller] | None 
         return all(speller(name, value or None) for name, value in _SETTING.findall(clause))
 
     def spelt(clause: str, speller: Speller) -> str:
-        return _SETTING.sub(lambda setting: speller(setting[1], setting[2]) or setting[1], clause)
+        return _SETTING.sub(
+            lambda setting: speller(setting[1], setting[2]) or setting[1].replace("_", " "), clause
+        )
 
     cause, *advice = message.split("; ")
     clauses = [spelt(cause, spell)]

@@ -26,11 +26,11 @@ from standin.cards import Card
 
 import voxwarp
 from bench.gpu import COMPILED
-from voxwarp.backends import selfcheck, workload
+from voxwarp.backends import selfcheck, speeds, workload
 from voxwarp.backends.cuda import probe, source
 from voxwarp.backends.select import forget, select
 
-ALWAYS_FASTER = workload.Speeds(
+ALWAYS_FASTER = speeds.Speeds(
     gpu_start=1e-9, gpu_bytes=1e30, gpu_operations=1e30, host_bytes=1e30, zipped_bytes=1e30
 )
 
@@ -39,7 +39,7 @@ ALWAYS_FASTER = workload.Speeds(
 def auto(gpu, monkeypatch):
     """`auto`, with a cache of its own, on a GPU that is the faster for any job."""
     os.environ.update(VOXWARP_DEVICE="auto", XDG_CACHE_HOME=os.getcwd())
-    monkeypatch.setattr(workload, "speeds", lambda: ALWAYS_FASTER)
+    monkeypatch.setattr(speeds, "speeds", lambda: ALWAYS_FASTER)
 
 
 @pytest.mark.parametrize("line", COMPILED)
@@ -79,12 +79,12 @@ def test_a_small_job_never_loads_cupy_and_says_why(gpu, cli, monkeypatch):
     assert voxwarp.load_warp("warp.nii").backend.name == "cuda:0"  # Python still prefers the GPU
     large = workload.Workload()
     large.add("sample_image wsinc5", 2e9)
-    assert select(None, 2, lambda: large).name == "cuda:0"
+    assert select(None, 2, large).name == "cuda:0"
 
 
 def test_doctor_stores_this_machines_own_speeds(gpu, cli):
     os.environ.update(VOXWARP_DEVICE="auto", XDG_CACHE_HOME=os.getcwd())
-    assert not workload.speeds().measured and "measured for auto" in cli("doctor").out
+    assert not speeds.speeds().measured and "measured for auto" in cli("doctor").out
     assert "that doctor measured" in cli(f"funcs {write_warp()} -o out.nii --verbose").err
 
 
@@ -162,7 +162,7 @@ def test_the_estimate_counts_the_hosts_own_work():
         return job
 
     def gpu_wins(kernel, threads):
-        on_cpu, on_gpu = workload.Speeds().seconds(run_of(kernel), threads)
+        on_cpu, on_gpu = speeds.Speeds().seconds(run_of(kernel), threads)
         return on_gpu < on_cpu
 
     assert gpu_wins("wsinc5", 2) and not gpu_wins("linear", 2) and not gpu_wins("wsinc5", 32)

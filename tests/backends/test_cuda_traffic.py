@@ -5,8 +5,8 @@ import pytest
 from fields import AFFINE, MATRIX, SHAPE, close, noise, read, write, write_matrices, write_warp
 
 import voxwarp
-from voxwarp.backends.protocol import Stages
-from voxwarp.volume import Slab
+from voxwarp.volume import numbered
+from voxwarp.work import Slab, Work
 
 VOLUME_BYTES = 4 * int(np.prod(SHAPE))
 SCALARS = 4096  # bytes
@@ -55,12 +55,20 @@ def test_a_batch_is_launched_before_the_last_is_waited_for(gpu):
 
     series, launched = voxwarp.load((noise(1, SHAPE, 4), AFFINE), device="cpu"), []
     gpu.cards[0].reported_free = 16 * VOLUME_BYTES
-    stages = Stages(
-        lambda first, batch, upload: launched.append(first) or Slab(first, 0, upload(batch)),
-        lambda slab, _: slab,
-        series.header.grid,
-    )
-    batches = select().stream(series, stages, lambda slab: slab, on_device=True)
+
+    class Launches(Work):
+        header, source = series.header, series
+
+        def prepare(self, first, batch, upload):
+            launched.append(first)
+            return Slab(first, 0, upload(batch))
+
+        def sample(self, prepared, planes):
+            return prepared
+
+    work, backend = Launches(), select()
+    volumes = backend.pieces(work).volumes
+    batches = backend.sample_batches(work, numbered(work.read(volumes)), volumes, download=False)
     next(batches)
     assert launched == [0, 1]
 

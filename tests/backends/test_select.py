@@ -95,7 +95,11 @@ def test_auto_does_not_trust_a_gpu_that_is_wrong(gpu, auto, cli, monkeypatch):
 def test_cupy_loads_when_the_home_cannot_be_written():
     pytest.importorskip("cupy")
     Path("file").touch()  # no folder can be made under it, even by root
-    script = "from voxwarp.backends.cuda.probe import *; import_cupy(); print(os.environ['CUPY_CACHE_DIR'])"
+    script = (
+        "import os; from voxwarp.device_arrays import import_cupy; cupy = import_cupy(); "
+        "assert 'CUPY_CACHE_DIR' not in os.environ; "
+        "print(cupy.cuda.compiler._kernel_cache_backend._cache_dir)"
+    )
     environment = {name: value for name, value in os.environ.items() if not name.startswith("CUPY")}
     environment |= {"HOME": os.path.abspath("file/home"), "TMPDIR": os.getcwd()}
     cache = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True).strip()

@@ -19,6 +19,7 @@ from faults import in_child
 from fields import close, read, write_group, write_pattern, write_warp
 
 from voxwarp.backends.cuda import probe
+from voxwarp.cli.invocation import Invocation
 from voxwarp.cli.main import run, run_until_signalled
 from voxwarp.cluster import processes
 from voxwarp.cluster.client import connect
@@ -114,7 +115,11 @@ def test_a_job_that_is_started_again_takes_effect_once():
 def test_a_job_killed_at_any_step_takes_effect_once_when_resumed():
     def attempt(name, hook=None):
         order = Order(shlex.split(DOUBLE), "jobs.done", name, skip_finished=True)
-        return in_child(lambda: (hook and sys.addaudithook(hook)) or run_once(order, run_until_signalled)[0])
+
+        def job(announce):
+            return run_until_signalled(order.arguments, Invocation(announce))
+
+        return in_child(lambda: (hook and sys.addaudithook(hook)) or run_once(order, job)[0])
 
     for step in range(99):
         before, events = read(write_group(1)[0]), itertools.count()

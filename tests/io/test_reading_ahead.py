@@ -4,23 +4,19 @@ Neither may change a value.
 """
 
 import gzip
-import io
 import os
-import pickle
 import subprocess
 import sys
-import types
 import zlib
 from pathlib import Path
 
 import numpy as np
 import pytest
-from fields import centred, read, write, write_pattern
+from fields import centred, read, write
 
 import voxwarp
 from voxwarp import VoxwarpError
 from voxwarp.io.compression import open_bytes, reading
-from voxwarp.io.head_start import HeadStart
 
 inflate = pytest.importorskip("voxwarp.io.inflate", reason="needs ISA-L")
 
@@ -71,20 +67,6 @@ def test_guesses_are_used_only_once_they_are_proved(kind, monkeypatch):
     assert taken and (any(taken) or kind == "copies that never settle")
 
 
-@pytest.mark.parametrize("alone", [1 << 20, 1 << 30])
-def test_reading_goes_on_while_numpy_loads(alone, monkeypatch):
-    searches, modules = [], {}
-    monkeypatch.setattr(inflate, "sys", types.SimpleNamespace(modules=modules))
-    monkeypatch.setattr(inflate, "_block_after", lambda _, offset, reach: searches.append(offset) or offset)
-    Path("stream.gz").write_bytes(gzip.compress(2 * NOISE, 1))
-    with io.BufferedReader(open_bytes(Path("stream.gz"), "gzip", 3)) as file:
-        start = file.read(min(alone, 2 * len(NOISE) + 1))
-        assert not searches
-        modules["numpy.linalg"] = np.linalg
-        assert start + file.read() == 2 * NOISE
-    assert bool(searches) == (alone < len(NOISE))
-
-
 def test_a_false_start_of_a_block_costs_only_time(monkeypatch):
     monkeypatch.setattr(inflate, "_block_after", lambda _, offset, reach: offset)
     assert inflated(gzip.compress(NOISE, 1)) == NOISE
@@ -119,31 +101,6 @@ def write_large_warp(name, wild=False):
     field = np.random.default_rng(1).normal(0, 0.01, (*shape, 1, 3))
     field[5, 6, 7, 0, 2] = np.nan if wild else 0
     return write(name, field, centred(shape, 1))
-
-
-@pytest.mark.parametrize("name", ["warp.nii", "warp.nii.gz"])
-def test_the_bytes_are_given_once_and_only_for_the_file_as_it_was(name):
-    words = ["--threads", "2", write_pattern(), f"INV({write_large_warp(name)}) m.1D"]
-    early, stale = HeadStart(words), HeadStart(words)
-    values = read(name).astype(np.float32).tobytes("F")
-    place = range(352, 352 + len(values))
-    assert early.take(os.stat("anat.nii"), place) is None
-    assert early.take(os.stat(name), place).tobytes() == values
-    assert early.take(os.stat(name), place) is None and pickle.loads(pickle.dumps(stale)) is None
-    stale.take(os.stat("anat.nii"), place)  # by now it has opened the file
-    os.replace(write_large_warp(f"new_{name}"), name)
-    assert stale.take(os.stat(name), place) is None
-
-
-@pytest.mark.parametrize("wild", [np.nan, -np.inf, 2e9])
-@pytest.mark.parametrize("index", [0, 777_777, -1])
-def test_a_wild_value_anywhere_leaves_the_file_to_the_usual_reader(index, wild, monkeypatch):
-    monkeypatch.setattr("voxwarp.io.head_start.CHECKED_BYTES", 1 << 16)
-    contents = bytearray(Path(write_large_warp("warp.nii")).read_bytes())
-    np.frombuffer(contents, np.float32, offset=352)[index] = wild
-    Path("warp.nii").write_bytes(contents)
-    early = HeadStart(["--threads", "2", "warp.nii"])
-    assert early.take(os.stat("warp.nii"), range(352, len(contents))) is None
 
 
 def command(line):

@@ -16,8 +16,7 @@ from fields import SHAPE, noise, read, write, write_group, write_matrices, write
 
 import voxwarp
 from voxwarp.cli.main import run, run_until_signalled
-from voxwarp.io.atomic.outputs import Outputs
-from voxwarp.io.images.opening import open_dataset
+from voxwarp.io.inputs import Inputs
 
 MARKER = Path(".warp.nii.voxwarp-journal")
 
@@ -60,7 +59,7 @@ def test_a_reader_waits_for_a_live_run(cli):
 @pytest.mark.parametrize("name", ["x.nii", "x+orig.HEAD"])
 def test_a_reader_never_gets_new_data_under_an_old_header(name):
     voxwarp.save(voxwarp.load((np.ones((4, 5, 6)), np.eye(4))), name)
-    opened = open_dataset(name, Outputs())
+    opened = Inputs().open(name)
     voxwarp.save(voxwarp.load((np.full((6, 5, 4), 2), np.eye(4))), name, overwrite=True)
     with pytest.raises(voxwarp.VoxwarpError, match="while it was being read"):
         next(opened.batches(1))

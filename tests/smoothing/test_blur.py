@@ -121,9 +121,9 @@ def test_detin_leaves_trends_unblurred_and_unif_keeps_each_voxels_scale():
     [
         ("--fwhm 2", "already smoother"),
         ("--fwhm 12 --max-steps 2", "missed the goal"),
-        ("--fwhm 5 --unif", "unif does nothing"),
-        ("--fwhm 5 --detrend-input", "detrend-input does nothing"),
-        ("--fwhm 5 --temper --nbhd NULL", "temper does nothing"),
+        ("--fwhm 5 --unif", "unif has no effect"),
+        ("--fwhm 5 --detrend-input", "detrend-input has no effect"),
+        ("--fwhm 5 --temper --nbhd NULL", "temper has no effect"),
     ],
 )
 def test_warnings(cli, options, warning):

@@ -1,85 +1,175 @@
-"""Checking the type of each plain argument, so that a wrong one raises VoxwarpError."""
+"""Checking a Python caller's arguments, and making a public function from a request."""
 
+import contextlib
 import functools
 import inspect
-import numbers
-import os
-from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
-
-import numpy as np
+import textwrap
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, ParamSpec, Protocol, TypeVar, cast, overload
 
 from voxwarp.errors import VoxwarpError
+from voxwarp.io.afni_settings import read_afni_settings
+from voxwarp.io.inputs import PathLike
+from voxwarp.io.transforms.given import items_of
+from voxwarp.jobs.options import CHAIN, FLAG, PATH, REQUIRED, TEXT, WHOLE_NUMBER, Kind, is_list_of, options_of
+from voxwarp.jobs.request import ComputingRequest
+from voxwarp.messages import Speller, respelt, reworded_by
+from voxwarp.threads import explaining_refused_threads
 
 P = ParamSpec("P")
+R = TypeVar("R", bound=ComputingRequest)
 T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
 
-
-def _is_path(value: Any) -> bool:
-    return isinstance(value, str) or (isinstance(value, os.PathLike) and isinstance(os.fspath(value), str))
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) or (
-        isinstance(value, np.ndarray) and not value.ndim and value.dtype.kind in "iuf"
-    )
-
-
-def _is_list_of(test: Callable[[Any], bool]) -> Callable[[Any], bool]:
-    return lambda value: not isinstance(value, str) and np.iterable(value) and all(map(test, value))
-
-
-# What an argument must be, the test for that, and the arguments of that kind in any public function.
-_KINDS: list[tuple[str, Callable[[Any], bool], str]] = [
-    ("a number", _is_number, "dxyz fwhm rate acf_radius fill readout_time slice_time_ref"),
-    ("a whole number", lambda value: _is_number(value) and value % 1 == 0, "threads max_steps dummy_scans"),
-    (
-        "True, False or a whole number",
-        lambda value: isinstance(value, numbers.Integral | np.bool_),
-        "detrend",
+DOCSTRING_WIDTH = 110
+# The plain arguments of the functions and methods that have no command.
+_KINDS = {
+    "device": TEXT,
+    "threads": WHOLE_NUMBER,
+    "format": TEXT,
+    "coordinates": TEXT,
+    "interp": TEXT,
+    "stencil": TEXT,
+    "overwrite": FLAG,
+    "four_d": FLAG,
+    "path": PATH,
+    "functionals": Kind(
+        "a name or a list of names", lambda value: TEXT.accepts(value) or is_list_of(TEXT.accepts, value)
     ),
-    (
-        "True or False",
-        lambda value: value is None or isinstance(value, numbers.Integral | np.bool_),
-        "inverse modulate average overwrite in_place automask planar acf all_volumes detrend_input unif "
-        "temper each_label preserve demed geometric local ras four_d slice_timing",
-    ),
-    ("a number, or three", lambda value: _is_number(value) or _is_list_of(_is_number)(value), "add"),
-    (
-        "text",
-        lambda value: isinstance(value, str),
-        "device interp ainterp format coordinates expression nbhd estimator stencil to edge pe_dir jacobian",
-    ),
-    ("a path", _is_path, "path output out_dir mean plot"),
-    ("a list of paths", _is_list_of(_is_path), "warps sources"),
-    (
-        "a name or a list of names",
-        lambda value: isinstance(value, str) or _is_list_of(lambda item: isinstance(item, str))(value),
-        "functionals",
-    ),
-]
-_TESTS = {name: (kind, test) for kind, test, names in _KINDS for name in names.split()}
+}
+
+
+def _speller(arguments: Collection[str]) -> Speller:
+    """Return the speller of a function with these arguments. A message's settings are Python's already."""
+
+    def spell(name: str, value: str | None) -> str | None:
+        if name not in arguments:
+            return None
+        if value is None:
+            return f"`{name}`"
+        return f"`{name}={value}`" if value in ("True", "False") else f"`{name}='{value}'`"
+
+    return spell
+
+
+@contextlib.contextmanager
+def _as_library(
+    arguments: Collection[str], elsewhere: tuple[str, Collection[str]] | None = None
+) -> Iterator[None]:
+    """Raise only VoxwarpError for the system's failures, and advise only `arguments` or another
+    function's.
+    """
+    other = (elsewhere[0], _speller(elsewhere[1])) if elsewhere else None
+    reword = functools.partial(respelt, spell=_speller(arguments), elsewhere=other)
+    try:
+        with reworded_by(reword), explaining_refused_threads():
+            yield
+    except OSError as error:
+        raise VoxwarpError(f"{error.filename or 'input or output'}: {error.strerror or error}") from error
+    except VoxwarpError as error:
+        error.args = (reword(str(error)),)
+        raise
+
+
+def _checked_value(kind: Kind, name: str, value: Any, default: Any) -> Any:
+    if value is None and kind is FLAG:
+        return False
+    if value is None and default in (None, False):
+        return default
+    return kind.checked(name, value)
+
+
+def _with_overwrite(given: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments with `overwrite` as AFNI_DECONFLICT has it, unless the caller has said."""
+    return {"overwrite": read_afni_settings().overwrites} | given
 
 
 def checked(function: Callable[P, T]) -> Callable[P, T]:
-    """Also gives whole numbers as int, and turns a failure of the system into VoxwarpError."""
+    """Declare a public function or method that has no command. An argument of the wrong type is refused."""
     signature = inspect.signature(function)
+    # A function that loads a warp has few options, and `cat` has the rest.
+    elsewhere = ("voxwarp.cat", ("like", "format", "coordinates")) if "warp" in signature.parameters else None
 
     @functools.wraps(function)
     def call(*positional: P.args, **keywords: P.kwargs) -> T:
-        bound = signature.bind(*positional, **keywords)
-        for name, value in bound.arguments.items():
-            if name not in _TESTS or (value is None and signature.parameters[name].default in (None, False)):
-                continue
-            kind, test = _TESTS[name]
-            value = list(value) if isinstance(value, Iterator) else value
-            if not test(value):
-                raise VoxwarpError(f"`{name}` must be {kind}, not {repr(value)[:80]}")
-            plain: Any = {"a whole number": int, "a number": float}.get(kind)
-            bound.arguments[name] = plain(value) if plain else value
-        try:
-            return function(*bound.args, **bound.kwargs)
-        except OSError as error:
-            raise VoxwarpError(f"{error.filename or 'input or output'}: {error.strerror or error}") from error
+        given = dict(signature.bind(*positional, **keywords).arguments)
+        with _as_library(signature.parameters, elsewhere):
+            for name in given.keys() & _KINDS.keys():
+                given[name] = _checked_value(
+                    _KINDS[name], name, given[name], signature.parameters[name].default
+                )
+            if "overwrite" in signature.parameters:
+                given = _with_overwrite(given)
+            return cast(Callable[..., T], function)(**given)
 
     return call
+
+
+def python_request(request_type: Callable[..., R], command: str, /, **fields: Any) -> R:
+    """Return a Python caller's request. Without a `device`, it runs where a warp of its chain is loaded."""
+    chains = (one.name for one in options_of(request_type) if one.option.kind is CHAIN and not one.is_keyword)
+    items = (item for name in chains for item in items_of(fields[name]))
+    loaded = [item.backend for item in items if hasattr(item, "unwrapped")]
+    if loaded and fields.get("device") is None:
+        fields |= {"device": loaded[0].name, "threads": fields.get("threads") or loaded[0].threads}
+    return request_type(dialect="python", command=command, **fields)
+
+
+def function_for(request_type: Callable[P, R]) -> Callable[[Callable[[R], T]], Callable[P, T]]:
+    """Declare a public function whose arguments are the options of a request, which it is then
+    called with.
+    """
+    options = {one.name: one for one in options_of(request_type)}
+    parameters = [
+        inspect.Parameter(
+            one.name,
+            inspect.Parameter.KEYWORD_ONLY if one.is_keyword else inspect.Parameter.POSITIONAL_OR_KEYWORD,
+            default=inspect.Parameter.empty if one.default is REQUIRED else one.default,
+        )
+        for one in options.values()
+    ]
+    signature = inspect.Signature(parameters)
+
+    def declare(function: Callable[[R], T]) -> Callable[P, T]:
+        @functools.wraps(function, assigned=("__module__", "__name__", "__qualname__"))
+        def call(*positional: P.args, **keywords: P.kwargs) -> T:
+            given = signature.bind(*positional, **keywords).arguments
+            with _as_library(options):
+                for name, value in given.items():
+                    given[name] = _checked_value(
+                        options[name].option.kind, name, value, options[name].default
+                    )
+                return function(
+                    python_request(request_type, f"voxwarp.{function.__name__}", **_with_overwrite(given))
+                )
+
+        call.__signature__ = signature  # type: ignore[attr-defined]
+        call.__doc__ = _with_arguments(
+            function.__doc__, {name: one.option.help for name, one in options.items()}
+        )
+        return call
+
+    return declare
+
+
+def _with_arguments(docstring: str | None, helps: dict[str, str]) -> str:
+    """Return a function's docstring with a line of help for each argument, before its example."""
+    lines = (
+        textwrap.fill(f"{name}: {help}", DOCSTRING_WIDTH, initial_indent=" " * 4, subsequent_indent=" " * 8)
+        for name, help in helps.items()
+    )
+    return inspect.cleandoc(docstring or "").replace("Example:", "\n".join(["Args:", *lines, "", "Example:"]))
+
+
+class Streaming(Protocol[P, T_co]):
+    """A public function that returns its result, or else None when it is given a file to write that to."""
+
+    @overload
+    def __call__(self, *inputs: Any, output: PathLike | list[PathLike], **options: Any) -> None: ...
+    @overload
+    def __call__(self, *inputs: P.args, **options: P.kwargs) -> T_co: ...
+
+
+def streaming(function: Callable[P, T | None]) -> Streaming[P, T]:
+    """Tell a type checker that a function returns None only when it is given an `output`."""
+    return function  # type: ignore[return-value]

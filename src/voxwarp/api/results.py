@@ -17,11 +17,13 @@ from voxwarp.frozen import frozen
 from voxwarp.grid import RAS_TO_DICOM, Matrix
 from voxwarp.io.images.dataset import require_finite_displacements
 from voxwarp.io.images.memory import as_nibabel
-from voxwarp.io.images.writer import WriteStyle
-from voxwarp.jobs.session import Options, Session, gpu_failure, run_job
-from voxwarp.messages import log
+from voxwarp.jobs.running import gpu_failure
+from voxwarp.jobs.saving import save_series
+from voxwarp.messages import note
+from voxwarp.pipeline import gather
 from voxwarp.volume import Header, Stack
 from voxwarp.warps.chain import StepChain
+from voxwarp.warps.functionals import JacobianMaps
 from voxwarp.warps.root import square_root
 from voxwarp.warps.steps import WarpStep
 from voxwarp.warps.warp import WarpField
@@ -70,11 +72,7 @@ class Volume(Stack, ArrayResult):
         self, path: str | os.PathLike[str], *, overwrite: bool = False, four_d: bool = False
     ) -> None:
         """Write it as `save` does, whole or not at all."""
-
-        def job(session: Session) -> None:
-            session.writer.write(session.writer.claim(os.fspath(path), self.header.grid), self)
-
-        run_job(job, Options(command="voxwarp.save", overwrite=overwrite, style=WriteStyle(four_d=four_d)))
+        save_series(self, path, overwrite=overwrite, four_d=four_d)
 
     @checked
     def to_nibabel(self, *, four_d: bool = False) -> "Nifti1Image":
@@ -100,7 +98,7 @@ def _own_or_host(device: str, threads: int | None) -> Backend:
     try:
         return select(device, threads)
     except VoxwarpError as error:
-        log.warning(f"a pickled result is loaded on the host, because {error}")
+        note(f"a pickled result is loaded on the host, because {error}")
         return select(host_device(), threads)
 
 
@@ -185,7 +183,9 @@ class Warp(ArrayResult):
         `stencil` may be central.
         """
         names = [functionals] if isinstance(functionals, str) else list(functionals)
-        return volume_of(_on(self.backend, lambda: self.unwrapped().jacobian(names, stencil)))
+        return volume_of(
+            _on(self.backend, lambda: gather(JacobianMaps(self.unwrapped(), names, stencil), self.backend))
+        )
 
     def __repr__(self) -> str:
         return f"<Warp: {self._inner.grid}, on {self.backend.name}>"

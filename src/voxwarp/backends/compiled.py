@@ -13,6 +13,7 @@ from voxwarp.backends.kernels import Kernel
 from voxwarp.backends.protocol import (
     ENDLESS,
     FUNCTIONALS,
+    INVERSE_STEPS,
     LARGEST_FLOAT,
     MOMENTS,
     STENCILS,
@@ -229,11 +230,13 @@ class CompiledBackend(ABC):
         kernel: str,
         output: FieldOutput,
         tolerance: float,
+        steps: int = INVERSE_STEPS,
     ) -> tuple[Array, Residual]:
         members = self._warp_members(field, to_voxel, points, kernel, output)
         out = self._empty(3, points.shape)
         partial = self._strip_partial(points.shape, _TALLY_COLUMNS)
-        self._run(kernels.INVERT_WARP, field, points.offsets, out, partial, tolerance=tolerance, **members)
+        members |= {"tolerance": tolerance, "steps": steps}
+        self._run(kernels.INVERT_WARP, field, points.offsets, out, partial, **members)
         return out, self._residual(partial, points.shape)
 
     def refine_root(

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.backends.params import SERIES_GROUP
-from voxwarp.backends.protocol import Rounding, Stages, T
+from voxwarp.backends.protocol import Rounding, T
 from voxwarp.device_arrays import Array, to_host
-from voxwarp.threads import map_in_parallel, read_ahead
-from voxwarp.volume import BATCH_BYTES, Header, Series, Slab, each_slab, numbered, slab_planes, slabs_of_depth
+from voxwarp.volume import BATCH_BYTES, Header
+from voxwarp.work import Cut, Pieces, Slab, Work, cached_depth, slabs_of_depth
 
 PIECE_BYTES = 12 << 20  # of results, at most
 HELD_BYTES = 48 << 20  # in all the pieces that are worked on
@@ -18,6 +18,8 @@ PIECES_PER_THREAD = 8  # at least, so that none waits long for the last
 
 
 class HostMemory:
+    """The part of the `Backend` protocol that is about memory and threads."""
+
     name: str
     on_host = True
 
@@ -40,45 +42,55 @@ class HostMemory:
     def batch_bytes(self) -> int:
         return BATCH_BYTES
 
-    def stream(
-        self, series: Series, stages: Stages, finish: Callable[[Slab], T], on_device: bool = False
-    ) -> Iterator[T]:
-        """Each thread takes a piece through sampling and `finish`, while a few others read and prepare."""
-        header, voxels = series.header, stages.grid.voxels * stages.samples
+    def pieces(self, work: Work) -> Pieces:
+        grid = work.header.grid
+        if work.source is None:
+            if work.cut is not Cut.SLABS:
+                return Pieces(1)
+            return Pieces(1, slabs_of_depth(grid.shape[2], cached_depth(grid)), workers=self.threads)
+        source = work.source.header
+        if work.cut is Cut.SLABS:
+            return self._slab_pieces(source, work)
+        voxels = max(grid.voxels * work.samples_per_voxel, source.grid.voxels)
+        volumes = work.batch_limit or max(1, BATCH_BYTES // (4 * voxels))
+        if work.cut is Cut.BATCHES or self.threads == 1 or source.count < self.threads:
+            return Pieces(volumes)
+        volumes = max(1, min(volumes // 4, source.count // self.threads))  # these stay in cache
+        return Pieces(volumes, [range(grid.shape[2])], workers=self.threads)
 
-        def prepare(batch: tuple[int, Array]) -> Any:
-            return stages.prepare(batch[0], to_host(batch[1]), self.to_device)
-
-        if not stages.in_slabs:  # the kernels share each batch among the threads
-            size = max(1, BATCH_BYTES // (4 * max(voxels, header.grid.voxels)))
-            wholes = (stages.sample(prepare(one), None) for one in numbered(read_ahead(series.batches(size))))
-            return each_slab(wholes, finish, self.threads)
-        size, slabs, workers = self._pieces(header, stages)
-        batches = numbered(read_ahead(series.batches(size)))
-        preparers = max(1, min(self.threads // 3, HELD_BYTES // (12 * size * header.grid.voxels)))
-        prepared = (
-            map_in_parallel(prepare, batches, preparers) if size < header.count else map(prepare, batches)
-        )
-        pieces = ((batch, planes) for batch in prepared for planes in slabs)
-        return map_in_parallel(lambda piece: finish(stages.sample(*piece)), pieces, workers)
-
-    def _pieces(self, source: Header, stages: Stages) -> tuple[int, list[range], int]:
-        """The volumes in a piece, its planes, and how many are worked on at once.
+    def _slab_pieces(self, source: Header, work: Work) -> Pieces:
+        """Size the pieces of a series that can be sampled a slab at a time.
 
         Python's work is the same for a piece of any size. So a long series gets large pieces, of whole
         volumes if they fit. More threads get smaller ones, so that together they hold no more memory.
         """
-        grid, nz = stages.grid, stages.grid.shape[2]
-        plane_bytes, usual = 4 * stages.samples * grid.voxels // nz, len(slab_planes(grid, stages.samples)[0])
-        fair = max(usual, source.count * nz // (PIECES_PER_THREAD * self.threads))
-        planes = min(fair, min(PIECE_BYTES, HELD_BYTES // self.threads) // plane_bytes)  # of all its volumes
-        size = planes // nz or min(SERIES_GROUP, planes // usual)
-        size = max(1, min(size, source.count, source.batch_size // 4))
-        size = max(SERIES_GROUP, size - size % SERIES_GROUP) if stages.interleaved else size
-        slabs = slabs_of_depth(nz, planes // size)
-        held = size * max(plane_bytes * len(slabs[0]), 4 * source.grid.voxels // len(slabs))
-        most = self.threads if source.count == 1 else max(2, HELD_BYTES // held)
-        return size, slabs, min(self.threads, most)
+        grid = work.header.grid
+        nz, cached = grid.shape[2], cached_depth(grid, work.samples_per_voxel)
+        plane_bytes = 4 * work.samples_per_voxel * grid.voxels // nz
+        fair_share = max(cached, source.count * nz // (PIECES_PER_THREAD * self.threads))
+        most_bytes = min(PIECE_BYTES, HELD_BYTES // self.threads)
+        planes = min(fair_share, most_bytes // plane_bytes)  # in all the volumes of a piece
+
+        volumes = planes // nz or min(SERIES_GROUP, planes // cached)
+        volumes = max(1, min(volumes, source.count, source.batch_size // 4))
+        if work.interleaves:
+            volumes = max(SERIES_GROUP, volumes - volumes % SERIES_GROUP)
+        slabs = slabs_of_depth(nz, planes // volumes)
+
+        workers, preparers = self.threads, 0
+        if source.count > 1:
+            piece_bytes = volumes * max(plane_bytes * len(slabs[0]), 4 * source.grid.voxels // len(slabs))
+            workers = min(workers, max(2, HELD_BYTES // piece_bytes))
+        if source.count > volumes:  # a lone batch is prepared by all the threads together
+            preparing_bytes = 3 * 4 * volumes * source.grid.voxels  # a filter holds three copies
+            preparers = max(1, min(self.threads // 3, HELD_BYTES // preparing_bytes))
+        return Pieces(volumes, slabs, preparers, workers)
+
+    def sample_batches(
+        self, work: Work, batches: Iterator[tuple[int, Array]], volumes: int, download: bool
+    ) -> Iterator[Slab]:
+        for first, batch in batches:
+            yield work.sample(work.prepare(first, to_host(batch), self.to_device), None)
 
     @staticmethod
     def as_floats(volumes: Array, ranges: bool) -> tuple[Array, NDArray[Any] | None]:
@@ -87,8 +99,9 @@ class HostMemory:
 
     @staticmethod
     def as_integers(volumes: Array, rounding: Rounding) -> tuple[Array, bool]:
-        """A host can do this for any type of integer."""
-        (lowest, highest), slack = rounding.limits, rounding.slack
+        """Round to any type of integer, and return whether any value was clipped to fit."""
+        lowest, highest = rounding.limits
+        slack = rounding.slack
         if volumes.dtype.kind == "f":
             volumes = np.rint(volumes) if slack is None else np.trunc(volumes * np.float64(1 + slack))
         clipped = not lowest <= volumes.min().item() <= volumes.max().item() <= highest

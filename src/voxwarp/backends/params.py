@@ -58,6 +58,7 @@ WARP = _struct(
     weights=WEIGHTS,
     margin=_FLOAT,
     tolerance=_FLOAT,
+    steps=_INT,
     lone_channel=_INT,
 )
 JACOBIAN = _struct(out=OUTPUT, field=_TRIPLE, to_voxel=_MATRIX, stencil=_INT, slot=(_INT, len(FUNCTIONALS)))

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from voxwarp.device_arrays import Array
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix, Shape
-from voxwarp.volume import Series, Slab
+from voxwarp.work import Pieces, Slab, Work
 
 T = TypeVar("T")
 
@@ -26,6 +26,7 @@ STENCILS = ("afni", "central", "inward")
 COUNT, PAIRS, LEVEL, SPREAD, STEPS, STEP_SQUARES, MOMENTS = 0, 1, 4, 5, 6, 9, 12
 # A margin is how many voxels beyond a grid's first and last a point may lie, and still be inside it.
 AFNI_MARGIN, ITK_MARGIN, ENDLESS = 0.499, 0.5, 1e30
+INVERSE_STEPS = 47  # of Newton's method, at most
 LARGEST_FLOAT = float(np.finfo(np.float32).max)  # results stop here, and never become infinite
 
 
@@ -120,18 +121,6 @@ class Rounding(NamedTuple):
         return -kind.max if self.symmetric else kind.min, kind.max
 
 
-class Stages(NamedTuple):
-    """What is done to a series on its way through a backend, which chooses the size of each piece."""
-
-    # From the number of a batch's first volume, the batch, and the function that puts it on the device.
-    prepare: Callable[[int, Array, Callable[[Array], Array]], Any]
-    sample: Callable[[Any, range | None], Slab]  # from what that gave, and some planes of the output or all
-    grid: Grid  # of the output
-    samples: int = 1  # for each of its voxels
-    in_slabs: bool = False  # `sample` may be given some planes
-    interleaved: bool = False  # a host should give it SERIES_GROUP volumes at a time
-
-
 class AxisRate(NamedTuple):
     """One axis of a blur's step. A voxel diffuses at `rate` while its local FWHM is under `start` mm,
     slows to `floor` times that at `end` mm, and stops at `limit` mm."""
@@ -184,12 +173,16 @@ class Backend(Protocol):
     def batch_bytes(self) -> int:
         """How much data is best worked on at once, when it stays on the device for many kernels."""
 
-    def stream(
-        self, series: Series, stages: Stages, finish: Callable[[Slab], T], on_device: bool = False
-    ) -> Iterator[T]:
-        """What `finish` returns for each slab of the result. It gets them on the host, on several threads.
+    def pieces(self, work: Work) -> Pieces:
+        """Return how `pipeline.stream` should cut this work up."""
 
-        With `on_device` they stay where they were made.
+    def sample_batches(
+        self, work: Work, batches: Iterator[tuple[int, Array]], volumes: int, download: bool
+    ) -> Iterator[Slab]:
+        """Prepare and sample whole batches in turn, of up to so many `volumes` at once.
+
+        Each batch comes with the number of its first volume. With `download`, a GPU starts to copy each
+        result to the host while it works on the next.
         """
 
     def as_floats(self, volumes: Array, ranges: bool) -> tuple[Array, NDArray[Any] | None]:
@@ -246,8 +239,12 @@ class Backend(Protocol):
         kernel: str,
         output: FieldOutput,
         tolerance: float,
+        steps: int = INVERSE_STEPS,
     ) -> tuple[Array, Residual]:
-        """The displacement from each point to the place that the warp sends there."""
+        """Return the displacement from each point to the place that the warp sends there, and its residual.
+
+        Each point takes up to so many `steps` of Newton's method, until it is within `tolerance` mm.
+        """
 
     def refine_root(
         self,

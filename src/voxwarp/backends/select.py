@@ -3,19 +3,15 @@
 import functools
 import os
 import re
-from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from voxwarp.backends.cuda import probe
 from voxwarp.backends.library import NotCompiled, runnable_builds
 from voxwarp.backends.protocol import Backend
+from voxwarp.backends.workload import Workload
 from voxwarp.errors import VoxwarpError
-from voxwarp.messages import log, warn
+from voxwarp.messages import log, note, warn
 from voxwarp.threads import thread_count
-
-if TYPE_CHECKING:
-    from voxwarp.backends.workload import Workload
 
 start_is_shared = False  # set where one process keeps a GPU for many jobs, so that none pays for its start
 LEAST_FREE_BYTES = 64 << 20  # a GPU with less is full, whatever the job
@@ -28,23 +24,32 @@ def device_name(device: str | None, gpu: int = 0) -> str:
 
 
 def select(
-    device: str | None = None,
-    threads: int | None = None,
-    estimate: "Callable[[], Workload] | None" = None,
-    *,
-    gpu: int = 0,
+    device: str | None = None, threads: int | None = None, cost: Workload | None = None, *, gpu: int = 0
 ) -> Backend:
-    """A device asked for by name never falls back.
+    """Return the backend of a device. One that is asked for by name never falls back.
 
-    `auto` takes a GPU that works and has room; given an `estimate`, only if the job should be faster there.
+    `auto` takes a GPU that works and has room; given a job's `cost`, only if the job should be faster there.
     `gpu` is the one that `auto` and a plain `cuda` mean.
     """
     name, count = device_name(device, gpu), thread_count(threads)
     if name == "auto" and not probe.may_have_gpu():
         name = host_device()
+    elif name == "auto" and cost:
+        name = _faster_device(gpu, cost, count)
     elif name == "auto":
-        name = _faster_device(gpu, estimate(), count) if estimate else _preferred_device(gpu)
+        name = _preferred_device(gpu)
     return _backend(name, count)
+
+
+def select_before_cost(device: str | None, threads: int | None) -> Backend:
+    """Return the backend to plan a job on: the host's, if `auto` has yet to choose by the job's cost."""
+    if device_name(device) != "auto" or not probe.may_have_gpu():
+        return select(device, threads)
+    try:
+        runnable_builds()
+    except NotCompiled:
+        return select("numpy", threads)
+    return select("cpu", threads)
 
 
 def forget() -> None:
@@ -86,7 +91,7 @@ def host_device() -> str:
     return "cpu"
 
 
-def _gpu_if_trusted(first: int, workload: "Workload | None") -> str:
+def _gpu_if_trusted(first: int, workload: Workload | None) -> str:
     """That GPU or, if it is busy, full or wrong, the next."""
     from voxwarp.backends.cuda.backend import CudaBackend
     from voxwarp.backends.cuda.trust import require_trusted
@@ -102,7 +107,7 @@ def _gpu_if_trusted(first: int, workload: "Workload | None") -> str:
             problems.append(str(error))
         else:
             if problems:
-                log.info(f"using {gpu.name}, because {problems[0]}")
+                note(f"using {gpu.name}, because {problems[0]}")
             return gpu.name
     warn(f"using the CPU, because {problems[0]}")
     return host_device()
@@ -123,8 +128,8 @@ def _preferred_device(index: int) -> str:
     return _gpu_if_trusted(index, None)
 
 
-def _faster_device(index: int, workload: "Workload", threads: int) -> str:
-    from voxwarp.backends.workload import speeds
+def _faster_device(index: int, workload: Workload, threads: int) -> str:
+    from voxwarp.backends.speeds import speeds
 
     try:
         runnable_builds()

@@ -22,14 +22,14 @@ from voxwarp.backends.protocol import (
     ImageOptions,
     Points,
     Rounding,
-    Stages,
 )
 from voxwarp.backends.reference.backend import NumpyBackend
 from voxwarp.backends.weights import TAPS, prefilter
 from voxwarp.device_arrays import Array, to_host
 from voxwarp.frozen import cached_property
 from voxwarp.grid import Grid, Shape
-from voxwarp.volume import SHORT_INTEGERS, Header, Slab, Sliced, Stack, read_all
+from voxwarp.volume import SHORT_INTEGERS, Header, Stack, numbered
+from voxwarp.work import Slab, Upload, Work
 
 # The grids, under the words that they add to a case's name. The first is wider than a CUDA block and longer
 # than its strips. The second is too thin for the taps of any interpolation.
@@ -266,14 +266,24 @@ def _autocorrelation(backend: Backend) -> list[Any]:
     return [backend.autocorrelation(volumes, mask, _BOX_REFERENCE, means, offsets)]
 
 
+class _ThereAndBack(Work):
+    """Moves a series to the device, and does nothing to it there."""
+
+    def __init__(self, series: Stack) -> None:
+        self.header, self.source = series.header, series
+
+    def prepare(self, first: int, batch: Any, upload: Upload) -> Slab:
+        return Slab(first, 0, upload(batch))
+
+    def sample(self, prepared: Slab, planes: range | None) -> Slab:
+        return prepared
+
+
 def _stream(backend: Backend) -> list[Any]:
-    """Stream a series to the device and back, with no work in between."""
+    """Stream a series to the device and back, two volumes at a time."""
     shape = SHAPES[""]
-    series = Stack(Header("check", Grid(shape, TURNED), 5), _noise(5, shape))
-    stages = Stages(
-        lambda first, batch, upload: Slab(first, 0, upload(batch)), lambda slab, _: slab, series.header.grid
-    )
-    return [read_all(Sliced(series.header, lambda finish: backend.stream(series, stages, finish)))]
+    work = _ThereAndBack(Stack(Header("check", Grid(shape, TURNED), 5), _noise(5, shape)))
+    return [slab.values for slab in backend.sample_batches(work, numbered(work.read(2)), 2, download=True)]
 
 
 def _to_floats(backend: Backend) -> list[Any]:

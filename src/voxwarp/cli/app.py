@@ -1,11 +1,13 @@
 """The Typer application of the native commands."""
 
+import copy
 import importlib
 import sys
 from collections.abc import Iterable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from voxwarp import __version__
 from voxwarp.cli.invocation import Invocation
@@ -28,7 +30,7 @@ def voxwarp(
     """Fast nonlinear warps and smoothness for brain imaging.
 
     AFNI's spellings work too: 3dNwarpCalc, 3dNwarpFuncs, 3dNwarpApply, 3dNwarpCat, 3dNwarpXYZ,
-    3dNwarpAdjust, 3dBlurToFWHM and 3dFWHMx. So does ANTs' antsApplyTransforms.
+    3dNwarpAdjust, 3dBlurToFWHM, 3dBlurInMask and 3dFWHMx. So does ANTs' antsApplyTransforms.
 
     \b
     Example:
@@ -36,7 +38,23 @@ def voxwarp(
     """
 
 
+class _Command(TyperCommand):
+    """A command that tells its invocation every value of each option, where Typer would keep only
+    the last.
+    """
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        listing: Any = copy.copy(self)
+        listing.params = [copy.copy(one) for one in self.params if one.param_type_name == "option"]
+        for option in listing.params:
+            option.multiple = True
+        if ctx.obj:
+            ctx.obj.typed, _, _ = listing.make_parser(ctx).parse_args(list(args))
+        return super().parse_args(ctx, args)
+
+
 def build(names: Iterable[str] = COMMANDS) -> typer.Typer:
+    """Return the application with those commands. Only their modules are imported."""
     app = typer.Typer(
         add_completion=False,
         no_args_is_help=True,
@@ -46,19 +64,18 @@ def build(names: Iterable[str] = COMMANDS) -> typer.Typer:
     )
     app.callback()(voxwarp)
     for name in names:
-        app.command()(getattr(importlib.import_module(f"voxwarp.cli.commands.{COMMANDS[name]}"), name))
+        app.command(cls=_Command)(getattr(importlib.import_module(f"voxwarp.cli.commands.{name}"), name))
     return app
 
 
 def run(arguments: list[str], invocation: Invocation) -> None:
-    if arguments and arguments[0] in ELSEWHERE:
-        print(
-            f"voxwarp: error: there is no command {arguments[0]}; use {ELSEWHERE[arguments[0]]}",
-            file=sys.stderr,
-        )
+    first = arguments[0] if arguments else ""
+    if first in ELSEWHERE:
+        print(f"voxwarp: error: there is no command {first}; use {ELSEWHERE[first]}", file=sys.stderr)
         sys.exit(USAGE_STATUS)
-    name = arguments[0] if arguments and arguments[0] in COMMANDS else None
-    group = typer.main.get_command(build([name] if name else COMMANDS))
-    if name:
-        refuse_single_dashes(name, group.commands[name].params, arguments[1:])  # type: ignore[attr-defined]
+    if first in COMMANDS:
+        group = typer.main.get_command(build([first]))
+        refuse_single_dashes(first, group.commands[first].params, arguments[1:])  # type: ignore[attr-defined]
+    else:
+        group = typer.main.get_command(build([] if first == "--version" else COMMANDS))
     group(with_one_value_each(arguments), prog_name="voxwarp", obj=invocation)

@@ -2,17 +2,27 @@
 
 import json
 import sys
+from collections.abc import Callable
 
 from voxwarp.cli import console
+from voxwarp.cli.invocation import Invocation
 from voxwarp.cli.main import leave, run_until_signalled
 from voxwarp.cluster.job import Order, run_once, stop_with_worker
 from voxwarp.errors import VoxwarpError
+from voxwarp.io.atomic.outputs import Outputs
+from voxwarp.threads import explaining_refused_threads
 
 
 def main() -> None:
-    stop_with_worker()
+    order = Order(**json.loads(sys.argv[1]))
+
+    def run(announce: Callable[[Outputs], None]) -> int:
+        return run_until_signalled(order.arguments, Invocation(announce, apply_request=order.apply_request))
+
     try:
-        status, entry = run_once(Order(**json.loads(sys.argv[1])), run_until_signalled)
+        with explaining_refused_threads():
+            stop_with_worker()
+        status, entry = run_once(order, run)
     except (VoxwarpError, OSError) as error:
         console.MessagePrinter().say(f"error: {error}")
         status, entry = 1, None

@@ -13,7 +13,7 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable, Iterator, MutableMapping, Sequence
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from voxwarp.cli import console
@@ -26,41 +26,11 @@ from voxwarp.io.atomic.outputs import Outputs
 IDLE_SECONDS = 60  # its batch may have been killed, on a cluster that lives on
 
 _printed: contextvars.ContextVar[io.TextIOWrapper] = contextvars.ContextVar("printed")
-_settings: contextvars.ContextVar[dict[str, str]] = contextvars.ContextVar("settings")
 
 
 class _JobsOwnStream:
     def __getattr__(self, name: str) -> Any:
         return getattr(_printed.get(sys.__stderr__), name)
-
-
-class _JobsOwnEnvironment(MutableMapping[str, str]):
-    """What one job takes from -DNAME=VALUE or ~/.afnirc must not reach another."""
-
-    def __init__(self, shared: MutableMapping[str, str]) -> None:
-        self._shared = shared
-
-    def _holder(self, name: str) -> MutableMapping[str, str]:
-        """Libraries are loaded once for all jobs, so their settings are shared."""
-        return self._shared if name.startswith(("CUPY_", "MPL", "XDG_")) else _settings.get(self._shared)
-
-    def __getitem__(self, name: str) -> str:
-        return self._holder(name)[name]
-
-    def __setitem__(self, name: str, value: str) -> None:
-        self._holder(name)[name] = value
-
-    def __delitem__(self, name: str) -> None:
-        del self._holder(name)[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return (name for name in {**self._shared, **_settings.get({})} if name in self._holder(name))
-
-    def __len__(self) -> int:
-        return sum(1 for _ in self)
-
-    def copy(self) -> dict[str, str]:
-        return dict(self)
 
 
 class Server:
@@ -83,14 +53,14 @@ class Server:
             os._exit(0)
 
     def _run(self, order: Order, invocation: Invocation) -> tuple[int, Any]:
-        def command(words: Sequence[str], announce: Callable[[Outputs], None]) -> int:
+        def command(announce: Callable[[Outputs], None]) -> int:
             def before_commit(outputs: Outputs) -> None:
                 with self._changing:
                     self._committing.add(order.attempt)
                 announce(outputs)
 
             invocation.before_commit = before_commit
-            return run(words, invocation)
+            return run(order.arguments, invocation)
 
         try:
             return run_once(order, command)
@@ -104,7 +74,6 @@ class Server:
         from voxwarp.backends.select import gpus_still_work
 
         _printed.set(printed := io.TextIOWrapper(contents := io.BytesIO(), errors="backslashreplace"))
-        _settings.set(dict(os.environ))
         status, entry = self._run(order, invocation)
         printed.flush()
         # Another job may have filled or broken the GPU, so this one gets a second try by itself.
@@ -134,7 +103,7 @@ class Server:
         for line in self._orders:
             order = Order(**json.loads(line))
             with self._changing:
-                invocation = self._running[order.attempt] = Invocation()
+                invocation = self._running[order.attempt] = Invocation(apply_request=order.apply_request)
             threading.Thread(target=contextvars.Context().run, args=(self._serve, order, invocation)).start()
         self._stop()
 
@@ -146,7 +115,6 @@ def main() -> None:
     select.start_is_shared = True
     server = Server()
     sys.stdout = sys.stderr = _JobsOwnStream()
-    os.environ = _JobsOwnEnvironment(os.environ)  # type: ignore[assignment]  # noqa: B003
     with console.attached():
         server.run()
 

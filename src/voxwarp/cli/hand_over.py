@@ -31,12 +31,12 @@ class HandOver:
         found = (path for path in paths if path.is_file() and os.access(path, os.X_OK) and not is_shim(path))
         return None if self._environment.get(HANDED_OVER) == name else next(found, None)
 
-    def __call__(self, reason: Exception, voice: MessagePrinter) -> str:
+    def __call__(self, reason: Exception, printer: MessagePrinter) -> str:
         """Becomes the real program. If it cannot, returns why."""
         name = self._arguments[0]
         if not (program := self._real_program()):
             return f"no other {name} is on PATH to take the call"
-        voice.say(f"handing this call to {program}, because {reason}")
+        printer.say(f"handing this call to {program}, because {reason}")
         sys.stdout.flush()
         sys.stderr.flush()
         for number in (signal.SIGPIPE, signal.SIGXFSZ):  # Python ignores these, and so would the program

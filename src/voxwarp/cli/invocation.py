@@ -1,26 +1,43 @@
 """One run of a command line: what its jobs share, and whether it has passed the point of no return."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
+
+from voxwarp.messages import warn
 
 if TYPE_CHECKING:
     from voxwarp.cli.hand_over import HandOver
     from voxwarp.io.atomic.outputs import Outputs
-    from voxwarp.io.head_start import HeadStart
-    from voxwarp.jobs.session import Session
+    from voxwarp.jobs.options import Declared
+    from voxwarp.jobs.request import ComputingRequest, Request
+    from voxwarp.jobs.running import Job
 
 T = TypeVar("T")
+R = TypeVar("R", bound="Request")
+C = TypeVar("C", bound="ComputingRequest")
 
 
-@dataclass
+def warn_if_repeated(flag: str, values: Sequence[object]) -> None:
+    """Warn where an option that takes one value was given several different ones."""
+    if any(value != values[-1] for value in values):
+        earlier = ", ".join(str(value) for value in values if value != values[-1])
+        warn(f"{flag} is given more than once, so {values[-1]} is used and not {earlier}")
+
+
 class Invocation:
-    command: str = ""  # as typed, for the outputs' history
-    before_commit: "Callable[[Outputs], None] | None" = None
-    head_start: "HeadStart | None" = None
-    hand_over: "HandOver | None" = None  # for a shim
-    failure: Exception | None = None
-    _outputs: "list[Outputs]" = field(default_factory=list)
+    def __init__(
+        self,
+        before_commit: "Callable[[Outputs], None] | None" = None,
+        hand_over: "HandOver | None" = None,
+        apply_request: str = "",
+    ) -> None:
+        """A shim has a `hand_over`. A study's run has the fields of its `apply_request`, as JSON."""
+        self.before_commit, self.hand_over, self.apply_request = before_commit, hand_over, apply_request
+        self.words: Sequence[str] = ()  # as typed, after "voxwarp"
+        self.command = ""  # the same, for the outputs' history
+        self.typed: Mapping[str, Sequence[Any]] = {}  # every value of each native option, in order
+        self.failure: Exception | None = None
+        self._outputs: list[Outputs] = []
 
     @property
     def committed(self) -> bool:
@@ -29,19 +46,41 @@ class Invocation:
     @property
     def is_untouched(self) -> bool:
         """Whether another program would find the files and pipes as this command did."""
-        return not any(outputs.committed or outputs.piped for outputs in self._outputs)
+        return not any(outputs.committed or outputs.read.piped for outputs in self._outputs)
 
     def abandon(self) -> None:
-        """For a process that is about to end while this command still runs."""
+        """Remove the staged files, in a process that is about to end while this command still runs."""
         for outputs in self._outputs:
             outputs.remove_staged()
 
     def watch(self, outputs: "Outputs") -> None:
-        outputs.before_commit, outputs.head_start = self.before_commit, self.head_start
+        outputs.before_commit = self.before_commit
         self._outputs.append(outputs)
 
-    def run(self, job: "Callable[[Session], T]", **options: Any) -> T:
-        """The command's own job. `options` are those of `jobs.session.Options`."""
-        from voxwarp.jobs.session import Options, run_job
+    def warn_of_repeats(self, options: "Iterable[Declared]") -> None:
+        """Warn of each native option that takes one value, and was given different ones."""
+        for declared in options:
+            if declared.option.several or declared.option.is_argument:
+                continue
+            values = self.typed.get(declared.name, ())
+            flag, _, opposite = declared.flags[0].partition("/")
+            if opposite:
+                values = [flag if value else opposite for value in values]
+            warn_if_repeated(declared.flags[0], values)
 
-        return run_job(job, Options(command=self.command, watch=self.watch, **options))
+    def request(self, request_type: Callable[..., R], **fields: Any) -> R:
+        """Return a request with these fields, and with what every command line takes from its
+        surroundings.
+        """
+        from voxwarp.io.afni_settings import read_afni_settings
+
+        settings = fields.setdefault("afni", read_afni_settings())
+        if settings.overwrites and hasattr(request_type, "overwrite"):
+            fields["overwrite"] = True
+        return request_type(command=self.command, **fields)
+
+    def run(self, job: "Job[C, T]", request: C) -> T:
+        """Run the command's own job."""
+        from voxwarp.jobs.running import run_job
+
+        return run_job(job, request, self.watch)

@@ -6,19 +6,15 @@ import os
 import shlex
 import signal
 import sys
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NoReturn
+from collections.abc import Sequence
+from typing import NoReturn
 
 from voxwarp.cli import console
 from voxwarp.cli.hand_over import HandOver, is_shim_call
 from voxwarp.cli.invocation import Invocation
 from voxwarp.cli.names import AFNI_PROGRAMS, ANTS_PROGRAM
 from voxwarp.errors import Unsupported, VoxwarpError
-from voxwarp.io.head_start import HeadStart
-from voxwarp.threads import itk_threads
-
-if TYPE_CHECKING:
-    from voxwarp.io.atomic.outputs import Outputs
+from voxwarp.threads import explaining_refused_threads
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _M_ARENA_MAX = -8  # as in malloc.h
@@ -28,17 +24,33 @@ class _Signalled(BaseException):
     """Unwinds the stack, which removes staged files."""
 
 
-def _dispatch(arguments: list[str], invocation: Invocation, voice: console.MessagePrinter) -> None:
+def _run_study_job(invocation: Invocation) -> None:
+    """Run the request that a study made for one of its runs.
+
+    Its words are only for the record and the history.
+    """
+    import json
+
+    from voxwarp.cli.spelling import native_speller
+    from voxwarp.jobs.apply import JOB, ApplyRequest
+
+    printer = console.printer()
+    printer.spell = lambda _name, _value: None  # the user typed none of apply's options
+    printer.elsewhere = "voxwarp apply", native_speller(ApplyRequest)
+    invocation.run(JOB, invocation.request(ApplyRequest, **json.loads(invocation.apply_request)))
+
+
+def _dispatch(arguments: list[str], invocation: Invocation) -> None:
     name = arguments[0] if arguments else ""
-    if name in AFNI_PROGRAMS:
+    if invocation.apply_request:
+        _run_study_job(invocation)
+    elif name in AFNI_PROGRAMS:
         from voxwarp.cli.dialects import afni
 
-        voice.spell = afni.spell
         afni.run(name, arguments[1:], invocation)
     elif name == ANTS_PROGRAM:
         from voxwarp.cli.dialects import ants
 
-        voice.spell = ants.spell
         ants.run(arguments[1:], invocation)
     else:
         from voxwarp.cli import app
@@ -49,22 +61,23 @@ def _dispatch(arguments: list[str], invocation: Invocation, voice: console.Messa
 def run(arguments: Sequence[str], invocation: Invocation | None = None) -> int:
     """Run one command line in this process, and return its exit status."""
     invocation = invocation or Invocation()
-    invocation.command = shlex.join(["voxwarp", *arguments])
-    with console.attached() as voice:
+    invocation.words, invocation.command = arguments, shlex.join(["voxwarp", *arguments])
+    with console.attached() as printer:
         try:
-            _dispatch(list(arguments), invocation, voice)
+            with explaining_refused_threads():
+                _dispatch(list(arguments), invocation)
         except SystemExit as ending:
             return ending.code if isinstance(ending.code, int) else int(ending.code is not None)
         except VoxwarpError as error:
             invocation.failure = error
             if isinstance(error, Unsupported) and invocation.hand_over and invocation.is_untouched:
-                voice.say(f"error: {error}; {invocation.hand_over(error, voice)}")
+                printer.say(f"error: {error}; {invocation.hand_over(error, printer)}")
             else:
-                voice.say(f"error: {error}")
+                printer.say(f"error: {error}")
         except MemoryError as error:
-            voice.say(f"error: out of memory: {error}")
+            printer.say(f"error: out of memory: {error}")
         except OSError as error:
-            voice.say(f"error: {error.filename or 'input or output'}: {error.strerror or error}")
+            printer.say(f"error: {error.filename or 'input or output'}: {error.strerror or error}")
         else:
             return 0
     return 1
@@ -75,27 +88,24 @@ def _reuse_memory() -> None:
 
     A pool for each thread takes a third more memory.
     """
-    bytes(30 << 20)  # once it has freed so large a block, it stops asking for fresh pages for smaller ones
+    # Allocating and freeing 30 MB raises glibc's dynamic mmap threshold, so smaller blocks are then reused.
+    bytes(30 << 20)
     if "MALLOC_ARENA_MAX" not in os.environ and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
         set_option(_M_ARENA_MAX, 1)
 
 
-def run_until_signalled(
-    arguments: Sequence[str], before_commit: "Callable[[Outputs], None] | None" = None
-) -> int:
-    """As `run`, for a process that does nothing else.
+def run_until_signalled(arguments: Sequence[str], invocation: Invocation | None = None) -> int:
+    """Run one command line as `run` does, in a process that does nothing else.
 
     A signal stops it, unless its files are in place already.
     """
-    hand_over = HandOver(arguments) if is_shim_call() else None
+    invocation = invocation or Invocation()
+    if is_shim_call():
+        invocation.hand_over = HandOver(arguments)
     # BLAS threads would only spin beside voxwarp's own, and collecting garbage slows imports.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     gc.set_threshold(100_000)
     _reuse_memory()
-    threads = itk_threads() if ANTS_PROGRAM in arguments[:1] else None
-    invocation = Invocation(
-        before_commit=before_commit, head_start=HeadStart(arguments, threads), hand_over=hand_over
-    )
 
     def ignore_signals() -> None:
         for number in _SIGNALS:

@@ -1,17 +1,10 @@
 """The first word of every command line, and where each is defined. Only the one that runs is imported."""
 
-# Each native command, by the module of `commands` that declares it.
-COMMANDS = {
-    **dict.fromkeys(("calc", "funcs"), "warps"),
-    "apply": "apply",
-    "check": "check",
-    **dict.fromkeys(("cat", "xyz", "adjust"), "warps"),
-    **dict.fromkeys(("blur", "fwhm"), "smoothing"),
-    **dict.fromkeys(("convert", "inspect"), "transforms"),
-    "batch": "batch",
-    "fmriprep": "fmriprep",
-    **dict.fromkeys(("recover", "shims", "doctor"), "system"),
-}
+# The native commands. Each is declared in the module of `commands` that has its name.
+COMMANDS = (
+    *("calc", "funcs", "apply", "check", "cat", "xyz", "adjust", "blur", "fwhm", "convert", "inspect"),
+    *("batch", "fmriprep", "recover", "shims", "doctor"),
+)
 # What a newcomer may try, and the commands that do it.
 ELSEWHERE = {
     **dict.fromkeys(

@@ -8,18 +8,22 @@ import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TypeAlias
 
 from voxwarp.cluster.client import connect, lost_errors, rank_on_node, ranks_on_nodes
 from voxwarp.cluster.job import Order
-from voxwarp.cluster.joblist import Job
+from voxwarp.cluster.joblist import ListedJob
 from voxwarp.cluster.processes import Launch, Outcome, gpus_for, release_gpus, run_order
 from voxwarp.cluster.record import Entry, Record, is_finished
 from voxwarp.errors import VoxwarpError
 from voxwarp.io.atomic.hidden import new_token
 from voxwarp.messages import warn
-from voxwarp.threads import MAX_THREADS, thread_count
+from voxwarp.threads import thread_count
 
 JOBS_PER_GPU = 3  # at once, so that one computes while the others read and write
+
+
+Ended: TypeAlias = tuple[ListedJob, str, str]  # with "ok", "skipped" or "failed", and what it printed
 
 
 @contextlib.contextmanager
@@ -45,7 +49,7 @@ def _latest_entries(path: Path) -> dict[tuple[str, ...], Entry]:
         return {entry["arguments"]: entry for entry in Record(file).entries()}
 
 
-def _verdict(job: Job, latest: Entry | None) -> tuple[str, str] | None:
+def _verdict(job: ListedJob, latest: Entry | None) -> tuple[str, str] | None:
     """The state and report of a job that is not to be started."""
     try:
         return ("failed", job.problem) if job.problem else ("skipped", "") if is_finished(latest) else None
@@ -53,8 +57,10 @@ def _verdict(job: Job, latest: Entry | None) -> tuple[str, str] | None:
         return "failed", str(error)
 
 
-def _on_this_machine(launch: Launch, orders: dict[Job, Order], workers: int) -> Iterator[tuple[Job, Outcome]]:
-    todo, ended = deque(orders), queue.SimpleQueue[tuple[Job, Outcome]]()
+def _on_this_machine(
+    launch: Launch, orders: dict[ListedJob, Order], workers: int
+) -> Iterator[tuple[ListedJob, Outcome]]:
+    todo, ended = deque(orders), queue.SimpleQueue[tuple[ListedJob, Outcome]]()
 
     def work(rank: int) -> None:
         with contextlib.suppress(IndexError):
@@ -77,7 +83,9 @@ def _on_worker(launch: Launch, order: Order, ranks: dict[str, int]) -> Outcome:
     return run_order(launch, order, rank_on_node(ranks))
 
 
-def _on_cluster(launch: Launch, orders: dict[Job, Order], scheduler: str) -> Iterator[tuple[Job, Outcome]]:
+def _on_cluster(
+    launch: Launch, orders: dict[ListedJob, Order], scheduler: str
+) -> Iterator[tuple[ListedJob, Outcome]]:
     with connect(scheduler) as client:
         from distributed import as_completed
 
@@ -97,7 +105,7 @@ def _on_cluster(launch: Launch, orders: dict[Job, Order], scheduler: str) -> Ite
 
 
 def run_batch(
-    jobs: Sequence[Job],
+    jobs: Sequence[ListedJob],
     jobs_file: Path,
     programs: tuple[tuple[str, ...], tuple[str, ...]],
     *,
@@ -106,13 +114,11 @@ def run_batch(
     skip_finished: bool,
     device: str | None,
     threads: int | None,
-) -> Iterator[tuple[Job, str, str]]:
-    """Yield each job as it ends, with "ok", "skipped" or "failed", and what it printed.
+) -> Iterator[Ended]:
+    """Run the jobs, and yield each as it ends.
 
     `programs` are the `alone` and `shared` of a `Launch`.
     """
-    if workers is not None and (scheduler or not 1 <= workers <= MAX_THREADS):
-        raise VoxwarpError(f"--workers must be between 1 and {MAX_THREADS}, and does not go with --scheduler")
     record_path, todo = Path(f"{jobs_file}.done"), []
     latest = _latest_entries(record_path) if skip_finished else {}
     for job in jobs:
@@ -135,7 +141,9 @@ def run_batch(
         launch.settings["OMP_NUM_THREADS"] = ""  # Dask sets it to 1; a job should use its worker's CPUs
     with _writable_record(record_path) as record:
         orders = {
-            job: Order(job.arguments, str(record), f"{launch.token}:{job.line}", skip_finished)
+            job: Order(
+                job.arguments, str(record), f"{launch.token}:{job.line}", skip_finished, job.apply_request
+            )
             for job in todo
         }
         ended = (

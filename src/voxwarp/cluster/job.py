@@ -12,8 +12,8 @@ from voxwarp.cluster import record
 from voxwarp.io.atomic.journal import closed_quietly
 from voxwarp.io.atomic.outputs import Outputs
 
-# Runs a command line and returns its status. It calls its second argument just before it commits.
-Runner = Callable[[Sequence[str], Callable[[Outputs], None]], int]
+# Runs the job and returns its status. It calls its argument just before it commits.
+Runner = Callable[[Callable[[Outputs], None]], int]
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class Order:
     record: str  # the path of JOBS.done
     attempt: str  # names this line of this run of the batch
     skip_finished: bool
+    apply_request: str = ""  # as in `ListedJob`
 
     def as_text(self) -> str:
         return json.dumps(asdict(self))
@@ -58,7 +59,7 @@ def run_once(order: Order, run: Runner) -> tuple[int, record.Entry | None]:
             if entry["written"]:
                 done.add(entry, durable=bool(entry["in_place"]))
 
-        status = run(order.arguments, announce)
+        status = run(announce)
         if status or not entry or not entry["written"]:
             return status, None if status else entry or record.entry_for(order.arguments, "", Outputs())
         with contextlib.suppress(OSError):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from voxwarp.errors import VoxwarpError
 from voxwarp.io.text import read_lines
-from voxwarp.messages import log
+from voxwarp.messages import note
 
 _COMMENT = re.compile(r"\s*#")
 # Escaped characters and quoted text, then the start of a comment or a closing backslash.
@@ -17,10 +17,13 @@ _PIECE = re.compile(r"""\\.|'[^']*(?:'|(?=\\$))|"(?:\\.|[^"\\])*"?|(?<!\S)#.*|\\
 
 
 @dataclass(frozen=True)
-class Job:
+class ListedJob:
     line: int
     arguments: tuple[str, ...]
     problem: str = ""  # why it cannot run
+    apply_request: str = (
+        ""  # for a study's run, the fields of its request as JSON; `arguments` then only name it
+    )
 
 
 def _joined_lines(lines: list[str]) -> Iterator[tuple[int, str]]:
@@ -46,21 +49,23 @@ def _words(text: str) -> list[str]:
     return _words(words[0]) if len(words) == 1 and text.startswith('"') and " " in words[0] else words
 
 
-def read_jobs(path: Path, commands: Collection[str]) -> list[Job]:
-    jobs: list[Job] = []
+def read_jobs(path: Path, commands: Collection[str]) -> list[ListedJob]:
+    jobs: list[ListedJob] = []
     for line, text in _joined_lines(read_lines(str(path))):
         try:
             words = _words(text)
         except ValueError as error:
-            jobs.append(Job(line, (text,), f"{path}, line {line}: {str(error).lower()}"))
+            jobs.append(ListedJob(line, (text,), f"{path}, line {line}: {str(error).lower()}"))
             continue
         arguments = tuple(words[words[:1] == ["voxwarp"] :])
         if arguments and arguments[0] in commands:
-            jobs.append(Job(line, arguments))
+            jobs.append(ListedJob(line, arguments))
         elif words and not jobs and not re.search(r"voxwarp|\s-|\.[a-zA-Z1]", text):
-            log.info(f"{path}, line {line}: taken for a title")
+            note(f"{path}, line {line}: taken for a title")
         elif words:
-            jobs.append(Job(line, arguments, f"{path}, line {line}: is not a command that a batch can run"))
+            jobs.append(
+                ListedJob(line, arguments, f"{path}, line {line}: is not a command that a batch can run")
+            )
     if not jobs:
         raise VoxwarpError(f"{path}: holds no jobs")
     return jobs

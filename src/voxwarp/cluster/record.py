@@ -44,8 +44,8 @@ def _as_found(path: Path, status: os.stat_result | None) -> list[Any]:
 def entry_for(arguments: Sequence[str], attempt: str, outputs: Outputs) -> Entry:
     """For a job whose outputs are staged. `attempt` names one line of one run of the batch."""
     staged = outputs.staged
-    written = {name: target for name, target in outputs.output_names.items() if target in staged}
-    read = (pair for pair in outputs.input_names.items() if Path(os.path.realpath(pair[0])) not in staged)
+    written = {name: target for name, target in outputs.names.items() if target in staged}
+    read = (pair for pair in outputs.read.named.items() if Path(os.path.realpath(pair[0])) not in staged)
     return {
         "version": VERSION,
         "folder": os.getcwd(),
@@ -53,8 +53,8 @@ def entry_for(arguments: Sequence[str], attempt: str, outputs: Outputs) -> Entry
         "attempt": attempt,
         "read": {str(name): _as_found(name, status) for name, status in read},
         "written": {str(name): [fingerprint(staged[target]), None] for name, target in written.items()},
-        "in_place": [str(name) for name, target in written.items() if target in outputs.inputs],
-        "wildcards": {one: _besides(found, written) for one, found in outputs.wildcards.items()},
+        "in_place": [str(name) for name, target in written.items() if target in outputs.read.real_paths],
+        "wildcards": {one: _besides(found, written) for one, found in outputs.read.wildcards.items()},
     }
 
 

@@ -5,7 +5,7 @@ import functools
 import importlib
 import struct
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple, cast
 
@@ -13,6 +13,8 @@ from voxwarp.errors import VoxwarpError
 
 PIECE_BYTES, LARGE_BYTES = 1 << 20, 12 << 20
 FEWEST_FLOAT_BYTES = 1 << 16  # that tell whether they are noisy
+GZIP_HEADER = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"  # with no name and no date
+EMPTY_LAST_BLOCK = b"\x03\0"
 GREATEST_RATIO = {"": 1, "gzip": 1032, "bzip2": 50_000_000}  # no stream expands more than this
 
 
@@ -94,12 +96,19 @@ class Packed(NamedTuple):
     checksum: int = 0
 
 
-class Packer:
-    """Compresses as a file's name asks. Stretches are packed on any thread and in any order, then joined."""
+class PackedFile:
+    """A file that is compressed as its name asks.
 
-    def __init__(self, path: Path, holds_floats: bool = False) -> None:
-        self._holds_floats = holds_floats
-        self._kind = {".bz2": "bzip2", ".gz": "gzip", ".mgz": "gzip"}.get(path.suffix.lower(), "")
+    Stretches of its contents are packed on any thread, then written by one, both in any order.
+    """
+
+    def __init__(self, file: IO[bytes], name: Path, holds_floats: bool = False) -> None:
+        self._file, self._holds_floats = file, holds_floats
+        self._kind = {".bz2": "bzip2", ".gz": "gzip", ".mgz": "gzip"}.get(name.suffix.lower(), "")
+        self._waiting: dict[int, Packed] = {}  # by place: those that came before their turn
+        self._size = self._checksum = 0  # of the contents that are written
+        if self._kind == "gzip":
+            file.write(GZIP_HEADER)
 
     def _deflated(self, data: bytes | memoryview) -> Sequence[bytes | memoryview]:
         if self._holds_floats and len(data) >= FEWEST_FLOAT_BYTES and not len(data) % 4:
@@ -111,6 +120,7 @@ class Packer:
         return [compressor.compress(data), compressor.flush(zlib.Z_SYNC_FLUSH)]
 
     def pack(self, place: int, data: bytes | memoryview) -> Packed:
+        """Compress the stretch that starts at byte `place` of the contents."""
         if self._kind == "bzip2":
             import bz2
 
@@ -119,32 +129,26 @@ class Packer:
             return Packed(place, len(data), self._deflated(data), zlib_library().crc32(data))
         return Packed(place, len(data), [data])
 
-    def joined(self, groups: Iterable[Sequence[Packed]]) -> Iterator[list[tuple[int, bytes | memoryview]]]:
-        """For each group, what can then be written, and at which byte. What comes early may have to wait."""
-        if not self._kind:
-            yield from ([(one.place, one.parts[0]) for one in group] for group in groups)
+    def write(self, stretch: Packed) -> None:
+        """Write a stretch. In a compressed file it waits until all before it are written."""
+        if not stretch.size:
             return
-        waiting: dict[int, Packed] = {}
-        size = checksum = end = 0
+        if not self._kind:
+            self._file.seek(stretch.place)
+            self._file.writelines(stretch.parts)
+            return
+        self._waiting[stretch.place] = stretch
+        while following := self._waiting.pop(self._size, None):
+            self._file.writelines(following.parts)
+            self._size += following.size
+            if self._kind == "gzip":
+                self._checksum = _joined_checksum(self._checksum, following)
 
-        def placed(parts: Iterable[bytes | memoryview]) -> Iterator[tuple[int, bytes | memoryview]]:
-            nonlocal end
-            for part in parts:
-                yield end, part
-                end += len(part)
-
-        is_gzip = self._kind == "gzip"
-        yield list(placed([b"\x1f\x8b\x08\0\0\0\0\0\0\xff"] * is_gzip))
-        for group in groups:
-            waiting.update((one.place, one) for one in group if one.size)
-            ready: list[bytes | memoryview] = []
-            while one := waiting.pop(size, None):
-                ready += one.parts
-                size, checksum = size + one.size, _joined_checksum(checksum, one) if is_gzip else 0
-            yield list(placed(ready))
-        assert not waiting
-        # An empty last block, and the trailer.
-        yield list(placed([b"\x03\0" + struct.pack("<II", checksum, size & 0xFFFFFFFF)] * is_gzip))
+    def finish(self) -> None:
+        """End the compressed stream, once every stretch is written."""
+        assert not self._waiting
+        if self._kind == "gzip":
+            self._file.write(EMPTY_LAST_BLOCK + struct.pack("<II", self._checksum, self._size & 0xFFFFFFFF))
 
 
 def _joined_checksum(before: int, after: Packed) -> int:

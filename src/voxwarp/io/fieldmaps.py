@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from voxwarp.errors import VoxwarpError
 from voxwarp.grid import Grid
 from voxwarp.io.statements import header_statements, not_understood, other_meaning, quoted
 from voxwarp.io.transforms import fsl
-from voxwarp.messages import warn
+from voxwarp.messages import note, warn
 from voxwarp.volume import Header, Series
 from voxwarp.warps.distortion import FieldmapLevel
 
@@ -31,7 +31,7 @@ def _is_sdcflows_spline(header: Header) -> bool:
     return header.intent_name.startswith("B-Spline") or "_desc-coeff" in f"_{Path(header.name).name}"
 
 
-def _units(header: Header, sidecar: Mapping[str, Any], place: str, note: Callable[[str], None]) -> str:
+def _units(header: Header, sidecar: Mapping[str, Any], place: str) -> str:
     """One of HERTZ_PER_UNIT. A file that says it holds anything else is refused."""
     name, units, file_name = header.name, sidecar.get("Units"), Path(header.name).name.lower()
     if units is not None:
@@ -62,7 +62,6 @@ def read_level(
     sidecar: Mapping[str, Any],
     place: str,
     images: Sequence[Grid],
-    note: Callable[[str], None],
 ) -> FieldmapLevel:
     """`place` names the `sidecar`.
 
@@ -71,9 +70,7 @@ def read_level(
     header = series.header
     if header.count != 1 or header.is_complex:
         raise VoxwarpError(f"{header.name}: a fieldmap must be one volume of real values")
-    level = FieldmapLevel(
-        series, header.grid, header.grid, HERTZ_PER_UNIT[_units(header, sidecar, place, note)]
-    )
+    level = FieldmapLevel(series, header.grid, header.grid, HERTZ_PER_UNIT[_units(header, sidecar, place)])
     if unread := not_understood(header_statements(header), _UNDERSTOOD):
         note(f"{header.name}: voxwarp makes no use of its {quoted(unread)}")
     if header.intent in fsl.TOPUP_KERNELS:

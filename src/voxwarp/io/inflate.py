@@ -13,12 +13,12 @@ import io
 import itertools
 import os
 import struct
-import sys
 from collections import deque
 from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 from isal import igzip, igzip_lib, isal_zlib
 
 from voxwarp.threads import in_background, map_ahead
@@ -54,8 +54,6 @@ def _decoded(file: int, start: int, end: int, decoder: Any, step: int = LONGEST_
 
 def _likely_blocks(data: bytes) -> list[int]:
     """Where the bytes look like the header of a block with its own codes, as RFC 1951 lays that out."""
-    import numpy as np
-
     starts = np.flatnonzero(np.frombuffer(data, np.uint8)[:-10] & 7 == 4)  # such a block, and not the last
     words = np.ndarray(len(data) - 7, "<u8", data, strides=1)
     count = (words[starts] >> 13 & 15) + 4
@@ -122,12 +120,6 @@ def _after_header(file: int) -> int:
 
 def _first_member(file: int, threads: int) -> Iterator[_Piece]:
     size, decoder, reached = os.fstat(file).st_size, _decoder(), _after_header(file)
-    # A command starts to read while Python is still loading. The search for blocks needs NumPy, so until
-    # that has reached one of its last modules, the reader goes on alone.
-    alone = _decoded(file, reached, size, decoder)
-    while not ("numpy.linalg" in sys.modules and decoder.needs_input) and (piece := next(alone, None)):
-        yield piece
-        reached = piece.read_to
     part = AHEAD_BYTES // max(threads, FEWEST_PARTS)
     offsets = range(reached + part, size - part // 2, part)
     found = map_ahead(lambda offset: _block_after(file, offset, part // 2), offsets, 1 + threads // 4)

@@ -1,1 +1,1 @@
-"""One module for each command. The command line, its dialects and the Python API all call these."""
+"""One job for each command: a request, a plan and a run. Every front door only fills in the request."""

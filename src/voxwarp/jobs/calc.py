@@ -2,53 +2,101 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import KW_ONLY, replace
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.backends.workload import Workload
-from voxwarp.errors import VoxwarpError, one_of
+from voxwarp.errors import VoxwarpError
+from voxwarp.frozen import frozen, frozen_kw_only
 from voxwarp.grid import Grid
 from voxwarp.io.images.dataset import with_exact_labels
 from voxwarp.io.images.names import DatasetFiles, is_file, locate, names_dataset
-from voxwarp.io.images.opening import dataset_exists, open_dataset, select_volumes
+from voxwarp.io.images.opening import dataset_exists, select_volumes
 from voxwarp.io.text import text_file_of
 from voxwarp.io.transforms import fsl
 from voxwarp.io.transforms.interface import with_coordinates
 from voxwarp.io.transforms.matrices import read_parameters
-from voxwarp.jobs.estimates import add_inverse, add_root, warp_kernel
+from voxwarp.jobs.chains import add_inverse, add_root
+from voxwarp.jobs.options import TEXT, Option
+from voxwarp.jobs.request import FOUR_D, IMAGE_KERNELS_HELP, TransformRequest
+from voxwarp.jobs.running import Job, Plan
 from voxwarp.jobs.session import Session
 from voxwarp.messages import warn
 from voxwarp.volume import Header, Series
-from voxwarp.warps.calculator import evaluate
+from voxwarp.warps.calculator import Calculation, check, evaluate
 from voxwarp.warps.grammar import Link, Operation, parse_expression
-from voxwarp.warps.interpolation import Interpolation
+from voxwarp.warps.interpolation import IMAGE_KERNELS, Interpolation
 from voxwarp.warps.polynomial import check_parameters
 from voxwarp.warps.steps import MatrixStep
-from voxwarp.warps.warp import WARP_KERNELS, Convention, WarpField
+from voxwarp.warps.warp import WARP_KERNELS, Convention, WarpField, composing_kernel
+from voxwarp.work import Work
+
+_INVERTING, _ROOTING = ("invert", "invsqrt", "sqrtpair"), ("sqrt", "invsqrt", "sqrtpair")
+_INTERPOLATING = {*_INVERTING, *_ROOTING, "compose", "sqr", "apply"}
+
+
+@frozen
+class CalcRequest(TransformRequest):
+    expression: Annotated[
+        str | list[str],
+        Option(TEXT, "The calculator's operators.", "EXPRESSION...", is_argument=True, several=True),
+    ]
+    _: KW_ONLY
+    interp: Annotated[
+        str | None,
+        Option(
+            TEXT,
+            "How a warp is read between its voxels: linear, cubic, quintic or wsinc5. NN is linear, "
+            "except in &apply. Default: quintic for AFNI's warps, and linear for others.",
+            "MODE",
+            unused="no operator of the expression interpolates a warp",
+        ),
+    ] = None
+    ainterp: Annotated[
+        str | None,
+        Option(
+            TEXT,
+            f"How &apply reads an image between its voxels: {IMAGE_KERNELS_HELP} Default: "
+            "as the warps are read.",
+            "MODE",
+            unused="the expression has no &apply",
+        ),
+    ] = None
+    four_d: Annotated[bool, FOUR_D] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._choose("interp", WARP_KERNELS, "interpolation for warps")
+        self._choose("ainterp", IMAGE_KERNELS, "interpolation")
 
 
 class _Files:
-    """Outputs stay staged until the whole expression has run, and are read back from there."""
+    """The calculator's files.
+
+    Outputs stay staged until the whole expression has run, and are read from there.
+    """
 
     def __init__(self, session: Session) -> None:
-        self._session, self._reader = session, session.reader()
+        self._session = session
         self._targets: dict[str, DatasetFiles] = {}
-        self._planned: dict[str, Header] = {}
+        self._planned: dict[str, Header] = {}  # by the real path of the header's file
 
     def describe(self, name: str, header_only: bool = False) -> Header:
+        inputs = self._session.inputs
         found = locate(name, lambda path: os.path.realpath(path) in self._planned or is_file(path))
         if found and (planned := self._planned.get(os.path.realpath(found[0].header))):
-            return select_volumes(replace(planned, name=name), found[1].volumes, self._session.outputs)[0]
-        return open_dataset(name, self._session.outputs, header_only).header
+            return select_volumes(replace(planned, name=name), found[1].volumes, inputs)[0]
+        return inputs.header(name) if header_only else inputs.open(name).header
 
     def describe_warp(self, name: str) -> tuple[Grid, Convention]:
-        header = self.describe(name)
-        format = self._reader.identify_field(header).format
+        header, reader = self.describe(name), self._session.reader()
+        format = reader.identify_field(header).format
         if format is fsl:
             raise VoxwarpError(f"{name}: is FSL's; make it an AFNI warp with voxwarp convert")
-        convention = with_coordinates(format.CONVENTION, self._reader.coordinates)
+        convention = with_coordinates(format.CONVENTION, reader.coordinates)
         return convention.view(header.grid), convention
 
     def plan(self, name: str, header: Header) -> None:
@@ -56,17 +104,19 @@ class _Files:
         self._planned[os.path.realpath(self._targets[name].header)] = header
 
     def series(self, name: str, exact_labels: bool) -> Series:
-        return with_exact_labels(self._session.open(name)) if exact_labels else self._session.open(name)
+        series = self._session.inputs.open(name)
+        return with_exact_labels(series) if exact_labels else series
 
     def warp(self, name: str) -> WarpField:
-        return self._reader.warp(self._session.open(name))
+        return self._session.reader().warp(self._session.inputs.open(name))
 
     def matrix(self, name: str) -> MatrixStep:
         if names_dataset(name):
             raise VoxwarpError(f"{name}: is a dataset, not a matrix; use &readnwarp")
-        chain = replace(
-            self._reader, assumed="afni", report=replace(self._reader.report, heeded=set(), unheeded={})
-        ).chain([Link(name)])
+        # The operator itself says that bare numbers are AFNI's, which must not count for or against `format`.
+        reader = self._session.reader()
+        reader = replace(reader, assumed="afni", report=replace(reader.report, heeded=set(), unheeded={}))
+        chain = reader.chain([Link(name)])
         chain.require_fixed()
         if chain.warps:
             raise VoxwarpError(f"{name}: holds a warp, not just a matrix")
@@ -74,49 +124,62 @@ class _Files:
 
     def parameters(self, name: str) -> NDArray[np.float64]:
         parameters = read_parameters(name)
-        self._session.outputs.note_input(text_file_of(name))
+        self._session.inputs.files.add(text_file_of(name))
         check_parameters(parameters, name)
         return parameters
 
-    def write(self, name: str, series: Series) -> None:
-        self._session.writer.write(self._targets[name], series)
+    def write(self, name: str, result: Series | Work) -> None:
+        self._session.write(self._targets[name], result)
 
 
-def _workload(
-    session: Session, operations: Sequence[Operation], interp: str | None, ainterp: str | None
-) -> Workload:
-    def header_of(name: str) -> Header | None:
-        return open_dataset(name, session.outputs, header_only=True).header if dataset_exists(name) else None
-
-    first = header_of(operations[0].files[0]) if operations[0].files else None
-    voxels, kernel = first.grid.voxels if first else 0, warp_kernel(interp, "quintic")
-    workload = Workload(held_values=12 * voxels)
-    for operation in operations:
-        workload.moved_values += 3 * voxels * len(operation.files)
-        if operation.name in ("invert", "invsqrt", "sqrtpair"):
-            add_inverse(workload, kernel, voxels)
-        if "sqrt" in operation.name:
-            add_root(workload, kernel, voxels)
-        if operation.name in ("compose", "sqr", "scale", "sum"):
-            workload.add("weighted_sum" if operation.numbers else f"sample_warp {kernel}", voxels)
-        if operation.name == "apply" and (source := header_of(operation.files[0])):
-            for primitive in Interpolation(ainterp or interp or "quintic").primitives:
-                workload.add(primitive, source.count * source.grid.voxels)
-    return workload
+@frozen_kw_only
+class CalcPlan(Plan):
+    calculation: Calculation
+    files: _Files
 
 
-def calculate(
-    session: Session, expression: str, *, interp: str | None, ainterp: str | None, must_write: bool = False
-) -> list[WarpField]:
-    """The stack that is left, with its top last.
-
-    With `must_write`, an expression that writes nothing gets a warning.
-    """
-    interp = interp and one_of(WARP_KERNELS, interp, "interpolation for warps")
-    ainterp = ainterp and Interpolation(ainterp).kernel
-    operations = parse_expression(expression, dataset_exists)
-    backend = session.choose_device(lambda: _workload(session, operations, interp, ainterp))
-    stack = evaluate(operations, _Files(session), backend, interp=interp, ainterp=ainterp)
-    if must_write and not session.outputs.staged:
+def plan(request: CalcRequest, session: Session) -> CalcPlan:
+    """Check the whole expression, and claim the names that it writes."""
+    text = request.expression if isinstance(request.expression, str) else " ".join(request.expression)
+    operations, files = parse_expression(text, dataset_exists), _Files(session)
+    grid, convention = check(operations, files)
+    names = {operation.name for operation in operations}
+    interp = convention.kernel or "quintic"
+    if names & _INTERPOLATING:
+        interp = request.interp or interp
+    ainterp = (request.ainterp or interp) if "apply" in names else interp
+    if "wsinc5" in (interp, ainterp):
+        session.tell_of_wsinc5()
+    if not session.outputs.staged and request.dialect != "python":
         warn("the expression has no &write or &apply, so nothing was written")
-    return stack
+    calculation = Calculation(operations, grid, convention, interp, Interpolation(ainterp))
+    return CalcPlan(cost=_cost(calculation, operations, files), calculation=calculation, files=files)
+
+
+def _cost(calculation: Calculation, operations: Sequence[Operation], files: _Files) -> Workload:
+    voxels, kernel = calculation.grid.voxels, composing_kernel(calculation.interp)
+    cost = Workload(held_values=12 * voxels)
+    for operation in operations:
+        cost.moved_values += 3 * voxels * len(operation.files)
+        if operation.name in _INVERTING:
+            add_inverse(cost, kernel, voxels)
+        if operation.name in _ROOTING:
+            add_root(cost, kernel, voxels)
+        if operation.name in ("compose", "sqr"):
+            cost.add(f"sample_warp {kernel}", voxels)
+        if operation.name in ("scale", "sum"):
+            cost.add("weighted_sum", voxels)
+        if operation.name == "apply":
+            source = files.describe(operation.files[0])
+            for primitive in calculation.interpolation.primitives:
+                cost.add(primitive, source.count * source.grid.voxels)
+    return cost
+
+
+def run(plan: CalcPlan, session: Session) -> WarpField | None:
+    """Run the expression, and return the warp that is left on top of the stack, if any."""
+    stack = evaluate(plan.calculation, plan.files, session.backend)
+    return stack[-1] if stack else None
+
+
+JOB = Job(plan, run)

@@ -1,18 +1,23 @@
 """check: whether a chain lines its source up with the master and, if not, which reading of it does."""
 
-from collections.abc import Sequence
+from dataclasses import KW_ONLY
 from pathlib import Path
-from typing import Literal, TypedDict
+from typing import Annotated, Literal, TypedDict
 
 import numpy as np
 
 from voxwarp.backends.workload import Workload
 from voxwarp.errors import VoxwarpError
+from voxwarp.frozen import frozen, frozen_kw_only
+from voxwarp.io.inputs import ImageLike, PathLike
+from voxwarp.io.transforms.given import ChainLike
 from voxwarp.io.transforms.meanings import Meaning, meanings_of
-from voxwarp.io.transforms.reader import ChainItem, parse_items
+from voxwarp.jobs.options import IMAGE, PATH, Option
 from voxwarp.jobs.overlay import Overlay, one_volume
-from voxwarp.jobs.session import Image, Session
-from voxwarp.volume import Header
+from voxwarp.jobs.request import CHAIN_OPTION, INVERSE, TransformRequest, master_option
+from voxwarp.jobs.running import Job, Plan
+from voxwarp.jobs.session import Session
+from voxwarp.volume import Header, Series
 from voxwarp.warps.alignment import Coarse, Judge, has_detail
 from voxwarp.warps.chain import StepChain
 from voxwarp.warps.grammar import Link
@@ -23,6 +28,21 @@ from voxwarp.warps.steps import MatrixStep
 
 COARSE_SAMPLES, FINE_SAMPLES = 22_000, 130_000  # about 6 mm and 3 mm apart in a human brain
 MOST_STEPS = 12
+
+
+@frozen
+class CheckRequest(TransformRequest):
+    chain: Annotated[ChainLike, CHAIN_OPTION]
+    image: Annotated[
+        ImageLike, Option(IMAGE, "The image or series that the chain is to move.", "SOURCE", is_argument=True)
+    ]
+    _: KW_ONLY
+    like: Annotated[ImageLike, master_option("The image that it should then line up with.")]
+    inverse: Annotated[bool, INVERSE] = False
+    plot: Annotated[
+        PathLike | None,
+        Option(PATH, "Draw that image's edges over the result, as .png, .pdf, .svg or .jpg.", "PNG"),
+    ] = None
 
 
 class Verdict(TypedDict):
@@ -43,29 +63,35 @@ class _Readings:
     """The files of a chain, each with all the meanings that it could have."""
 
     def __init__(
-        self, session: Session, steps: Sequence[ChainItem], source: Header, master: Header, inverse: bool
+        self, session: Session, chain: ChainLike, source: Header, master: Header, inverse: bool
     ) -> None:
-        self._master, parts = master, parse_items(steps)
+        start, end = (master, source) if inverse else (source, master)
+        reader = session.reader((start.grid, end.grid))
+        parts = reader.parts(chain)
         if len(parts) > MOST_STEPS:
             raise VoxwarpError(
                 f"a chain of {len(parts)} steps is too long to check; the limit is {MOST_STEPS}"
             )
-        start, end = (master, source) if inverse else (source, master)
-        reader = session.reader((start.grid, end.grid))
+        self._master, self.backend = master, session.backend
         self._files: list[list[Meaning]] = []
-        for number, (part, own) in enumerate(zip(parts, reader.steps_of_each(parts), strict=True)):
-            ends = [(start, end), (end, start), *[(end, end)] * (number < len(parts) - 1)]
-            ends += [(start, start)] * bool(number)
-            given = [Meaning(own[0].name, "", own)]
-            self._files.append(meanings_of(reader, part, own, ends) if isinstance(part, Link) else given)
-        self.names = [
-            part.name if isinstance(part, Link) else own[0].text
-            for part, own in zip(parts, self._files, strict=True)
-        ]
+        self.names: list[str] = []
+        for number, (part, steps) in enumerate(zip(parts, reader.steps_of_each(parts), strict=True)):
+            own = StepChain(tuple(steps), self.backend).rooted().steps
+            if not isinstance(part, Link):
+                self._files.append([Meaning(own[0].name, "", own)])
+                self.names.append(own[0].name)
+                continue
+            ends = [(start, end), (end, start)]  # the images that it could run between, if it is FSL's
+            if number < len(parts) - 1:
+                ends.append((end, end))
+            if number > 0:
+                ends.append((start, start))
+            self._files.append(meanings_of(reader, part, own, ends))
+            self.names.append(part.name)
         if inverse:
             self._files = [[meaning.inverse() for meaning in own] for own in reversed(self._files)]
             self.names.reverse()
-        self.counts, self._backend = [len(own) for own in self._files], session.backend
+        self.counts = [len(own) for own in self._files]
         self.given = as_given(len(parts))
 
     def _meanings(self, reading: Reading) -> list[Meaning]:
@@ -81,7 +107,7 @@ class _Readings:
 
     def chain(self, reading: Reading) -> StepChain:
         return StepChain(
-            tuple(step for meaning in self._meanings(reading) for step in meaning.steps), self._backend
+            tuple(step for meaning in self._meanings(reading) for step in meaning.steps), self.backend
         )
 
     def text(self, reading: Reading) -> list[str]:
@@ -138,54 +164,73 @@ def _verdict(outcome: Outcome, readings: _Readings, source: str, master: str) ->
     return found
 
 
-def check(
-    session: Session,
-    steps: Sequence[ChainItem],
-    source: Image,
-    master: Image,
-    *,
-    inverse: bool = False,
-    plot: Path | None = None,
-) -> Verdict:
-    """A series is judged by one volume. Nothing but the picture is written."""
-    picture = Overlay(session, plot) if plot else None
-    moving, fixed = session.open(source), session.open(master)
-    session.choose_device(Workload)
-    readings = _Readings(session, steps, moving.header, fixed.header, inverse)
-    check_matrix_counts(readings.chain(readings.given), moving.header, lenient=False)
-    volume = _most_moved(readings.chain(readings.given))
+@frozen_kw_only
+class CheckPlan(Plan):
+    readings: _Readings
+    source: Series
+    master: Series
+    volume: int  # of the source, which it is judged by
+    picture: Overlay | None
+
+
+def plan(request: CheckRequest, session: Session) -> CheckPlan:
+    picture = Overlay(session, Path(request.plot)) if request.plot else None
+    source, master = session.inputs.open(request.image), session.inputs.open(request.like)
+    readings = _Readings(session, request.chain, source.header, master.header, request.inverse)
+    as_given = readings.chain(readings.given)
+    check_matrix_counts(as_given, source.header, lenient=False)
+    return CheckPlan(
+        cost=Workload(),  # it samples too few points to repay a GPU's start
+        readings=readings,
+        source=source,
+        master=master,
+        volume=_most_moved(as_given),
+        picture=picture,
+    )
+
+
+def _cannot_tell(cause: str) -> Verdict:
+    return Verdict(
+        verdict="cannot tell",
+        stands=True,
+        summary=f"The images cannot tell, since {cause}. Check the chain with images that show anatomy.",
+        score=0.0,
+        better=None,
+        better_score=None,
+        alike=[],
+        tried=0,
+        not_tried=[],
+    )
+
+
+def run(plan: CheckPlan, session: Session) -> Verdict:
+    """Score the chain and its usual mistakes. Nothing but the picture is written."""
+    readings = plan.readings
 
     def chain_of(reading: Reading) -> StepChain:
-        return readings.chain(reading).at(volume)
+        return readings.chain(reading).at(plan.volume)
 
-    image, target = (
-        Coarse.of(one_volume(one, n), one.header.grid) for one, n in ((moving, volume), (fixed, 0))
-    )
-    names = moving.header.name, fixed.header.name
-    blank = [name for name, one in zip(names, (image, target), strict=True) if not has_detail(one.values)]
+    source = Coarse.of(one_volume(plan.source, plan.volume), plan.source.header.grid)
+    master = Coarse.of(one_volume(plan.master, 0), plan.master.header.grid)
+    source_name, master_name = plan.source.header.name, plan.master.header.name
     shown = {"the chain as given": readings.given}
-    if blank or min(target.values.shape) < 3:
-        cause = f"{blank[0]} is a mask or an empty grid" if blank else f"{names[1]} has under three slices"
-        found = Verdict(
-            verdict="cannot tell",
-            stands=True,
-            summary=f"The images cannot tell, since {cause}. Check the chain with images that show anatomy.",
-            score=0.0,
-            better=None,
-            better_score=None,
-            alike=[],
-            tried=0,
-            not_tried=[],
-        )
+    if not has_detail(source.values):
+        found = _cannot_tell(f"{source_name} is a mask or an empty grid")
+    elif not has_detail(master.values):
+        found = _cannot_tell(f"{master_name} is a mask or an empty grid")
+    elif min(master.values.shape) < 3:
+        found = _cannot_tell(f"{master_name} has under three slices")
     else:
-        box = target.cropped()
-        fine = Judge(session.backend, image, box, FINE_SAMPLES)
-        coarse = Judge(session.backend, fine.source, fine.master, COARSE_SAMPLES)
+        fine = Judge(readings.backend, source, master.cropped(), FINE_SAMPLES)
+        coarse = Judge(readings.backend, fine.source, fine.master, COARSE_SAMPLES)
         outcome = search(chain_of, readings.counts, lambda one: len(readings.mistakes(one)), coarse, fine)
-        found = _verdict(outcome, readings, *names)
+        found = _verdict(outcome, readings, source_name, master_name)
         if outcome.better:
             shown["the better chain"] = outcome.better[0]
-    if picture:
+    if plan.picture:
         chains = {f"{title}: {'  '.join(readings.text(one))}": chain_of(one) for title, one in shown.items()}
-        picture.write(image, target, chains)
+        plan.picture.write(source, master, chains)
     return found
+
+
+JOB = Job(plan, run)

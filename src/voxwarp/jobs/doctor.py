@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 from voxwarp.backends import selfcheck
 from voxwarp.backends.cpu import CpuBackend
@@ -11,9 +11,17 @@ from voxwarp.backends.cuda.backend import CudaBackend
 from voxwarp.backends.cuda.stream import BUFFER_BYTES, pinned_bytes
 from voxwarp.backends.protocol import Backend
 from voxwarp.backends.select import host_device, select
-from voxwarp.backends.workload import measure_speeds, processors
+from voxwarp.backends.speeds import measure_speeds, processors
 from voxwarp.errors import VoxwarpError
-from voxwarp.jobs.session import gpu_failure
+from voxwarp.frozen import frozen_kw_only
+from voxwarp.jobs.request import DEVICE, THREADS, Request
+from voxwarp.jobs.running import gpu_failure
+
+
+@frozen_kw_only
+class DoctorRequest(Request):
+    device: Annotated[str | None, DEVICE._replace(help="Only this one: cuda, cuda:N, cpu or numpy.")] = None
+    threads: Annotated[int | None, THREADS] = None
 
 
 class Finding(NamedTuple):
@@ -84,11 +92,11 @@ def _examine(name: str, threads: int | None, first: bool) -> Finding:
     return Finding(["numpy: usable; it is slow, and defines the right answers"], True)
 
 
-def examine(device: str | None, threads: int | None) -> Iterator[Finding]:
-    """That device, or else every one."""
-    names = (
-        [device]
-        if device
-        else [*([f"cuda:{index}" for index in range(probe.gpu_count())] or ["cuda"]), "cpu", "numpy"]
-    )
-    return (_examine(name, threads, first=not number) for number, name in enumerate(names))
+def examine(request: DoctorRequest) -> Iterator[Finding]:
+    """Check the device that was asked for, or else every one."""
+    if request.device:
+        names = [request.device]
+    else:
+        gpus = [f"cuda:{index}" for index in range(probe.gpu_count())]
+        names = [*(gpus or ["cuda"]), "cpu", "numpy"]
+    return (_examine(name, request.threads, first=number == 0) for number, name in enumerate(names))

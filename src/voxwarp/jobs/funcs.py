@@ -1,25 +1,94 @@
 """funcs: maps of a chain's Jacobian functionals."""
 
-from collections.abc import Sequence
+from dataclasses import KW_ONLY
+from typing import Annotated
 
-from voxwarp.io.transforms.reader import ChainItem
-from voxwarp.jobs.cat import CatSettings, grid_for, read_chain
+from voxwarp.frozen import frozen, frozen_kw_only
+from voxwarp.io.images.names import DatasetFiles
+from voxwarp.io.inputs import ImageLike, PathLike
+from voxwarp.io.transforms.given import ChainLike
+from voxwarp.jobs.cat import Joining, plan_joining, read_chain
+from voxwarp.jobs.chains import joining_cost
+from voxwarp.jobs.options import FLAG, PATH, TEXT, Option
+from voxwarp.jobs.request import (
+    CHAIN_ARGUMENT,
+    CHAIN_GRID,
+    DATASET_NAMES,
+    FOUR_D,
+    OUTPUT_FLAGS,
+    TransformRequest,
+)
+from voxwarp.jobs.running import Job, Plan
 from voxwarp.jobs.session import Session
+from voxwarp.warps.functionals import STENCILS, JacobianMaps
 
 
-def funcs(
-    session: Session,
-    steps: Sequence[ChainItem],
-    output: str,
-    *,
-    functionals: Sequence[str],
-    stencil: str,
-    joining: CatSettings,
-    flat_faces: bool = False,
-) -> None:
-    """`joining` says how the chain becomes one warp. With no `functionals` it maps bulk."""
-    chain = read_chain(session, steps, joining, also="jacobian afni")
-    grid = grid_for(session, chain, joining)
-    files = session.writer.claim(output, grid)
-    maps = chain.as_warp(grid).jacobian_series(functionals or ["bulk"], stencil, flat_faces)
-    session.writer.write(files, maps)
+@frozen
+class FuncsRequest(TransformRequest):
+    chain: Annotated[ChainLike, CHAIN_ARGUMENT]
+    _: KW_ONLY
+    output: Annotated[PathLike, Option(PATH, f"The file to write. {DATASET_NAMES}", "NAME", OUTPUT_FLAGS)]
+    bulk: Annotated[bool, Option(FLAG, "The Jacobian determinant, less 1. The default.")] = False
+    shear: Annotated[bool, Option(FLAG, "Shear energy.")] = False
+    vorticity: Annotated[bool, Option(FLAG, "Vorticity energy.")] = False
+    all: Annotated[bool, Option(FLAG, "Bulk, shear and vorticity.")] = False
+    log_jacobian: Annotated[bool, Option(FLAG, "The determinant's logarithm.")] = False
+    jacobian: Annotated[
+        bool, Option(FLAG, "The determinant itself, det J.", flags=("--jacobian", "--det"))
+    ] = False
+    stencil: Annotated[
+        str,
+        Option(
+            TEXT,
+            "Where the derivatives are taken: afni (the default), half a voxel further along each axis, or "
+            "central, at the voxel's centre.",
+            "KIND",
+        ),
+    ] = "afni"
+    like: Annotated[ImageLike | None, CHAIN_GRID] = None
+    four_d: Annotated[bool, FOUR_D] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._choose("stencil", STENCILS, "stencil")
+
+
+@frozen_kw_only
+class FuncsPlan(Plan):
+    joining: Joining
+    functionals: list[str]
+    stencil: str
+    flat_faces: bool  # no derivative crosses a last face, as in AFNI
+    files: DatasetFiles
+
+
+def plan(request: FuncsRequest, session: Session) -> FuncsPlan:
+    as_afni, all_three = request.dialect == "afni", request.all
+    joining = plan_joining(
+        session, read_chain(request, session, request.chain), request.like, as_afni=as_afni
+    )
+    asked = {
+        "bulk": request.bulk or all_three,
+        "shear": request.shear or all_three,
+        "vorticity": request.vorticity or all_three,
+        "log_jacobian": request.log_jacobian,
+        "jacobian": request.jacobian,
+    }
+    cost = joining_cost(joining.chain, joining.grid)
+    cost.add("jacobian afni", joining.grid.voxels)
+    return FuncsPlan(
+        cost=cost,
+        joining=joining,
+        functionals=[name for name in asked if asked[name]] or ["bulk"],
+        stencil=request.stencil,
+        flat_faces=as_afni,
+        files=session.writer.claim(request.output, joining.grid),
+    )
+
+
+def run(plan: FuncsPlan, session: Session) -> None:
+    warp = plan.joining.as_warp(session)
+    session.write(plan.files, JacobianMaps(warp, plan.functionals, plan.stencil, plan.flat_faces))
+
+
+JOB = Job(plan, run)

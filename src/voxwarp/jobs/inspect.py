@@ -1,28 +1,76 @@
 """inspect: a chain in a few figures, and in a picture."""
 
-from collections.abc import Sequence
+from dataclasses import KW_ONLY
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from voxwarp.backends.protocol import FieldOutput, Points
+from voxwarp.backends.workload import Workload
 from voxwarp.device_arrays import to_host
+from voxwarp.frozen import frozen, frozen_kw_only
 from voxwarp.io import pictures
-from voxwarp.io.transforms.reader import ChainItem
-from voxwarp.jobs.cat import CatSettings, join, read_chain
-from voxwarp.jobs.session import Image, Session
+from voxwarp.io.inputs import ImageLike, PathLike
+from voxwarp.io.transforms.given import ChainLike
+from voxwarp.jobs.cat import Joining, plan_joining
+from voxwarp.jobs.chains import add_inverse, joining_cost
+from voxwarp.jobs.options import IMAGE, PATH, Option
+from voxwarp.jobs.request import CHAIN_ARGUMENT, CHAIN_GRID, TransformRequest
+from voxwarp.jobs.running import Job, Plan
+from voxwarp.jobs.session import Session
 from voxwarp.limits import MAX_MILLIMETRES
+from voxwarp.volume import Series
+from voxwarp.warps.chain import StepChain
 from voxwarp.warps.group import lengths
 from voxwarp.warps.warp import WarpField
 
 
+@frozen
+class InspectRequest(TransformRequest):
+    chain: Annotated[ChainLike, CHAIN_ARGUMENT]
+    _: KW_ONLY
+    plot: Annotated[
+        PathLike | None,
+        Option(PATH, "Draw the deformed grid and the log-Jacobian, as .png, .pdf, .svg or .jpg.", "PNG"),
+    ] = None
+    underlay: Annotated[
+        ImageLike | None, Option(IMAGE, "An image to draw them over.", "FILE", unused="it is only for `plot`")
+    ] = None
+    like: Annotated[ImageLike | None, CHAIN_GRID] = None
+
+
+@frozen_kw_only
+class InspectPlan(Plan):
+    chain: StepChain
+    joining: Joining | None  # None where only its matrices are shown
+    picture: tuple[Path, Any] | None  # with its figure
+    underlay: Series | None
+
+
+def plan(request: InspectRequest, session: Session) -> InspectPlan:
+    picture = underlay = joining = None
+    if request.plot:
+        picture = Path(request.plot), pictures.new_figure(Path(request.plot), 12, 4.6)
+        session.outputs.claim(picture[0])
+        if request.underlay is not None:
+            underlay = session.inputs.first_volume(request.underlay)
+    chain, cost = session.reader().chain(request.chain), Workload()
+    if chain.warps or request.like is not None or picture:
+        joining = plan_joining(session, chain, request.like)
+        cost = joining_cost(joining.chain, joining.grid)
+        add_inverse(cost, chain.joined_convention.kernel or "quintic", joining.grid.voxels)
+    return InspectPlan(cost=cost, chain=chain, joining=joining, picture=picture, underlay=underlay)
+
+
 def _figures(warp: WarpField) -> dict[str, Any]:
+    """Return a warp's grid, its range of displacements and Jacobians, its folds, and how well it inverts."""
     _, residual = warp.solve_inverse(Points.of(warp.grid), FieldOutput.total(), warp.kernel(None))
     grid, field = warp.grid, to_host(warp.field)
     bulk, folds = warp.backend.jacobian(warp.field, grid.to_voxel, ("bulk",), "afni")
     nx, ny, nz = (max(size - 1, 1) for size in grid.shape)  # the last faces have no cell to measure
-    determinant, length = to_host(bulk)[0, :nz, :ny, :nx] + 1, lengths(field)
+    determinant = to_host(bulk)[0, :nz, :ny, :nx] + 1
+    length = lengths(field)
     return {
         "grid": {
             "shape": list(grid.shape),
@@ -43,33 +91,24 @@ def _figures(warp: WarpField) -> dict[str, Any]:
     }
 
 
-def inspect(
-    session: Session,
-    steps: Sequence[ChainItem],
-    *,
-    master: Image | None,
-    plot: Path | None,
-    underlay: Image | None,
-) -> dict[str, Any]:
-    """Plain data for JSON. Lengths are mm, and x, y and z are DICOM's."""
-    background = None if underlay is None else session.first_volume(underlay)
-    if plot:
-        figure = pictures.new_figure(plot, 12, 4.6)
-        session.outputs.claim(plot)
-    settings = CatSettings(master=master)
-    chain = read_chain(session, steps, settings, also="invert_warp quintic")
-    identified = {step.name: step.identified for step in chain.steps if step.identified}
-    found = {
-        "name": chain.name,
+def run(plan: InspectPlan, session: Session) -> dict[str, Any]:
+    """Return the description as plain data for JSON. Lengths are mm, and x, y and z are DICOM's."""
+    identified = {step.name: step.identified for step in plan.chain.steps if step.identified}
+    found: dict[str, Any] = {
+        "name": plan.chain.name,
         "files": [{"name": name, "taken_for": how} for name, how in identified.items()],
     }
-    if not (chain.warps or master or plot):
-        return found | {"matrices": chain.all_matrices()[:, :3].tolist()}
-    warp = join(session, chain, settings)
-    if warp.has_gaps and not plot:
+    if not plan.joining:
+        return found | {"matrices": plan.chain.all_matrices()[:, :3].tolist()}
+    warp = plan.joining.as_warp(session)
+    if warp.has_gaps and not plan.picture:
         return found | {"unmapped_voxels": int((to_host(warp.field)[0] > MAX_MILLIMETRES).sum())}
     found |= _figures(warp)
-    if plot:
-        pictures.draw_warp(figure, warp, background)
-        session.outputs.write(plot, [pictures.encode(figure, plot)])
+    if plan.picture:
+        path, figure = plan.picture
+        pictures.draw_warp(figure, warp, plan.underlay)
+        session.outputs.write(path, [pictures.encode(figure, path)])
     return found
+
+
+JOB = Job(plan, run)

@@ -38,9 +38,7 @@ class Overlay:
         shown = shown.averaged(shown.size_for(SHOWN_VOXELS))
         nz, ny, nx = shown.values.shape
         grid = shown.whole.placed(shown.whole.affine @ shown.to_index, (nx, ny, nz))
-        results = {
-            title: pulled(self._session.backend, source, chain, shown) for title, chain in chains.items()
-        }
+        results = {title: pulled(chain.backend, source, chain, shown) for title, chain in chains.items()}
         pictures.draw_overlay(self._figure, grid, shown.values, results)
         self._session.outputs.write(self._path, [pictures.encode(self._figure, self._path)])
 

@@ -3,18 +3,49 @@
 import os
 import shlex
 from collections.abc import Iterator
+from dataclasses import KW_ONLY
 from pathlib import Path
+from typing import Annotated
 
 from voxwarp.errors import VoxwarpError
+from voxwarp.frozen import frozen
 from voxwarp.io.atomic import hidden, recovery
 from voxwarp.io.atomic.survey import Interruption
 from voxwarp.io.images.names import candidates
+from voxwarp.jobs.options import FLAG, PATH, Option
+from voxwarp.jobs.request import Request
 
 CHOICES = {
     "undo": "puts the originals back",
     "finish": "puts the new files in place",
     "keep": "accepts the files as they stand",
 }
+
+
+@frozen
+class RecoverRequest(Request):
+    path: Annotated[
+        str,
+        Option(
+            PATH,
+            "A file that a killed run was replacing, its marker, or its folder.",
+            "PATH",
+            is_argument=True,
+        ),
+    ]
+    _: KW_ONLY
+    undo: Annotated[bool, Option(FLAG, "Put the originals back.")] = False
+    finish: Annotated[bool, Option(FLAG, "Put the new files in place.")] = False
+    keep: Annotated[bool, Option(FLAG, "Accept the files as they stand.")] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.undo + self.finish + self.keep > 1:
+            raise VoxwarpError("give only one of `undo`, `finish` and `keep`")
+
+    @property
+    def choice(self) -> str | None:
+        return next((name for name in CHOICES if getattr(self, name)), None)
 
 
 def _targets(name: str) -> list[Path]:

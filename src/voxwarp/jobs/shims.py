@@ -4,13 +4,27 @@ import os
 import shlex
 import sys
 from collections.abc import Sequence
+from dataclasses import KW_ONLY
 from pathlib import Path
+from typing import Annotated
 
 from voxwarp.errors import VoxwarpError
+from voxwarp.frozen import frozen
 from voxwarp.io.atomic.outputs import Outputs
+from voxwarp.jobs.options import FLAG, PATH, Option
+from voxwarp.jobs.request import Request
 from voxwarp.messages import log
 
 SHIM_START = "#!/bin/sh\n# Written by voxwarp shims.\n"
+
+
+@frozen
+class ShimsRequest(Request):
+    folder: Annotated[
+        str, Option(PATH, "Where to write them; put it first on PATH.", "DIR", is_argument=True)
+    ]
+    _: KW_ONLY
+    ants: Annotated[bool, Option(FLAG, "Also write antsApplyTransforms.")] = False
 
 
 def is_shim(path: Path) -> bool:
@@ -21,6 +35,7 @@ def is_shim(path: Path) -> bool:
 
 
 def write_shims(folder: Path, names: Sequence[str], outputs: Outputs) -> None:
+    """Stage a shim for each program. Only an older shim is ever replaced."""
     outputs.make_folder(folder)
     for name in names:
         if os.path.exists(folder / name) and not is_shim(folder / name):

@@ -1,50 +1,80 @@
-"""What blur and fwhm share: opening a series with its mask, on a device that suits their size."""
+"""What blur and fwhm share: their options for a mask, opening it, and the cost of work within it."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from numpy.typing import NDArray
 
+from voxwarp.backends.protocol import Backend
 from voxwarp.backends.workload import Workload
-from voxwarp.frozen import frozen_kw_only
-from voxwarp.jobs.session import Image, Session
+from voxwarp.frozen import frozen
+from voxwarp.grid import Grid
+from voxwarp.io.inputs import Inputs, MaskLike
+from voxwarp.jobs.options import FLAG, IMAGE, TEXT, Option
 from voxwarp.smoothing.brain_extent import require_volume
 from voxwarp.smoothing.region import Region, mask_of, voxel_for_voxel
 from voxwarp.volume import Header, Series
 
 IN_MASK = 0.3  # about this fraction of a grid is brain
+HELD_VOLUMES = 40  # about so many are on a device at once
+
+INPUT = Option(IMAGE, "An image or a series.", "INPUT", is_argument=True)
+MASK = Option(IMAGE, "Work only where this is not zero.", "FILE")
+AUTOMASK = Option(FLAG, "Instead, make a brain mask from the input.")
+NEIGHBOURHOOD = Option(
+    TEXT,
+    "Where local smoothness is measured: SPHERE(r), RECT(a,b,c) or NULL. Sizes are mm, or voxels if they are "
+    "negative. Default: SPHERE(-4), or SPHERE(-6) within slices.",
+    "SHAPE",
+)
 
 
-@frozen_kw_only
-class Masking:
-    mask: Image | None = None
-    automask: bool = False
-    as_afni: bool = False  # a mask or blurmaster with the input's dimensions is used wherever it lies
+def open_companion(
+    inputs: Inputs, image: MaskLike, like: Header, as_afni: bool, *, whole: bool = False
+) -> Series:
+    """Open the first volume of an image that must share the input's voxels, or the `whole` of it.
 
-    def companion(self, series: Series, like: Header) -> Series:
-        return voxel_for_voxel(series, like) if self.as_afni else series
+    AFNI uses one of the input's dimensions wherever it lies.
+    """
+    grids: Sequence[Grid] = (like.grid,)
+    series = inputs.open(image, grids) if whole else inputs.first_volume(image, grids)
+    return voxel_for_voxel(series, like) if as_afni else series
 
 
-def open_mask(
-    session: Session, series: Series, masking: Masking, passes: dict[str, float]
-) -> tuple[NDArray[Any], str]:
-    """As `mask_of`. `passes` says how many volumes' worth of voxels each primitive will go over."""
-    header = series.header
-    require_volume(header, masking.as_afni)
+@frozen
+class MaskedSeries:
+    """An input with its mask, both open and unread."""
 
-    def estimate() -> Workload:
-        voxels = header.grid.voxels * (IN_MASK if masking.mask or masking.automask else 1)
-        workload = Workload(
-            moved_values=2 * voxels * header.count, held_values=3 * voxels * min(header.count, 40)
-        )
+    series: Series
+    mask: Series | None
+    automask: bool
+
+    @staticmethod
+    def open(
+        inputs: Inputs, image: Any, mask: MaskLike | None, automask: bool, as_afni: bool
+    ) -> "MaskedSeries":
+        series = inputs.open(image)
+        require_volume(series.header, as_afni)
+        opened = None if mask is None else open_companion(inputs, mask, series.header, as_afni)
+        return MaskedSeries(series, opened, automask)
+
+    @property
+    def is_masked(self) -> bool:
+        return bool(self.mask or self.automask)
+
+    def cost(self, passes: Mapping[str, float]) -> Workload:
+        """Return the work of some primitives, each of which goes over so many volumes within the mask."""
+        header = self.series.header
+        voxels = header.grid.voxels * (IN_MASK if self.is_masked else 1)
+        cost = Workload(2 * voxels * header.count, held_values=3 * voxels * min(header.count, HELD_VOLUMES))
         for primitive, volumes in passes.items():
-            workload.add(primitive, volumes * voxels)
-        return workload
+            cost.add(primitive, volumes * voxels)
+        return cost
 
-    mask = None if masking.mask is None else masking.companion(session.first_volume(masking.mask), header)
-    session.choose_device(estimate)
-    return mask_of(series, mask, masking.automask)
+    def mask_values(self) -> tuple[NDArray[Any], str]:
+        """Read the mask, or make the automask. Return its values (z, y, x) and its name."""
+        return mask_of(self.series, self.mask, self.automask)
 
-
-def open_region(session: Session, series: Series, masking: Masking, passes: dict[str, float]) -> Region:
-    mask, name = open_mask(session, series, masking, passes)
-    return Region(mask != 0, series.header, session.backend, name)
+    def region(self, backend: Backend) -> Region:
+        values, name = self.mask_values()
+        return Region(values != 0, self.series.header, backend, name)

@@ -1,7 +1,6 @@
 """Blurring to a smoothness by diffusion. The blurmaster sets each step, and the input follows."""
 
 import math
-from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -10,8 +9,10 @@ from numpy.typing import NDArray
 
 from voxwarp.backends.protocol import AxisRate
 from voxwarp.device_arrays import Array, to_host
+from voxwarp.grid import Grid
 from voxwarp.limits import require_memory
-from voxwarp.messages import log, progress, warn
+from voxwarp.messages import log, note, progress, warn
+from voxwarp.pipeline import stream
 from voxwarp.smoothing.acf import Autocorrelation
 from voxwarp.smoothing.blur_report import report
 from voxwarp.smoothing.blur_settings import BlurSettings
@@ -26,11 +27,11 @@ from voxwarp.smoothing.detrend import (
     unit_scale,
 )
 from voxwarp.smoothing.estimators import average, before_scaling, classic_widths, local_totals, local_widths
-from voxwarp.smoothing.neighbourhood import parse_neighbourhood, voxel_count
+from voxwarp.smoothing.neighbourhood import voxel_count
 from voxwarp.smoothing.region import Region, Table
-from voxwarp.smoothing.schedule import ALL_FROZEN, NEAR, REACHED, STALLED, overall
-from voxwarp.threads import map_in_parallel
-from voxwarp.volume import Series, Stream
+from voxwarp.smoothing.schedule import ALL_FROZEN, NEAR, REACHED, STALLED, Schedule, overall
+from voxwarp.volume import Header, Series, Stack, Stream
+from voxwarp.work import ArraySink, Cut, Slab, Work
 
 PENDING_BYTES = 96 << 20  # steps are saved up to this size before the input goes through them
 RECHECKS = 6  # at most, once the goal seems to be reached
@@ -40,15 +41,40 @@ NO_ESTIMATE = 1e-12  # voxels; the local width that stands for rough
 Watcher = Callable[[int, Table], None]  # a step's number; the first master volume, then local widths
 
 
+class _TableDiffusion(Work):
+    """Some steps of a blur, for the volumes of a table. To the streaming loop each is one row of voxels."""
+
+    cut = Cut.VOLUMES
+    shows_progress = False
+
+    def __init__(self, table: Table, region: Region, steps: list[Array]) -> None:
+        self._region, self._steps = region, steps
+        self.rows = table[:, None, None]
+        self.header = Header(region.like.name, Grid((region.count, 1, 1), np.eye(4)), len(table))
+        self.source = Stack(self.header, self.rows)
+        self.batch_limit = region.batch_size
+
+    def sample(self, prepared: tuple[int, Table], planes: range | None) -> Slab:
+        (first, rows), region = prepared, self._region
+        boxes = region.backend.to_device(region.boxes(rows[:, 0, 0]))
+        region.backend.diffuse(boxes, region.mask, self._steps)
+        return Slab(first, 0, region.table(boxes)[:, None, None])
+
+
 class Blur:
     """Prepares the data when made. Then `run` blurs it, and `result` gives it back."""
 
-    def __init__(self, series: Series, master: Series | None, region: Region, settings: BlurSettings) -> None:
-        self.settings = settings = settings.usable(series)
+    def __init__(
+        self,
+        series: Series,
+        master: Series | None,
+        region: Region,
+        settings: BlurSettings,
+        schedule: Schedule,
+    ) -> None:
+        self.settings, self.schedule = settings, schedule
         self._header, self._backend = series.header, region.backend
-        across = settings.across(series.header)
-        self._columns = parse_neighbourhood(settings.nbhd, series.header.grid.spacing, across)
-        self.schedule = settings.schedule(series.header, across)
+        self._columns = settings.neighbourhood
         self._region, self._table = region, region.read(series)
         self._prepare_master(master)
         self._prepare_input()
@@ -67,7 +93,7 @@ class Blur:
         if as_afni:
             warn_of_background(name, keep, "blur")
         elif keep.any():
-            log.info(f"{name}: {(~keep).sum()} voxels are zero or NaN, and are left out as background")
+            note(f"{name}: {(~keep).sum()} voxels are zero or NaN, and are left out as background")
             self._narrow(keep, "its zeros")
 
     def _drop_steady_voxels(self, varies: NDArray[np.bool_], name: str) -> NDArray[np.bool_]:
@@ -80,7 +106,10 @@ class Blur:
             message = f"{name}: {(~keep).sum()} voxels hardly vary in time; as in AFNI, they become 0"
             self._narrow(keep, "the voxels that do not vary in time")
             lost = np.asarray(table.any(axis=0))[~keep].any()
-            warn(f"{message}; voxwarp blur keeps them") if lost else log.info(message)
+            if lost:
+                warn(f"{message}; voxwarp blur keeps them")
+            else:
+                note(message)
         return keep
 
     def _noise_of(self, table: Table, name: str, wanted: int) -> MasterNoise:
@@ -182,23 +211,10 @@ class Blur:
         self._pending.clear()
 
     def _diffuse(self, table: Table) -> None:
-        region, backend = self._region, self._backend
-        # A CPU's threads each take their own volumes, and so share the packing and unpacking too.
-        threads = backend.threads if backend.on_host and len(table) >= backend.threads else 1
-        size = (
-            max(1, min(region.batch_size // 4, len(table) // threads)) if threads > 1 else region.batch_size
-        )
-
-        def take_through(first: int) -> None:
-            boxes = backend.to_device(region.boxes(table[first : first + size]))
-            backend.diffuse(boxes, region.mask, self._pending)
-            table[first : first + size] = region.table(boxes)
-
-        starts = range(0, len(table) if self._pending else 0, size)
-        deque(
-            map_in_parallel(take_through, starts, threads) if threads > 1 else map(take_through, starts),
-            maxlen=0,
-        )
+        """Send a table through the pending steps, in place."""
+        if self._pending:
+            work = _TableDiffusion(table, self._region, self._pending)
+            stream(work, ArraySink(work.rows), self._backend)
 
     def _next_step(self, wanted: Array | None, watch: Watcher | None) -> tuple[Array, Array, int]:
         """Its conductance, and the mask and count of voxels that still diffuse. Only `wanted` ones may.
@@ -274,8 +290,6 @@ class Blur:
 
     def run(self, watch: Watcher | None = None) -> None:
         schedule, name = self.schedule, self._header.name
-        if watch and self._columns is None:
-            warn("`save_steps` does nothing without a neighbourhood, as in AFNI")
         reason = self._round(watch)
         for left in reversed(range(RECHECKS if len(schedule.history) > 1 else 0)):
             if self._to_recheck is None:

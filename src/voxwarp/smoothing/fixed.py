@@ -14,8 +14,8 @@ from voxwarp.frozen import frozen_kw_only
 from voxwarp.messages import log
 from voxwarp.smoothing.blur_settings import MAX_STEPS
 from voxwarp.smoothing.region import aligned_batches, box_shape
-from voxwarp.threads import map_in_parallel, read_ahead
-from voxwarp.volume import Series, Stream
+from voxwarp.volume import Series
+from voxwarp.work import Cut, Slab, Work
 
 Voxels = NDArray[Any]  # (z, y, x)
 
@@ -33,11 +33,6 @@ class FixedSettings:
     preserve: bool = False  # the input's values where nothing is blurred, in place of zeros
     as_afni: bool = False  # lone voxels and small labels leave the mask, and int16 stays so
     floats: bool = False  # even then
-
-    def __post_init__(self) -> None:
-        if len(self.add) != 3 or not all(0 <= width < 1e6 for width in self.add):
-            given = ", ".join(f"{width:g}" for width in self.add)
-            raise VoxwarpError(f"the blur to add must be one FWHM in mm or three, none negative; not {given}")
 
 
 def _next(volume: Voxels, axis: int) -> Voxels:
@@ -59,7 +54,12 @@ def without_specks(labels: Voxels) -> Voxels:
     return np.where(touching & np.isin(labels, names[counts >= AFNIS_FEWEST]), labels, labels.dtype.type(0))
 
 
-class FixedBlur:
+class FixedBlur(Work):
+    """A series, diffused by the same steps in every volume."""
+
+    cut = Cut.VOLUMES
+    shows_progress = False  # reading does
+
     def __init__(
         self,
         series: Series,
@@ -70,6 +70,9 @@ class FixedBlur:
     ) -> None:
         """Voxels mix where their `labels` are equal and not 0. `widths` gives each its own FWHM in mm."""
         self._series, self._settings, self._backend = series, settings, backend
+        keeps_shorts = settings.as_afni and not settings.floats and series.header.stored_dtype == "int16"
+        self.header = replace(series.header, dtype="int16" if keeps_shorts else "float32", stored_dtype=None)
+        self.source = series
         spacing = series.header.grid.spacing.astype(np.float32)  # AFNI counts its steps in single precision
         self._crop = tuple(slice(index.min(), index.max() + 1) for index in np.nonzero(labels))
         labels = labels[self._crop]
@@ -87,6 +90,7 @@ class FixedBlur:
         links = [RATE / self.steps * pair * _joined(labels, axis) for axis, pair in enumerate(pairs)]
         self._conductance = backend.to_device(self._boxes(np.array(links, np.float32)))
         self._mask = backend.to_device(self._boxes(self._inside[None]))
+        log.debug(f"{series.header.name}: {self.steps} steps within {self._inside.sum()} voxels")
 
     def _core(self, boxes: Voxels) -> Voxels:
         return boxes[:, 1:-1, 1:-1, : self._inside.shape[2]]
@@ -96,26 +100,23 @@ class FixedBlur:
         np.copyto(self._core(boxes), volumes, where=self._inside)
         return boxes
 
-    def _blurred(self, batch: Voxels, dtype: str) -> Voxels:
+    def read(self, volumes: int) -> Iterator[Voxels]:
+        for batch in aligned_batches(self._series, self._series.header):
+            yield from (batch[first : first + volumes] for first in range(0, len(batch), volumes))
+
+    def sample(self, prepared: tuple[int, Voxels], planes: range | None) -> Slab:
+        first, batch = prepared
         boxes = self._backend.to_device(self._boxes(batch[:, *self._crop]))
         self._backend.diffuse(boxes, self._mask, [self._conductance] * self.steps)
         out = batch.copy() if self._settings.preserve else np.zeros(batch.shape, np.float32)
         np.copyto(out[:, *self._crop], self._core(to_host(boxes)), where=self._inside)
-        return out if dtype == "float32" else np.rint(out, out=out).astype(dtype)
+        return Slab(first, 0, out)
 
-    def result(self) -> Stream:
-        header, settings, backend = self._series.header, self._settings, self._backend
-        dtype = (
-            "int16"
-            if settings.as_afni and not settings.floats and header.stored_dtype == "int16"
-            else "float32"
-        )
-        log.debug(f"{header.name}: {self.steps} steps within {self._inside.sum()} voxels")
+    @property
+    def converts_on_host(self) -> bool:
+        return True
 
-        def volumes() -> Iterator[Voxels]:
-            batches = aligned_batches(self._series, header)
-            if backend.on_host and header.count > 1:
-                return map_in_parallel(lambda batch: self._blurred(batch, dtype), batches, backend.threads)
-            return (self._blurred(batch, dtype) for batch in read_ahead(batches))
-
-        return Stream(replace(header, dtype=dtype, stored_dtype=None), volumes())
+    def convert(self, slab: Slab) -> Slab:
+        if self.header.dtype == "float32":
+            return slab
+        return slab._replace(values=np.rint(slab.values).astype(self.header.dtype))

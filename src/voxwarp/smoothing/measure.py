@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.device_arrays import Array
-from voxwarp.errors import VoxwarpError, one_of
+from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen, frozen_kw_only
-from voxwarp.messages import log, warn
+from voxwarp.grid import Grid
+from voxwarp.messages import note, warn
 from voxwarp.smoothing import detrend as trends
 from voxwarp.smoothing.acf import Autocorrelation
 from voxwarp.smoothing.brain_extent import FEW_VOLUMES, foreground, warn_of_background
@@ -46,11 +47,6 @@ class MeasureSettings:
     as_afni: bool = False  # keep its numbers
     remarks: bool = True  # warn where those are wrong
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "estimator", one_of(ESTIMATORS, self.estimator, "estimator"))
-        if self.acf_radius is not None and not 0 <= self.acf_radius < np.inf:
-            raise VoxwarpError(f"the ACF radius must be a positive number of mm, not {self.acf_radius}")
-
 
 @frozen
 class Measurement:
@@ -65,6 +61,11 @@ class Measurement:
     local: Stack | None = None  # classic widths about each voxel, if they were asked for
 
 
+def least_acf_radius(grid: Grid) -> float:
+    """Return the smallest radius in mm that the ACF is fitted to, which is about four voxels."""
+    return 3.999 * float(np.cbrt(grid.spacing.prod()))
+
+
 class Noise:
     """A series cut down to the voxels and volumes that vary, with its means or trends removed."""
 
@@ -75,7 +76,7 @@ class Noise:
         if not filled.any():
             raise VoxwarpError(f"{name}: is all zero inside the mask")
         if not filled.all():
-            log.info(f"{name}: {(~filled).sum()} volumes are all zero, and are left out")
+            note(f"{name}: {(~filled).sum()} volumes are all zero, and are left out")
         self.header = replace(series.header.selected(np.flatnonzero(filled).tolist()), dtype="float32")
         self.table = table if filled.all() else table[filled]
         keep = self._voxels_with_noise()
@@ -106,7 +107,7 @@ class Noise:
             return np.ones_like(keep)
         if not keep.all():
             kind = "zero or NaN" if few else "constant in time"
-            log.info(f"{name}: {(~keep).sum()} voxels are {kind}, and are left out")
+            note(f"{name}: {(~keep).sum()} voxels are {kind}, and are left out")
         return keep
 
     def _warn_of_large_means(self) -> None:
@@ -168,7 +169,7 @@ class Noise:
                 warn(f"{name}: {count} volumes are too few for detrend, demed or unif, which are ignored")
             return 0
         if detrend is True and count < trends.VOLUMES_PER_ORDER:
-            log.info(f"{name}: with under {trends.VOLUMES_PER_ORDER} volumes, detrend acts as unif")
+            note(f"{name}: with under {trends.VOLUMES_PER_ORDER} volumes, detrend acts as unif")
         order = count // trends.VOLUMES_PER_ORDER if detrend is True else int(detrend)
         if order and not 3 < 2 * order + 3 < count:
             raise VoxwarpError(f"{name}: {count} volumes cannot be detrended to order {order}")
@@ -217,7 +218,7 @@ class Noise:
         per_volume = np.concatenate([self._widths(volumes) for volumes in self._batches()])
         axes = average(per_volume, geometric)
         combined = float(average(axes, geometric))
-        radius = max(radius or 2.999 * combined, 3.999 * float(np.cbrt(self.header.grid.spacing.prod())))
+        radius = max(radius or 2.999 * combined, least_acf_radius(self.header.grid))
         fit = Autocorrelation(region, radius).fit(self._batches())
         if fit is None:
             raise VoxwarpError(

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,10 +12,11 @@ from voxwarp.device_arrays import to_host
 from voxwarp.errors import VoxwarpError
 from voxwarp.grid import Grid
 from voxwarp.limits import MAX_MILLIMETRES, require_memory
-from voxwarp.messages import log
+from voxwarp.messages import DETAIL, detail, is_shown, log
 from voxwarp.volume import Header, Series
 from voxwarp.warps.chain import StepChain
 from voxwarp.warps.grammar import Operation
+from voxwarp.warps.group import lengths
 from voxwarp.warps.interpolation import Interpolation
 from voxwarp.warps.polynomial import polynomial_field
 from voxwarp.warps.resample import Resampler
@@ -23,12 +24,14 @@ from voxwarp.warps.root import square_root
 from voxwarp.warps.source_map import SourceMap, output_grid
 from voxwarp.warps.steps import MatrixStep, WarpStep
 from voxwarp.warps.warp import AFNI_CONVENTION, Convention, WarpField, warp_header
+from voxwarp.work import Work
 
 # How many warps an operator needs on the stack, and how many more it leaves there.
 STACK_EFFECTS = {
     "readnwarp": (0, 1),
     "identwarp": (0, 1),
-    **dict.fromkeys(("readpoly", "read4x4", "dup", "sqrtpair"), (1, 1)),
+    **dict.fromkeys(("readpoly", "read4x4"), (0, 1)),
+    **dict.fromkeys(("dup", "sqrtpair"), (1, 1)),
     **dict.fromkeys(("write", "apply", "invert", "sqrt", "invsqrt", "sqr", "scale"), (1, 0)),
     **dict.fromkeys(("compose", "sum"), (2, -1)),
     "pop": (1, -1),
@@ -46,7 +49,17 @@ class Files(Protocol):
     def warp(self, name: str) -> WarpField: ...
     def matrix(self, name: str) -> MatrixStep: ...
     def parameters(self, name: str) -> NDArray[np.float64]: ...
-    def write(self, name: str, series: Series) -> None: ...
+    def write(self, name: str, result: Series | Work) -> None: ...
+
+
+class Calculation(NamedTuple):
+    """An expression that has been checked."""
+
+    operations: Sequence[Operation]
+    grid: Grid  # of all its warps
+    convention: Convention
+    interp: str  # for the warps
+    interpolation: Interpolation  # for the images of &apply
 
 
 def check(operations: Sequence[Operation], files: Files) -> tuple[Grid, Convention]:
@@ -56,6 +69,11 @@ def check(operations: Sequence[Operation], files: Files) -> tuple[Grid, Conventi
     for operation in operations:
         needed, change = STACK_EFFECTS[operation.name]
         needed = int(max(operation.numbers)) + 1 if operation.name == "swap" else needed
+        if operation.name in ("read4x4", "readpoly") and not shared:
+            raise VoxwarpError(
+                f"{operation.word}: has no grid of its own, so one must come first; "
+                "start with &identwarp(IMAGE) or &readnwarp(WARP)"
+            )
         if depth < needed:
             raise VoxwarpError(f"{operation.word}: needs {needed} on the stack, which holds {depth}")
         depth += change
@@ -85,17 +103,9 @@ def check(operations: Sequence[Operation], files: Files) -> tuple[Grid, Conventi
     return shared
 
 
-def evaluate(
-    operations: Sequence[Operation],
-    files: Files,
-    backend: Backend,
-    *,
-    interp: str | None,
-    ainterp: str | None,
-) -> list[WarpField]:
-    """Check and run an expression. Returns the stack, with its top last."""
-    grid, convention = check(operations, files)
-    interp = interp or convention.kernel or "quintic"
+def evaluate(calculation: Calculation, files: Files, backend: Backend) -> list[WarpField]:
+    """Run an expression, and return the stack with its top last."""
+    operations, grid, convention, interp, interpolation = calculation
     stack: list[WarpField] = []
 
     def on_grid(field: object, name: str, history: str = "") -> WarpField:
@@ -120,7 +130,7 @@ def evaluate(
         source_map = SourceMap(
             chain, output_grid(chain, source.header, None), interp, volumes=source.header.count
         )
-        files.write(prefix, Resampler(source_map, source, Interpolation(ainterp or interp)).stream())
+        files.write(prefix, Resampler(source_map, source, interpolation))
 
     for operation in operations:
         log.debug(f"{operation.word}, with {len(stack)} on the stack")
@@ -138,7 +148,7 @@ def evaluate(
             case "write":
                 files.write(name, stack[-1].as_series())
             case "apply":
-                apply(files.series(name, Interpolation(ainterp or interp).keeps_labels), operation.files[1])
+                apply(files.series(name, interpolation.keeps_labels), operation.files[1])
             case "dup":
                 stack.append(stack[-1])
             case "pop":
@@ -161,4 +171,9 @@ def evaluate(
                 stack.insert(-1, stack[-1].invert(interp))
             case "scale" | "sum":
                 stack.append(weighted_sum(operation.numbers))
+        if stack and is_shown(DETAIL) and not stack[-1].has_gaps:
+            moves = lengths(to_host(stack[-1].field))
+            detail(
+                f"  on top is {stack[-1].name}: {moves.mean():.3g} mm on average, {moves.max():.3g} at most"
+            )
     return stack

@@ -1,23 +1,21 @@
 """Chains: warps and matrices in a row. A point goes through the first step first."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.backends.protocol import ITK_MARGIN, Backend, FieldOutput, Points, T
+from voxwarp.backends.protocol import ITK_MARGIN, Backend, FieldOutput, Points
 from voxwarp.device_arrays import Array
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix
 from voxwarp.limits import MAX_MILLIMETRES, MAX_POINTS, require_memory
 from voxwarp.messages import warn
-from voxwarp.threads import map_in_parallel
-from voxwarp.volume import Slab, Sliced, Stack, slab_planes
 from voxwarp.warps.steps import MatrixStep, Step, WarpStep
-from voxwarp.warps.warp import NOWHERE, Convention, WarpField, as_rows, listed, warp_header
+from voxwarp.warps.warp import NOWHERE, Convention, WarpField, as_rows, listed
 
 
 @frozen
@@ -41,9 +39,13 @@ class StepChain:
         return [step for step in self.steps if isinstance(step, MatrixStep) and len(step.matrices) > 1]
 
     @property
-    def works_in_slabs(self) -> bool:
-        """A GPU wants large launches, and gaps are looked for over the whole grid."""
-        return self.backend.on_host and not any(warp.has_gaps for warp in self.warps)
+    def has_gaps(self) -> bool:
+        """Whether some warp marks voxels as unmapped."""
+        return any(warp.has_gaps for warp in self.warps)
+
+    @property
+    def awaits_roots(self) -> bool:
+        return any(isinstance(step, WarpStep) and step.roots for step in self.steps)
 
     @property
     def inverts(self) -> bool:
@@ -56,6 +58,11 @@ class StepChain:
     def on(self, backend: Backend) -> "StepChain":
         steps = (replace(s, warp=s.warp.on(backend)) if isinstance(s, WarpStep) else s for s in self.steps)
         return self if backend is self.backend else StepChain(tuple(steps), backend)
+
+    def rooted(self) -> "StepChain":
+        """Return the chain with the square roots taken that its steps still await."""
+        steps = (step.rooted() if isinstance(step, WarpStep) else step for step in self.steps)
+        return replace(self, steps=tuple(steps))
 
     def at(self, volume: int) -> "StepChain":
         """The chain for one volume. Past the last matrix of a step, that one holds."""
@@ -124,13 +131,13 @@ class StepChain:
                 return step.grid
         raise VoxwarpError(f"{self.name}: holds only matrices, so it has no grid of its own; give `like`")
 
-    def _lone_warp(self, grid: Grid) -> WarpField | None:
+    def lone_warp(self, grid: Grid) -> WarpField | None:
         first = self.steps[0]
         lone = len(self.steps) == 1 and type(first) is WarpStep and not first.inverted and grid is first.grid
         return self.warps[0] if lone else None
 
     @property
-    def _joined_convention(self) -> Convention:
+    def joined_convention(self) -> Convention:
         convention = self.steps[0].convention
         if convention.kernel in (None, "linear"):
             return convention
@@ -138,48 +145,19 @@ class StepChain:
         return replace(convention, kernel="linear", margin=max(convention.margin, ITK_MARGIN))
 
     @property
-    def _history(self) -> str:
+    def history(self) -> str:
         return self.warps[0].history if self.warps else ""
 
     def as_warp(self, grid: Grid | None = None, interp: str | None = None) -> WarpField:
         """The whole chain as one warp, on `grid` or that of its first warp."""
         self.require_fixed()
-        if lone := self._lone_warp(grid := grid or self.grid()):
+        if lone := self.lone_warp(grid := grid or self.grid()):
             return lone
-        grid = self._joined_convention.view(grid)
+        grid = self.joined_convention.view(grid)
         require_memory(3 * grid.voxels, f"a warp of {grid}")
         field = self.displacement(Points.of(grid), grid.affine, interp)
-        warp = WarpField(grid, field, self.backend, self.name, self._joined_convention, self._history)
-        return warp.with_gaps() if any(part.has_gaps for part in self.warps) else warp
-
-    def _slabs(self, grid: Grid, interp: str | None, finish: Callable[[Slab], T]) -> Iterator[T]:
-        """Each inverse is reported on once, at the end."""
-        steps = tuple(
-            replace(step, residuals=[]) if isinstance(step, WarpStep) else step for step in self.steps
-        )
-        chain = replace(self, steps=steps)
-
-        def slab(planes: range) -> T:
-            field = chain.displacement(Points.of(grid).slab(planes), grid.affine, interp)
-            return finish(Slab(0, planes.start, field))
-
-        yield from map_in_parallel(slab, slab_planes(grid), self.backend.threads)
-        for step in steps:
-            if isinstance(step, WarpStep) and step.residuals:
-                step.interpolant(interp)[0].warn_of_inverse(sum(step.residuals[1:], step.residuals[0]))
-
-    def as_series(self, grid: Grid, interp: str | None) -> Stack | Sliced:
-        """`as_warp`, as the three volumes of its file."""
-        if self._lone_warp(grid) or not self.works_in_slabs:
-            return self.as_warp(grid, interp).as_series()
-        self.require_fixed()
-        placed = self._joined_convention.view(grid)
-        require_memory(3 * grid.voxels, f"a warp of {placed}")
-
-        return Sliced(
-            warp_header(self.name, placed, self._joined_convention, self._history),
-            lambda finish: self._slabs(placed, interp, finish),
-        )
+        warp = WarpField(grid, field, self.backend, self.name, self.joined_convention, self.history)
+        return warp.with_gaps() if self.has_gaps else warp
 
     def move(self, xyz: NDArray[np.float64], interp: str | None = None) -> NDArray[np.float64]:
         """Send DICOM points (point, 3) through the chain. One that meets an unmapped voxel becomes NaN."""
@@ -192,7 +170,7 @@ class StepChain:
             interp = "quintic"  # the kernel of the inverse, so that a round trip returns
         landed = as_rows(self.displacement(listed(xyz, self.backend), NOWHERE, interp))
         lost = ~(np.abs(landed) < MAX_MILLIMETRES).all(axis=1)
-        if lost.any() and any(warp.has_gaps for warp in self.warps):
+        if lost.any() and self.has_gaps:
             warn(f"{self.name}: {lost.sum()} points meet voxels that it marks as unmapped, and become NaN")
             landed[lost] = np.nan
         return landed

@@ -21,7 +21,7 @@ def _back_to_start(chain: StepChain, points: NDArray[np.float64]) -> NDArray[np.
     """From points (point, 3) on the grid of the chain's first warp, to where they enter the chain."""
     position, step = next((n, step) for n, step in enumerate(chain.steps) if isinstance(step, WarpStep))
     if step.inverted:
-        points = points + step.warp.held_at(points)
+        points = points + step.warp.held_at(points) / 2**step.roots
     return transformed(inverse(chain.split(position)[0].matrices()[0]), points)
 
 
@@ -64,6 +64,8 @@ def trace(chain: StepChain, points: NDArray[np.float64]) -> Trace:
             on_grid = landed = as_rows(warp.solve_inverse(row, output, step.interpolant(None)[1])[0])
         else:
             on_grid, landed = points, as_rows(warp.sample(row, output, "linear"))
+        if step.roots:  # to first order, each root halves the displacement
+            landed = points + (landed - points) / 2**step.roots
         outside = ~step.grid.holds(on_grid)
         if outside.any():
             moving = np.linalg.norm(warp.held_at(on_grid), axis=1) > STILL * step.grid.spacing.min()

@@ -90,6 +90,15 @@ def hertz_on(grid: Grid, level: FieldmapLevel, chain: StepChain, interp: str | N
     return to_host(backend.sample_image(coefficients, points, to_voxel[None], "bspline3", options))
 
 
+def runs_along_knots(level: FieldmapLevel, output: Grid, chain: StepChain) -> bool:
+    """Return whether `chain` is affine, and leaves the axes of `output` parallel to those of a spline."""
+    if chain.warps:
+        return False
+    output_axes = (chain.all_matrices()[0] @ output.affine)[:3, :3].T
+    knot_axes = level.grid.affine[:3, :3].T
+    return bool(np.linalg.norm(np.cross(output_axes, knot_axes), axis=1).max() <= PARALLEL)
+
+
 def confined(level: FieldmapLevel, reference: Grid, output: Grid, chain: StepChain) -> FieldmapLevel:
     """Return a level that has no field outside the fieldmap's own image, as fMRIPrep has it.
 
@@ -99,11 +108,8 @@ def confined(level: FieldmapLevel, reference: Grid, output: Grid, chain: StepCha
     """
     if not level.spline:
         return replace(level, edge="constant")
-    if not chain.warps:
-        output_axes = (chain.all_matrices()[0] @ output.affine)[:3, :3].T
-        knot_axes = level.grid.affine[:3, :3].T
-        if np.linalg.norm(np.cross(output_axes, knot_axes), axis=1).max() <= PARALLEL:
-            return level
+    if runs_along_knots(level, output, chain):
+        return level
     reference = reference.placed(reference.affine)  # this drops its header's other placements
     no_transform = MatrixStep("no transform", np.eye(4)[None], chain.steps[-1].convention)
     hertz = hertz_on(reference, level, StepChain((no_transform,), chain.backend), None)

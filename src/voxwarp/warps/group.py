@@ -11,7 +11,8 @@ from voxwarp.device_arrays import Array
 from voxwarp.errors import VoxwarpError
 from voxwarp.grid import SAME_PLACE, Grid
 from voxwarp.limits import require_memory
-from voxwarp.volume import Series, read_all
+from voxwarp.pipeline import gather
+from voxwarp.volume import Series
 from voxwarp.warps.chain import StepChain
 from voxwarp.warps.interpolation import Interpolation
 from voxwarp.warps.resample import Resampler
@@ -65,4 +66,4 @@ def adjusted(warp: WarpField, inverse_mean: WarpField) -> WarpField:
 def warped_source(source: Series, warp: WarpField, grid: Grid) -> NDArray[np.float32]:
     """(1, z, y, x) on `grid`, on the host."""
     source_map = SourceMap(StepChain((WarpStep(warp),), warp.backend), grid, None)
-    return read_all(Resampler(source_map, source, Interpolation("wsinc5")).stream())
+    return gather(Resampler(source_map, source, Interpolation("wsinc5")), warp.backend, on_host=True).array

@@ -1,12 +1,13 @@
 """The square root of a warp: Q with Q(Q(x)) = W(x)."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
 
 from voxwarp.backends.protocol import FieldOutput, Points, Residual
 from voxwarp.device_arrays import Array
-from voxwarp.messages import log, warn
+from voxwarp.messages import detail, log, warn
 from voxwarp.warps.warp import WarpField
 
 MISS = 0.2  # mm, on grids of 1 mm or coarser: a voxel whose residual is larger has not converged
@@ -24,21 +25,33 @@ def _first_guess(warp: WarpField, kernel: str) -> Array:
 
 
 def square_root(warp: WarpField, interp: str | None = None) -> WarpField:
-    """Steps of q += (w - q∘q) / 2. They can diverge on a fold, so the best is kept."""
+    """Return a warp's square root, by steps of q += (w - q∘q) / 2.
+
+    They can diverge on a fold, so the best root is kept. A warning counts the voxels where it is not one.
+    """
     warp.require_no_gaps("square root")
     kernel, scale = warp.kernel(interp), warp.tolerance_scale
     rough = "linear" if kernel == "linear" else "cubic"
+    iterations = itertools.count()
+    log.debug(f"{warp.name}: iterations of its square root")
 
     def refine(root: Array, kernel: str, spare: Array | None) -> tuple[Array, Residual]:
-        return warp.backend.refine_root(root, warp.field, warp.grid.to_voxel, kernel, MISS * scale, spare)
+        """Return a better root, and the residual of the one given. `spare` may be written over."""
+        to_voxel = warp.grid.to_voxel
+        better, residual = warp.backend.refine_root(root, warp.field, to_voxel, kernel, MISS * scale, spare)
+        log.debug(f"  iteration {next(iterations)}: residual {residual}")
+        detail(f"    {residual.misses} voxels are over {MISS * scale:.2g} mm off, by {kernel} interpolation")
+        return better, residual
 
     best, spare, before = _first_guess(warp, rough), None, np.inf
-    for _ in range(ROUGH_STEPS * (rough != kernel)):
-        spare, residual = refine(best, rough, spare)
-        if residual.rms > (1 - LEAST_GAIN) * before or residual.rms < EXACT * scale:
-            break
-        best, spare, before = spare, best, residual.rms
-    (trial, residual), spare = refine(best, kernel, spare), None
+    if rough != kernel:
+        for _ in range(ROUGH_STEPS):
+            spare, residual = refine(best, rough, spare)
+            if residual.rms > (1 - LEAST_GAIN) * before or residual.rms < EXACT * scale:
+                break
+            best, spare, before = spare, best, residual.rms
+    trial, residual = refine(best, kernel, spare)
+    spare = None
     for _ in range(MAX_STEPS):
         if residual.rms < EXACT * scale and not residual.misses:
             break

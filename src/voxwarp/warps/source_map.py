@@ -13,7 +13,7 @@ from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix, Shape
 from voxwarp.limits import require_memory
-from voxwarp.messages import log, warn
+from voxwarp.messages import note, warn
 from voxwarp.volume import Header, Stack
 from voxwarp.warps.chain import StepChain
 from voxwarp.warps.coverage import trace
@@ -91,11 +91,11 @@ class SourceMap:
             chain.steps.index(chain.varying[0]) if chain.varying else len(chain.steps)
         )
         self._per_volume, self._trailing = varying.split_trailing_matrices()
-        self.works_in_slabs = varying.works_in_slabs and not (
-            varying.inverts or (modulate and self._per_volume.steps)
+        self.works_in_slabs = not (
+            varying.has_gaps or varying.inverts or (modulate and self._per_volume.steps)
         )
         self._points, self._ahead = Points.of(self.fine_grid), fixed
-        if volumes > 1 or modulate or fixed.inverts or not fixed.works_in_slabs:
+        if volumes > 1 or modulate or fixed.inverts or fixed.has_gaps:
             self._points, self._ahead = (
                 landing_points(fixed, self._points, interp),
                 StepChain((), self.backend),
@@ -202,9 +202,10 @@ def _report_obliquity(chain: StepChain, source: Header, output: Grid, snapping_e
             f"{notes}; this chain mixes AFNI's transforms with another tool's, and is right only if the "
             "image between them is not oblique"
         )
+    elif notes and snapping_expected and oblique[0][0].convention.true_coordinates:
+        warn(f"{notes}; `coordinates` overrides this")
     elif notes:
-        surprising = snapping_expected and oblique[0][0].convention.true_coordinates
-        (warn if surprising else log.info)(f"{notes} (`coordinates` overrides this)")
+        note(f"{notes}; `coordinates` overrides this")
 
 
 def output_grid(

@@ -45,6 +45,7 @@ class WarpStep:
     inverted: bool = False
     identified: str = ""
     residuals: list[Residual] | None = None  # gathers those of an inverse that is solved in parts
+    roots: int = 0  # square roots of `warp` that are yet to be taken, since a plan does no heavy work
 
     @property
     def name(self) -> str:
@@ -63,7 +64,15 @@ class WarpStep:
         return replace(self, inverted=not self.inverted)
 
     def sqrt(self) -> "WarpStep":
-        return replace(self, warp=square_root(self.warp))
+        """Return the step's square root, which `rooted` then computes."""
+        self.warp.require_no_gaps("square root")
+        return replace(self, roots=self.roots + 1)
+
+    def rooted(self) -> "WarpStep":
+        """Return the step with its awaited square roots taken."""
+        if not self.roots:
+            return self
+        return replace(self, warp=square_root(self.warp), roots=self.roots - 1).rooted()
 
     @cached_property
     def _as_spline(self) -> WarpField:
@@ -91,6 +100,7 @@ class WarpStep:
 
     def displace(self, points: Points, output: FieldOutput, interp: str | None) -> Array:
         """The step's displacement at each point, (3, z, y, x), written as `output` says."""
+        assert not self.roots
         if interp == "bspline3" and not self.inverted and points.lie_on_voxels(self.warp.grid.to_voxel):
             interp = None  # a spline passes through the voxels, so it need not be made
         warp, kernel = self.interpolant(interp)
@@ -111,8 +121,11 @@ class SplineStep(WarpStep):
     def grid(self) -> Grid:
         return self.domain or self.warp.grid
 
+    def kernel_for(self, interp: str | None) -> str:
+        return self.warp.kernel(None)
+
     def interpolant(self, interp: str | None) -> tuple[WarpField, str]:
-        return self.warp, self.warp.kernel(None)
+        return self.warp, self.kernel_for(interp)
 
     def sqrt(self) -> WarpStep:
         raise VoxwarpError(f"{self.name}: is a spline; make it a field with voxwarp cat before SQRT()")

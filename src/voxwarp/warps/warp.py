@@ -1,22 +1,20 @@
 """A warp, and the algebra of warps on one grid."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+import logging
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.backends.protocol import (
     ENDLESS,
-    FUNCTIONALS,
+    INVERSE_STEPS,
     ITK_MARGIN,
     Backend,
     FieldOutput,
     Points,
     Residual,
-    T,
 )
 from voxwarp.backends.weights import SPLINE_ORDERS, TAPS
 from voxwarp.device_arrays import Array, to_host
@@ -24,23 +22,23 @@ from voxwarp.errors import VoxwarpError, one_of
 from voxwarp.frozen import cached_property, frozen
 from voxwarp.grid import Grid, Matrix, inverse, is_invertible
 from voxwarp.limits import MAX_MILLIMETRES
-from voxwarp.messages import log, warn
-from voxwarp.threads import map_in_parallel
-from voxwarp.volume import Header, Series, Slab, Sliced, Stack, Stream, read_all, slab_planes
+from voxwarp.messages import detail, is_shown, log, warn
+from voxwarp.volume import WARP_LABELS, Header, Stack
 
 WARP_KERNELS = ("NN", "linear", "cubic", "quintic", "wsinc5")
-LABELS = ("x_delta", "y_delta", "z_delta")
+CHAIN_KERNELS = (*WARP_KERNELS, "bspline3")  # the last serves ITK's warps, and leaves others to their default
 VECTOR_INTENT = 1007  # how ITK marks a displacement field
 # For a voxel that maps nowhere. Any part of it carries a point out of every image, yet it cannot overflow.
 UNMAPPED = 1e18
 
 INVERSE_TOLERANCE = 1e-4  # mm, on grids of 1 mm or coarser; it shrinks with finer ones
+SHOWN_SIDE = 24  # points along each axis, at which an inverse's iterations are shown
 TURNED_MINOR = 0.85  # the cosine of about 30 degrees
 
 
-def warp_kernel_named(interp: str | None) -> str | None:
-    """For a chain. A cubic B-spline serves ITK's warps, and leaves the others to their default."""
-    return interp and one_of((*WARP_KERNELS, "bspline3"), interp, "interpolation for warps")
+def composing_kernel(interp: str) -> str:
+    """Return the backend's name for the kernel that composes warps, when that one is asked for."""
+    return {"NN": "linear", "wsinc5": "wsinc5-warp"}.get(interp, interp)
 
 
 @dataclass(frozen=True)
@@ -92,12 +90,10 @@ class WarpField:
 
     def kernel(self, requested: str | None, default: str = "quintic") -> str:
         """The backend's name for the interpolation that composes this warp with others."""
-        kernel = (
-            one_of(WARP_KERNELS, requested, "interpolation for warps")
-            if requested
-            else self.convention.kernel or default
-        )
-        return "linear" if self.has_gaps else {"NN": "linear", "wsinc5": "wsinc5-warp"}.get(kernel, kernel)
+        kernel = self.convention.kernel or default
+        if requested:
+            kernel = one_of(WARP_KERNELS, requested, "interpolation for warps")
+        return "linear" if self.has_gaps else composing_kernel(kernel)
 
     @property
     def tolerance_scale(self) -> float:
@@ -176,8 +172,13 @@ class WarpField:
         )
         return affine, replace(self, field=rest)
 
-    def solve_inverse(self, points: Points, output: FieldOutput, kernel: str) -> tuple[Array, Residual]:
-        """From each point to the place that this warp sends there, written as `output` says."""
+    def solve_inverse(
+        self, points: Points, output: FieldOutput, kernel: str, steps: int = INVERSE_STEPS
+    ) -> tuple[Array, Residual]:
+        """Return the displacement from each point to the place that this warp sends there, and its residual.
+
+        The displacement (3, z, y, x) is written as `output` says. Each point takes up to so many `steps`.
+        """
         self.require_no_gaps("inverse")
         warp, tolerance = self, INVERSE_TOLERANCE * self.tolerance_scale
         if self._turn:
@@ -190,17 +191,38 @@ class WarpField:
                 output.of_voxel + turning_back @ points.of_voxel,
             )
             points = points.through(back)
-        return self.backend.invert_warp(warp.field, warp.grid.to_voxel, points, kernel, output, tolerance)
+        return self.backend.invert_warp(
+            warp.field, warp.grid.to_voxel, points, kernel, output, tolerance, steps
+        )
+
+    def show_iterations(self, kernel: str) -> None:
+        """Log the inverse's residual after each iteration, if anyone will see that.
+
+        Each voxel is solved by itself within one pass of a kernel, which reports only its last residual. So
+        a sample of the voxels is solved again, with one more iteration allowed each time.
+        """
+        if not is_shown(logging.DEBUG):
+            return
+        centres = self.grid.thinned(SHOWN_SIDE).centres()
+        points, before = listed(centres, self.backend), None
+        log.debug(f"{self.name}: iterations of its inverse, at {len(centres)} points spread over its grid")
+        for steps in range(INVERSE_STEPS + 1):
+            _, residual = self.solve_inverse(points, FieldOutput.total(), kernel, steps)
+            if residual == before and not residual.misses:
+                break
+            log.debug(f"  iteration {steps}: residual {residual}")
+            detail(f"    {residual.misses} of the points have yet to converge")
+            before = residual
 
     def inverse_problems(self, residual: Residual) -> str:
-        """What is wrong with an inverse, or nothing."""
+        """Return what is wrong with an inverse that ended with this residual, or "" if nothing is."""
         log.debug(f"{self.name}: residual of the inverse {residual}")
-        missed = [f"the inverse did not converge at {residual.misses} voxels ({residual})"] * bool(
-            residual.misses
-        )
-        return "; ".join(
-            missed + [f"{self.folds} voxels fold, and there no inverse is unique"] * bool(self.folds)
-        )
+        problems = []
+        if residual.misses:
+            problems.append(f"the inverse did not converge at {residual.misses} voxels ({residual})")
+        if self.folds:
+            problems.append(f"{self.folds} voxels fold, and there no inverse is unique")
+        return "; ".join(problems)
 
     def warn_of_inverse(self, residual: Residual) -> None:
         if problems := self.inverse_problems(residual):
@@ -214,52 +236,9 @@ class WarpField:
 
     def invert(self, interp: str | None = None) -> "WarpField":
         """The warp J with self(J(x)) = x, on the same grid."""
+        self.show_iterations(self.kernel(interp))
         field = self.sample_inverse(Points.of(self.grid), FieldOutput.total(), self.kernel(interp))
         return replace(self, field=field, name=f"the inverse of {self.name}")
-
-    def jacobian(self, functionals: Sequence[str] = ("bulk",), stencil: str = "afni") -> Stack:
-        """Maps of bulk, shear, vorticity, log_jacobian or jacobian, in that order.
-
-        `stencil` may be central.
-        """
-        maps = self.jacobian_series(functionals, stencil)
-        return Stack(maps.header, read_all(maps))
-
-    def jacobian_series(self, functionals: Sequence[str], stencil: str, flat_faces: bool = False) -> Series:
-        """The same, computed as it is read.
-
-        With `flat_faces` no derivative crosses a last face, as in AFNI.
-        """
-        self.require_no_gaps("Jacobian")
-        asked = {one_of(FUNCTIONALS[:-1], name, "functional") for name in functionals}
-        if not asked:
-            raise VoxwarpError(f"`functionals` must name at least one of {', '.join(FUNCTIONALS[:-1])}")
-        names = tuple(name for name in FUNCTIONALS if name in asked)
-        stencil = one_of(("afni", "central"), stencil, "stencil")
-        stencil = "inward" if stencil == "afni" and not flat_faces else stencil
-        maps_in = partial(self.backend.jacobian, self.field, self.grid.to_voxel, names, stencil)
-
-        def report(folds: int) -> None:
-            (warn if folds else log.info)(f"{self.name}: {folds} of {self.grid.voxels} voxels fold")
-
-        def whole() -> Iterator[Array]:
-            maps, folds = maps_in(None)
-            report(folds)
-            yield maps
-
-        def slabs(finish: Callable[[Slab], T]) -> Iterator[T]:
-            def slab(planes: range) -> tuple[T, int]:
-                maps, folds = maps_in(planes)
-                return finish(Slab(0, planes.start, maps)), folds
-
-            total = 0
-            for result, folds in map_in_parallel(slab, slab_planes(self.grid), self.backend.threads):
-                total += folds
-                yield result
-            report(total)
-
-        header = Header(self.name, self.grid, len(names), labels=names, history=self.history)
-        return Sliced(header, slabs) if self.backend.on_host else Stream(header, whole())
 
     @cached_property
     def folds(self) -> int:
@@ -280,7 +259,7 @@ class WarpField:
 
 def warp_header(name: str, grid: Grid, convention: Convention, history: str = "") -> Header:
     intent = VECTOR_INTENT if convention.true_coordinates else 0
-    return Header(name, grid, 3, labels=LABELS, history=history, intent=intent)
+    return Header(name, grid, 3, labels=WARP_LABELS, history=history, intent=intent)
 
 
 NOWHERE = np.diag([0.0, 0.0, 0.0, 1.0])  # puts every voxel at the origin

@@ -10,11 +10,12 @@ from voxwarp.backends import kernels
 from voxwarp.backends.compiled import CompiledBackend, add_partial_sums, shape_of
 from voxwarp.backends.cuda import source
 from voxwarp.backends.cuda.probe import compute_capability
-from voxwarp.backends.cuda.stream import Lane, free_bytes, stream_series
+from voxwarp.backends.cuda.stream import Lane, batch_volumes, free_bytes, sample_through_lanes
 from voxwarp.backends.params import CONVERTERS
-from voxwarp.backends.protocol import Rounding, Stages, T
+from voxwarp.backends.protocol import Rounding, T
 from voxwarp.device_arrays import Array, gpu_of, on_gpu, to_host
-from voxwarp.volume import SHORT_INTEGERS, Series, Slab, each_slab
+from voxwarp.volume import SHORT_INTEGERS
+from voxwarp.work import Pieces, Slab, Work
 
 BLOCK = (32, 4)  # a warp of threads along x; the four rows share most of their taps
 SUMS_PER_GROUP = 1024
@@ -79,11 +80,17 @@ class CudaBackend(CompiledBackend):
     def batch_bytes(self) -> int:
         return min(LARGEST_BATCH_BYTES, free_bytes(self.xp) // 4)
 
-    def stream(
-        self, series: Series, stages: Stages, finish: Callable[[Slab], T], on_device: bool = False
-    ) -> Iterator[T]:
-        slabs = stream_series(self, self._idle_lanes, series, stages, download=not on_device)
-        return map(finish, slabs) if on_device else each_slab(slabs, finish, self.threads)
+    def pieces(self, work: Work) -> Pieces:
+        """Return whole batches, since a GPU wants large launches."""
+        self.xp.cuda.get_current_stream().synchronize()  # another thread reads the source, which may be here
+        return Pieces(work.batch_limit or batch_volumes(self.xp, work))
+
+    def sample_batches(
+        self, work: Work, batches: Iterator[tuple[int, Array]], volumes: int, download: bool
+    ) -> Iterator[Slab]:
+        if work.source is None:  # there is only one batch, so no copy could overlap the work
+            return (work.sample(work.prepare(first, batch, self.to_device), None) for first, batch in batches)
+        return sample_through_lanes(self, self._idle_lanes, work, batches, volumes, download)
 
     def _convert(self, kernel: kernels.Kernel, *arrays: Array, dtype: Any, **members: Any) -> Array:
         """Returns what each thread noted, shaped (volume, thread, 1 or 2), on the device."""

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from voxwarp.backends.cuda import source
-from voxwarp.backends.cuda.probe import import_cupy
+from voxwarp.device_arrays import import_cupy
 from voxwarp.threads import map_ahead, thread_count
 
 ARCHITECTURES = (70, 75, 80, 86, 89, 90, 100, 120)  # compute capabilities: 86 stands for 8.6, or sm_86

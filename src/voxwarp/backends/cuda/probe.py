@@ -5,8 +5,7 @@ import importlib.util
 import os
 from typing import Any
 
-from voxwarp.cache import cache_folder
-from voxwarp.device_arrays import on_gpu
+from voxwarp.device_arrays import import_cupy, on_gpu
 from voxwarp.errors import VoxwarpError
 
 
@@ -37,18 +36,6 @@ def gpu_count() -> int:
         return 0
     driver, count = ctypes.CDLL("libcuda.so.1"), ctypes.c_int(0)
     return 0 if driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count)) else count.value
-
-
-def import_cupy() -> Any:
-    # CuPy makes its cache folder while it is imported, and fails if the home is read-only.
-    if "CUPY_CACHE_DIR" not in os.environ:
-        folder = cache_folder()
-        os.environ["CUPY_CACHE_DIR"] = str(folder / "kernels" if folder else "/")
-        if not folder:
-            os.environ["CUPY_CACHE_IN_MEMORY"] = "1"
-    import cupy
-
-    return cupy
 
 
 def _first_line(error: Exception) -> str:

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.backends.protocol import Backend, Stages
-from voxwarp.device_arrays import Array
+from voxwarp.backends.protocol import Backend
+from voxwarp.device_arrays import Array, gpu_of
 from voxwarp.messages import log
-from voxwarp.threads import read_ahead, run_in_pieces
-from voxwarp.volume import Series, Slab, numbered
+from voxwarp.threads import run_in_pieces
+from voxwarp.work import Slab, Work
 
 BUFFER_BYTES = 32 << 20  # pinning is slow and pinned memory is scarce; small batches also start sooner
 FREE_MEMORY_FRACTION = 1 / 8  # two batches in flight, each with its temporaries
@@ -72,10 +72,12 @@ class Lane:
         self._cupy.cuda.get_current_stream().wait_event(self.stream.record())
         return self._uploaded
 
-    def start(self, first: int, batch: Array, stages: Stages, download: bool) -> None:
-        self._slab = stages.sample(stages.prepare(first, batch, self._upload), None)
+    def start(self, work: Work, first: int, batch: Array, download: bool) -> None:
+        """Queue a batch's upload, its kernels and, with `download`, the copy of its result to the host."""
+        self._slab = work.sample(work.prepare(first, batch, self._upload), None)
         self.stream.wait_event(self._cupy.cuda.get_current_stream().record())
-        self._arriving = self._pinned("down", self._slab.values) if download else None
+        if download and gpu_of(self._slab.values) is not None:
+            self._arriving = self._pinned("down", self._slab.values)
         if self._arriving is not None:
             self._slab.values.get(stream=self.stream, out=self._arriving, blocking=False)
 
@@ -102,41 +104,52 @@ def _take_lane(backend: Backend, idle: list[Lane]) -> Lane:
         return Lane(backend)
 
 
-def _through_lanes(
-    backend: Backend, lanes: deque[Lane], series: Series, stages: Stages, download: bool
-) -> Iterator[Slab]:
-    cupy, voxels_in, voxels_out = backend.xp, series.header.grid.voxels, stages.grid.voxels * stages.samples
+def batch_volumes(cupy: Any, work: Work) -> int:
+    """Return how many volumes of the source fit in a lane's buffers, and in the GPU's free memory."""
+    if work.source is None:
+        return 1
+    voxels_in = work.source.header.grid.voxels
+    voxels_out = work.header.grid.voxels * work.samples_per_voxel
     fitting = int(free_bytes(cupy) * FREE_MEMORY_FRACTION) // (4 * (voxels_in + voxels_out))
-    size, had_room = max(1, min(fitting, BUFFER_BYTES // (4 * max(voxels_in, voxels_out)))), True
-    for first, batch in numbered(read_ahead(series.batches(size))):
-        while len(batch):
-            count = min(size, len(batch))
-            try:
-                lanes[0].start(first, batch[:count], stages, download)
-            except MemoryError:  # CuPy's OutOfMemoryError is one
-                if count == 1 and not had_room:
-                    raise
-                size, had_room = max(1, count // 2), False
-            else:
-                batch, first, had_room = batch[count:], first + count, True
-                lanes.rotate()
-                yield from lanes[0].finish()
-                continue
-            lanes[0].abandon()
-            yield from lanes[1].finish()
-            cupy.get_default_memory_pool().free_all_blocks()
-    yield from lanes[1].finish()
+    return max(1, min(fitting, BUFFER_BYTES // (4 * max(voxels_in, voxels_out))))
 
 
-def stream_series(
-    backend: Backend, idle: list[Lane], series: Series, stages: Stages, download: bool
+def sample_through_lanes(
+    backend: Backend,
+    idle: list[Lane],
+    work: Work,
+    batches: Iterator[tuple[int, Array]],
+    volumes: int,
+    download: bool,
 ) -> Iterator[Slab]:
-    """Two lanes are borrowed from `idle`. A slab that could not be pinned is still on the device."""
-    backend.xp.cuda.get_current_stream().synchronize()  # another thread reads the series, which may be there
-    lanes = [_take_lane(backend, idle) for _ in range(2)]
+    """Yield each batch's result, from two lanes that take turns. They are borrowed from `idle`.
+
+    When the GPU runs out of memory, the batches are halved. A slab that could not be pinned is still on the
+    device.
+    """
+    borrowed = [_take_lane(backend, idle) for _ in range(2)]
+    lanes, had_room = deque(borrowed), True
     try:
-        yield from _through_lanes(backend, deque(lanes), series, stages, download)
+        for first, batch in batches:
+            while len(batch):
+                count = min(volumes, len(batch))
+                try:
+                    lanes[0].start(work, first, batch[:count], download)
+                except MemoryError:  # CuPy's OutOfMemoryError is one
+                    if count == 1 and not had_room:
+                        raise
+                    volumes, had_room = max(1, count // 2), False
+                else:
+                    batch, first, had_room = batch[count:], first + count, True
+                    lanes.rotate()
+                    yield from lanes[0].finish()
+                    continue
+                # Outside the handler, whose traceback would keep the failed batch's arrays.
+                lanes[0].abandon()
+                yield from lanes[1].finish()
+                backend.xp.get_default_memory_pool().free_all_blocks()
+        yield from lanes[1].finish()
     finally:
-        for lane in reversed(lanes):
+        for lane in reversed(borrowed):
             lane.abandon()
             idle.append(lane)

@@ -6,13 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.backends.protocol import ENDLESS, FieldOutput, Points, Residual
+from voxwarp.backends.protocol import ENDLESS, INVERSE_STEPS, FieldOutput, Points, Residual
 from voxwarp.backends.reference.sampling import Floats, Interpolator, chunks, is_inside
 from voxwarp.device_arrays import Array
 from voxwarp.grid import Matrix
 
 # As in kernels/common.
-MAX_ROUNDS = 48  # of Newton's method, at one point
 MISS_FACTOR = 10  # a residual over this many times the tolerance counts as a miss
 SMALLEST_VOLUME = 1e-6  # stands for the determinant where a warp folds
 _SINGULAR = 1e-4  # a Jacobian with no larger a determinant is not inverted
@@ -63,7 +62,9 @@ def sample_warp(
     return out
 
 
-def _solve(warp: Interpolator, to_voxel: Matrix, target: Floats, tolerance: float) -> tuple[Floats, Floats]:
+def _solve(
+    warp: Interpolator, to_voxel: Matrix, target: Floats, tolerance: float, steps: int
+) -> tuple[Floats, Floats]:
     """Solve move + warp(target + move) = 0 at each target, by damped Newton steps.
 
     Targets are indices of the warp's grid. Return the moves (point, 3) and their errors' sizes, both in mm.
@@ -75,7 +76,7 @@ def _solve(warp: Interpolator, to_voxel: Matrix, target: Floats, tolerance: floa
     move = np.zeros_like(target)
     damping = np.ones(len(target))
     error = error_of(move, np.arange(len(target)))
-    for _ in range(MAX_ROUNDS):
+    for _ in range(steps):
         size = np.linalg.norm(error, axis=1)
         todo = np.flatnonzero(size > tolerance)
         if not todo.size:
@@ -96,14 +97,20 @@ def _solve(warp: Interpolator, to_voxel: Matrix, target: Floats, tolerance: floa
 
 
 def invert_warp(
-    field: Array, to_voxel: Matrix, points: Points, kernel: str, output: FieldOutput, tolerance: float
+    field: Array,
+    to_voxel: Matrix,
+    points: Points,
+    kernel: str,
+    output: FieldOutput,
+    tolerance: float,
+    steps: int = INVERSE_STEPS,
 ) -> tuple[Array, Residual]:
     """Return the displacement from each point to the place that the warp sends there, and the residual."""
     out = np.empty((3, *points.shape[::-1]), np.float32)
     sizes = np.empty(math.prod(points.shape))
     warp = Interpolator(field, kernel)
     for part, voxel, offset, index in chunks(points, to_voxel):
-        move, sizes[part] = _solve(warp, to_voxel, index, tolerance)
+        move, sizes[part] = _solve(warp, to_voxel, index, tolerance, steps)
         out.reshape(3, -1)[:, part] = _written(output, move, offset, voxel)
     return out, _residual(sizes, MISS_FACTOR * tolerance)
 

@@ -1,1 +1,1 @@
-"""The native commands. Each declares its options, calls its job, and prints the result."""
+"""The native commands. Each fills in its request, runs its job, and prints the result."""

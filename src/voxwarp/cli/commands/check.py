@@ -3,12 +3,13 @@
 import json
 import shlex
 from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Annotated
 
-from voxwarp.cli.options import AsJson, Inverse, WarpOption, argument, computing, master_option, option
-from voxwarp.jobs import check as checking
-from voxwarp.jobs.session import Session
+import typer
+
+from voxwarp.cli import console
+from voxwarp.cli.declaring import AsJson, command_for
+from voxwarp.cli.invocation import Invocation
+from voxwarp.jobs.check import JOB, CheckRequest, Verdict
 
 DOES_NOT_STAND = 3  # the exit status
 
@@ -17,10 +18,10 @@ def _as_options(steps: Sequence[str]) -> str:
     return " ".join(f"-w {shlex.quote(step)}" for step in steps)
 
 
-def _report(found: checking.Verdict, inverse: bool) -> Iterator[str]:
+def _report(found: Verdict, inverse: bool) -> Iterator[str]:
     yield found["summary"]
     if found["better"]:
-        yield f"Use{', without --inverse' * inverse}: {_as_options(found['better'])}"
+        yield f"{'Use, without --inverse' if inverse else 'Use'}: {_as_options(found['better'])}"
     if found["tried"]:
         other = f", and {found['better_score']:.2f} for that" if found["better"] else ""
         yield f"Score: {found['score']:.2f} as given{other}, where 0 is chance and 1 is perfect."
@@ -31,18 +32,8 @@ def _report(found: checking.Verdict, inverse: bool) -> Iterator[str]:
     yield from (f"Not tried: {reason}." for reason in found["not_tried"])
 
 
-@computing(chains=True)
-def check(
-    session: Session,
-    source: Annotated[str, argument("SOURCE", "The image or series that the chain is to move.")],
-    warp: WarpOption,
-    master: Annotated[str, master_option("The image that it should then line up with.")],
-    inverse: Inverse = False,
-    plot: Annotated[
-        Path | None, option("--plot", metavar="PNG", help="Draw the master's edges over the result.")
-    ] = None,
-    as_json: AsJson = False,
-) -> tuple[str, int]:
+@command_for(CheckRequest)
+def check(request: CheckRequest, invocation: Invocation, as_json: AsJson = False) -> None:
     """Test a chain's order and direction against its images.
 
     It scores how well the source lines up with the master, then does the same for the usual mistakes. If one
@@ -53,6 +44,8 @@ def check(
     Example:
       voxwarp check anat.nii -w ants_1Warp.nii.gz -w ants_0Affine.txt --master template.nii --plot check.png
     """
-    found = checking.check(session, warp, source, master, inverse=inverse, plot=plot)
-    lines = [json.dumps(found)] if as_json else _report(found, inverse)
-    return "".join(f"{line}\n" for line in lines), 0 if found["stands"] else DOES_NOT_STAND
+    found = invocation.run(JOB, request)
+    lines = [json.dumps(found)] if as_json else _report(found, request.inverse)
+    console.show("".join(f"{line}\n" for line in lines))
+    if not found["stands"]:
+        raise typer.Exit(DOES_NOT_STAND)

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from voxwarp.cli.dialects.afni_parser import Given
@@ -11,7 +11,9 @@ from voxwarp.errors import VoxwarpError
 _CALL = re.compile(r"3dcalc[( ](.*?)(?:\s\))?\s*", re.S)
 
 
-def _calculated(text: str, options: str, folders: contextlib.ExitStack) -> str:
+def _calculated(
+    text: str, options: str, environment: Mapping[str, str], folders: contextlib.ExitStack
+) -> str:
     import shutil
     import subprocess
     import sys
@@ -26,7 +28,7 @@ def _calculated(text: str, options: str, folders: contextlib.ExitStack) -> str:
     words = ["".join(parts) for parts in re.findall(r"""'([^']*)'|"([^"]*)"|(\S+)""", options)]
     sys.stdout.flush()
     status = subprocess.call(
-        [program, *words, "-session", folder, "-prefix", "3dcalc"], stdin=subprocess.DEVNULL
+        [program, *words, "-session", folder, "-prefix", "3dcalc"], stdin=subprocess.DEVNULL, env=environment
     )
     made = sorted(Path(folder).glob("3dcalc*.HEAD"))
     if status or not made:
@@ -35,7 +37,7 @@ def _calculated(text: str, options: str, folders: contextlib.ExitStack) -> str:
 
 
 @contextlib.contextmanager
-def with_calculated_datasets(given: Given) -> Iterator[Given]:
+def with_calculated_datasets(given: Given, environment: Mapping[str, str]) -> Iterator[Given]:
     """Each such value becomes the name of a temporary dataset, which lasts for the block."""
     with contextlib.ExitStack() as folders:
 
@@ -43,6 +45,6 @@ def with_calculated_datasets(given: Given) -> Iterator[Given]:
             if isinstance(value, list):
                 return [resolved(item) for item in value]
             call = _CALL.fullmatch(value) if isinstance(value, str) else None
-            return _calculated(value, call[1], folders) if call else value
+            return _calculated(value, call[1], environment, folders) if call else value
 
         yield {key: resolved(value) for key, value in given.items()}

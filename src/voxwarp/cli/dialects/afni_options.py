@@ -1,5 +1,6 @@
-"""The options of AFNI's programs, as a table. What each program then does is in afni.py."""
+"""The options of AFNI's programs, as a table. Most keys are the fields of the program's request."""
 
+import contextlib
 import re
 from dataclasses import replace
 
@@ -36,8 +37,20 @@ def _warp_mode(text: str) -> str:
     return used
 
 
+def _number(text: str) -> float:
+    """Return the number at the start of a word. AFNI reads no further, so scripts pass it `6mm`."""
+    with contextlib.suppress(ValueError):
+        return float(text)
+    start = re.match(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text)
+    if not start:
+        raise ValueError(text)
+    if text[start.end() :].strip().lower() != "mm":
+        warn(f"as in AFNI, '{text}' is read as {float(start[0]):g}")
+    return float(start[0])
+
+
 def _whole(text: str) -> int:
-    return max(0, int(float(text)))
+    return max(0, int(_number(text)))
 
 
 def _numbered_warp(word: str, rest: Rest) -> Given:
@@ -72,16 +85,25 @@ def _moments(_word: str, rest: Rest) -> Given:
 
 def _three_widths(word: str, rest: Rest) -> Given:
     try:
-        return {"three": tuple(float(rest.popleft()) for _ in range(3))}
+        return {"three": tuple(_number(rest.popleft()) for _ in range(3))}
     except (IndexError, ValueError):
         raise VoxwarpError(f"{word} needs three numbers") from None
 
 
-_PREFIX = Option("-pref|ix", "prefix", "The output's name.", "name")
+def _prefix(default: str) -> Option:
+    return Option("-pref|ix", "output", f"The output's name. Default: {default}.", "name")
+
+
 _IWARP = Option("-iwarp", "inverse", "Use the inverse of the whole chain.")
 _CHAINS = (
-    Option("-from", "format", "afni, itk, fsl and so on, for files whose header leaves it open.", "format"),
-    Option("-coordinates", "coordinates", "true or snapped, for oblique grids.", "kind"),
+    Option(
+        "-from",
+        "format",
+        "afni, itk, fsl and so on, for files whose header leaves it open.",
+        "format",
+        only_once=True,
+    ),
+    Option("-coordinates", "coordinates", "true or snapped, for oblique grids.", "kind", only_once=True),
 )
 _WARP_INTERP = (
     Option("-inte|rp", "interp", "linear, quintic or wsinc5.", "mode", _warp_mode),
@@ -92,7 +114,7 @@ _AINTERP = Option(
 )
 _MASKED_INPUT = (
     Option("-input -dset", POSITIONAL, "The input; it may also come last.", "file"),
-    Option("-mask", "mask", "Work only where this is not zero.", "file"),
+    Option("-mask", "mask", "Work only where this is not zero.", "file", only_once=True),
     Option("-automask", "automask", "Make a brain mask from the input."),
 )
 
@@ -108,7 +130,7 @@ PROGRAMS = {
         "-nwarp anat_WARP.nii -all -prefix functionals.nii",
         (
             Option("-nwarp -warp", POSITIONAL, "The warp or chain; it may also come last.", "chain"),
-            _PREFIX,
+            _prefix("NFunc"),
             Option("-bul|k", "bulk", "The Jacobian determinant, less 1. The default."),
             Option("-she|ar", "shear", "Shear energy."),
             Option("-vor|ticity", "vorticity", "Vorticity energy."),
@@ -122,11 +144,13 @@ PROGRAMS = {
         "-nwarp 'anat_WARP.nii anat.aff12.1D' -source anat.nii -master template.nii -prefix warped.nii",
         (
             Option("-nwarp -warp -qwarp", "chain", "Warps and matrices in a row.", "chain..."),
-            Option("-source", "sources", "The images to resample.", "file..."),
-            Option("-pref|ix", "prefixes", "A name for each output.", "name..."),
+            Option("-source", "image", "The images to resample.", "file..."),
+            Option("-pref|ix", "output", "A name for each output.", "name..."),
             Option("-suff|ix", "suffix", "For sources with no prefix. Default: _Nwarp.", "text"),
-            Option("-master", "master", "The output grid, or WARP for the warp's.", "file"),
-            Option("-dxyz -newgrid -mast_dxyz -dxyz_mast", "dxyz", "Cubic voxels of this size.", "mm", float),
+            Option("-master", "like", "The output grid, or WARP for the warp's.", "file", only_once=True),
+            Option(
+                "-dxyz -newgrid -mast_dxyz -dxyz_mast", "dxyz", "Cubic voxels of this size.", "mm", _number
+            ),
             Option(
                 "-inte|rp", "interp", "NN, linear, cubic, quintic or wsinc5 (the default).", "mode", _mode
             ),
@@ -136,7 +160,7 @@ PROGRAMS = {
             _AINTERP,
             _IWARP,
             Option("-short", "short", "Round to 16-bit integers."),
-            Option("-wpre|fix", "wprefix", "Also write each volume's warp.", "name"),
+            Option("-wpre|fix", "save_warp", "Also write each volume's warp.", "name"),
             Option("-expad", "expad", "Points are followed beyond a warp's grid without it.", "n", _whole),
             *_CHAINS,
         ),
@@ -149,10 +173,10 @@ PROGRAMS = {
             Option(
                 "-warp|1", "", "The first step; -warp2 is the next, and so on.", "step", custom=_numbered_warp
             ),
-            _PREFIX,
+            _prefix("NwarpCat"),
             _IWARP,
             Option("-space", "space", "The template space to record.", "name"),
-            Option("-expad", "expad", "Extend the grid by n voxels on every side.", "n", _whole),
+            Option("-expad", "pad", "Extend the grid by n voxels on every side.", "n", _whole),
             *_WARP_INTERP,
             *_CHAINS,
         ),
@@ -164,7 +188,7 @@ PROGRAMS = {
         (
             Option("-nwarp -warp", "chain", "Warps and matrices in a row.", "chain"),
             _IWARP,
-            Option("-nstep", "", "Accepted; the inverse runs until it converges.", "n", _whole),
+            Option("-nstep", "nstep", "Accepted; the inverse runs until it converges.", "n", _whole),
             *_CHAINS,
         ),
         required=("-nwarp",),
@@ -174,9 +198,9 @@ PROGRAMS = {
         "Overwrite a group's warps so that their mean is the identity.",
         "-nwarp sub1_WARP.nii sub2_WARP.nii -source anat.nii anat.nii -prefix mean.nii",
         (
-            Option("-nwarp -warp", "group", "Two or more warps.", "file..."),
+            Option("-nwarp -warp", "warps", "Two or more warps.", "file..."),
             Option("-source", "sources", "One image for each warp.", "file..."),
-            Option("-pref|ix", "prefix", "The mean of the warped sources.", "name"),
+            Option("-pref|ix", "mean", "The mean of the warped sources. Default: AdjMean.", "name"),
             *_CHAINS,
         ),
         required=("-nwarp",),
@@ -186,25 +210,31 @@ PROGRAMS = {
         "-input errts.nii -mask mask.nii -FWHM 10 -prefix blurred.nii",
         (
             *_MASKED_INPUT,
-            _PREFIX,
-            Option("-FWHM -FHWM", "fwhm", "The smoothness to reach, in 3D.", "mm", float, {"planar": False}),
+            _prefix("blurto"),
+            Option(
+                "-FWHM -FHWM", "fwhm", "The smoothness to reach, in 3D.", "mm", _number, {"planar": False}
+            ),
             Option(
                 "-FWHMxy -FHWMxy",
                 "fwhm",
                 "The smoothness to reach within slices.",
                 "mm",
-                float,
+                _number,
                 {"planar": True},
             ),
-            Option("-blurm|aster", "blurmaster", "The series whose noise sets the pace.", "file"),
+            Option(
+                "-blurm|aster", "blurmaster", "The series whose noise sets the pace.", "file", only_once=True
+            ),
             Option("-ACF", "acf", "Aim at the ACF width: 1.41 times the classic one, so it smooths less."),
-            Option("-nbhd", "nbhd", "SPHERE(r), RECT(a,b,c) or NULL.", "shape"),
-            Option("-rate", "rate", "Step size, from 0.05 to 3.5.", "r", float),
+            Option("-nbhd", "nbhd", "SPHERE(r), RECT(a,b,c) or NULL.", "shape", only_once=True),
+            Option("-rate", "rate", "Step size, from 0.05 to 3.5.", "r", _number),
             Option(
                 "-maxite", "max_steps", "Stop after this many steps.", "n", lambda text: _whole(text) or 666
             ),
             Option("-bmal|l", "all_volumes", "Measure every blurmaster volume."),
-            Option("-bsave", "bsave", "Write each step's local smoothness.", "name"),
+            Option(
+                "-bsave", "save_steps", "Write each step's local widths, as name_0001x and so on.", "name"
+            ),
             Option("-detrend", "detrend", "Detrend the blurmaster. The default."),
             Option("-nodetrend", "", "Subtract only its median.", sets={"detrend": False}),
             Option("-detin", "detrend_input", "Leave the input's trends unblurred.", sets={"detrend": True}),
@@ -221,11 +251,25 @@ PROGRAMS = {
         "-input errts.nii -mask mask.nii -FWHM 6 -prefix blurred.nii",
         (
             *(replace(one, sets={"one_mask": True}) if one.key == "mask" else one for one in _MASKED_INPUT),
-            _PREFIX,
-            Option("-Mmask", "mask", "Blur within each label separately.", "file", sets={"each_label": True}),
-            Option("-FWHM -FHWM", "add", "The blur to add.", "mm", lambda text: (float(text),) * 3),
+            _prefix("blurinmask"),
+            Option(
+                "-Mmask",
+                "mask",
+                "Blur within each label separately.",
+                "file",
+                sets={"each_label": True},
+                only_once=True,
+            ),
+            Option("-FWHM -FHWM", "add", "The blur to add.", "mm", lambda text: (_number(text),) * 3),
             Option("-FWHMxyz -FHWMxyz", "", "The same for each stored axis.", "x y z", custom=_three_widths),
-            Option("-FWHMdset", "widths", "Each voxel's own FWHM.", "file", sets={"preserve": True}),
+            Option(
+                "-FWHMdset",
+                "widths",
+                "Each voxel's own FWHM.",
+                "file",
+                sets={"preserve": True},
+                only_once=True,
+            ),
             Option("-pres|erve", "preserve", "Keep the input where nothing is blurred."),
             Option("-float|", "floats", "Write float32 even if the input is int16."),
             Option("-qui|et", "quiet", "Report only warnings and errors."),

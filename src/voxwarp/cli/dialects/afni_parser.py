@@ -7,13 +7,16 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from voxwarp.cli.invocation import warn_if_repeated
 from voxwarp.cli.names import AFNI_PROGRAMS
 from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.frozen import frozen
+from voxwarp.messages import Speller, note
 
 Rest = deque[str]  # the words not yet read
 Given = dict[str, Any]  # each option's value, by its key
 POSITIONAL = "words"  # the key of those that follow no option
+_OWN_VARIABLES = ("VOXWARP_DEVICE", "OMP_NUM_THREADS")  # -D may set these too
 
 
 @frozen
@@ -27,6 +30,7 @@ class Option:
     convert: Callable[[str], Any] = str
     sets: Given | None = None  # what else it sets; an option with no value sets its key to True
     custom: Callable[[str, Rest], Given] | None = None  # for optional values
+    only_once: bool = False  # AFNI refuses a second one, or lacks the option; of the others it takes the last
 
     def matches(self, word: str) -> bool:
         return any(
@@ -50,10 +54,17 @@ class Program:
 
 COMMON = (
     Option("-overwrite", "overwrite", "Replace outputs that exist."),
-    Option("-verb|ose", "verbose", "Also report steps and residuals.", sets={"quiet": False}),
+    Option(
+        "-verb|ose",
+        "verbose",
+        "Also report steps and residuals. Give it twice for more.",
+        sets={"quiet": False},
+    ),
     Option("-quiet", "quiet", "Report only warnings and errors."),
-    Option("-device", "device", "auto, cuda, cuda:N, cpu or numpy; also as --device.", "name"),
-    Option("-threads", "threads", "CPU threads; also as --threads.", "n", int),
+    Option(
+        "-device", "device", "auto, cuda, cuda:N, cpu or numpy; also as --device.", "name", only_once=True
+    ),
+    Option("-threads", "threads", "CPU threads; also as --threads.", "n", int, only_once=True),
     Option("-echo_edu", "", "Print the command line."),
     Option("-skip_afnirc", "", "Do not read AFNI_ settings from ~/.afnirc."),
 )
@@ -79,12 +90,26 @@ def help_text(name: str, program: Program) -> str:
     return "\n".join(lines)
 
 
-def _read_afnirc() -> None:
-    """AFNI takes settings from this file where the environment has none."""
+def speller(program: Program) -> Speller:
+    """Return how a program spells each field of its request that one of its options sets."""
+
+    def spell(name: str, value: str | None) -> str | None:
+        for entry in (*program.options, *COMMON):
+            if value == "False" and (entry.sets or {}).get(name) is False and not entry.values:
+                return entry.names[0]
+            if value != "False" and entry.key == name:
+                return entry.names[0] if value in (None, "True") else f"{entry.names[0]} {value}"
+        return None
+
+    return spell
+
+
+def _read_afnirc() -> dict[str, str]:
+    """Return the settings in ~/.afnirc, which AFNI takes where the environment has none."""
     with contextlib.suppress(OSError), open(os.path.expanduser("~/.afnirc"), errors="replace") as file:
-        text = file.read()
-        for name, value in re.findall(r"^[ \t]*(AFNI_\w+)[ \t]*=[ \t]*([^\s\0]+)", text, re.M):
-            os.environ.setdefault(name, value)
+        settings = re.findall(r"^[ \t]*(AFNI_\w+)[ \t]*=[ \t]*([^\s\0]+)", file.read(), re.M)
+        return dict(reversed(settings))  # the first of a name counts
+    return {}
 
 
 def _values(entry: Option, word: str, rest: Rest) -> list[Any]:
@@ -125,24 +150,34 @@ def _take(entry: Option, word: str, rest: Rest, given: Given) -> None:
             given[key] = value
     elif entry.values.endswith("...") or entry.key in (POSITIONAL, "chain"):
         given.setdefault(entry.key, []).extend(_values(entry, word, rest))
+    elif entry.values:
+        (value,) = _values(entry, word, rest)
+        if entry.only_once and entry.key in given:
+            warn_if_repeated(entry.names[0], [given[entry.key], value])
+        given[entry.key] = value
+    elif entry.key == "verbose":
+        given["verbose"] = given.get("verbose", 0) + 1
     else:
-        given[entry.key] = _values(entry, word, rest)[0] if entry.values else True
+        given[entry.key] = True
     given.update(entry.sets or {})
 
 
-def parse(name: str, program: Program, words: Sequence[str]) -> Given:
-    """Also does what AFNI's programs all do first: it takes settings from ~/.afnirc and -DNAME=VALUE."""
+def parse(name: str, program: Program, words: Sequence[str]) -> tuple[Given, dict[str, str]]:
+    """Return a command line's options, and its environment with the settings of ~/.afnirc and
+    -DNAME=VALUE.
+    """
     options, rest, seen = (*program.options, *COMMON), deque(words), set()
     given: Given = {}
-    if "-skip_afnirc" not in words:
-        _read_afnirc()
+    environment = ({} if "-skip_afnirc" in words else _read_afnirc()) | dict(os.environ)
     if "-echo_edu" in words:
         echoed = " ".join(word for word in (name, *words) if word != "-echo_edu")
         print(f"\n+++ Command Echo:\n   {echoed} \n")
     while rest:
         word = rest.popleft()
         if setting := re.fullmatch(r"-D(\w+)=(.*)", word):
-            os.environ[setting[1]] = setting[2]
+            environment[setting[1]] = setting[2]
+            if not setting[1].startswith("AFNI_") and setting[1] not in _OWN_VARIABLES:
+                note(f"-D{setting[1]} has no effect on voxwarp itself; set it in the environment")
         elif word == "-" and not program.needs:
             continue  # it only ends a list
         elif not word.startswith("-") or word == "-":
@@ -152,7 +187,8 @@ def parse(name: str, program: Program, words: Sequence[str]) -> Given:
         else:
             if word.startswith("--"):
                 word, equals, value = word[1:].partition("=")
-                rest.extendleft([value] * len(equals))
+                if equals:
+                    rest.appendleft(value)
             entry = _option_for(name, word, options)
             seen.add(entry.names[0])
             _take(entry, word, rest, given)
@@ -162,4 +198,4 @@ def parse(name: str, program: Program, words: Sequence[str]) -> Given:
     if program.needs and not any(key == POSITIONAL or key.startswith("warp") for key in given):
         raise VoxwarpError(f"{name} needs {program.needs}; see -help")
     given.pop("", None)
-    return given
+    return given, environment

@@ -5,32 +5,25 @@ import re
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from voxwarp import __version__
 from voxwarp.backends.protocol import ITK_MARGIN
 from voxwarp.cli import console
-from voxwarp.cli.invocation import Invocation
+from voxwarp.cli.invocation import Invocation, warn_if_repeated
 from voxwarp.cli.names import ANTS_PROGRAM
+from voxwarp.cli.spelling import native_speller
 from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.io.images.names import candidates
-from voxwarp.io.images.writer import WriteStyle
-from voxwarp.io.transforms import itk_files
-from voxwarp.io.transforms.reader import ChainItem
-from voxwarp.jobs.apply import apply_to_files
-from voxwarp.jobs.apply_settings import ApplySettings
-from voxwarp.jobs.cat import CatSettings, read_chain, write_joined
-from voxwarp.jobs.session import Session
+from voxwarp.jobs import apply
 from voxwarp.threads import itk_threads
 from voxwarp.volume import Header
 from voxwarp.warps.grammar import Link
 from voxwarp.warps.interpolation import Interpolation
-from voxwarp.warps.resample import Storage
 from voxwarp.warps.steps import MatrixStep
-from voxwarp.warps.warp import ITK_CONVENTION, LABELS
+from voxwarp.warps.warp import ITK_CONVENTION
 
 # Each long name, with its short one and its help.
 OPTIONS = {
@@ -92,6 +85,9 @@ _SPELLINGS = {
     "like None": "-r",
     "fill None": "-f",
     "dtype float64": "-u double",
+    "output None": "-o",
+    "image None": "-i",
+    "device cpu": "--device cpu",
 }
 _IDENTITY = MatrixStep("identity", np.eye(4)[None], ITK_CONVENTION)
 
@@ -106,9 +102,9 @@ class Value(NamedTuple):
         return _number(self.parameters[position]) if position < len(self.parameters) else default
 
 
-def spell(name: str, value: str | None) -> str:
-    """How ANTs spells one of Python's arguments."""
-    return _SPELLINGS.get(f"{name} {value}") or console.native_flag(name, value)
+def _spell(name: str, value: str | None) -> str | None:
+    """Return how ANTs spells one of Python's arguments, if it has such an option."""
+    return _SPELLINGS.get(f"{name} {value}")
 
 
 def _number(text: str) -> float:
@@ -163,8 +159,8 @@ def parse(words: Sequence[str]) -> dict[str, list[Value]]:
     return given
 
 
-def _steps(transforms: Sequence[Value]) -> list[ChainItem]:
-    steps: list[ChainItem] = []
+def _steps(transforms: Sequence[Value]) -> list[Link | MatrixStep]:
+    steps: list[Link | MatrixStep] = []
     for value in transforms:
         name = value.parameters[0] if value.parameters else value.name
         steps.append(
@@ -193,7 +189,7 @@ def _interpolation(value: Value, fill: float) -> Interpolation:
 
 
 def _image_name(name: str) -> str:
-    if not candidates(name) or candidates(name)[0].is_brik:
+    if not candidates(name) or candidates(name)[0].format.follows_afni:
         raise Unsupported(f"{name}: only NIfTI and MGH images can be written")
     return name
 
@@ -201,6 +197,7 @@ def _image_name(name: str) -> str:
 class _Command:
     def __init__(self, given: dict[str, list[Value]]) -> None:
         self._given, self._steps = given, _steps(given.get("transform", []))
+        self.image_type = self._image_type()
 
     def text(self, name: str, default: str | None = None) -> str:
         """Of an option that is given twice, ANTs takes the last."""
@@ -212,50 +209,58 @@ class _Command:
     def _precision(self) -> str:
         return "float" if _number(self.text("float", "0")) else "double"
 
-    def _write_matrix(self, session: Session, output: Value) -> None:
-        chain = read_chain(session, self._steps, CatSettings(first_matrix_only=True))
-        path = Path(output.parameters[0])
-        if chain.warps:
-            raise VoxwarpError(f"{path}: cannot be a matrix, since {chain.warps[0].name} is not linear")
-        if path.suffix.lower() not in itk_files.MATRIX_SUFFIXES:
-            raise Unsupported(f"{path}: a matrix can be written only as .mat, .txt or .tfm")
-        session.outputs.claim(path)
-        matrices = (chain.inverse() if output.number(1, 0) else chain).all_matrices()
-        session.outputs.write(path, [itk_files.encode_matrices(matrices, path)])
+    def _run_cat(self, invocation: Invocation, **fields: Any) -> None:
+        from voxwarp.jobs import cat
 
-    def _write_field(self, session: Session, name: str) -> None:
-        settings = CatSettings(
-            master=self.text("reference-image"), first_matrix_only=True, dtype=_TYPES[self._precision]
-        )
-        write_joined(
-            session, read_chain(session, [_IDENTITY, *self._steps], settings), settings, _image_name(name)
+        console.printer().elsewhere = "voxwarp cat", native_speller(cat.CatRequest)
+        invocation.run(cat.JOB, invocation.request(cat.CatRequest, **self._common_fields(), **fields))
+
+    def _write_field(self, invocation: Invocation, name: str) -> None:
+        self._run_cat(
+            invocation,
+            chain=[_IDENTITY, *self._steps],  # so the field has ITK's mark, whoever made the first step
+            like=self.text("reference-image"),
+            output=_image_name(name),
+            dtype=_TYPES[self._precision],
         )
 
-    def _write_image(self, session: Session, name: str, image_type: str) -> None:
-        selector = (
-            f"[{self.text('time-index')}]"
-            if "time-index" in self._given and image_type == "time-series"
-            else ""
-        )
-        source = session.open(self.text("input") + selector)
-        if image_type == "scalar" and source.header.count > 1:
-            raise VoxwarpError(
-                f"{source.header.name}: has {source.header.count} volumes; for a series give -e 3"
-            )
+    def _write_image(self, invocation: Invocation, name: str) -> None:
+        image, is_series = self.text("input"), self.image_type == "time-series"
+        if "time-index" in self._given and is_series:
+            image += f"[{self.text('time-index')}]"
         dtype = self.text("output-data-type", "default").lower()
         if dtype not in (*_TYPES, "default"):
             raise VoxwarpError(f"unknown output type '{dtype}': choose from {', '.join(_TYPES)}")
         kernel = self._given.get("interpolation", [Value("linear")])[-1]
-        settings = ApplySettings(
-            master=session.open_header(self.text("reference-image")),
+        request = invocation.request(
+            apply.ApplyRequest,
+            **self._common_fields(),
+            chain=self._steps,
+            image=image,
+            like=self.text("reference-image"),
+            output=_image_name(name),
             interpolation=_interpolation(kernel, _number(self.text("default-value", "0"))),
-            storage=Storage(_TYPES[self._precision if dtype == "default" else dtype], truncate=True),
+            dtype=_TYPES[self._precision if dtype == "default" else dtype],
+            four_d=is_series,
             spare_matrices="first",
+            series_refusal="for a series give -e 3" if self.image_type == "scalar" else "",
         )
-        apply_to_files(session, self._steps, [source], [_image_name(name)], settings)
+        console.printer().elsewhere = "voxwarp apply", native_speller(apply.ApplyRequest)
+        invocation.run(apply.JOB, request)
 
-    @property
-    def image_type(self) -> str:
+    def _common_fields(self) -> dict[str, Any]:
+        for name in ("device", "threads"):  # these are not ANTs' own, so its silence is no reason for any
+            warn_if_repeated(f"--{name}", [value.name for value in self._given.get(name, ())])
+        threads = self.text("threads", str(itk_threads() or ""))
+        return {
+            "dialect": "ants",
+            "device": self.text("device", "") or None,
+            "threads": int(threads) if threads.isdecimal() and int(threads) else None,
+            "overwrite": True,  # as ANTs does
+            "restyle": self.as_itk_writes,
+        }
+
+    def _image_type(self) -> str:
         text = self.text("input-image-type", "0").lower()
         kind = _IMAGE_TYPES[int(text)] if text in tuple("0123456") else text
         if kind not in _IMAGE_TYPES:
@@ -267,7 +272,7 @@ class _Command:
     def as_itk_writes(self, header: Header) -> Header:
         """ITK keeps no space or statistic, and marks only vectors."""
         has_times = self.image_type == "time-series"
-        vectors = header.labels[:3] == LABELS or (header.count > 1 and not has_times)
+        vectors = header.is_warp or (header.count > 1 and not has_times)
         is_series = has_times and not vectors and "time-index" not in self._given
         return replace(
             header,
@@ -278,20 +283,21 @@ class _Command:
             has_time_axis=is_series,
         )
 
-    def __call__(self, session: Session) -> None:
+    def run(self, invocation: Invocation) -> None:
         if (dimensions := self.text("dimensionality", "3")) != "3":
             raise Unsupported(
                 f"images of {dimensions} dimensions (-d {dimensions}) are not supported; only three are"
             )
-        image_type, kind, output = self.image_type, self.text("output").lower(), self._given["output"][-1]
+        kind, output = self.text("output").lower(), self._given["output"][-1]
         if not output.parameters:
-            self._write_image(session, output.name, image_type)
+            self._write_image(invocation, output.name)
         elif kind == "linear":
-            self._write_matrix(session, output)
+            inverse = bool(output.number(1, 0))
+            self._run_cat(invocation, chain=self._steps, output=output.parameters[0], inverse=inverse)
         elif kind == "displacementfield" or (not kind and output.number(1, 0)):
-            self._write_field(session, output.parameters[0])
+            self._write_field(invocation, output.parameters[0])
         elif not kind:
-            self._write_image(session, output.parameters[0], image_type)
+            self._write_image(invocation, output.parameters[0])
         else:
             raise Unsupported(
                 f"-o {output.name}[...] is not supported; write a field with -o [field.nii.gz,1]"
@@ -324,15 +330,9 @@ def run(words: Sequence[str], invocation: Invocation) -> None:
     if not words or {"-h", "--help", "--version"} & set(words):
         print(f"voxwarp {__version__}" if "--version" in words else _help())
         sys.exit(0 if words else 1)
+    printer = console.printer()
+    printer.spell, printer.notes_are_output = _spell, True
     command = _Command(parse(words))
-    verbose = bool(_number(command.text("verbose", "0")))
-    console.set_verbosity(verbose, quiet=not verbose, notes_are_output=True)
-    threads = command.text("threads", str(itk_threads() or ""))
-    invocation.run(
-        command,
-        device=command.text("device", "") or None,
-        threads=int(threads) if threads.isdecimal() and int(threads) else None,
-        overwrite=True,  # as ANTs does
-        for_ants=True,
-        style=WriteStyle(four_d=command.image_type == "time-series", restyle=command.as_itk_writes),
-    )
+    is_verbose = bool(_number(command.text("verbose", "0")))
+    printer.set_verbosity(int(is_verbose), quiet=not is_verbose)
+    command.run(invocation)

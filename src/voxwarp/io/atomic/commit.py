@@ -1,6 +1,7 @@
 """Moving staged files onto their targets, so that all arrive or none."""
 
 import contextlib
+import ctypes
 import errno
 import fcntl
 import os
@@ -15,22 +16,40 @@ from voxwarp.io.atomic.contents import fingerprint, fingerprints
 from voxwarp.io.atomic.survey import survey
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+SIGACTION_BYTES = 256  # more than any system's `struct sigaction`
+
+
+def _swap_handler(number: int, handler: Callable[[int, object], None]) -> Callable[[], None]:
+    """Install a signal's handler, and return the function that puts back the one it had.
+
+    Python does not know of a handler that C code installed, so the system's own record is restored too.
+    """
+    sigaction, action = ctypes.CDLL(None).sigaction, ctypes.create_string_buffer(SIGACTION_BYTES)
+    is_saved = sigaction(number, None, action) == 0
+    before = signal.signal(number, handler)
+
+    def restore() -> None:
+        signal.signal(number, before)
+        if is_saved:
+            sigaction(number, action, None)
+
+    return restore
 
 
 @contextlib.contextmanager
 def signals_held() -> Iterator[None]:
     """Deliver Ctrl-C, SIGTERM and SIGHUP only when the block has ended."""
     arrived: list[int] = []
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    numbers = [n for n in STOP_SIGNALS if in_main_thread and signal.getsignal(n) is not None]
-    handlers = {n: signal.signal(n, lambda number, _: arrived.append(number)) for n in numbers}
     try:
-        yield
+        with contextlib.ExitStack() as handlers:
+            if threading.current_thread() is threading.main_thread():  # no other may set a handler
+                for number in STOP_SIGNALS:
+                    if signal.getsignal(number) is not None:
+                        handlers.callback(_swap_handler(number, lambda which, _: arrived.append(which)))
+            yield
     finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-        for first in arrived[:1]:
-            signal.raise_signal(first)
+        if arrived:
+            signal.raise_signal(arrived[0])
 
 
 def _taken(target: Path) -> FileExistsError:

@@ -3,8 +3,7 @@
 import contextlib
 import os
 import stat
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from types import TracebackType
@@ -12,8 +11,7 @@ from typing import IO, Self
 
 from voxwarp.errors import VoxwarpError
 from voxwarp.io.atomic import commit, hidden, recovery
-from voxwarp.io.head_start import HeadStart
-from voxwarp.threads import map_ahead
+from voxwarp.io.atomic.reads import FilesRead
 
 
 @contextlib.contextmanager
@@ -37,39 +35,22 @@ class Outputs:
     """Use as a context: claim each name before the work, write it, and leave to commit them all."""
 
     def __init__(
-        self, *, overwrite: bool = False, command: str = "", threads: int = 1, token: str = ""
+        self, *, overwrite: bool = False, threads: int = 1, token: str = "", read: FilesRead | None = None
     ) -> None:
-        """`command` goes into each dataset's history. Processes that share a `token` stage for one commit."""
-        self.overwrite = overwrite or os.environ.get("AFNI_DECONFLICT", "").upper() == "OVERWRITE"
-        self.command, self.threads, self.token = command, threads, token or hidden.new_token()
+        """Processes that share a `token` stage for one commit.
+
+        What replaces a file `read` is made durable.
+        """
+        self.overwrite, self.threads = overwrite, threads
+        self.token = token or hidden.new_token()
+        self.read = read or FilesRead()
         self.staged: dict[Path, Path | None] = {}  # by the target's real path; None removes the target
-        self.inputs: dict[Path, os.stat_result] = {}  # what the command has read, as it found it
-        # By their names in the command, since a link may come to point elsewhere: those, and the targets.
-        self.input_names: dict[
-            Path, os.stat_result | None
-        ] = {}  # None for a file that was looked for in vain
-        self.output_names: dict[Path, Path] = {}
-        self.wildcards: dict[str, list[str]] = {}
-        self.piped: dict[str, bytes] = {}  # what it has read from pipes, which cannot be read again
-        self.head_start: HeadStart | None = None  # an input that is being read already
+        self.names: dict[Path, Path] = {}  # each target by its name in the command, which may be a link
         self.before_commit: Callable[[Outputs], None] | None = None
         self.committed = False
         self._must_be_new: set[Path] = set()
         self._swept: set[Path] = set()
         self._made: list[Path] = []
-
-    def note_input(self, path: str | Path) -> None:
-        with contextlib.suppress(OSError, ValueError):
-            status = hidden.status_of(Path(path))
-            if status is None or stat.S_ISREG(status.st_mode):
-                self.input_names.setdefault(Path(path).absolute(), status)
-            self.inputs.setdefault(Path(os.path.realpath(path)), os.stat(path))
-
-    def matches(self, wildcard: str) -> list[str]:
-        """In order. They are noted, since a job whose wildcard matches more is not finished."""
-        import glob
-
-        return self.wildcards.setdefault(wildcard, sorted(glob.glob(wildcard)))
 
     @property
     def replaces_files(self) -> bool:
@@ -109,7 +90,7 @@ class Outputs:
             hidden.remove_abandoned(target.parent)
         if not (self.overwrite or replace):
             self._must_be_new.add(target)
-        self.output_names[path.absolute()] = target
+        self.names[path.absolute()] = target
         self.staged[target] = None if remove else hidden.staged_of(target, self.token)
 
     def discard(self, path: Path) -> None:
@@ -135,24 +116,15 @@ class Outputs:
                 if original:
                     _copy_permissions(original, file)
                 yield file
-                if target in self.inputs and hasattr(os, "posix_fadvise"):  # start it on its way to the disk
+                if target in self.read.real_paths and hasattr(
+                    os, "posix_fadvise"
+                ):  # start it on its way to the disk
                     file.flush()
                     os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def write(self, path: Path, pieces: Iterable[bytes], mode: int = 0o666) -> None:
         with self.open(path, mode) as file:
             file.writelines(pieces)
-
-    def write_at(self, path: Path, parts: Iterable[Sequence[tuple[int, bytes | memoryview]]]) -> None:
-        """Each part is a few pieces, with the byte that each starts at. The next are computed meanwhile."""
-
-        def write_part(part: Sequence[tuple[int, bytes | memoryview]]) -> None:
-            for start, piece in part:
-                file.seek(start)
-                file.write(piece)
-
-        with self.open(path) as file:
-            deque(map_ahead(write_part, filter(None, parts), spare=2), maxlen=0)
 
     def write_text(self, path: Path, text: str) -> None:
         self.write(path, [text.encode(errors="surrogateescape")])
@@ -162,7 +134,9 @@ class Outputs:
 
     def _commit(self) -> None:
         # What replaces an input could not be made again, so it must survive a power cut.
-        irreplaceable = [staged for target, staged in self.staged.items() if staged and target in self.inputs]
+        irreplaceable = [
+            staged for target, staged in self.staged.items() if staged and target in self.read.real_paths
+        ]
         for path in irreplaceable:
             with path.open("rb") as file:
                 os.fsync(file.fileno())

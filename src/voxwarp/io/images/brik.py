@@ -18,15 +18,20 @@ from voxwarp.io.images.attributes import (
     with_notes,
 )
 from voxwarp.io.images.layout import Layout
-from voxwarp.io.images.names import VIEWS, view_of
 from voxwarp.limits import MAX_VOLUMES
 from voxwarp.volume import Header
 
+VIEWS = ("orig", "acpc", "tlrc")
 TYPES = {0: "u1", 1: "i2", 2: "i4", 3: "f4", 4: "f8", 5: "c8"}
 # What is written in place of a type that AFNI's programs do not read.
 WIDER = {"int8": "int16", "uint16": "float32", **dict.fromkeys(("uint32", "int64", "uint64"), "float64")}
 ORIENTATIONS = "RLPAIS"  # the side an axis starts from, by its code
 MILLISECONDS = 77001
+
+
+def view_of(grid: Grid) -> str:
+    """Return the view that AFNI names a dataset on this grid by: orig, acpc or tlrc."""
+    return grid.view or {"ORIG": "orig", "ACPC": "acpc"}.get(grid.space, "tlrc")
 
 
 def _grid(attributes: Attributes, name: str) -> Grid:

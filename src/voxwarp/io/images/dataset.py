@@ -1,5 +1,6 @@
 """Reading the volumes of a dataset whose header is known."""
 
+import abc
 import contextlib
 import itertools
 import os
@@ -16,7 +17,6 @@ from voxwarp.exact import LARGEST_EXACT, cast_exactly, has_large_labels, is_wide
 from voxwarp.frozen import frozen
 from voxwarp.io.atomic.contents import stamp
 from voxwarp.io.compression import fill, open_bytes, read_exactly, read_to_checksum, reading
-from voxwarp.io.head_start import HeadStart
 from voxwarp.io.images.layout import Layout
 from voxwarp.io.images.names import DatasetFiles
 from voxwarp.io.selectors import ValueSelector
@@ -59,8 +59,31 @@ def require_finite_displacements(values: Any, header: Header, first: int = 0) ->
         )
 
 
+class LazySeries(abc.ABC):
+    """A series whose stored values are converted as they are read, so it can be read in several ways."""
+
+    header: Header
+
+    @abc.abstractmethod
+    def batches(self, size: int) -> Iterator[Any]:
+        """Yield arrays (volume, z, y, x) of up to `size` volumes, in the type that `header` names."""
+
+    @abc.abstractmethod
+    def first(self, count: int, non_finite: NonFinite = "zero") -> "LazySeries":
+        """Return its first volumes, with that treatment of values that are not finite."""
+
+    @abc.abstractmethod
+    def read_as(self, dtype: str) -> "LazySeries":
+        """Return the same series, to be handed over in that type."""
+
+    @property
+    @abc.abstractmethod
+    def exact_dtype(self) -> np.dtype[Any]:
+        """A type that holds its values as they were given, wherever those could be labels."""
+
+
 @frozen
-class Dataset:
+class Dataset(LazySeries):
     """A file whose header has been read. Its volumes are read when asked for."""
 
     header: Header
@@ -72,7 +95,7 @@ class Dataset:
     indices: Sequence[int]  # of the stored volumes that were selected
     value_selector: ValueSelector | None
     threads: int
-    head_start: HeadStart | None = None
+    was_named: bool = True  # by the user; a nibabel image was not, so the sidecars beside its file go unread
     non_finite: NonFinite = "zero"
 
     def first(self, count: int, non_finite: NonFinite = "zero") -> "Dataset":
@@ -84,7 +107,6 @@ class Dataset:
 
     @property
     def exact_dtype(self) -> np.dtype[Any]:
-        """A type that holds its values as the file gives them, wherever those could be labels."""
         layout, stored = self.layout, np.result_type(*set(self.layout.dtypes))
         factors = {*layout.slopes, layout.intercept}
         if factors <= {0, 1} and layout.intercept == 0:
@@ -152,23 +174,6 @@ class Dataset:
                 zero_non_finite(values) if self.non_finite == "zero" and (scaled or dtype.kind in "fc") else 0
             )
 
-    def _field_read_early(self) -> NDArray[np.float32] | None:
-        """All three volumes, if they have been fetched already and need no converting."""
-        layout, header = self.layout, self.header
-        plain = set(layout.slopes) == {1} and layout.intercept == 0 and self.is_whole_file
-        if not (self.head_start and plain and self.non_finite == "refuse"):
-            return None
-        status, end = self.source.stat(), layout.starts(header.grid.voxels)[-1]
-        if not (values := self.head_start.take(status, range(layout.offset, end))):
-            return None
-        self._require_unchanged(self.source.stat())
-        return np.frombuffer(values, np.float32).reshape(3, *header.grid.shape[::-1])
-
-    def batches(self, size: int) -> Iterator[NDArray[Any]]:
-        with reading(self.header.name):
-            field = self._field_read_early()
-        return self._read_batches(size) if field is None else iter([field])
-
     def _read_batch(
         self, file: IO[bytes], in_order: bool, starts: Sequence[int] | dict[int, int], indices: Sequence[int]
     ) -> tuple[NDArray[Any], int]:
@@ -198,7 +203,7 @@ class Dataset:
                 progress(f"reading {header.name}", (done + len(some)) / len(pieces))
         return batch.reshape(-1, *header.grid.shape[::-1]), sum(zeroed)
 
-    def _read_batches(self, size: int) -> Iterator[NDArray[Any]]:
+    def batches(self, size: int) -> Iterator[NDArray[Any]]:
         header, zeroed = self.header, 0
         require_memory(min(size, header.count) * header.grid.voxels, header.name)
         # While a series streams, a few threads are better spent on the work that follows.
@@ -229,7 +234,7 @@ def _read_at(file: IO[bytes], in_order: bool, start: int, buffer: memoryview) ->
 
 
 @frozen
-class JoinedDatasets:
+class JoinedDatasets(LazySeries):
     """Several datasets as one series, as AFNI makes of a wildcard or a list of names."""
 
     header: Header
@@ -255,12 +260,11 @@ class JoinedDatasets:
         return itertools.chain.from_iterable(part.batches(size) for part in self.parts)
 
 
-OnDisk: TypeAlias = Dataset | JoinedDatasets
-
-
 def with_exact_labels(series: Series) -> Series:
     """The series in its stored type if it holds labels that float32 would change; otherwise in float32."""
-    if not isinstance(series, OnDisk) or not is_wide(series.exact_dtype):
+    if not isinstance(series, LazySeries) or not is_wide(series.exact_dtype):
+        return series
+    if series.header.dtype == series.exact_dtype.name:
         return series
     exact = series.read_as(series.exact_dtype.name)
     if series.header.count > series.header.batch_size:

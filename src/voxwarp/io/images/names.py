@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 from voxwarp.errors import VoxwarpError
 from voxwarp.grid import Grid
+from voxwarp.io.images.brik import view_of
+from voxwarp.io.images.formats import FORMATS, ImageFormat, format_of
 
-VIEWS = ("orig", "acpc", "tlrc")
-
-_SINGLE = re.compile(r"\.(nii(\.gz)?|mgh(\.gz)?|mgz)$", re.I)
+_SINGLE_ENDINGS = [ending for format in FORMATS if format.frame for ending in format.endings]
+_SINGLE = re.compile(f"({'|'.join(map(re.escape, _SINGLE_ENDINGS))})$", re.I)
 _PAIR = re.compile(r"\.(hdr|img)(\.gz)?$", re.I)
 _BRIK = re.compile(r"(\+(?:orig|acpc|tlrc))?(\.HEAD|\.BRIK(?:\.gz|\.bz2)?|(?<=orig|acpc|tlrc)\.)?$", re.I)
 
@@ -25,12 +26,8 @@ class DatasetFiles:
     data: Path
 
     @property
-    def is_brik(self) -> bool:
-        return self.header.suffix.upper() == ".HEAD"
-
-    @property
-    def is_mgh(self) -> bool:
-        return self.header.name.lower().endswith((".mgz", ".mgh", ".mgh.gz"))
+    def format(self) -> ImageFormat:
+        return format_of(self.header)
 
     @property
     def is_single(self) -> bool:
@@ -40,10 +37,6 @@ class DatasetFiles:
         """Names that a reader could take for the data file."""
         plain = re.sub(r"\.(gz|bz2)$", "", str(self.data), flags=re.I)
         return [self.data] if self.is_single else [Path(plain + end) for end in ("", ".gz", ".bz2")]
-
-
-def view_of(grid: Grid) -> str:
-    return grid.view or {"ORIG": "orig", "ACPC": "acpc"}.get(grid.space, "tlrc")
 
 
 def is_compressed_name(path: Path) -> bool:
@@ -117,8 +110,8 @@ def output_files(prefix: str, grid: Grid) -> DatasetFiles:
     brik = _BRIK.search(prefix)
     assert brik
     stem = f"{prefix[: brik.start()]}+{view_of(grid)}"
-    zipped = prefix.endswith(".BRIK.gz") or os.environ.get("AFNI_COMPRESSOR", "").upper() in ("GZIP", "PIGZ")
-    return DatasetFiles(Path(f"{stem}.HEAD"), Path(f"{stem}.BRIK{'.gz' * zipped}"))
+    data = ".BRIK.gz" if prefix.endswith(".BRIK.gz") else ".BRIK"
+    return DatasetFiles(Path(f"{stem}.HEAD"), Path(stem + data))
 
 
 def with_suffix(name: str, suffix: str) -> str:

@@ -5,6 +5,7 @@ They are decoded here because importing nibabel takes longer than a small job's 
 
 import math
 import struct
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from voxwarp.io.images import nifti_forms
 from voxwarp.io.images.attributes import PARAMETER_COUNTS, format_xml, notes_of, parse_xml, with_notes
 from voxwarp.io.images.layout import Layout
 from voxwarp.limits import MAX_AXIS, MAX_TEXT_BYTES, MAX_VOLUMES
-from voxwarp.volume import Header
+from voxwarp.volume import VECTOR_INTENTS, Header
 
 # The fields in use: (type, byte offset) in NIfTI-1, then in NIfTI-2.
 _FIELDS = {
@@ -120,7 +121,7 @@ def _fields(file: IO[bytes], name: str) -> tuple[Any, str]:
 
 
 @np.errstate(all="ignore")
-def decode(file: IO[bytes], name: str, single: bool) -> tuple[Header, Layout]:
+def decode(file: IO[bytes], name: str, single: bool, qform_first: bool) -> tuple[Header, Layout]:
     fields, order = _fields(file, name)
     rank, *sizes = fields["dim"].tolist()
     dims = [size if axis < rank else 1 for axis, size in enumerate(sizes)]
@@ -152,7 +153,7 @@ def decode(file: IO[bytes], name: str, single: bool) -> tuple[Header, Layout]:
     extensions, decoded = dict(reversed(listed)), (_AFNI_EXTENSION, _FREESURFER_EXTENSION)
     header = Header(
         name,
-        nifti_forms.read_grid(fields, dims[:3], name),
+        nifti_forms.read_grid(fields, dims[:3], name, qform_first),
         count,
         "complex64" if dtype.kind == "c" else "float32",
         stored_dtype=dtype.name if (slope, intercept) == (1, 0) else None,
@@ -174,6 +175,9 @@ def decode(file: IO[bytes], name: str, single: bool) -> tuple[Header, Layout]:
 
 def encode(header: Header, single: bool, four_d: bool = False) -> bytes:
     """Everything before the data. A time series is 4D and other sets of volumes 5D, unless `four_d`."""
+    four_d = four_d and not header.is_warp  # a warp stays as its tool expects it
+    if four_d and header.intent in VECTOR_INTENTS:  # such an intent needs a fifth axis
+        header = replace(header, intent=0)
     size = _SIZES[header.count > MAX_AXIS]
     record = np.zeros(1, _record_type(size, "<"))
     fields, dtype = record[0], np.dtype(header.dtype)

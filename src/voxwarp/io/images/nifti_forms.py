@@ -1,7 +1,6 @@
 """Where a NIfTI header puts its image: the sform, the qform, and each tool's choice between them."""
 
 import math
-import os
 from dataclasses import replace
 from typing import Any
 
@@ -62,7 +61,7 @@ def _as_itk_places_it(fields: Any, sform: Matrix) -> Matrix:
     return sform @ np.diag([*np.where(np.abs(sized - 1) < 1e-6, 1, sized), 1])
 
 
-def read_grid(fields: Any, shape: list[int], name: str) -> Grid:
+def read_grid(fields: Any, shape: list[int], name: str, qform_first: bool) -> Grid:
     """The grid as AFNI takes it, with the other tools' views of it."""
     sform = np.vstack([fields["srow"].reshape(3, 4), [0, 0, 0, 1]])
     unit = _MILLIMETRES.get(int(fields["xyzt_units"]) & 7, 1.0)
@@ -76,7 +75,7 @@ def read_grid(fields: Any, shape: list[int], name: str) -> Grid:
         ("sform", int(fields["sform_code"]), sform),
         ("qform", int(fields["qform_code"]), _qform(fields)),
     ]
-    if os.environ.get("AFNI_NIFTI_PRIORITY", "").upper().startswith("Q"):
+    if qform_first:
         forms.reverse()
     forms = [form for form in forms if form[1] > 0]
     if not forms:

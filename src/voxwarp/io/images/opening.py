@@ -6,15 +6,14 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.io.atomic import hidden, recovery
 from voxwarp.io.atomic.contents import stamp
-from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.io.compression import GREATEST_RATIO, compression_of, open_bytes, reading
 from voxwarp.io.foreign import refuse_foreign
-from voxwarp.io.images import brik, mgh, nifti
-from voxwarp.io.images.dataset import Dataset, JoinedDatasets, OnDisk
+from voxwarp.io.images.dataset import Dataset, JoinedDatasets
 from voxwarp.io.images.names import (
     DatasetFiles,
     Selected,
@@ -26,9 +25,12 @@ from voxwarp.io.images.names import (
 )
 from voxwarp.io.selectors import parse_selector, parse_value_selector
 from voxwarp.io.text import read_lines, read_table, text_file_of
-from voxwarp.limits import MAX_TEXT_BYTES, MAX_VOLUMES, require_memory
+from voxwarp.limits import MAX_VOLUMES, require_memory
 from voxwarp.messages import warn
 from voxwarp.volume import Header
+
+if TYPE_CHECKING:
+    from voxwarp.io.inputs import Inputs
 
 ATTEMPTS = 20  # to open a dataset that others keep replacing
 _UNSUPPORTED = {
@@ -45,11 +47,11 @@ def dataset_exists(name: str) -> bool:
     return locate(name) is not None
 
 
-def select_volumes(header: Header, selector: str | None, outputs: Outputs) -> tuple[Header, Sequence[int]]:
+def select_volumes(header: Header, selector: str | None, inputs: "Inputs") -> tuple[Header, Sequence[int]]:
     if selector is None:
         return header, range(header.count)
     if listed := re.fullmatch(r"\s*1dcat\s+(.+?)\s*", selector):
-        outputs.note_input(text_file_of(listed[1]))
+        inputs.files.add(text_file_of(listed[1]))
         selector = ",".join(f"{number:.15g}" for number in read_table(listed[1]).T.flat)
     elif re.match(r"\s*count(_afni)?\s", selector):
         raise _not_found(header.name)
@@ -79,19 +81,14 @@ def _possible_files(name: str) -> set[Path]:
 
 
 def _read_header(
-    name: str, files: DatasetFiles, chosen: Selected, outputs: Outputs, header_only: bool
+    name: str, files: DatasetFiles, chosen: Selected, inputs: "Inputs", header_only: bool
 ) -> Dataset | None:
     """None if the dataset was replaced meanwhile."""
-    header_file, data_file = outputs.current(files.header), outputs.current(files.data)
+    header_file, data_file = inputs.current(files.header), inputs.current(files.data)
     with reading(name):
         before = header_file.stat()
         with open_bytes(header_file, compression := compression_of(header_file)) as file:
-            if files.is_brik:
-                header, layout = brik.decode(file.read(MAX_TEXT_BYTES), name)
-            else:
-                header, layout = (
-                    mgh.decode(file, name) if files.is_mgh else nifti.decode(file, name, files.is_single)
-                )
+            header, layout = files.format.decode(file, name, inputs.qform_first)
     data = None
     if not header_only:
         with reading(name if files.is_single else str(files.data)):
@@ -109,8 +106,8 @@ def _read_header(
             )
         require_memory(header.grid.voxels, name)
     for path in (files.header,) if header_only else (files.header, files.data):
-        outputs.note_input(path)
-    header, indices = select_volumes(header, chosen.volumes, outputs)
+        inputs.files.add(path)
+    header, indices = select_volumes(header, chosen.volumes, inputs)
     values = parse_value_selector(chosen.values, header.tables, name) if chosen.values else None
     return Dataset(
         header,
@@ -121,12 +118,11 @@ def _read_header(
         layout,
         indices,
         values,
-        outputs.threads,
-        outputs.head_start,
+        inputs.threads,
     )
 
 
-def _open_one(name: str, outputs: Outputs, header_only: bool) -> Dataset | None:
+def _open_one(name: str, inputs: "Inputs", header_only: bool) -> Dataset | None:
     """None if no file has that name."""
     possible = sorted(_possible_files(name))
 
@@ -139,8 +135,8 @@ def _open_one(name: str, outputs: Outputs, header_only: bool) -> Dataset | None:
             recovery.settle(path)
         before = state()
         try:
-            found = locate(name, lambda path: is_file(outputs.current(path)))
-            if found and (dataset := _read_header(name, *found, outputs, header_only)):
+            found = locate(name, lambda path: is_file(inputs.current(path)))
+            if found and (dataset := _read_header(name, *found, inputs, header_only)):
                 return dataset
         except VoxwarpError:
             if not _is_being_replaced(possible) and state() == before:
@@ -164,10 +160,10 @@ def _is_being_replaced(paths: Sequence[Path]) -> bool:
     )
 
 
-def _expanded(name: str, outputs: Outputs) -> list[str]:
+def _expanded(name: str, inputs: "Inputs") -> list[str]:
     """The names that a list or a wildcard stands for. A selector after the last applies to them all."""
     if name.startswith("filelist:"):
-        outputs.note_input(name.partition(":")[2])
+        inputs.files.add(name.partition(":")[2])
         name = " ".join(read_lines(name.partition(":")[2]))
     words = re.findall(r"(?:\[[^][]*\]|<[^<>]*>|\S)+", name)
     paths = [readings(word)[-1].path for word in words]
@@ -180,7 +176,7 @@ def _expanded(name: str, outputs: Outputs) -> list[str]:
         if re.search(r"[*?]", path) and not dataset_exists(path):
             found = (
                 locate(match)
-                for match in outputs.matches(path) or outputs.matches(f"{path.rstrip('.')}.HEAD")
+                for match in inputs.files.matches(path) or inputs.files.matches(f"{path.rstrip('.')}.HEAD")
             )
             matches = list(dict.fromkeys(str(pair[0].header) for pair in found if pair))
             if not matches:
@@ -217,18 +213,18 @@ def _joined(name: str, parts: Sequence[Dataset]) -> JoinedDatasets:
     return JoinedDatasets(joined, parts)
 
 
-def open_dataset(name: str, outputs: Outputs, header_only: bool = False) -> OnDisk:
-    """`outputs` is told what is read, and lets a command read what it has staged.
+def open_dataset(name: str, inputs: "Inputs", header_only: bool = False) -> Dataset | JoinedDatasets:
+    """Open the dataset, list or wildcard that `name` stands for.
 
     With `header_only` the data may be absent.
     """
-    if dataset := _open_one(name, outputs, header_only):
+    if dataset := _open_one(name, inputs, header_only):
         return dataset
     if "\0" in name or any(re.search(pattern, name) for pattern in _UNSUPPORTED) or is_file(Path(name)):
         raise _not_found(name)
     parts: list[Dataset] = []
-    for part in _expanded(name, outputs):
-        if part == name or not (dataset := _open_one(part, outputs, header_only)):
+    for part in _expanded(name, inputs):
+        if part == name or not (dataset := _open_one(part, inputs, header_only)):
             raise _not_found(part if parts else name)
         parts.append(dataset)
     if not parts:

@@ -1,5 +1,6 @@
-"""Writing a dataset, a few volumes at a time."""
+"""Claiming a dataset's files among a job's outputs, and writing them a slab at a time."""
 
+import contextlib
 import itertools
 import os
 import string
@@ -7,46 +8,86 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp import __version__
-from voxwarp.device_arrays import Array, to_host
 from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.exact import cast_exactly
-from voxwarp.frozen import frozen, frozen_kw_only
+from voxwarp.frozen import frozen_kw_only
 from voxwarp.grid import Grid
 from voxwarp.io.atomic.outputs import Outputs
-from voxwarp.io.compression import PIECE_BYTES, Packed, Packer
+from voxwarp.io.compression import PIECE_BYTES, Packed, PackedFile
 from voxwarp.io.foreign import has_foreign_ending
-from voxwarp.io.images import brik, mgh, nifti
 from voxwarp.io.images.attributes import one_line
 from voxwarp.io.images.names import DatasetFiles, is_compressed_name, names_dataset, output_files, with_suffix
-from voxwarp.messages import log, warn
+from voxwarp.messages import note, warn
 from voxwarp.threads import map_ahead
-from voxwarp.volume import VECTOR_INTENTS, Header, Series, Slab, slabs_of
-from voxwarp.warps.warp import LABELS
+from voxwarp.volume import Header
+from voxwarp.work import Slab
 
 GZIP_BELOW_BITS = 2.7  # AFNI_AUTOGZIP's limit on the entropy of a BRIK's 16-bit words
 
 
-def as_written(values: Array, dtype: np.dtype[Any], name: str) -> NDArray[Any]:
-    """On the host, as the file will hold them."""
-    return cast_exactly(to_host(values), dtype, name, "this format has no wider type, so use NIfTI")
+@frozen_kw_only
+class WriteStyle:
+    """How a job names and marks its datasets."""
+
+    command: str = ""  # goes into each one's history
+    four_d: bool = False  # write sets of volumes that are not a time series as 4D NIfTI, not 5D
+    make_folders: bool = False  # for HEAD/BRIK outputs
+    rename_if_taken: bool = False  # to NAME_AA1, NAME_AA2 and so on
+    any_prefix: bool = False  # as in AFNI, even a name such as out.nrrd gives HEAD/BRIK
+    restyle: Callable[[Header], Header] | None = None  # makes a header as another tool would write it
+    brik_compression: str = ""  # ".gz", ".bz2", or "auto" to gzip a BRIK that would shrink much
 
 
-def _stretches(slab: Slab, header: Header, dtype: np.dtype[Any]) -> Iterator[tuple[int, memoryview]]:
-    """A slab's bytes, each unbroken stretch with its place in the data."""
-    (nx, ny, nz), values = header.grid.shape, slab.values
-    for number, part in enumerate([values] if values.shape[1] == nz else values, slab.first_volume):
-        place = (number * nz + slab.first_plane) * ny * nx * dtype.itemsize
-        yield place, as_written(part, dtype, header.name).reshape(-1).view(np.uint8).data
+class _Encoded(NamedTuple):
+    stretches: list[Packed]
+    first_volume: int
+    ranges: NDArray[np.float64] | None  # (volume, 2): the least value and the greatest
+
+
+class FileSink:
+    """Takes the slabs of a result into a dataset's data file."""
+
+    on_device = False
+
+    def __init__(self, file: PackedFile, files: DatasetFiles, header: Header, offset: int) -> None:
+        """The values start at byte `offset` of the file's contents."""
+        self._file, self._header, self._offset = file, header, offset
+        self._dtype = np.dtype(header.dtype).newbyteorder(files.format.byte_order)
+        self._needs_ranges = files.format.needs_ranges
+        self.ranges = np.full((header.count, 2), np.nan)
+        self.end = offset + header.count * header.grid.voxels * self._dtype.itemsize
+
+    def encode(self, slab: Slab) -> _Encoded:
+        """Return a slab's bytes as the file holds them, compressed if its name asks for that."""
+        nx, ny, nz = self._header.grid.shape
+        # Whole volumes are one stretch of the file. Some planes of several volumes are one for each.
+        parts = [slab.values] if slab.values.shape[1] == nz else slab.values
+        stretches = []
+        for number, part in enumerate(parts, slab.first_volume):
+            place = self._offset + (number * nz + slab.first_plane) * ny * nx * self._dtype.itemsize
+            stored = cast_exactly(
+                part, self._dtype, self._header.name, "this format has no wider type, so use NIfTI"
+            )
+            stretches.append(self._file.pack(place, stored.reshape(-1).view(np.uint8).data))
+        return _Encoded(stretches, slab.first_volume, _ranges(slab.values) if self._needs_ranges else None)
+
+    def write(self, encoded: _Encoded) -> None:
+        for stretch in encoded.stretches:
+            self._file.write(stretch)
+        if encoded.ranges is not None:
+            known = self.ranges[encoded.first_volume : encoded.first_volume + len(encoded.ranges)]
+            known[:, 0] = np.fmin(known[:, 0], encoded.ranges[:, 0])
+            known[:, 1] = np.fmax(known[:, 1], encoded.ranges[:, 1])
 
 
 def _ranges(values: NDArray[Any]) -> NDArray[np.float64]:
-    """(volume, 2): the least and the greatest, of magnitudes if they are complex."""
+    """Return each volume's least and greatest value (volume, 2); of magnitudes, if they are complex."""
     values = np.abs(values) if np.iscomplexobj(values) else values
     return np.stack([extreme.reduce(values, (1, 2, 3)) for extreme in (np.fmin, np.fmax)], 1).astype(float)
 
@@ -57,21 +98,15 @@ def _with_history(header: Header, command: str) -> Header:
     return replace(header, history=f"{header.history}\\n{entry}" if header.history else entry)
 
 
-def nifti_header(header: Header, single: bool, four_d: bool) -> bytes:
-    """`four_d` leaves a warp as its tool expects it, and drops an intent that needs a fifth axis."""
-    four_d = four_d and header.labels[:3] != LABELS
-    return nifti.encode(
-        replace(header, intent=0) if four_d and header.intent in VECTOR_INTENTS else header, single, four_d
-    )
-
-
 def _check_meaning_survives(files: DatasetFiles, header: Header) -> None:
-    """A warp must read back as the same transform."""
-    if files.is_mgh and (header.labels == LABELS or header.is_complex):
+    """Refuse a format in which complex values, or a warp, would not read back as what they are."""
+    format = files.format
+    is_only_warp = header.is_warp and header.count == 3
+    if (header.is_complex and not format.holds_complex) or (is_only_warp and not format.warps):
         raise VoxwarpError(
             f"{files.header}: this format cannot hold complex values or mark a warp; use NIfTI"
         )
-    if files.is_brik and header.labels[:3] == LABELS and header.intent:
+    if header.is_warp and header.intent and format.warps == ("afni",):
         if header.grid.is_oblique:
             raise VoxwarpError(
                 f"{files.header}: AFNI's format cannot mark a warp in true oblique coordinates; use NIfTI"
@@ -82,33 +117,42 @@ def _check_meaning_survives(files: DatasetFiles, header: Header) -> None:
         )
 
 
-def _entropy(path: Path) -> float:
+def _entropy(file: IO[bytes]) -> float:
+    """Return the entropy of a file's 16-bit words, in bits."""
     counts = np.zeros(1 << 16)
-    with path.open("rb") as file:
-        while piece := file.read(8 * PIECE_BYTES):
-            counts += np.bincount(np.frombuffer(piece, "<u2", len(piece) // 2), minlength=len(counts))
+    while piece := file.read(8 * PIECE_BYTES):
+        counts += np.bincount(np.frombuffer(piece, "<u2", len(piece) // 2), minlength=len(counts))
     fractions = counts[counts > 0] / max(counts.sum(), 1)
     return float(-(fractions * np.log2(fractions)).sum())
 
 
-@frozen_kw_only
-class WriteStyle:
-    four_d: bool = False  # write sets of volumes that are not a time series as 4D NIfTI, not 5D
-    make_folders: bool = False  # for HEAD/BRIK outputs
-    rename_if_taken: bool = False  # to NAME_AA1, NAME_AA2 and so on
-    any_prefix: bool = False  # as in AFNI, even a name such as out.nrrd gives HEAD/BRIK
-    restyle: Callable[[Header], Header] | None = None  # makes a header as another tool would write it
-    brik_compression: str = ""  # ".bz2", or "auto" to gzip a BRIK that would shrink much
-
-
-@frozen
 class Writer:
-    """Claims the names of datasets among a command's outputs, and stages their files."""
+    """Claims the names of datasets among a job's outputs, and stages their files."""
 
-    outputs: Outputs
-    style: WriteStyle = WriteStyle()
+    def __init__(self, outputs: Outputs, style: WriteStyle) -> None:
+        self.outputs, self.style = outputs, style
+        self.wrote_set_of_maps = False  # into NIfTI, which is the one case where `four_d` matters
+
+    def claim(self, prefix: str | os.PathLike[str], grid: Grid) -> DatasetFiles:
+        """Claim and return the files of an output on `grid`, whose space gives a HEAD/BRIK pair its view."""
+        prefix, style = os.fspath(prefix), self.style
+        files = self._free_name(prefix, grid) if style.rename_if_taken else output_files(prefix, grid)
+        if not names_dataset(prefix) and has_foreign_ending(prefix):
+            if not style.any_prefix:
+                raise Unsupported(
+                    f"{prefix}: voxwarp does not write this format; "
+                    "name the output .nii, .nii.gz, .mgz or .HEAD"
+                )
+            warn(f"{prefix}: as in AFNI, this name gives {files.header}, and not the format of its extension")
+        if files.format.follows_afni:
+            if style.brik_compression in (".gz", ".bz2") and not is_compressed_name(files.data):
+                files = DatasetFiles(files.header, Path(f"{files.data}{style.brik_compression}"))
+            if style.make_folders:
+                self.outputs.make_folder(files.header.parent)
+        return self.claim_files(files)
 
     def claim_files(self, files: DatasetFiles, replace: bool = False) -> DatasetFiles:
+        """Claim exactly those files. With `replace`, they may exist whatever `overwrite` says."""
         self.outputs.claim(files.header, replace)
         if not files.is_single:
             self.outputs.claim(files.data, replace)
@@ -118,101 +162,72 @@ class Writer:
         return files
 
     def _free_name(self, prefix: str, grid: Grid) -> DatasetFiles:
-        endings = (
-            "".join(parts) for parts in itertools.product("_", *[string.ascii_uppercase] * 2, "123456789")
-        )
-        for ending in itertools.chain([""], endings):
-            files = output_files(with_suffix(prefix, ending) if ending else prefix, grid)
-            if (
-                not os.path.lexists(files.header)
-                and Path(os.path.realpath(files.header)) not in self.outputs.staged
-            ):
+        """Return the files of `prefix` or, as AFNI does if those are taken, of PREFIX_AA1 and so on."""
+
+        def is_taken(files: DatasetFiles) -> bool:
+            is_claimed = Path(os.path.realpath(files.header)) in self.outputs.staged
+            return is_claimed or os.path.lexists(files.header)
+
+        if not is_taken(files := output_files(prefix, grid)):
+            return files
+        for ending in itertools.product("_", string.ascii_uppercase, string.ascii_uppercase, "123456789"):
+            if not is_taken(files := output_files(with_suffix(prefix, "".join(ending)), grid)):
                 break
-        if ending:
-            warn(f"{prefix} exists, so the output is named {files.header}")
+        warn(f"{prefix} exists, so the output is named {files.header}")
         return files
 
-    def claim(self, prefix: str, grid: Grid) -> DatasetFiles:
-        """The files of an output on `grid`, whose space gives a HEAD/BRIK pair its view."""
-        files = self._free_name(prefix, grid) if self.style.rename_if_taken else output_files(prefix, grid)
-        if not names_dataset(prefix) and has_foreign_ending(prefix):
-            if not self.style.any_prefix:
-                raise Unsupported(
-                    f"{prefix}: voxwarp does not write this format; name the output .nii, .nii.gz, .mgz "
-                    "or .HEAD"
-                )
-            warn(f"{prefix}: as in AFNI, this name gives {files.header}, and not the format of its extension")
-        if files.is_brik and self.style.brik_compression == ".bz2" and not is_compressed_name(files.data):
-            files = DatasetFiles(files.header, Path(f"{files.data}.bz2"))
-        if files.is_brik and self.style.make_folders:
-            self.outputs.make_folder(files.header.parent)
-        return self.claim_files(files)
+    def _as_stored(self, files: DatasetFiles, header: Header) -> Header:
+        """Return the header that those files will have."""
+        header = _with_history(header, self.style.command)
+        if self.style.restyle:
+            header = self.style.restyle(header)
+        _check_meaning_survives(files, header)
+        if files.format.has_fifth_axis and header.count > 1 and header.tr is None and not header.is_warp:
+            self.wrote_set_of_maps = True
+        if wider := files.format.wider_types.get(header.dtype):
+            note(f"{files.header}: this format has no {header.dtype}, so it holds {wider}")
+            header = replace(header, dtype=wider)
+        return header
+
+    @contextlib.contextmanager
+    def open(self, files: DatasetFiles, header: Header) -> Iterator[FileSink]:
+        """Give the sink for a claimed dataset's values, and complete its files when the block ends."""
+        header, format = self._as_stored(files, header), files.format
+        before, after = format.frame(header, self.style.four_d) if format.frame else (b"", b"")
+        with self._packed(files.data, holds_floats=header.dtype == "float32") as file:
+            file.write(file.pack(0, before))
+            sink = FileSink(file, files, header, len(before))
+            yield sink
+            file.write(file.pack(sink.end, after))
+        if format.header_file:
+            contents = format.header_file(header, self.style.four_d, sink.ranges.ravel().tolist())
+            with self._packed(files.header) as file:
+                file.write(file.pack(0, contents))
+        if (
+            format.follows_afni
+            and self.style.brik_compression == "auto"
+            and not is_compressed_name(files.data)
+        ):
+            self._gzip_if_worthwhile(files.data)
+
+    @contextlib.contextmanager
+    def _packed(self, path: Path, holds_floats: bool = False) -> Iterator[PackedFile]:
+        with self.outputs.open(path) as staged:
+            file = PackedFile(staged, path, holds_floats)
+            yield file
+            file.finish()
 
     def _gzip_if_worthwhile(self, plain: Path) -> None:
-        staged, zipped = self.outputs.current(plain), Path(f"{plain}.gz")
-        if _entropy(staged) < GZIP_BELOW_BITS:
+        """Replace a staged BRIK by a gzipped one, if AFNI_AUTOGZIP would."""
+        zipped = Path(f"{plain}.gz")
+        with self.outputs.current(plain).open("rb") as source:
+            if _entropy(source) >= GZIP_BELOW_BITS:
+                return
             self.outputs.staged.pop(Path(os.path.realpath(zipped)), None)  # it may have been claimed as stale
             self.outputs.claim(zipped)
-            with staged.open("rb") as file:
-                packer, pieces = Packer(zipped), enumerate(iter(lambda: file.read(PIECE_BYTES), b""))
-                packed = map_ahead(
-                    lambda one: [packer.pack(one[0] * PIECE_BYTES, one[1])], pieces, self.outputs.threads
-                )
-                self.outputs.write_at(zipped, packer.joined(packed))
-            self.outputs.discard(plain)
-
-    def _write_data(self, files: DatasetFiles, header: Header, series: Series) -> list[float]:
-        """Each slab is converted and compressed on the thread that made it. Returns a BRIK's ranges."""
-        dtype = np.dtype(header.dtype).newbyteorder(">" if files.is_mgh else "<")
-        packer = Packer(files.data, holds_floats=header.dtype == "float32")
-        before, after = b"", b""
-        if files.is_single:
-            before, after = (
-                mgh.encode(header) if files.is_mgh else (nifti_header(header, True, self.style.four_d), b"")
-            )
-        ranges = np.full((header.count, 2), np.nan)
-
-        def pack(slab: Slab) -> tuple[list[Packed], int, Any]:
-            packed = [
-                packer.pack(len(before) + place, data) for place, data in _stretches(slab, header, dtype)
-            ]
-            return packed, slab.first_volume, _ranges(slab.values) if files.is_brik else None
-
-        def groups() -> Iterator[list[Packed]]:
-            yield [packer.pack(0, before)]
-            for packed, first, own in slabs_of(series, pack, self.outputs.threads):
-                if own is not None:
-                    known = ranges[first : first + len(own)]
-                    known[:, 0], known[:, 1] = np.fmin(known, own)[:, 0], np.fmax(known, own)[:, 1]
-                yield packed
-            yield [packer.pack(len(before) + header.count * header.grid.voxels * dtype.itemsize, after)]
-
-        self.outputs.write_at(files.data, packer.joined(groups()))
-        return ranges.ravel().tolist()
-
-    def write(self, files: DatasetFiles, series: Series) -> None:
-        header = _with_history(series.header, self.outputs.command)
-        header = self.style.restyle(header) if self.style.restyle else header
-        _check_meaning_survives(files, header)
-        is_set = header.count > 1 and header.tr is None and header.labels[:3] != LABELS
-        if (
-            self.style.four_d
-            and not self.style.restyle
-            and not (is_set and not files.is_brik and not files.is_mgh)
-        ):
-            log.info(f"{files.header}: `four_d=True` has no effect, since it would not be a 5D NIfTI file")
-        wider = (brik.WIDER if files.is_brik else mgh.WIDER if files.is_mgh else {}).get(header.dtype)
-        if wider:
-            log.info(f"{files.header}: this format has no {header.dtype}, so it holds {wider}")
-            header = replace(header, dtype=wider)
-        ranges = self._write_data(files, header, series)
-        if not files.is_single:
-            text = (
-                brik.encode(header, ranges)
-                if files.is_brik
-                else nifti_header(header, False, self.style.four_d)
-            )
-            packer = Packer(files.header)
-            self.outputs.write_at(files.header, packer.joined([[packer.pack(0, text)]]))
-        if files.is_brik and self.style.brik_compression == "auto" and not is_compressed_name(files.data):
-            self._gzip_if_worthwhile(files.data)
+            source.seek(0)
+            pieces = zip(itertools.count(0, PIECE_BYTES), iter(lambda: source.read(PIECE_BYTES), b""))
+            with self._packed(zipped) as file:
+                for packed in map_ahead(lambda piece: file.pack(*piece), pieces, self.outputs.threads):
+                    file.write(packed)
+        self.outputs.discard(plain)

@@ -10,8 +10,9 @@ from voxwarp.grid import Matrix
 from voxwarp.io import text
 from voxwarp.io.transforms.fields import why_not_a_warp
 from voxwarp.io.transforms.interface import TransformFile
+from voxwarp.volume import WARP_LABELS
 from voxwarp.warps.steps import Step
-from voxwarp.warps.warp import AFNI_CONVENTION, LABELS, Convention
+from voxwarp.warps.warp import AFNI_CONVENTION, Convention
 
 TOOL = "AFNI"
 CONVENTION = AFNI_CONVENTION
@@ -36,7 +37,7 @@ def _noted_placement(file: TransformFile) -> str | None:
 def mark(file: TransformFile) -> str | None:
     """Return what shows that the file is AFNI's: a warp's labels, or a matrix file's comment. Else None."""
     if file.header:
-        return "its labels x_delta, y_delta and z_delta" if file.header.labels[:3] == LABELS else None
+        return "its labels x_delta, y_delta and z_delta" if file.header.labels[:3] == WARP_LABELS else None
     if _noted_placement(file):
         return "voxwarp's note that it keeps another tool's coordinates"
     if any(re.match(_OWN_COMMENT, remark) for remark in text.remarks(file.lines[:_MARK_LINES])):

@@ -42,6 +42,7 @@ class Basis(enum.Enum):
     """What a file's meaning rests on."""
 
     MARK = enum.auto()  # something in the file
+    DEFINITION = enum.auto()  # of a warp that is given as an array
     WORD = enum.auto()  # of the user
     NAME_OR_SHAPE = enum.auto()
     DEFAULT = enum.auto()
@@ -64,7 +65,7 @@ _BY_DEFAULT = Identity(afni, "default, as it has no mark", Basis.DEFAULT)
 
 
 def by_word(name: str) -> Identity:
-    return Identity(FORMATS[name], "your word", Basis.WORD)
+    return Identity(FORMATS[name], "the format that you named", Basis.WORD)
 
 
 def question(name: str, problem: str, choices: str) -> VoxwarpError:
@@ -83,6 +84,8 @@ def other_readings(file: TransformFile, taken: Format | None = None) -> str:
 
 
 def _unmarked_field(header: Header) -> Identity:
+    if header.is_bare_field:
+        return Identity(afni, "the rule that an array holds DICOM displacements", Basis.DEFINITION)
     if header.intent == itk.RAS_INTENT:
         raise question(
             header.name, "could be AFNI's or ITK's, which differ in the sign of x and y", "itk or afni"

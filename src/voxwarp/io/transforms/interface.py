@@ -14,7 +14,7 @@ from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import cached_property, frozen
 from voxwarp.grid import Grid, Matrix
 from voxwarp.io import text
-from voxwarp.io.images.dataset import OnDisk, WildDisplacement, require_finite_displacements
+from voxwarp.io.images.dataset import LazySeries, WildDisplacement, require_finite_displacements
 from voxwarp.io.selectors import parse_selector
 from voxwarp.io.statements import Statement, header_statements
 from voxwarp.io.transforms.matrices import as_matrices
@@ -159,7 +159,7 @@ class TransformFile:
         """Its first volumes, on the host unless they were given on a GPU. With `tame` all must be finite."""
         assert self.image
         require_memory(3 * self.image.header.grid.voxels, self.name)
-        if isinstance(self.image, OnDisk):
+        if isinstance(self.image, LazySeries):
             return read_all(self.image.first(count, "refuse" if tame else "keep"))
         values = read_all(in_float32(self.image))[:count]
         if tame:

@@ -14,9 +14,9 @@ from voxwarp.io.transforms.fields import recast
 from voxwarp.io.transforms.interface import TransformFile
 from voxwarp.io.transforms.itk_files import Record, container_of, read_records
 from voxwarp.io.transforms.itk_linear import LINEAR_KINDS, linear_matrix
-from voxwarp.volume import Header, Stack
+from voxwarp.volume import WARP_LABELS, Header, Stack
 from voxwarp.warps.steps import MatrixStep, Step, spline_step
-from voxwarp.warps.warp import ITK_CONVENTION, LABELS, VECTOR_INTENT
+from voxwarp.warps.warp import ITK_CONVENTION, VECTOR_INTENT
 
 TOOL = "ITK"
 CONVENTION = ITK_CONVENTION
@@ -77,7 +77,7 @@ def _read_field(file: TransformFile) -> list[Step]:
     if header.intent == RAS_INTENT:
         values = recast(values, RAS_TO_DICOM, np.zeros((4, 4)))
     grid = header.grid
-    if header.labels[:3] == LABELS:
+    if header.labels[:3] == WARP_LABELS:
         # voxwarp's own fields lie where their sform says, even if a qform cannot express it.
         grid = grid.placed(grid.affine)
     return file.warp_step(grid, values, CONVENTION, gaps)

@@ -6,7 +6,7 @@ import re
 
 from voxwarp.errors import VoxwarpError
 from voxwarp.io import text
-from voxwarp.io.atomic.outputs import Outputs
+from voxwarp.io.atomic.reads import FilesRead
 from voxwarp.io.atomic.recovery import settle
 from voxwarp.io.compression import reading
 from voxwarp.io.foreign import refuse_foreign
@@ -21,7 +21,7 @@ def transform_exists(name: str) -> bool:
     return dataset_exists(name) or os.path.exists(path) or text.is_pipe(path) or text.is_inline(name)
 
 
-def _joined_folder(folder: str, outputs: Outputs) -> bytes:
+def _joined_folder(folder: str, read: FilesRead) -> bytes:
     """MCFLIRT's MAT_0000, MAT_0001 and so on, one after another."""
     with reading(folder):
         names = [name for name in os.listdir(folder) if not name.startswith(".")]
@@ -34,10 +34,10 @@ def _joined_folder(folder: str, outputs: Outputs) -> bytes:
         raise VoxwarpError(f"{folder}: MAT_{missing:04d} is missing")
     if others := sorted(set(names) - set(numbered.values())):
         warn(f"{folder}: only its MAT_ files are read, and not {', '.join(others[:3])}")
-    outputs.matches(os.path.join(glob.escape(folder), "MAT_*"))
+    read.matches(os.path.join(glob.escape(folder), "MAT_*"))
     lines = []
     for path in (os.path.join(folder, numbered[number]) for number in range(len(numbered))):
-        outputs.note_input(path)
+        read.add(path)
         own = text.read_lines(path)
         if text.parse_table(own, path).shape != (4, 4):
             raise VoxwarpError(f"{path}: is not a 4x4 matrix")
@@ -45,24 +45,24 @@ def _joined_folder(folder: str, outputs: Outputs) -> bytes:
     return "\n".join(lines).encode(errors="surrogateescape")
 
 
-def read_contents(name: str, outputs: Outputs) -> bytes:
+def read_contents(name: str, read: FilesRead) -> bytes:
     """Of a transform that is not a dataset. An HDF5 file may be large, so it gives only its start."""
     path = text.text_file_of(name)
     if text.is_inline(name):
         return b""
     if os.path.isdir(path):
-        return _joined_folder(path, outputs)
+        return _joined_folder(path, read)
     if text.is_pipe(path):
-        if path not in outputs.piped:
-            outputs.piped[path] = text.read_bytes(path)
-        refuse_foreign(path, outputs.piped[path][:_START_BYTES])
-        return outputs.piped[path]
+        if path not in read.piped:
+            read.piped[path] = text.read_bytes(path)
+        refuse_foreign(path, read.piped[path][:_START_BYTES])
+        return read.piped[path]
     if not os.path.isfile(path):
         wild = {"*", "?"} & set(path)
         problem = "wildcards are supported for datasets, not for matrices" if wild else "no such file"
         raise VoxwarpError(f"{name[:500]}: {problem}")
     settle(path)
-    outputs.note_input(path)
+    read.add(path)
     with reading(name), open(path, "rb") as file:
         start = file.read(_START_BYTES)
     refuse_foreign(path, start)

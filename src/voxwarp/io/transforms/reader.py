@@ -1,22 +1,20 @@
 """Reading the steps of a chain, whichever tools made them."""
 
 import functools
-import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import field, replace
-from typing import TypeAlias
 
 import numpy as np
 
 from voxwarp.backends.protocol import Backend
 from voxwarp.device_arrays import to_host
-from voxwarp.errors import VoxwarpError, one_of
+from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid
-from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.io.images.dataset import JoinedDatasets
 from voxwarp.io.images.names import names_dataset
 from voxwarp.io.images.opening import open_dataset
+from voxwarp.io.inputs import Inputs
 from voxwarp.io.transforms import itk
 from voxwarp.io.transforms.formats import (
     FORMATS,
@@ -28,18 +26,16 @@ from voxwarp.io.transforms.formats import (
     marked,
 )
 from voxwarp.io.transforms.fsl import TOPUP_KERNELS
+from voxwarp.io.transforms.given import ChainLike, Part, parts_of
 from voxwarp.io.transforms.interface import TransformFile
 from voxwarp.io.transforms.raw_files import read_contents, transform_exists
 from voxwarp.io.transforms.report import Report, refuse_other_meanings
-from voxwarp.limits import MAX_STEPS, require_memory
+from voxwarp.limits import require_memory
 from voxwarp.volume import Header, Series, Stream
 from voxwarp.warps.chain import StepChain
-from voxwarp.warps.grammar import Link, parse_chain
+from voxwarp.warps.grammar import Link
 from voxwarp.warps.steps import MatrixStep, Step, WarpStep
 from voxwarp.warps.warp import WarpField
-
-# Text in the chain grammar, the path or link of one file, a field in memory, or a step already read.
-ChainItem: TypeAlias = str | os.PathLike[str] | Link | Series | Step
 
 
 def _composed(step: Step) -> Step:
@@ -49,48 +45,29 @@ def _composed(step: Step) -> Step:
     return replace(step, matrices=functools.reduce(np.matmul, step.matrices)[None])
 
 
-def parse_items(items: Iterable[ChainItem]) -> list[Link | Series | Step]:
-    parts: list[Link | Series | Step] = []
-    for item in items:
-        if isinstance(item, str):
-            parts += parse_chain(item, transform_exists)
-        else:
-            parts.append(Link(os.fspath(item)) if isinstance(item, os.PathLike) else item)
-    if not 1 <= len(parts) <= MAX_STEPS:
-        raise VoxwarpError(f"a chain must have 1 to {MAX_STEPS} steps, not {len(parts)}")
-    return parts
-
-
 @frozen
 class TransformReader:
+    """Reads a job's transforms onto a backend. Square roots are left to `StepChain.rooted`."""
+
     backend: Backend
-    outputs: Outputs  # is told what is read
+    inputs: Inputs
     assumed: str | None = None  # the format of files whose header leaves it open
     coordinates: str | None = None  # "true" or "snapped", in place of each tool's own
     images: tuple[Grid, Grid] | None = None  # the command's source and reference, for a chain of one step
     report: Report = field(default_factory=Report)
-
-    def __post_init__(self) -> None:
-        if self.assumed is not None:
-            assumed = (
-                "freesurfer" if self.assumed == "lta" else one_of(tuple(FORMATS), self.assumed, "format")
-            )
-            object.__setattr__(self, "assumed", assumed)
-        if self.coordinates not in (None, "true", "snapped"):
-            raise VoxwarpError(f"unknown coordinates '{self.coordinates}': choose true or snapped")
 
     def open(self, link: Link, image: Series | None = None) -> TransformFile:
         name = link.name
         if image is None and (
             names_dataset(name) or link.identity or link.direction or link.factors or self._is_list(name)
         ):
-            image = open_dataset(name, self.outputs, header_only=link.identity)
+            image = open_dataset(name, self.inputs, header_only=link.identity)
             if isinstance(image, JoinedDatasets) and image.parts[0].header.count >= 3 and not link.identity:
                 raise VoxwarpError(
                     f"{name}: matches {len(image.parts)} warps, but one is needed; list them one by one"
                 )
-        contents = b"" if image else read_contents(name, self.outputs)
-        images = [open_dataset(part, self.outputs, header_only=True).header.grid for part in link.images]
+        contents = b"" if image else read_contents(name, self.inputs.files)
+        images = [self.inputs.header(part).grid for part in link.images]
         ends = (images[0], images[1]) if images else self.images
         return TransformFile(name, image, self.backend, self.coordinates, ends, bool(images), contents)
 
@@ -104,7 +81,8 @@ class TransformReader:
         if file.header:
             if file.header.intent in TOPUP_KERNELS:
                 raise VoxwarpError(
-                    f"{file.name}: holds topup's coefficients, not a warp; give it to `fieldmap`"
+                    f"{file.name}: holds topup's coefficients, not a warp but a fieldmap; "
+                    "give it to `fieldmap`"
                 )
             file.require_field("any tool")
         refuse_other_meanings(file, stated)
@@ -174,7 +152,7 @@ class TransformReader:
             found |= {link: by_word(self.assumed) for link, identity in found.items() if identity.is_assumed}
         return found
 
-    def steps_of_each(self, parts: Sequence[Link | Series | Step]) -> list[list[Step]]:
+    def steps_of_each(self, parts: Sequence[Part]) -> list[list[Step]]:
         """The steps that each part of a chain stands for."""
         # Only a lone transform is known to run between the command's own two images.
         reader = self if len(parts) == 1 else replace(self, images=None)
@@ -184,7 +162,7 @@ class TransformReader:
         identities = reader._identities(files)
         loaded = {link: reader.steps(link, file, identities.get(link)) for link, file in files.items()}
 
-        def steps_of(part: Link | Series | Step) -> list[Step]:
+        def steps_of(part: Part) -> list[Step]:
             if isinstance(part, MatrixStep | WarpStep):
                 return [
                     replace(part, warp=part.warp.on(self.backend)) if isinstance(part, WarpStep) else part
@@ -195,10 +173,14 @@ class TransformReader:
 
         return [steps_of(part) for part in parts]
 
-    def chain(self, items: Iterable[ChainItem]) -> StepChain:
-        return StepChain(
-            tuple(step for steps in self.steps_of_each(parse_items(items)) for step in steps), self.backend
-        )
+    def parts(self, chain: ChainLike) -> list[Part]:
+        """Return the parts of a chain as the user gave it, with no file read."""
+        return parts_of(chain, self.inputs, self.coordinates)
+
+    def chain(self, chain: ChainLike) -> StepChain:
+        """Read a whole chain."""
+        steps = (step for own in self.steps_of_each(self.parts(chain)) for step in own)
+        return StepChain(tuple(steps), self.backend)
 
 
 def _scaled(step: Step, factors: tuple[float, ...] | None) -> Step:

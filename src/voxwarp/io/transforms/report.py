@@ -1,6 +1,5 @@
 """Telling the user what was assumed about a transform, and what in it or about it had no effect."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from voxwarp.errors import VoxwarpError
@@ -8,7 +7,8 @@ from voxwarp.io.statements import not_understood, other_meaning, quoted
 from voxwarp.io.transforms.formats import FORMATS, Basis, Identity, marked, other_readings, question
 from voxwarp.io.transforms.interface import TransformFile
 from voxwarp.io.transforms.matrices import are_plausible
-from voxwarp.messages import log, warn
+from voxwarp.messages import log, note, warn
+from voxwarp.warps.grammar import MEANINGS
 
 
 def refuse_other_meanings(file: TransformFile, stated: str | None) -> None:
@@ -32,66 +32,85 @@ def refuse_other_meanings(file: TransformFile, stated: str | None) -> None:
 
 @dataclass
 class Report:
-    """One job's, for all the transforms that it reads."""
+    """Tells the user what a job assumed about its transforms, and remembers what bears on its options."""
 
-    note: Callable[[str], None] = log.info  # for a meaning that rests on a name or shape
-    advise: Callable[[str], None] | None = warn  # for one that rests on nothing; None refuses such a file
-    for_ants: bool = False  # its command line is being run, so a field with no mark is ITK's
+    dialect: str = "native"  # AFNI's command lines take an unmarked file for AFNI's, and ANTs' for ITK's
+    refuses_guesses: bool = False  # a file whose meaning rests on nothing is an error
     doubts: list[str] = field(default_factory=list)  # the files that do not look like warps
-    oblique: bool = False  # some file's grid is, or it may be
-    heeded: set[str] = field(default_factory=set)  # the files that `format` spoke for
+    oblique: bool = False  # some file's grid is oblique, or may be
+    heeded: set[str] = field(default_factory=set)  # the files whose format `format` decided
     unheeded: dict[str, Identity] = field(default_factory=dict)  # those that were read otherwise
 
+    @property
+    def for_ants(self) -> bool:
+        return self.dialect == "ants"
+
+    def tell(self, file: TransformFile, identity: Identity, stated: str | None, assumed: str | None) -> None:
+        """Report on a file that has been read.
+
+        `stated` and `assumed` are the user's words, as for `identify`.
+        """
+        name, format, header = file.name, identity.format, file.header
+        grids = [*(file.images or ()), *([header.grid] if header else [])]
+        if file.binary_form == "HDF5" or any(grid.is_oblique for grid in grids):
+            self.oblique = True
+        if identity.is_assumed:
+            self._tell_assumption(file, identity)
+        if stated and FORMATS[stated] is not format:
+            warn(f"{name}: can only be read as {identity}, so {stated.upper()}() has no effect")
+        elif assumed and not stated and FORMATS[assumed] is format:
+            self.heeded.add(name)
+        elif assumed and not stated:
+            self.unheeded[name] = identity
+        if self.for_ants and format is not FORMATS["itk"]:
+            in_ants = "take it for its own" if header else "refuse it"
+            warn(f"{name}: is read as {identity}; ANTs would {in_ants}")
+        _tell_unread(file, identity)
+        for reason in file.doubts:
+            warn(f"{name}: does not look like a warp: {reason}")
+            if identity.basis is not Basis.WORD:
+                self.doubts.append(name)
+
+    def why_unheeded(self, assumed: str) -> tuple[str, bool]:
+        """Return why `format` decided nothing, and whether a file's mark contradicts the meaning
+        that it names.
+        """
+        name, identity = next(iter(self.unheeded.items()))
+        reason = f"{name} is read as {identity}; to overrule a mark, write {assumed.upper()}({name})"
+        return reason, identity.basis is Basis.MARK and assumed in MEANINGS
+
     def _tell_assumption(self, file: TransformFile, identity: Identity) -> None:
+        """Say that a file's format was judged by its name or shape, or is only the default."""
         tool, others = identity.format.TOOL, other_readings(file, identity.format)
-        cure = "convert it with" if self.for_ants else "give"
-        otherwise = f"if not, {cure} `format` {others} (voxwarp check can tell)"
-        if identity.basis is Basis.NAME_OR_SHAPE:
-            self.note(f"{file.name}: is taken for {tool}'s by {identity.reason} alone; {otherwise}")
-        elif self.advise:
-            self.advise(f"{file.name}: has no tool's mark, so it is assumed to be {tool}'s; {otherwise}")
+        cure = f"convert it from {others}" if self.for_ants else f"give `format` {others}"
+        otherwise = f"if not, {cure} (voxwarp check can tell)"
+        if self.dialect == "afni" and identity.format is FORMATS["afni"]:
+            log.debug(f"{file.name}: is read as {identity}")
+        elif identity.basis is Basis.NAME_OR_SHAPE:
+            note(f"{file.name}: is taken for {tool}'s by {identity.reason} alone; {otherwise}")
+        elif not self.refuses_guesses:
+            note(
+                f"{file.name}: has no tool's mark, so it is assumed to be {tool}'s; {otherwise}",
+                doubtful=True,
+            )
         else:
             kind = "field" if file.header else "matrix"
             raise question(
                 file.name, f"could be a {kind} of AFNI's or of another tool's", other_readings(file)
             )
 
-    def tell(self, file: TransformFile, identity: Identity, stated: str | None, assumed: str | None) -> None:
-        """For a file that has been read. `stated` and `assumed` are the user's words, as for `identify`."""
-        name, format, header = file.name, identity.format, file.header
-        grids = [*(file.images or ()), *([header.grid] if header else [])]
-        self.oblique |= bool(file.binary_form == "HDF5" or any(grid.is_oblique for grid in grids))
-        if identity.is_assumed:
-            self._tell_assumption(file, identity)
-        if stated and FORMATS[stated] is not format:
-            warn(f"{name}: can only be read as {identity}, so {stated.upper()}() has no effect")
-        elif assumed and not stated:
-            self.heeded.add(name) if FORMATS[assumed] is format else self.unheeded.update({name: identity})
-        if self.for_ants and format is not FORMATS["itk"]:
-            warn(
-                f"{name}: is read as {identity}; ANTs would "
-                f"{'take it for its own' if header else 'refuse it'}"
-            )
-        # The user's word overrules a mark, which then needs no comment.
-        understood = "|".join(f"(?:{one.format.UNDERSTOOD})" for one in (identity, marked(file)) if one)
-        if unread := not_understood(file.statements(), understood):
-            doubtful = identity.is_assumed and (header or not are_plausible(file.table))
-            (warn if doubtful or other_meaning(unread) else self.note)(
-                f"{name}: voxwarp makes no use of its {quoted(unread)}, and reads it as {identity}"
-            )
-        elif not header and identity.is_assumed and not are_plausible(file.matrices()[:, :3].reshape(-1, 12)):
-            warn(
-                f"{name}: stretches one direction far more than another; it may hold parameters, not matrices"
-            )
-        for reason in file.doubts:
-            warn(f"{name}: does not look like a warp: {reason}")
-            self.doubts.extend([name] * (identity.basis is not Basis.WORD))
 
-    def conclude(self, assumed: str | None) -> None:
-        """Call when the job has read all its transforms."""
-        for name, identity in list(self.unheeded.items())[:1] if assumed and not self.heeded else ():
-            contradicts = identity.basis is Basis.MARK and "-" in str(assumed)
-            (warn if contradicts else self.note)(
-                f"{name}: is read as {identity}, so `format` has no effect; to overrule a mark, "
-                f"write {str(assumed).upper()}({name})"
-            )
+def _tell_unread(file: TransformFile, identity: Identity) -> None:
+    """Report whatever a file says of itself that its format does not explain."""
+    name, header = file.name, file.header
+    # The user's word overrules a mark, which then needs no comment.
+    understood = "|".join(f"(?:{one.format.UNDERSTOOD})" for one in (identity, marked(file)) if one)
+    if unread := not_understood(file.statements(), understood):
+        message = f"{name}: voxwarp makes no use of its {quoted(unread)}, and reads it as {identity}"
+        is_doubtful = identity.is_assumed and (header or not are_plausible(file.table))
+        if is_doubtful or other_meaning(unread):
+            warn(message)
+        else:
+            note(message)
+    elif not header and identity.is_assumed and not are_plausible(file.matrices()[:, :3].reshape(-1, 12)):
+        warn(f"{name}: stretches one direction far more than another; it may hold parameters, not matrices")

@@ -9,8 +9,9 @@ import re
 
 from voxwarp.io.transforms.fields import read_world_field
 from voxwarp.io.transforms.interface import TransformFile
+from voxwarp.volume import WARP_LABELS
 from voxwarp.warps.steps import Step
-from voxwarp.warps.warp import LABELS, SFORM_CONVENTION, VECTOR_INTENT
+from voxwarp.warps.warp import SFORM_CONVENTION, VECTOR_INTENT
 
 TOOL = "SPM"
 CONVENTION = SFORM_CONVENTION
@@ -26,7 +27,7 @@ def mark(file: TransformFile) -> str | None:
     if header.intent == VECTOR_INTENT and header.intent_name == "Mapping":
         return "NIfTI intent 1007, named Mapping"
     # The description counts only where the vectors lie on a fifth axis, and no other tool has left a mark.
-    if header.tr is not None or header.intent or header.labels[:3] == LABELS:
+    if header.tr is not None or header.intent or header.labels[:3] == WARP_LABELS:
         return None
     described = re.match(_DESCRIPTION, header.description)
     return f"its description '{described[0]}'" if described else None

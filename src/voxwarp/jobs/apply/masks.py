@@ -1,0 +1,50 @@
+"""The part of `apply`'s plan that reads masks: the one to compute in, and the one to crop to."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from voxwarp.device_arrays import to_host
+from voxwarp.errors import VoxwarpError
+from voxwarp.grid import Grid
+from voxwarp.io.inputs import ImageLike, Inputs, MaskLike
+from voxwarp.messages import note
+from voxwarp.warps.sampling_grid import cropped, nearest_on, with_voxels_of
+
+
+def mask_on(inputs: Inputs, mask: MaskLike, grid: Grid, master: Grid) -> NDArray[np.bool_]:
+    """Return where a mask is not zero, (z, y, x) on `grid`.
+
+    It must have that grid's voxels, or the master's.
+    """
+    series = inputs.open(mask, (grid, master))
+    header = series.header
+    inside = to_host(next(inputs.first_volume(series).batches(1))[0]) != 0
+    if header.count > 1:
+        note(f"{header.name}: only its first volume is used as the mask")
+    if not inside.any():
+        raise VoxwarpError(f"{header.name}: the mask is empty")
+    if header.grid.shares_voxels(grid):
+        return np.ascontiguousarray(header.grid.turn(inside, grid))
+    if header.grid.shares_voxels(master):
+        return np.ascontiguousarray(nearest_on(grid, header.grid.turn(inside, master), master))
+    raise VoxwarpError(
+        f"{header.name}: a mask must be on the output's grid ({grid}) or the master's, and this is on "
+        f"{header.grid}; resample it first with `ainterp='NN'`"
+    )
+
+
+def sampling_grid(
+    inputs: Inputs, master: Grid, voxel_size_of: ImageLike | None, crop_to: MaskLike | None
+) -> Grid:
+    """Return the master's grid, with another image's voxel sizes and cut down to a mask, if those
+    are given.
+    """
+    grid = master
+    if voxel_size_of is not None:
+        grid = with_voxels_of(inputs.header(voxel_size_of).grid, master, "the output")
+    if crop_to is None:
+        return grid
+    inside = mask_on(inputs, crop_to, grid, master)
+    if not inside.any():
+        raise VoxwarpError("the mask to crop to lies between the output's voxels")
+    return cropped(grid, inside, "the output")

@@ -1,0 +1,102 @@
+"""Following a planned chain, and streaming each source through it."""
+
+from dataclasses import replace
+
+from voxwarp.io.images.dataset import as_stored, with_exact_labels
+from voxwarp.jobs.apply.plan import ApplyPlan, Target
+from voxwarp.jobs.session import Session
+from voxwarp.messages import log
+from voxwarp.pipeline import gather
+from voxwarp.volume import Series, Stack
+from voxwarp.warps.chain import StepChain
+from voxwarp.warps.composition import composed
+from voxwarp.warps.footprint import oversampled
+from voxwarp.warps.resample import Resampler
+from voxwarp.warps.slice_timing import corrected
+from voxwarp.warps.source_map import SourceMap
+
+
+def run(plan: ApplyPlan, session: Session) -> Stack | None:
+    """Write each result, holding only a few volumes at a time. One that has no file is returned."""
+    chain: StepChain | None = plan.chain.take().on(session.backend).rooted()
+    assert chain
+    convention = chain.steps[0].convention
+    _save_warps(plan, session, chain)
+    groups, result = _sharing_a_map(plan.targets), None
+    for group in groups:
+        assert chain
+        source_map = _source_map(plan, chain, group[0])
+        if group is groups[-1]:
+            chain = None  # its warps are most of the memory, and the map keeps those that it still needs
+        for target in group:
+            result = _resample(plan, session, target, source_map)
+    if plan.picture:
+        overlay, master = plan.picture
+        files = plan.targets[0].files
+        first = session.inputs.open(files.header) if files else result
+        assert first
+        overlay.write_result(first, master, convention)
+    return result
+
+
+def _sharing_a_map(targets: list[Target]) -> list[list[Target]]:
+    """Group the targets that follow one another onto one grid, and so can share a source map."""
+    groups = [targets[:1]]
+    for target in targets[1:]:
+        last = groups[-1][-1]
+        is_alike = target.grid.matches(last.grid, 1e-9) and target.oversampling == last.oversampling
+        if is_alike and not target.correction:
+            groups[-1].append(target)
+        else:
+            groups.append([target])
+    return groups
+
+
+def _source_map(plan: ApplyPlan, chain: StepChain, target: Target) -> SourceMap:
+    distortion = None
+    if target.correction:
+        samples = oversampled(target.grid, target.oversampling)
+        distortion = target.correction.distortion(chain, samples, target.source.header.grid, plan.interp)
+    return SourceMap(
+        chain,
+        target.grid,
+        plan.interp,
+        modulate=plan.modulate,
+        distortion=distortion,
+        volumes=sum(one.source.header.count for one in plan.targets),
+        oversampling=target.oversampling,
+        mask=target.mask,
+    )
+
+
+def _values(plan: ApplyPlan, session: Session, target: Target) -> Series:
+    """Return a target's source in the type that its interpolation needs, with its slice timing corrected."""
+    series = with_exact_labels(target.source) if plan.interpolation.keeps_labels else target.source
+    series = as_stored(series)
+    return corrected(series, target.timing, session.backend.threads) if target.timing else series
+
+
+def _resample(plan: ApplyPlan, session: Session, target: Target, source_map: SourceMap) -> Stack | None:
+    resampler = Resampler(source_map, _values(plan, session, target), plan.interpolation, plan.storage)
+    is_aligned = plan.is_derivative and target.grid.space == "ORIG"
+    resampler.header = replace(resampler.header, grid=target.grid, is_aligned=is_aligned)
+    if not target.files:
+        return gather(resampler, session.backend)
+    session.write(target.files, resampler)
+    if target.sidecar:
+        session.outputs.write_text(*target.sidecar)
+    log.info(f"{target.files.header}: {target.grid}, in {target.grid.space} space")
+    return None
+
+
+def _save_warps(plan: ApplyPlan, session: Session, chain: StepChain) -> None:
+    if not plan.saved_warps:
+        return
+    grid, source = plan.saved_warps.grid, plan.targets[0].source.header.grid
+    correction = plan.targets[0].correction
+    distortion = correction.distortion(chain, grid, source, plan.interp) if correction else None
+    for volume, files in enumerate(plan.saved_warps.files):
+        if distortion:
+            session.write(files, distortion.added_to(chain.at(volume), grid, source, plan.interp))
+        else:
+            session.write(files, composed(chain.at(volume), grid, plan.interp))

@@ -1,0 +1,47 @@
+"""Running a planned study as a batch, into a BIDS folder."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from voxwarp import __version__
+from voxwarp.cluster.batch import Ended
+from voxwarp.cluster.joblist import ListedJob
+from voxwarp.io.atomic.outputs import Outputs
+from voxwarp.jobs.batch import ManyJobsRequest, run_listed
+from voxwarp.jobs.fmriprep.plan import StudyPlan
+
+JOBS = Path("logs/voxwarp")  # its record is kept as logs/voxwarp.done
+
+
+def _describe(out: Path) -> None:
+    """Write what makes the folder a BIDS derivative. Files that are there already are left alone."""
+    description = {
+        "Name": "Resampled from fMRIPrep's derivatives",
+        "BIDSVersion": "1.9.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "voxwarp", "Version": __version__}],
+    }
+    texts = {"dataset_description.json": json.dumps(description, indent=2), ".bidsignore": "logs/\nfigures/"}
+    with Outputs() as outputs:
+        outputs.make_folder(out)
+        for name, text in texts.items():
+            if not os.path.lexists(out / name):
+                outputs.claim(out / name)
+                outputs.write_text(out / name, f"{text}\n")
+    (out / JOBS).parent.mkdir(exist_ok=True)
+
+
+def run(plan: StudyPlan, request: ManyJobsRequest) -> Iterator[Ended]:
+    """Yield each run as it ends. Those that an earlier call finished are skipped."""
+    jobs = []
+    for line, one in enumerate(plan.runs, 1):
+        if one.problem:
+            jobs.append(ListedJob(line, (one.name,), one.problem))
+        else:
+            jobs.append(ListedJob(line, one.words, apply_request=json.dumps(one.fields)))
+    _describe(plan.out)
+    with contextlib.chdir(plan.out):  # a batch resumes only in the same folder
+        yield from run_listed(jobs, JOBS, request, skip_finished=True)

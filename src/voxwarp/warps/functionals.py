@@ -1,0 +1,51 @@
+"""Maps of a warp's Jacobian functionals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from voxwarp.backends.protocol import FUNCTIONALS
+from voxwarp.errors import VoxwarpError, one_of
+from voxwarp.messages import log, warn
+from voxwarp.volume import Header
+from voxwarp.warps.warp import WarpField
+from voxwarp.work import Cut, Slab, Work
+
+OFFERED = FUNCTIONALS[:-1]  # the last serves only `modulate`
+STENCILS = ("afni", "central")
+
+
+class JacobianMaps(Work):
+    """One volume for each functional that is asked for, on the warp's grid and in the order of OFFERED."""
+
+    cut = Cut.SLABS
+
+    def __init__(
+        self, warp: WarpField, functionals: Sequence[str], stencil: str, flat_faces: bool = False
+    ) -> None:
+        """`stencil` is one of STENCILS. With `flat_faces` no derivative crosses a last face, as in AFNI."""
+        warp.require_no_gaps("Jacobian")
+        asked = {one_of(OFFERED, name, "functional") for name in functionals}
+        if not asked:
+            raise VoxwarpError(f"`functionals` must name at least one of {', '.join(OFFERED)}")
+        names = tuple(name for name in OFFERED if name in asked)
+        self.header = Header(warp.name, warp.grid, len(names), labels=names, history=warp.history)
+        self._warp = warp
+        self._stencil = one_of(STENCILS, stencil, "stencil")
+        if self._stencil == "afni" and not flat_faces:
+            self._stencil = "inward"
+        self._folds: list[int] = []  # in each slab
+
+    def sample(self, prepared: Any, planes: range | None) -> Slab:
+        warp = self._warp
+        maps, folds = warp.backend.jacobian(
+            warp.field, warp.grid.to_voxel, self.header.labels, self._stencil, planes
+        )
+        self._folds.append(folds)
+        return Slab(0, planes.start if planes else 0, maps)
+
+    def conclude(self) -> None:
+        message = f"{self.header.name}: {sum(self._folds)} of {self.header.grid.voxels} voxels fold"
+        if any(self._folds):
+            warn(message)
+        else:
+            log.info(message)
