@@ -19,6 +19,16 @@ BRAIN = (72, 88, 70)  # half-axes in mm
 WARP_REACH = (104, 122, 110)  # the warp is zero from here outwards, as 3dQwarp's is on its faces
 ALIGNMENT = np.array([[0.985, 0.02, -0.01, -0.5], [-0.02, 0.973, 0.01, 1.5], [0.02, 0.005, 0.994, 0.75]])
 MNI, SCANNER = 4, 1  # NIfTI's codes for a space
+# How AFNI marks its files: a warp by the labels in its header's extension, and matrices by a comment.
+AFNI_EXTENSION = 4
+WARP_LABELS = b"""<?xml version='1.0' ?>
+<AFNI_attributes ni_form="ni_group" >
+<AFNI_atr ni_type="String" ni_dimen="1" atr_name="BRICK_LABS" >
+ "x_delta~y_delta~z_delta"
+</AFNI_atr>
+</AFNI_attributes>
+"""
+MATRIX_COMMENT = "3dAllineate matrices (DICOM-to-DICOM, row-by-row):"
 
 
 def points(shape: Shape, spacing: float) -> np.ndarray:
@@ -28,7 +38,7 @@ def points(shape: Shape, spacing: float) -> np.ndarray:
     )
 
 
-def save(path: Path, data: np.ndarray, spacing: float, space: int = MNI) -> None:
+def save(path: Path, data: np.ndarray, spacing: float, space: int = MNI, extension: bytes = b"") -> None:
     affine = np.diag([spacing, spacing, spacing, 1.0])
     affine[:3, 3] = -spacing * (np.array(data.shape[:3]) - 1) / 2
     image = nibabel.Nifti1Image(data, affine)
@@ -36,6 +46,8 @@ def save(path: Path, data: np.ndarray, spacing: float, space: int = MNI) -> None
     image.set_qform(affine, space)
     image.header.set_xyzt_units("mm", "sec")
     image.header["pixdim"][4] = 2
+    if extension:
+        image.header.extensions.append(nibabel.nifti1.Nifti1Extension(AFNI_EXTENSION, extension))
     image.to_filename(path)
 
 
@@ -76,7 +88,8 @@ def displacement(at: np.ndarray, seed: int = 0) -> np.ndarray:
 
 
 def save_warp(path: Path, shape: Shape, spacing: float, seed: int = 0) -> None:
-    save(path, np.moveaxis(displacement(points(shape, spacing), seed), 0, -1)[:, :, :, None], spacing)
+    field = np.moveaxis(displacement(points(shape, spacing), seed), 0, -1)
+    save(path, field[:, :, :, None], spacing, extension=WARP_LABELS)
 
 
 def subject(shape: Shape, spacing: float, rounds: int = 12) -> np.ndarray:
@@ -96,7 +109,8 @@ def save_bold(path: Path, motion: Path, mean: np.ndarray, spacing: float, volume
     save(path, series, spacing, SCANNER)
     drift = np.cumsum(rng.normal(0, 0.1, (volumes, 6)), axis=0)
     turns = Rotation.from_rotvec(drift[:, :3], degrees=True).as_matrix()
-    np.savetxt(motion, np.concatenate([turns, drift[:, 3:, None]], axis=2).reshape(-1, 12), "%.7f")
+    rows = np.concatenate([turns, drift[:, 3:, None]], axis=2).reshape(-1, 12)
+    np.savetxt(motion, rows, "%.7f", header=MATRIX_COMMENT)
 
 
 def save_noise(path: Path, mask_path: Path, shape: Shape, spacing: float, volumes: int) -> None:
@@ -128,6 +142,7 @@ def write_derivatives(folder: Path) -> None:
     """The same transforms as ANTs and fMRIPrep would leave them, with a fieldmap and a sidecar."""
     warp = nibabel.load(folder / "anat_WARP.nii")
     warp.header.set_intent("vector")
+    warp.header.extensions.clear()
     warp.to_filename(folder / "ants_1Warp.nii.gz")
     write_itk_matrices(folder / "ants_0Affine.txt", ALIGNMENT)
     write_itk_matrices(folder / "coreg_xfm.txt", np.eye(4)[:3])
@@ -169,7 +184,7 @@ def write_demo(folder: Path) -> None:
     save(folder / "anat.nii", subject((81, 97, 81), 2).astype(np.uint8), 2, SCANNER)
     for seed, name in enumerate(("anat", "sub1", "sub2")):
         save_warp(folder / f"{name}_WARP.nii", (53, 62, 56), 4, seed)
-    np.savetxt(folder / "anat.aff12.1D", ALIGNMENT.reshape(1, 12), "%g")
+    np.savetxt(folder / "anat.aff12.1D", ALIGNMENT.reshape(1, 12), "%g", header=MATRIX_COMMENT)
     save_bold(folder / "bold.nii", folder / "motion.aff12.1D", subject((41, 49, 41), 4), 4, volumes=8)
     save_noise(folder / "errts.nii", folder / "mask.nii", (40, 48, 40), 4, volumes=30)
     save(folder / "atlas.nii", parcels(head(points((85, 101, 85), 2))), 2)

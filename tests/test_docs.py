@@ -56,6 +56,12 @@ def test_every_docstrings_example_runs(name, run_lines):
     assert doctest.DocTestRunner().run(example) == (0, len(example.examples))
 
 
+def test_nothing_is_guessed_about_the_demos_transforms(run_lines, cli):
+    for chain in ("anat_WARP.nii anat.aff12.1D motion.aff12.1D", "ants_1Warp.nii.gz ants_0Affine.txt"):
+        said = cli(f"apply bold.nii -w '{chain}' --master bold.nii -o out.nii --overwrite").err
+        assert said.count("\n") == 1 and "out.nii: 41x49x41" in said
+
+
 def test_no_summary_is_cut_off_at_80_columns(cli):
     os.environ["COLUMNS"] = "80"
     assert "..." not in cli("--help").out.partition("Commands:")[2]
