@@ -159,3 +159,13 @@ def test_the_words_for_an_older_run_with_nothing_to_correct_but_motion(cli):
         --crop-to {{tpl}}_res-01_desc-brain_mask.nii.gz --bids
         -o {{out}}_space-{TEMPLATE}_desc-preproc_bold.nii.gz""",
     )
+
+
+def test_an_option_that_no_run_can_use_is_reported(cli):
+    write_text("{raw}_bold.json", json.dumps({"RepetitionTime": 2.5}))
+    os.remove(TO_FIELDMAP.format(**STEMS))
+    line = "fmriprep raw derivatives out --space T1w --dry-run"
+    assert "no effect" not in cli(line).err
+    for option in ("--jacobian", "--slice-timing", "--dummy-scans 2", "--fallback-total-readout-time 0.05"):
+        assert f"{option.split()[0]} has no effect" in cli(f"{line} {option}").err
+    cli(f"{line} --task rest --task nback", warns="nback matches no run")

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,8 @@ from fields import (
 )
 
 import voxwarp
+from voxwarp.backends.protocol import FieldOutput
+from voxwarp.warps.warp import listed
 
 AT = places()
 A, B = "&readnwarp(a.nii)", "&readnwarp(b.nii)"
@@ -103,3 +106,28 @@ def test_writing_nothing_warns(cli):
 def test_the_whole_expression_is_checked_before_any_work(cli, ending, said):
     write_warp("coarse.nii", affine=centred(spacing=4))
     assert "on the stack\n" not in cli(["calc", "-v", f"{A} &write(out.nii) {ending}"], fails=said).err
+
+
+@pytest.mark.parametrize("operator", ["&read4x4(m.1D)", "&readpoly(m.1D)"])
+def test_a_matrix_that_comes_first_is_told_that_it_needs_a_grid(cli, operator):
+    cli(f"calc '{operator} &write(out.nii)'", fails="grid")
+
+
+@pytest.mark.parametrize("operator", ["&invert", "&invsqrt"])
+def test_verb_shows_the_iterations_and_a_second_shows_more(cli, operator):
+    line = f"'{A} {operator} &write(out.nii)'"
+    silent, once, twice = (cli(f"3dNwarpCalc -overwrite {'-verb ' * n} {line}").err for n in range(3))
+    assert "iteration" not in silent
+    residuals = [float(found) for found in re.findall(r"iteration \d+: residual (\S+)", once)]
+    assert len(residuals) > 2 and residuals[-1] < max(residuals) / 100
+    assert set(once.splitlines()) < set(twice.splitlines())
+
+
+def test_the_iterations_of_an_inverse_start_from_the_plain_guess(backend):
+    """With no step allowed the residual is large, and Newton's steps then shrink it."""
+    warp = voxwarp.load_warp("a.nii").unwrapped()
+    points = listed(AT[INNER].reshape(-1, 3), backend)
+    worst = [
+        warp.solve_inverse(points, FieldOutput.total(), "quintic", steps)[1].worst for steps in (0, 1, 9)
+    ]
+    assert worst[0] > 5 * worst[1] and worst[0] > 0.05 and worst[2] < 2e-4

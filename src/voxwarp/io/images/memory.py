@@ -123,11 +123,11 @@ def from_array(data: Array, affine: Any, name: str = "the array") -> ArraySeries
 
 
 def on_one_of(data: Array, grids: Sequence[Grid]) -> ArraySeries:
-    """Open a bare array on the first of `grids` that has its shape."""
+    """Open a mask that is a bare array, on the first of `grids` that has its shape."""
     for grid in grids:
         if tuple(data.shape[:3]) == grid.shape:
-            return _on_grid(data, grid, "the array")
-    raise VoxwarpError(f"the array is shaped {tuple(data.shape)}, and the image {grids[0].shape}")
+            return _on_grid(data, grid, "the mask's array")
+    raise VoxwarpError(f"the mask's array is shaped {tuple(data.shape)}, and the image {grids[0].shape}")
 
 
 def from_stack(stack: Stack) -> ArraySeries:
