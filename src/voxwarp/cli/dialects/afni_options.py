@@ -106,11 +106,21 @@ _CHAINS = (
     Option("-coordinates", "coordinates", "true or snapped, for oblique grids.", "kind", only_once=True),
 )
 _WARP_INTERP = (
-    Option("-inte|rp", "interp", "linear, quintic or wsinc5.", "mode", _warp_mode),
+    Option(
+        "-inte|rp",
+        "interp",
+        "How warps are read between voxels: linear, quintic or wsinc5.",
+        "mode",
+        _warp_mode,
+    ),
     Option(_MODE_FLAGS, "interp", "Short for -interp.", custom=lambda word, _: {"interp": _warp_mode(word)}),
 )
 _AINTERP = Option(
-    "-aint|erp", "ainterp", "For images: NN, linear, cubic, quintic, wsinc5, or label.", "mode", _mode
+    "-aint|erp",
+    "ainterp",
+    "For images: NN, linear, cubic, quintic, wsinc5, or label. Default: as -interp.",
+    "mode",
+    _mode,
 )
 _MASKED_INPUT = (
     Option("-input -dset", POSITIONAL, "The input; it may also come last.", "file"),
@@ -120,7 +130,7 @@ _MASKED_INPUT = (
 
 PROGRAMS = {
     "3dNwarpCalc": Program(
-        "Calculate with a stack of warps on one grid.",
+        "Calculate with a stack of warps on one grid. Start with &readnwarp or &identwarp, which gives it.",
         "'&readnwarp(anat_WARP.nii) &invert &write(WarpInv)'",
         (*_WARP_INTERP, _AINTERP, *_CHAINS),
         needs="expression",
