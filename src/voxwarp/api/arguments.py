@@ -56,8 +56,9 @@ def _speller(arguments: Collection[str]) -> Speller:
 def _as_library(
     arguments: Collection[str], elsewhere: tuple[str, Collection[str]] | None = None
 ) -> Iterator[None]:
-    """Raise only VoxwarpError for the system's failures, and advise only `arguments` or another
-    function's.
+    """Turn the system's failures into VoxwarpError, and word messages for a function with these `arguments`.
+
+    `elsewhere` is another function's name and arguments, which advice may point to.
     """
     other = (elsewhere[0], _speller(elsewhere[1])) if elsewhere else None
     reword = functools.partial(respelt, spell=_speller(arguments), elsewhere=other)
@@ -116,9 +117,7 @@ def python_request(request_type: Callable[..., R], command: str, /, **fields: An
 
 
 def function_for(request_type: Callable[P, R]) -> Callable[[Callable[[R], T]], Callable[P, T]]:
-    """Declare a public function whose arguments are the options of a request, which it is then
-    called with.
-    """
+    """Declare a public function whose arguments are a request's options. It is called with that request."""
     options = {one.name: one for one in options_of(request_type)}
     parameters = [
         inspect.Parameter(

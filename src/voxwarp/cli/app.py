@@ -39,9 +39,7 @@ def voxwarp(
 
 
 class _Command(TyperCommand):
-    """A command that tells its invocation every value of each option, where Typer would keep only
-    the last.
-    """
+    """A command that records every value of each option. Typer would keep only the last."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         listing: Any = copy.copy(self)

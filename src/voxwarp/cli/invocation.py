@@ -31,7 +31,7 @@ class Invocation:
         hand_over: "HandOver | None" = None,
         apply_request: str = "",
     ) -> None:
-        """A shim has a `hand_over`. A study's run has the fields of its `apply_request`, as JSON."""
+        """Start a run. A shim gives a `hand_over`, and a study the fields of an `apply_request`, as JSON."""
         self.before_commit, self.hand_over, self.apply_request = before_commit, hand_over, apply_request
         self.words: Sequence[str] = ()  # as typed, after "voxwarp"
         self.command = ""  # the same, for the outputs' history
@@ -69,9 +69,7 @@ class Invocation:
             warn_if_repeated(declared.flags[0], values)
 
     def request(self, request_type: Callable[..., R], **fields: Any) -> R:
-        """Return a request with these fields, and with what every command line takes from its
-        surroundings.
-        """
+        """Return a request with these fields, this command's history line, and AFNI's settings."""
         from voxwarp.io.afni_settings import read_afni_settings
 
         settings = fields.setdefault("afni", read_afni_settings())

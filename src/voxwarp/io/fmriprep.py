@@ -91,9 +91,7 @@ def templateflow_file(space: Space, ending: str) -> Path:
 
 
 def fmriprep_version(derivatives: Path) -> tuple[int, int]:
-    """Return the major and minor version of the fMRIPrep that wrote a folder, and refuse one that
-    is too old.
-    """
+    """Return the major and minor version of the fMRIPrep that wrote a folder. Refuse one that is too old."""
     described = bids.read_sidecar(derivatives / bids.DESCRIPTION)
     maker = described["GeneratedBy"][0] if described.get("GeneratedBy") else {}
     if not (match := re.match(r"v?(\d+)\.(\d+)", str(maker.get("Version")))):
@@ -150,8 +148,9 @@ class RunFiles:
         return [path for path in found if _identity(path) == _identity(self.bold)]
 
     def _nearest(self, kind: str, pattern: str, **wanted: str | None) -> list[Path]:
-        """Return the matches in the `kind` of folder of the run's session, or the subject's, or
-        any session's.
+        """Return the files that match in a `kind` of folder.
+
+        It looks in the run's session, then in the subject's folder, then in any session.
         """
         for folders in (
             [self._derivatives / self.within.parent],
@@ -202,8 +201,9 @@ class RunFiles:
         )
 
     def is_pepolar(self, fieldmap: Fieldmap) -> bool:
-        """Return whether a fieldmap is from opposed EPIs: by the raw files that name it, or else
-        its reference.
+        """Return whether a fieldmap was estimated from opposed EPIs.
+
+        The raw files that name it decide, or else its reference.
         """
         subject, suffixes = self._raw / self.within.parts[0], set()
         for path in _files([subject, *subject.glob("ses-*")], "*/*.nii*"):

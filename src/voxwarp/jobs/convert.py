@@ -63,9 +63,7 @@ class FieldPlan(Plan):
 
 
 def plan(request: ConvertRequest, session: Session) -> FieldPlan | MatrixPlan:
-    """Plan a transform that moves the source onto the reference in the new tool, as the old did
-    in its own.
-    """
+    """Plan a transform that does in the new tool what the old one did in its own."""
     to = request.to
     source = None if request.source is None else session.inputs.header(request.source).grid
     reference = None if request.reference is None else session.inputs.header(request.reference).grid

@@ -106,8 +106,10 @@ def widths_table(found: Measurement) -> NDArray[np.float64]:
 
 
 def acf_table(found: Measurement, with_classic: bool = False) -> NDArray[np.float64]:
-    """Return columns of the radius, the ACF, its model, a Gaussian as wide and, if asked, one of
-    the classic width.
+    """Return the ACF's table.
+
+    Its columns are the radius, the ACF, its model, a Gaussian as wide and, if asked, a Gaussian of the
+    classic width.
     """
     widths = [found.acf_fwhm]
     if with_classic:

@@ -78,9 +78,8 @@ class Request:
     dialect: str = "native"  # or "python"; or "afni" or "ants", whose numbers and habits are kept
     command: str = ""  # goes into each output's history
     afni: AfniSettings = field(default_factory=read_afni_settings)
-    restyle: Callable[[Header], Header] | None = (
-        None  # makes each output's header as the dialect's tool would
-    )
+    # Makes each output's header as the dialect's tool would.
+    restyle: Callable[[Header], Header] | None = None
 
     def __post_init__(self) -> None:
         for declared in options_of(type(self)):

@@ -22,7 +22,10 @@ class JacobianMaps(Work):
     def __init__(
         self, warp: WarpField, functionals: Sequence[str], stencil: str, flat_faces: bool = False
     ) -> None:
-        """`stencil` is one of STENCILS. With `flat_faces` no derivative crosses a last face, as in AFNI."""
+        """Choose the maps.
+
+        `stencil` is one of STENCILS. With `flat_faces` no derivative crosses a last face, as in AFNI.
+        """
         warp.require_no_gaps("Jacobian")
         asked = {one_of(OFFERED, name, "functional") for name in functionals}
         if not asked:

@@ -29,8 +29,9 @@ class FilesRead:
                 self.real_paths.add(Path(os.path.realpath(path)))
 
     def matches(self, wildcard: str) -> list[str]:
-        """Return a wildcard's matches in order, and record them: a job that would match more is
-        not finished.
+        """Return a wildcard's matches in order, and record them.
+
+        A finished job runs again if its wildcard would now match more.
         """
         import glob
 

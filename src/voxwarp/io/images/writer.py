@@ -56,7 +56,7 @@ class FileSink:
     on_device = False
 
     def __init__(self, file: PackedFile, files: DatasetFiles, header: Header, offset: int) -> None:
-        """The values start at byte `offset` of the file's contents."""
+        """Prepare to write values, which start at byte `offset` of the file's contents."""
         self._file, self._header, self._offset = file, header, offset
         self._dtype = np.dtype(header.dtype).newbyteorder(files.format.byte_order)
         self._needs_ranges = files.format.needs_ranges

@@ -72,9 +72,7 @@ class Report:
                 self.doubts.append(name)
 
     def why_unheeded(self, assumed: str) -> tuple[str, bool]:
-        """Return why `format` decided nothing, and whether a file's mark contradicts the meaning
-        that it names.
-        """
+        """Return why `format` decided nothing, and whether a file's mark contradicts it."""
         name, identity = next(iter(self.unheeded.items()))
         reason = f"{name} is read as {identity}; to overrule a mark, write {assumed.upper()}({name})"
         return reason, identity.basis is Basis.MARK and assumed in MEANINGS

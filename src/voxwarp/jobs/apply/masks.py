@@ -36,8 +36,9 @@ def mask_on(inputs: Inputs, mask: MaskLike, grid: Grid, master: Grid) -> NDArray
 def sampling_grid(
     inputs: Inputs, master: Grid, voxel_size_of: ImageLike | None, crop_to: MaskLike | None
 ) -> Grid:
-    """Return the master's grid, with another image's voxel sizes and cut down to a mask, if those
-    are given.
+    """Return the master's grid, resized and cropped as asked.
+
+    It may take another image's voxel sizes, and be cut down to a mask.
     """
     grid = master
     if voxel_size_of is not None:

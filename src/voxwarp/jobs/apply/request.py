@@ -67,9 +67,7 @@ class ApplyRequest(TransformRequest):
             "The image that gives the output's grid, or WARP for the first warp's. Default: the source."
         ),
     ] = None
-    dxyz: Annotated[float | None, Option(NUMBER, "Use cubic voxels of this size over that grid.", "MM")] = (
-        None
-    )
+    dxyz: Annotated[float | None, Option(NUMBER, "Use cubic voxels of this size on that grid.", "MM")] = None
     voxel_size_of: Annotated[
         ImageLike | None,
         Option(IMAGE, "Instead, use this image's voxel sizes along RAS, as in fMRIPrep.", "FILE"),

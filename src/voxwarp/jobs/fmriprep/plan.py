@@ -17,6 +17,7 @@ from voxwarp.jobs.usage import Usage
 from voxwarp.messages import note, notes_after_success
 
 _SHORT_FLAGS = {"chain": "-w", "output": "-o"}
+_FOR_THE_BATCH = ("scheduler", "workers", "device", "threads", "overwrite", "dry_run")  # not for the plan
 Fields: TypeAlias = dict[str, Any]  # of an ApplyRequest, as plain data and in the order that they are printed
 
 
@@ -72,16 +73,14 @@ def plan(request: StudyRequest) -> StudyPlan:
     usage = Usage(request)
     with notes_after_success():
         study = _plan_runs(usage.watched)
-        usage.use(
-            "scheduler", "workers", "device", "threads", "overwrite", "dry_run"
-        )  # these serve the batch
+        usage.use(*_FOR_THE_BATCH)
         if not all(run.problem for run in study.runs):
             usage.report()
     return study
 
 
 def _plan_runs(request: StudyRequest) -> StudyPlan:
-    """A run that cannot be done is listed with its problem."""
+    """Plan each chosen run in each space. One that cannot be done is listed with its problem."""
     raw, derivatives, out = (
         Path(os.path.abspath(one)) for one in (request.raw, request.derivatives, request.out)
     )
