@@ -8,6 +8,7 @@ from voxwarp.cli.dialects.afni_parser import POSITIONAL, Given, Option, Program,
 from voxwarp.errors import VoxwarpError
 from voxwarp.messages import warn
 
+# The letters by which AFNI knows each interpolation, and voxwarp's name for it.
 _MODES = {
     "nn": "NN",
     "neare": "NN",
@@ -20,9 +21,14 @@ _MODES = {
     "wsin": "wsinc5",
 }
 _MODE_FLAGS = "-NN -neare|st -lin|ear -trili|near -cub|ic -tricu|bic -qui|ntic -triqu|intic -wsin|c5"
+_WARP_SUBSTITUTES = {"NN": "linear", "cubic": "quintic"}  # AFNI does not compose warps with these two
+_LEADING_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_OPTIONAL_NUMBER = re.compile(r"[0-9]{1,9}(\.[0-9]*)?(e[-+]?[0-9]{1,2})?")
+_STEPS_IF_ZERO = 666  # what a -maxite under 1 stands for
 
 
 def _mode(text: str) -> str:
+    """Return voxwarp's name for one of AFNI's interpolations, which may be abbreviated or have a dash."""
     for start, mode in _MODES.items():
         if text.lower().removeprefix("-").startswith(start):
             return mode
@@ -30,60 +36,88 @@ def _mode(text: str) -> str:
 
 
 def _warp_mode(text: str) -> str:
+    """Return the interpolation that AFNI would compose warps with, and warn if `text` asks for another."""
     mode = _mode(text)
-    used = {"NN": "linear", "cubic": "quintic"}.get(mode, mode)
+    used = _WARP_SUBSTITUTES.get(mode, mode)
     if used != mode:
         warn(f"as in AFNI, warps are composed with {used} interpolation in place of {mode}")
     return used
 
 
 def _number(text: str) -> float:
-    """Return the number at the start of a word. AFNI reads no further, so scripts pass it `6mm`."""
+    """Return the number at the start of a word. AFNI reads no further, so scripts pass it `6mm`.
+
+    Any other ending than mm brings a warning. A word that starts with no number raises ValueError.
+    """
     with contextlib.suppress(ValueError):
         return float(text)
-    start = re.match(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text)
+    start = _LEADING_NUMBER.match(text)
     if not start:
         raise ValueError(text)
-    if text[start.end() :].strip().lower() != "mm":
-        warn(f"as in AFNI, '{text}' is read as {float(start[0]):g}")
-    return float(start[0])
+    number = float(start[0])
+    ending = text[start.end() :]
+    if ending.strip().lower() != "mm":
+        warn(f"as in AFNI, '{text}' is read as {number:g}")
+    return number
 
 
-def _whole(text: str) -> int:
+def _count(text: str) -> int:
+    """Return the whole part of the number at the start of a word, or 0 if that is negative."""
     return max(0, int(_number(text)))
 
 
-def _numbered_warp(word: str, rest: Rest) -> Given:
+def _max_steps(text: str) -> int:
+    return _count(text) or _STEPS_IF_ZERO
+
+
+def _same_on_each_axis(text: str) -> tuple[float, float, float]:
+    width = _number(text)
+    return width, width, width
+
+
+def _number_is_next(rest: Rest) -> bool:
+    """Return whether the next word is a number with no sign, which an option then takes as its value."""
+    return bool(rest and _OPTIONAL_NUMBER.fullmatch(rest[0]))
+
+
+def _read_numbered_warp(word: str, rest: Rest) -> Given:
+    """Read -warpN STEP. Its key has two digits, as in warp07, so that sorting the keys orders the steps."""
     if not re.fullmatch(r"-warp[1-9][0-9]?", word, re.I) or not rest:
         raise VoxwarpError(f"{word}: write -warp1 to -warp99, then a warp or matrix")
-    return {f"warp{int(word[5:]):02d}": rest.popleft()}
+    position = int(word[len("-warp") :])
+    return {f"warp{position:02d}": rest.popleft()}
 
 
-def _takes_number(rest: Rest) -> bool:
-    return bool(rest and re.fullmatch(r"[0-9]{1,9}(\.[0-9]*)?(e[-+]?[0-9]{1,2})?", rest[0]))
-
-
-def _detrend(_word: str, rest: Rest) -> Given:
-    if not _takes_number(rest):
+def _read_detrend(_word: str, rest: Rest) -> Given:
+    """Read 3dFWHMx's -detrend [order]. An order of 0 means -demed."""
+    if not _number_is_next(rest):
         return {"detrend": True}
     order = int(float(rest.popleft()))
-    return {"detrend": order} if order else {"demed": True}
+    if order == 0:
+        return {"demed": True}
+    return {"detrend": order}
 
 
-def _acf(word: str, rest: Rest) -> Given:
-    given: Given = {"comments": word[1] == "A"}
+def _read_acf(word: str, rest: Rest) -> Given:
+    """Read 3dFWHMx's -acf [file [radius]]. With a capital A it also asks for comments in the output."""
+    given: Given = {"comments": word.startswith("-A")}
     if rest and not rest[0].startswith("-"):
         given["acf_table"] = rest.popleft()
-        given |= {"acf_radius": float(rest.popleft())} if _takes_number(rest) else {}
+        if _number_is_next(rest):
+            given["acf_radius"] = float(rest.popleft())
     return given
 
 
-def _moments(_word: str, rest: Rest) -> Given:
-    caution = float(rest.popleft()) if _takes_number(rest) else 1.0
-    return {"estimator": "1difMOM", "caution": caution if caution <= 1 else 1.0}
+def _read_moments(_word: str, rest: Rest) -> Given:
+    """Read 3dFWHMx's -1difMOM [factor]. The factor is 1 by default, and at most 1."""
+    caution = 1.0
+    if _number_is_next(rest):
+        caution = min(float(rest.popleft()), 1.0)
+    return {"estimator": "1difMOM", "caution": caution}
 
 
-def _three_widths(word: str, rest: Rest) -> Given:
+def _read_three_widths(word: str, rest: Rest) -> Given:
+    """Read 3dBlurInMask's -FWHMxyz X Y Z, in mm."""
     try:
         return {"three": tuple(_number(rest.popleft()) for _ in range(3))}
     except (IndexError, ValueError):
@@ -91,11 +125,13 @@ def _three_widths(word: str, rest: Rest) -> Given:
 
 
 def _prefix(default: str) -> Option:
+    """Return the -prefix option. `default` is only for its help; the program's own function applies it."""
     return Option("-pref|ix", "output", f"The output's name. Default: {default}.", "name")
 
 
+# Options that several programs share.
 _IWARP = Option("-iwarp", "inverse", "Use the inverse of the whole chain.")
-_CHAINS = (
+_CHAIN_READING = (  # voxwarp's own
     Option(
         "-from",
         "format",
@@ -122,17 +158,15 @@ _AINTERP = Option(
     "mode",
     _mode,
 )
-_MASKED_INPUT = (
-    Option("-input -dset", POSITIONAL, "The input; it may also come last.", "file"),
-    Option("-mask", "mask", "Work only where this is not zero.", "file", only_once=True),
-    Option("-automask", "automask", "Make a brain mask from the input."),
-)
+_INPUT = Option("-input -dset", POSITIONAL, "The input; it may also come last.", "file")
+_MASK = Option("-mask", "mask", "Work only where this is not zero.", "file", only_once=True)
+_AUTOMASK = Option("-automask", "automask", "Make a brain mask from the input.")
 
 PROGRAMS = {
     "3dNwarpCalc": Program(
         "Calculate with a stack of warps on one grid. Start with &readnwarp or &identwarp, which gives it.",
         "'&readnwarp(anat_WARP.nii) &invert &write(WarpInv)'",
-        (*_WARP_INTERP, _AINTERP, *_CHAINS),
+        (*_WARP_INTERP, _AINTERP, *_CHAIN_READING),
         needs="expression",
     ),
     "3dNwarpFuncs": Program(
@@ -145,7 +179,7 @@ PROGRAMS = {
             Option("-she|ar", "shear", "Shear energy."),
             Option("-vor|ticity", "vorticity", "Vorticity energy."),
             Option("-all", "bulk", "All three.", sets={"shear": True, "vorticity": True}),
-            *_CHAINS,
+            *_CHAIN_READING,
         ),
         needs="-nwarp chain",
     ),
@@ -171,8 +205,8 @@ PROGRAMS = {
             _IWARP,
             Option("-short", "short", "Round to 16-bit integers."),
             Option("-wpre|fix", "save_warp", "Also write each volume's warp.", "name"),
-            Option("-expad", "expad", "Points are followed beyond a warp's grid without it.", "n", _whole),
-            *_CHAINS,
+            Option("-expad", "expad", "Points are followed beyond a warp's grid without it.", "n", _count),
+            *_CHAIN_READING,
         ),
         required=("-nwarp", "-source"),
     ),
@@ -181,14 +215,18 @@ PROGRAMS = {
         "-warp1 anat_WARP.nii -warp2 anat.aff12.1D -prefix total.nii",
         (
             Option(
-                "-warp|1", "", "The first step; -warp2 is the next, and so on.", "step", custom=_numbered_warp
+                "-warp|1",
+                "",
+                "The first step; -warp2 is the next, and so on.",
+                "step",
+                custom=_read_numbered_warp,
             ),
             _prefix("NwarpCat"),
             _IWARP,
             Option("-space", "space", "The template space to record.", "name"),
-            Option("-expad", "pad", "Extend the grid by n voxels on every side.", "n", _whole),
+            Option("-expad", "pad", "Extend the grid by n voxels on every side.", "n", _count),
             *_WARP_INTERP,
-            *_CHAINS,
+            *_CHAIN_READING,
         ),
         needs="warp ...",
     ),
@@ -198,8 +236,8 @@ PROGRAMS = {
         (
             Option("-nwarp -warp", "chain", "Warps and matrices in a row.", "chain"),
             _IWARP,
-            Option("-nstep", "nstep", "Accepted; the inverse runs until it converges.", "n", _whole),
-            *_CHAINS,
+            Option("-nstep", "nstep", "Accepted; the inverse runs until it converges.", "n", _count),
+            *_CHAIN_READING,
         ),
         required=("-nwarp",),
         needs="points.1D",
@@ -211,7 +249,7 @@ PROGRAMS = {
             Option("-nwarp -warp", "warps", "Two or more warps.", "file..."),
             Option("-source", "sources", "One image for each warp.", "file..."),
             Option("-pref|ix", "mean", "The mean of the warped sources. Default: AdjMean.", "name"),
-            *_CHAINS,
+            *_CHAIN_READING,
         ),
         required=("-nwarp",),
     ),
@@ -219,10 +257,17 @@ PROGRAMS = {
         "Blur until the noise has a given smoothness.",
         "-input errts.nii -mask mask.nii -FWHM 10 -prefix blurred.nii",
         (
-            *_MASKED_INPUT,
+            _INPUT,
+            _MASK,
+            _AUTOMASK,
             _prefix("blurto"),
             Option(
-                "-FWHM -FHWM", "fwhm", "The smoothness to reach, in 3D.", "mm", _number, {"planar": False}
+                "-FWHM -FHWM",
+                "fwhm",
+                "The smoothness to reach, in 3D.",
+                "mm",
+                _number,
+                sets={"planar": False},
             ),
             Option(
                 "-FWHMxy -FHWMxy",
@@ -230,7 +275,7 @@ PROGRAMS = {
                 "The smoothness to reach within slices.",
                 "mm",
                 _number,
-                {"planar": True},
+                sets={"planar": True},
             ),
             Option(
                 "-blurm|aster", "blurmaster", "The series whose noise sets the pace.", "file", only_once=True
@@ -238,9 +283,7 @@ PROGRAMS = {
             Option("-ACF", "acf", "Aim at the ACF width: 1.41 times the classic one, so it smooths less."),
             Option("-nbhd", "nbhd", "SPHERE(r), RECT(a,b,c) or NULL.", "shape", only_once=True),
             Option("-rate", "rate", "Step size, from 0.05 to 3.5.", "r", _number),
-            Option(
-                "-maxite", "max_steps", "Stop after this many steps.", "n", lambda text: _whole(text) or 666
-            ),
+            Option("-maxite", "max_steps", "Stop after this many steps.", "n", _max_steps),
             Option("-bmal|l", "all_volumes", "Measure every blurmaster volume."),
             Option(
                 "-bsave", "save_steps", "Write each step's local widths, as name_0001x and so on.", "name"
@@ -260,7 +303,9 @@ PROGRAMS = {
         "Add a fixed amount of blur within a mask.",
         "-input errts.nii -mask mask.nii -FWHM 6 -prefix blurred.nii",
         (
-            *(replace(one, sets={"one_mask": True}) if one.key == "mask" else one for one in _MASKED_INPUT),
+            _INPUT,
+            replace(_MASK, sets={"one_mask": True}),  # -Mmask has the same key, and cannot go with this
+            _AUTOMASK,
             _prefix("blurinmask"),
             Option(
                 "-Mmask",
@@ -270,8 +315,10 @@ PROGRAMS = {
                 sets={"each_label": True},
                 only_once=True,
             ),
-            Option("-FWHM -FHWM", "add", "The blur to add.", "mm", lambda text: (_number(text),) * 3),
-            Option("-FWHMxyz -FHWMxyz", "", "The same for each stored axis.", "x y z", custom=_three_widths),
+            Option("-FWHM -FHWM", "add", "The blur to add.", "mm", _same_on_each_axis),
+            Option(
+                "-FWHMxyz -FHWMxyz", "", "The same for each stored axis.", "x y z", custom=_read_three_widths
+            ),
             Option(
                 "-FWHMdset",
                 "widths",
@@ -292,8 +339,10 @@ PROGRAMS = {
         "Print classic widths (x, y, z, combined), then the ACF model (a, b, c, FWHM).",
         "-mask mask.nii -ShowMeClassicFWHM -acf NULL -input errts.nii",
         (
-            *_MASKED_INPUT,
-            Option("-detrend", "detrend", "Remove slow trends first.", "[order]", custom=_detrend),
+            _INPUT,
+            _MASK,
+            _AUTOMASK,
+            Option("-detrend", "detrend", "Remove slow trends first.", "[order]", custom=_read_detrend),
             Option("-detprefix", "detprefix", "Write the detrended series.", "name"),
             Option("-deme|d", "demed", "Subtract each voxel's median."),
             Option("-unif|", "unif", "Also divide by each voxel's MAD."),
@@ -301,7 +350,9 @@ PROGRAMS = {
             Option(
                 "-2difMAD", "", "The same with MADs, for anatomical images.", sets={"estimator": "2difMAD"}
             ),
-            Option("-1difMOM", "", "Use the mean size of first differences.", "[factor]", custom=_moments),
+            Option(
+                "-1difMOM", "", "Use the mean size of first differences.", "[factor]", custom=_read_moments
+            ),
             Option("-geo|m", "geometric", "Geometric means. The default."),
             Option("-arit|h", "", "Arithmetic means.", sets={"geometric": False}),
             Option("-out|", "widths_table", "Write each volume's widths.", "file"),
@@ -310,7 +361,7 @@ PROGRAMS = {
                 "",
                 "The ACF table's file, or NULL. -ACF adds comments.",
                 "[file [radius]]",
-                custom=_acf,
+                custom=_read_acf,
             ),
             Option("-addcol5", "addcol5", "Add the classic Gaussian to that table."),
             Option("-ShowMeClassicFWHM", "classic", "Print the classic widths in place of zeros."),

@@ -25,7 +25,7 @@ from voxwarp.warps.interpolation import Interpolation
 from voxwarp.warps.steps import MatrixStep
 from voxwarp.warps.warp import ITK_CONVENTION
 
-# Each long name, with its short one and its help.
+# Each option's long name, with its short one (if it has one) and its help.
 OPTIONS = {
     "dimensionality": ("d", "3; two and four dimensions are not supported."),
     "input-image-type": ("e", "0 scalar, 3 time-series, 4 multichannel or 5 five-dimensional."),
@@ -53,6 +53,8 @@ OPTIONS = {
         "CPU threads. Default: ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS, NSLOTS, or the allowed CPUs.",
     ),
 }
+_SWITCHES = ("float", "verbose", "static-cast-for-R")  # given with no value, these mean 1
+# ANTs' interpolations in lower case, and voxwarp's names for them.
 _KERNELS = {
     "linear": "linear",
     "nearestneighbor": "NN",
@@ -60,8 +62,13 @@ _KERNELS = {
     "multilabel": "multilabel",
     "gaussian": "gaussian",
     "bspline": "bspline",
-    **{f"{window}windowedsinc": window for window in ("lanczos", "cosine", "welch", "hamming", "blackman")},
+    "lanczoswindowedsinc": "lanczos",
+    "cosinewindowedsinc": "cosine",
+    "welchwindowedsinc": "welch",
+    "hammingwindowedsinc": "hamming",
+    "blackmanwindowedsinc": "blackman",
 }
+# The values of -u, and NumPy's names for them.
 _TYPES = {
     "char": "int8",
     "uchar": "uint8",
@@ -70,6 +77,7 @@ _TYPES = {
     "float": "float32",
     "double": "float64",
 }
+# The values of -e, which may also be given by their positions here.
 _IMAGE_TYPES = (
     "scalar",
     "vector",
@@ -79,6 +87,8 @@ _IMAGE_TYPES = (
     "five-dimensional",
     "physical-vector",
 )
+_IMAGE_TYPES_BY_NUMBER = {str(number): kind for number, kind in enumerate(_IMAGE_TYPES)}
+# How ANTs spells the settings that messages name. A key is "NAME VALUE", or "NAME None" with no value.
 _SPELLINGS = {
     "ainterp label": "-n GenericLabel",
     "ainterp NN": "-n NearestNeighbor",
@@ -93,13 +103,16 @@ _IDENTITY = MatrixStep("identity", np.eye(4)[None], ITK_CONVENTION)
 
 
 class Value(NamedTuple):
-    """NAME, NAME[A,B] or [A,B]."""
+    """An option's value, which ANTs writes as NAME, NAME[A,B] or [A,B]."""
 
-    name: str
+    name: str  # "" for [A,B]
     parameters: tuple[str, ...] = ()
 
     def number(self, position: int, default: float) -> float:
-        return _number(self.parameters[position]) if position < len(self.parameters) else default
+        """Return the parameter at `position`, from 0, as a number, or `default` if it was left out."""
+        if position >= len(self.parameters):
+            return default
+        return _number(self.parameters[position])
 
 
 def _spell(name: str, value: str | None) -> str | None:
@@ -108,138 +121,185 @@ def _spell(name: str, value: str | None) -> str | None:
 
 
 def _number(text: str) -> float:
+    """Return the number in a word, or refuse it. The words true and false mean 1 and 0."""
     try:
         return float({"true": "1", "false": "0"}.get(text.lower(), text))
     except ValueError:
         raise VoxwarpError(f"{ANTS_PROGRAM} needs a number in place of '{text}'") from None
 
 
-def _regrouped(words: Sequence[str]) -> list[str]:
-    """A shell cuts `[ file, 1 ]` into words, so join whatever lies between brackets."""
+def _has_open_bracket(text: str) -> bool:
+    return text.count("[") > text.count("]")
+
+
+def _join_brackets(words: Sequence[str]) -> list[str]:
+    """Return the words with whatever lies between brackets joined, since a shell cuts `[ file, 1 ]` apart."""
     groups: list[str] = []
     for word in words:
-        if groups and groups[-1].count("[") > groups[-1].count("]"):
+        if groups and _has_open_bracket(groups[-1]):
             groups[-1] += f" {word}"
         else:
             groups.append(word)
-    if groups and groups[-1].count("[") > groups[-1].count("]"):
+    if groups and _has_open_bracket(groups[-1]):
         raise VoxwarpError(f"{groups[-1][:200]}: the brackets do not match")
     return groups
 
 
-def _value(text: str) -> Value:
-    match = None if os.path.isfile(text) else re.fullmatch(r"([^[]*)\[(.*)\]\s*", text, re.S)
-    return (
-        Value(match[1].strip(), tuple(filter(None, (part.strip() for part in match[2].split(",")))))
-        if match
-        else Value(text)
-    )
+def _parse_value(text: str) -> Value:
+    """Split a value into its name and parameters. The name of a file that exists is left whole."""
+    match = re.fullmatch(r"([^[]*)\[(.*)\]\s*", text, re.S)
+    if not match or os.path.isfile(text):
+        return Value(text)
+    parts = (part.strip() for part in match[2].split(","))
+    return Value(match[1].strip(), tuple(part for part in parts if part))
+
+
+def _split_at_options(words: Sequence[str]) -> list[tuple[str, list[Value]]]:
+    """Return the long name of each option on a command line, in order, with the values that follow it."""
+    long_names = {}
+    for name, (short, _) in OPTIONS.items():
+        long_names[f"--{name}"] = name
+        if short:
+            long_names[f"-{short}"] = name
+    occurrences: list[tuple[str, list[Value]]] = []
+    takes_a_value = False  # whether the latest option can take one more
+    for word in _join_brackets(words):
+        is_option = re.match(r"--?[a-zA-Z]", word) and word.lower() != "-inf"
+        if is_option:
+            if word not in long_names:
+                raise Unsupported(f"{ANTS_PROGRAM} has no option {word}; see --help")
+            occurrences.append((long_names[word], []))
+            takes_a_value = True
+        elif takes_a_value:
+            name, values = occurrences[-1]
+            values.append(_parse_value(word))
+            takes_a_value = name == "transform"  # no other takes several
+        else:
+            raise VoxwarpError(f"{ANTS_PROGRAM} does not expect '{word}' here; see --help")
+    return occurrences
 
 
 def parse(words: Sequence[str]) -> dict[str, list[Value]]:
-    """Each option's values in order, by its long name. One that is given none has the value 1."""
-    names = {f"--{name}": name for name in OPTIONS} | {
-        f"-{short}": name for name, (short, _) in OPTIONS.items() if short
-    }
-    occurrences: list[tuple[str, list[Value]]] = []
-    for word in _regrouped(words):
-        if re.match(r"--?[a-zA-Z]", word) and word.lower() != "-inf":
-            if word not in names:
-                raise Unsupported(f"{ANTS_PROGRAM} has no option {word}; see --help")
-            occurrences.append((names[word], []))
-        elif not occurrences or (occurrences[-1][1] and occurrences[-1][0] != "transform"):
-            raise VoxwarpError(f"{ANTS_PROGRAM} does not expect '{word}' here; see --help")
-        else:
-            occurrences[-1][1].append(_value(word))
+    """Return all the values of each option on a command line, in order, by the option's long name.
+
+    A switch that is given no value has the value 1.
+    """
     given: dict[str, list[Value]] = {}
-    for name, values in occurrences:
-        if not values and name not in ("float", "verbose", "static-cast-for-R"):
+    for name, values in _split_at_options(words):
+        if not values and name not in _SWITCHES:
             raise VoxwarpError(f"--{name} needs a value")
         given.setdefault(name, []).extend(values or [Value("1")])
     return given
 
 
 def _steps(transforms: Sequence[Value]) -> list[Link | MatrixStep]:
+    """Return the chain that the values of -t describe. With none, it is the identity."""
     steps: list[Link | MatrixStep] = []
     for value in transforms:
         name = value.parameters[0] if value.parameters else value.name
-        steps.append(
-            _IDENTITY if name.lower() == "identity" else Link(name, inverted=bool(value.number(1, 0)))
-        )
+        if name.lower() == "identity":
+            steps.append(_IDENTITY)
+        else:
+            steps.append(Link(name, inverted=bool(value.number(1, default=0))))
     return steps or [_IDENTITY]
 
 
-def _interpolation(value: Value, fill: float) -> Interpolation:
+def _kernel(value: Value) -> str:
+    """Return voxwarp's name for the kernel that a value of -n asks for, or refuse it."""
     kernel = _KERNELS.get(value.name.lower())
-    if kernel == "label" and ",".join(value.parameters).lower() not in ("", "linear", "nearestneighbor"):
-        kernel = None  # ANTs votes with linear weights for both of those
-    if kernel is None:
-        raise Unsupported(
-            f"the interpolation {value.name}{list(value.parameters) or ''} is not supported; see --help"
-        )
+    # GenericLabel's parameter is an interpolation too. ANTs votes with linear weights for both of these.
+    votes_linearly = ",".join(value.parameters).lower() in ("", "linear", "nearestneighbor")
+    if kernel is None or (kernel == "label" and not votes_linearly):
+        parameters = list(value.parameters) if value.parameters else ""
+        raise Unsupported(f"the interpolation {value.name}{parameters} is not supported; see --help")
     if kernel == "bspline":
-        order = value.number(0, 3)
-        kernel = f"bspline{order:g}" if order else "NN"
-    made = Interpolation(kernel, fill, margin=ITK_MARGIN)
+        order = value.number(0, default=3)
+        return f"bspline{order:g}" if order else "NN"
+    return kernel
+
+
+def _interpolation(value: Value, fill: float) -> Interpolation:
+    """Return the interpolation that a value of -n asks for, with `fill` outside the image."""
+    kernel = _kernel(value)
+    interpolation = Interpolation(kernel, fill, margin=ITK_MARGIN)
     if kernel not in ("gaussian", "multilabel") or not value.parameters:
-        return made
-    sigmas = [_number(text) for text in value.parameters[0].split("x")]
-    x, y, z = sigmas if len(sigmas) == 3 else sigmas[:1] * 3
-    return replace(made, sigma=(x, y, z), cutoff=value.number(1, 1) if kernel == "gaussian" else None)
+        return interpolation
+    sigmas = [_number(text) for text in value.parameters[0].split("x")]  # one, or three as in 1x1x2
+    if len(sigmas) == 3:
+        x, y, z = sigmas
+    else:
+        x = y = z = sigmas[0]
+    cutoff = value.number(1, default=1) if kernel == "gaussian" else None
+    return replace(interpolation, sigma=(x, y, z), cutoff=cutoff)
 
 
-def _image_name(name: str) -> str:
-    if not candidates(name) or candidates(name)[0].format.follows_afni:
+def _checked_image_name(name: str) -> str:
+    """Return the name of an output, or refuse it if its ending is not NIfTI's or MGH's."""
+    files = candidates(name)
+    if not files or files[0].format.follows_afni:
         raise Unsupported(f"{name}: only NIfTI and MGH images can be written")
     return name
 
 
 class _Command:
+    """A parsed command line, which runs as an apply job or a cat job according to its -o."""
+
     def __init__(self, given: dict[str, list[Value]]) -> None:
-        self._given, self._steps = given, _steps(given.get("transform", []))
+        self._given = given
+        self._steps = _steps(given.get("transform", []))
         self.image_type = self._image_type()
 
     def text(self, name: str, default: str | None = None) -> str:
-        """Of an option that is given twice, ANTs takes the last."""
-        if name not in self._given and default is None:
+        """Return an option's value without its parameters. If it was given twice, ANTs takes the last.
+
+        An option that has no `default` is required.
+        """
+        if name in self._given:
+            return self._given[name][-1].name
+        if default is None:
             raise VoxwarpError(f"{ANTS_PROGRAM} needs --{name}; see --help")
-        return self._given[name][-1].name if name in self._given else str(default)
+        return default
 
     @property
     def _precision(self) -> str:
+        """ANTs' name for the type of an output, where -u does not choose one."""
         return "float" if _number(self.text("float", "0")) else "double"
 
     def _run_cat(self, invocation: Invocation, **fields: Any) -> None:
+        """Run the cat job, with a request that has these fields besides the common ones."""
         from voxwarp.jobs import cat
 
         console.printer().elsewhere = "voxwarp cat", native_speller(cat.CatRequest)
         invocation.run(cat.JOB, invocation.request(cat.CatRequest, **self._common_fields(), **fields))
 
     def _write_field(self, invocation: Invocation, name: str) -> None:
+        """Write the whole chain as one displacement field, on the reference image's grid."""
         self._run_cat(
             invocation,
             chain=[_IDENTITY, *self._steps],  # so the field has ITK's mark, whoever made the first step
             like=self.text("reference-image"),
-            output=_image_name(name),
+            output=_checked_image_name(name),
             dtype=_TYPES[self._precision],
         )
 
     def _write_image(self, invocation: Invocation, name: str) -> None:
-        image, is_series = self.text("input"), self.image_type == "time-series"
+        """Resample the input through the chain onto the reference image's grid, and write it."""
+        image = self.text("input")
+        is_series = self.image_type == "time-series"
         if "time-index" in self._given and is_series:
             image += f"[{self.text('time-index')}]"
         dtype = self.text("output-data-type", "default").lower()
         if dtype not in (*_TYPES, "default"):
             raise VoxwarpError(f"unknown output type '{dtype}': choose from {', '.join(_TYPES)}")
-        kernel = self._given.get("interpolation", [Value("linear")])[-1]
+        interpolation = self._given.get("interpolation", [Value("linear")])[-1]
         request = invocation.request(
             apply.ApplyRequest,
             **self._common_fields(),
             chain=self._steps,
             image=image,
             like=self.text("reference-image"),
-            output=_image_name(name),
-            interpolation=_interpolation(kernel, _number(self.text("default-value", "0"))),
+            output=_checked_image_name(name),
+            interpolation=_interpolation(interpolation, fill=_number(self.text("default-value", "0"))),
             dtype=_TYPES[self._precision if dtype == "default" else dtype],
             four_d=is_series,
             spare_matrices="first",
@@ -248,21 +308,32 @@ class _Command:
         console.printer().elsewhere = "voxwarp apply", native_speller(apply.ApplyRequest)
         invocation.run(apply.JOB, request)
 
+    def _threads(self) -> int | None:
+        """Return the count from --threads, or else from ITK's variables. None leaves it to the job."""
+        if "threads" not in self._given:
+            return itk_threads()
+        text = self.text("threads")
+        if text.isdecimal() and int(text) > 0:
+            return int(text)
+        return None
+
     def _common_fields(self) -> dict[str, Any]:
-        for name in ("device", "threads"):  # these are not ANTs' own, so its silence is no reason for any
+        """Return the fields that the requests for apply and cat share."""
+        # ANTs says nothing of a repeated option, but these two are voxwarp's own.
+        for name in ("device", "threads"):
             warn_if_repeated(f"--{name}", [value.name for value in self._given.get(name, ())])
-        threads = self.text("threads", str(itk_threads() or ""))
         return {
             "dialect": "ants",
             "device": self.text("device", "") or None,
-            "threads": int(threads) if threads.isdecimal() and int(threads) else None,
+            "threads": self._threads(),
             "overwrite": True,  # as ANTs does
             "restyle": self.as_itk_writes,
         }
 
     def _image_type(self) -> str:
+        """Return the name of the type that -e gives. Refuse those whose voxels would need reorienting."""
         text = self.text("input-image-type", "0").lower()
-        kind = _IMAGE_TYPES[int(text)] if text in tuple("0123456") else text
+        kind = _IMAGE_TYPES_BY_NUMBER.get(text, text)
         if kind not in _IMAGE_TYPES:
             raise VoxwarpError(f"unknown input image type '{text}'; see --help")
         if kind in ("vector", "tensor", "physical-vector"):
@@ -270,68 +341,83 @@ class _Command:
         return kind
 
     def as_itk_writes(self, header: Header) -> Header:
-        """ITK keeps no space or statistic, and marks only vectors."""
+        """Return an output's header as ITK would write it.
+
+        ITK keeps no template space and no statistics, and gives an intent only to vectors.
+        """
         has_times = self.image_type == "time-series"
-        vectors = header.is_warp or (header.count > 1 and not has_times)
-        is_series = has_times and not vectors and "time-index" not in self._given
+        holds_vectors = header.is_warp or (header.count > 1 and not has_times)
+        is_series = has_times and not holds_vectors and "time-index" not in self._given
         return replace(
             header,
             grid=header.grid.in_space("ORIG"),
             start_time=header.start_time if is_series else 0,
             statistics={},
-            intent=header.intent if vectors else 0,
+            intent=header.intent if holds_vectors else 0,
             has_time_axis=is_series,
         )
 
     def run(self, invocation: Invocation) -> None:
-        if (dimensions := self.text("dimensionality", "3")) != "3":
+        """Write what -o asks for: the resampled image, or the chain as one field or one matrix."""
+        dimensions = self.text("dimensionality", "3")
+        if dimensions != "3":
             raise Unsupported(
                 f"images of {dimensions} dimensions (-d {dimensions}) are not supported; only three are"
             )
-        kind, output = self.text("output").lower(), self._given["output"][-1]
+        kind = self.text("output").lower()  # the word before any brackets
+        output = self._given["output"][-1]
         if not output.parameters:
             self._write_image(invocation, output.name)
-        elif kind == "linear":
-            inverse = bool(output.number(1, 0))
-            self._run_cat(invocation, chain=self._steps, output=output.parameters[0], inverse=inverse)
-        elif kind == "displacementfield" or (not kind and output.number(1, 0)):
-            self._write_field(invocation, output.parameters[0])
-        elif not kind:
-            self._write_image(invocation, output.parameters[0])
-        else:
+            return
+        name = output.parameters[0]
+        if kind == "linear":  # Linear[matrix,invert]
+            inverse = bool(output.number(1, default=0))
+            self._run_cat(invocation, chain=self._steps, output=name, inverse=inverse)
+        elif kind == "displacementfield":
+            self._write_field(invocation, name)
+        elif kind:
             raise Unsupported(
                 f"-o {output.name}[...] is not supported; write a field with -o [field.nii.gz,1]"
             )
+        elif output.number(1, default=0):  # [field,1]
+            self._write_field(invocation, name)
+        else:  # [image] or [image,0]
+            self._write_image(invocation, name)
 
 
-def _help() -> str:
-    rows = (
-        f"  {f'-{short}, ' * bool(short) + f'--{name}':<25} {text}" for name, (short, text) in OPTIONS.items()
-    )
+def _help_text() -> str:
+    lines = [
+        f"Usage: voxwarp {ANTS_PROGRAM} [options]",
+        "",
+        "Resample an image as ANTs does, or write the composed transform.",
+        "",
+        "Options:",
+    ]
+    for name, (short, text) in OPTIONS.items():
+        flags = f"-{short}, --{name}" if short else f"--{name}"
+        lines.append(f"  {flags:<25} {text}")
     example = "-d 3 -i anat.nii -r template.nii -t identity -n LanczosWindowedSinc -o resampled.nii.gz"
-    head = (
-        f"Usage: voxwarp {ANTS_PROGRAM} [options]\n\nResample an image as ANTs does, "
-        "or write the composed transform.\n\nOptions:"
-    )
-    return "\n".join(
-        [
-            head,
-            *rows,
-            "",
-            "Example:",
-            f"  voxwarp {ANTS_PROGRAM} {example}",
-            "",
-            "This runs voxwarp apply; see its --help.",
-        ]
-    )
+    lines += [
+        "",
+        "Example:",
+        f"  voxwarp {ANTS_PROGRAM} {example}",
+        "",
+        "This runs voxwarp apply; see its --help.",
+    ]
+    return "\n".join(lines)
 
 
 def run(words: Sequence[str], invocation: Invocation) -> None:
-    if not words or {"-h", "--help", "--version"} & set(words):
-        print(f"voxwarp {__version__}" if "--version" in words else _help())
+    """Run one command line of antsApplyTransforms. `words` follow the program's name."""
+    if "--version" in words:
+        print(f"voxwarp {__version__}")
+        sys.exit(0)
+    if not words or "-h" in words or "--help" in words:
+        print(_help_text())
         sys.exit(0 if words else 1)
     printer = console.printer()
-    printer.spell, printer.notes_are_output = _spell, True
+    printer.spell = _spell
+    printer.notes_are_output = True
     command = _Command(parse(words))
     is_verbose = bool(_number(command.text("verbose", "0")))
     printer.set_verbosity(int(is_verbose), quiet=not is_verbose)
