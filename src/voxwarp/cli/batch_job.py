@@ -1,4 +1,8 @@
-"""The process that runs one job of a batch: python -m voxwarp.cli.batch_job ORDER REPLY_FD."""
+"""The process that runs one job of a batch: python -m voxwarp.cli.batch_job ORDER REPLY_FD.
+
+ORDER is an `Order` as JSON. Any entry that the batch should add to its record is written, as JSON, to the
+descriptor REPLY_FD. The exit status is the job's.
+"""
 
 import json
 import sys
@@ -15,6 +19,7 @@ from voxwarp.threads import explaining_refused_threads
 
 def main() -> None:
     order = Order(**json.loads(sys.argv[1]))
+    reply_descriptor = int(sys.argv[2])
 
     def run(announce: Callable[[Outputs], None]) -> int:
         return run_until_signalled(order.arguments, Invocation(announce, apply_request=order.apply_request))
@@ -25,8 +30,9 @@ def main() -> None:
         status, entry = run_once(order, run)
     except (VoxwarpError, OSError) as error:
         console.MessagePrinter().say(f"error: {error}")
-        status, entry = 1, None
-    with open(int(sys.argv[2]), "w") as reply:
+        status = 1
+        entry = None
+    with open(reply_descriptor, "w") as reply:
         json.dump(entry, reply)
     leave(status)
 

@@ -1,7 +1,8 @@
 """The process that keeps a GPU for a batch, and runs several of its jobs at once, each on a thread.
 
-It reads orders from standard input and writes replies to standard output, as lines of JSON. It ends when its
-input closes, when it has been idle for a while, or when the GPU is broken.
+It reads orders from standard input and writes replies to standard output, as lines of JSON. A reply is
+[attempt, outcome], where a null outcome asks for the job to be run again in a process of its own. The process
+ends when its input closes, when it has been idle for a while, or when the GPU is broken.
 """
 
 import contextvars
@@ -20,39 +21,52 @@ from voxwarp.cli import console
 from voxwarp.cli.invocation import Invocation
 from voxwarp.cli.main import run
 from voxwarp.cluster.job import Order, run_once
+from voxwarp.cluster.record import Entry
 from voxwarp.errors import GpuFailure, VoxwarpError
 from voxwarp.io.atomic.outputs import Outputs
 
-IDLE_SECONDS = 60  # its batch may have been killed, on a cluster that lives on
+# An idle process ends after this long, since its batch may have been killed on a cluster that lives on.
+IDLE_SECONDS = 60
 
+# Collects what the current job prints.
 _printed: contextvars.ContextVar[io.TextIOWrapper] = contextvars.ContextVar("printed")
 
 
 class _JobsOwnStream:
+    """A stand-in for standard output and error, which keeps each job's text apart from the others'.
+
+    Outside a job it is the real standard error.
+    """
+
     def __getattr__(self, name: str) -> Any:
         return getattr(_printed.get(sys.__stderr__), name)
 
 
 class Server:
+    """Runs each order that arrives on a thread of its own, and replies when it ends."""
+
     def __init__(self) -> None:
+        # Move both pipes to other descriptors, so that no job can read an order or write among the replies.
         self._replies = os.fdopen(os.dup(1), "w")
         self._orders = os.fdopen(os.dup(0))
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         os.dup2(2, 1)
-        self._changing = threading.Condition()
-        self._running: dict[str, Invocation] = {}
-        self._committing: set[str] = set()
+        self._changing = threading.Condition()  # held to write a reply, or to change what follows
+        self._running: dict[str, Invocation] = {}  # by the order's attempt
+        self._committing: set[str] = set()  # the attempts that are putting their files in place
         self._last_busy = time.monotonic()
 
     def _stop(self) -> NoReturn:
-        """Files that are being put in place get there. Every other job leaves nothing."""
+        """End the process, once the jobs that are committing have finished. The others leave no files."""
         with self._changing:
             self._changing.wait_for(lambda: not self._committing)
             for invocation in self._running.values():
                 invocation.abandon()
             os._exit(0)
 
-    def _run(self, order: Order, invocation: Invocation) -> tuple[int, Any]:
+    def _run_job(self, order: Order, invocation: Invocation) -> tuple[int, Entry | None]:
+        """Return what `run_once` does for an order. An error is printed, and gives a status of 1."""
+
         def command(announce: Callable[[Outputs], None]) -> int:
             def before_commit(outputs: Outputs) -> None:
                 with self._changing:
@@ -71,24 +85,30 @@ class Server:
         return 1, None
 
     def _serve(self, order: Order, invocation: Invocation) -> None:
+        """Run one job and reply. Then end the process if the GPU is broken, or the batch has gone."""
         from voxwarp.backends.select import gpus_still_work
 
-        _printed.set(printed := io.TextIOWrapper(contents := io.BytesIO(), errors="backslashreplace"))
-        status, entry = self._run(order, invocation)
+        contents = io.BytesIO()
+        printed = io.TextIOWrapper(contents, errors="backslashreplace")
+        _printed.set(printed)
+        status, entry = self._run_job(order, invocation)
         printed.flush()
-        # Another job may have filled or broken the GPU, so this one gets a second try by itself.
-        reply = [status, contents.getvalue().decode(errors="replace"), entry]
-        again, works = isinstance(invocation.failure, GpuFailure), gpus_still_work()
+        if isinstance(invocation.failure, GpuFailure):
+            # Another job may have filled or broken the GPU, so this one gets a second try by itself.
+            outcome = None
+        else:
+            outcome = [status, contents.getvalue().decode(errors="replace"), entry]
+        can_go_on = gpus_still_work()
         with self._changing:
             self._committing.discard(order.attempt)
             del self._running[order.attempt]
             self._last_busy = time.monotonic()
             self._changing.notify_all()
             try:
-                print(json.dumps([order.attempt, None if again else reply]), file=self._replies, flush=True)
+                print(json.dumps([order.attempt, outcome]), file=self._replies, flush=True)
             except OSError:
-                works = False
-            if not works:
+                can_go_on = False
+            if not can_go_on:
                 self._stop()
 
     def _stop_when_idle(self) -> None:
@@ -97,14 +117,18 @@ class Server:
         self._stop()
 
     def run(self) -> NoReturn:
+        """Take orders until standard input closes, and then end the process."""
         for number in (signal.SIGINT, signal.SIGTERM):
+            # Stopping may have to wait for a commit, so it gets a thread of its own.
             signal.signal(number, lambda *_: threading.Thread(target=self._stop).start())
         threading.Thread(target=self._stop_when_idle, daemon=True).start()
         for line in self._orders:
             order = Order(**json.loads(line))
+            invocation = Invocation(apply_request=order.apply_request)
             with self._changing:
-                invocation = self._running[order.attempt] = Invocation(apply_request=order.apply_request)
-            threading.Thread(target=contextvars.Context().run, args=(self._serve, order, invocation)).start()
+                self._running[order.attempt] = invocation
+            empty_context = contextvars.Context()  # so that jobs share no printer or notes
+            threading.Thread(target=empty_context.run, args=(self._serve, order, invocation)).start()
         self._stop()
 
 

@@ -7,6 +7,7 @@ import tempfile
 import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TypeAlias
 
@@ -21,21 +22,25 @@ from voxwarp.messages import warn
 from voxwarp.threads import thread_count
 
 JOBS_PER_GPU = 3  # at once, so that one computes while the others read and write
+CPUS_PER_JOB = 2  # where the user does not say how many jobs run at once
 
-
-Ended: TypeAlias = tuple[ListedJob, str, str]  # with "ok", "skipped" or "failed", and what it printed
+# A job, its state ("ok", "skipped" or "failed"), and what it printed or why it was not started.
+Ended: TypeAlias = tuple[ListedJob, str, str]
 
 
 @contextlib.contextmanager
 def _writable_record(path: Path) -> Iterator[Path]:
-    """`path`, or else a record that lasts for this run, where every worker can see it if possible."""
+    """Yield the absolute path of the record, or of a temporary one if that cannot be written.
+
+    The temporary one lasts for the block. If possible it is under the working folder, which all workers see.
+    """
     try:
         path.open("ab").close()
     except OSError as error:
         warn(f"{path}: cannot be written ({error.strerror}), so finished jobs cannot be skipped later")
-        shared = os.getcwd() if os.access(".", os.W_OK) else None
+        parent = os.getcwd() if os.access(".", os.W_OK) else None
         with tempfile.TemporaryDirectory(
-            prefix=".voxwarp-", dir=shared, ignore_cleanup_errors=True
+            prefix=".voxwarp-", dir=parent, ignore_cleanup_errors=True
         ) as folder:
             yield Path(folder, path.name)
     else:
@@ -43,49 +48,66 @@ def _writable_record(path: Path) -> Iterator[Path]:
 
 
 def _latest_entries(path: Path) -> dict[tuple[str, ...], Entry]:
+    """Return the newest entry of each job in the record at `path`, by the job's arguments."""
     if not path.exists():
         return {}
     with path.open("rb") as file:
         return {entry["arguments"]: entry for entry in Record(file).entries()}
 
 
-def _verdict(job: ListedJob, latest: Entry | None) -> tuple[str, str] | None:
-    """The state and report of a job that is not to be started."""
+def _reason_not_to_start(job: ListedJob, latest: Entry | None) -> Ended | None:
+    """Return how a job ends without being started, or None if it should run.
+
+    `latest` is its newest entry in the record, if finished jobs are being skipped.
+    """
+    if job.problem:
+        return job, "failed", job.problem
     try:
-        return ("failed", job.problem) if job.problem else ("skipped", "") if is_finished(latest) else None
+        if is_finished(latest):
+            return job, "skipped", ""
     except VoxwarpError as error:
-        return "failed", str(error)
+        return job, "failed", str(error)
+    return None
 
 
 def _on_this_machine(
     launch: Launch, orders: dict[ListedJob, Order], workers: int
 ) -> Iterator[tuple[ListedJob, Outcome]]:
-    todo, ended = deque(orders), queue.SimpleQueue[tuple[ListedJob, Outcome]]()
+    """Run the jobs here, `workers` at a time, and yield each with its outcome as it ends."""
+    todo = deque(orders)
+    ended = queue.SimpleQueue[tuple[ListedJob, Outcome]]()
 
     def work(rank: int) -> None:
-        with contextlib.suppress(IndexError):
-            while job := todo.popleft():
-                try:
-                    ended.put((job, run_order(launch, orders[job], rank, JOBS_PER_GPU)))
-                except Exception as error:
-                    ended.put((job, (1, f"it could not be started: {error}", None)))
+        while True:
+            try:
+                job = todo.popleft()
+            except IndexError:  # asking first would race with the other workers
+                return
+            try:
+                outcome = run_order(launch, orders[job], rank, JOBS_PER_GPU)
+            except Exception as error:
+                outcome = 1, f"it could not be started: {error}", None
+            ended.put((job, outcome))
 
     for rank in range(workers):
         threading.Thread(target=work, args=(rank,), daemon=True).start()
     try:
-        yield from (ended.get() for _ in orders)
+        for _ in orders:
+            yield ended.get()
     finally:
-        todo.clear()
+        todo.clear()  # if the batch is stopped, no more jobs start
         release_gpus(launch.token)
 
 
 def _on_worker(launch: Launch, order: Order, ranks: dict[str, int]) -> Outcome:
+    """Run one job on the Dask worker that calls this. `ranks` is the result of `ranks_on_nodes`."""
     return run_order(launch, order, rank_on_node(ranks))
 
 
 def _on_cluster(
     launch: Launch, orders: dict[ListedJob, Order], scheduler: str
 ) -> Iterator[tuple[ListedJob, Outcome]]:
+    """Run the jobs on a scheduler's workers, and yield each with its outcome as it ends."""
     with connect(scheduler) as client:
         from distributed import as_completed
 
@@ -104,6 +126,22 @@ def _on_cluster(
             client.run(release_gpus, launch.token, on_error="ignore")
 
 
+def _settings_for_jobs(device: str | None) -> dict[str, str]:
+    """Return AFNI's and voxwarp's variables from this environment, and the one that chooses `device`."""
+    settings = {name: value for name, value in os.environ.items() if name.startswith(("AFNI_", "VOXWARP_"))}
+    if device:
+        settings["VOXWARP_DEVICE"] = device
+    return settings
+
+
+def _default_workers(device: str) -> int:
+    """Return how many jobs keep this machine busy. Only under auto do jobs use its CPUs beside its GPUs."""
+    on_gpus = JOBS_PER_GPU * len(gpus_for(device))
+    if on_gpus and device != "auto":
+        return on_gpus
+    return max(1, on_gpus, thread_count() // CPUS_PER_JOB)
+
+
 def run_batch(
     jobs: Sequence[ListedJob],
     jobs_file: Path,
@@ -117,40 +155,42 @@ def run_batch(
 ) -> Iterator[Ended]:
     """Run the jobs, and yield each as it ends.
 
-    `programs` are the `alone` and `shared` of a `Launch`.
+    Their record is beside `jobs_file`, with .done added to the name. `programs` are the `alone` and `shared`
+    of a `Launch`. With no `scheduler`, the jobs run on this machine, `workers` at a time. `device` and
+    `threads` are each job's, unless its own command line says otherwise.
     """
-    record_path, todo = Path(f"{jobs_file}.done"), []
+    record_path = Path(f"{jobs_file}.done")
     latest = _latest_entries(record_path) if skip_finished else {}
+    todo = []
     for job in jobs:
-        if verdict := _verdict(job, latest.get(job.arguments)):
-            yield job, *verdict
+        not_started = _reason_not_to_start(job, latest.get(job.arguments))
+        if not_started:
+            yield not_started
         else:
             todo.append(job)
     if not todo:
         return
-    settings = {name: value for name, value in os.environ.items() if name.startswith(("AFNI_", "VOXWARP_"))}
-    launch = Launch(
-        *programs, os.getcwd(), settings | ({"VOXWARP_DEVICE": device} if device else {}), new_token()
-    )
-    on_gpus = 0 if scheduler else JOBS_PER_GPU * len(gpus_for(launch.device))
-    on_cpus = 0 if on_gpus and launch.device != "auto" else thread_count() // 2
-    workers = min(len(todo), workers or max(1, on_gpus, on_cpus))
-    if threads or not scheduler:
-        launch.settings["OMP_NUM_THREADS"] = str(thread_count(threads or max(1, thread_count() // workers)))
+
+    launch = Launch(*programs, folder=os.getcwd(), settings=_settings_for_jobs(device), token=new_token())
+    if scheduler:
+        # Dask sets this to 1. Emptied, it lets a job use its worker's CPUs.
+        launch.settings["OMP_NUM_THREADS"] = str(thread_count(threads)) if threads else ""
+        run_orders = partial(_on_cluster, scheduler=scheduler)
     else:
-        launch.settings["OMP_NUM_THREADS"] = ""  # Dask sets it to 1; a job should use its worker's CPUs
+        workers = min(len(todo), workers or _default_workers(launch.device))
+        threads = threads or max(1, thread_count() // workers)
+        launch.settings["OMP_NUM_THREADS"] = str(thread_count(threads))
+        run_orders = partial(_on_this_machine, workers=workers)
+
     with _writable_record(record_path) as record:
-        orders = {
-            job: Order(
-                job.arguments, str(record), f"{launch.token}:{job.line}", skip_finished, job.apply_request
-            )
-            for job in todo
-        }
-        ended = (
-            _on_cluster(launch, orders, scheduler) if scheduler else _on_this_machine(launch, orders, workers)
-        )
-        for job, (status, report, entry) in ended:
-            yield job, "failed" if status else "ok", report
+        orders = {}
+        for job in todo:
+            attempt = f"{launch.token}:{job.line}"
+            orders[job] = Order(job.arguments, str(record), attempt, skip_finished, job.apply_request)
+        for job, (status, report, entry) in run_orders(launch, orders):
+            state = "failed" if status else "ok"
+            yield job, state, report
+            # A job that only prints is finished once its text has been shown, which the caller has now done.
             if entry:
                 with record.open("ab") as file:
                     Record(file).add(entry)

@@ -1,4 +1,4 @@
-"""A file of jobs, read as a shell would read it but with nothing expanded."""
+"""Reading a file of jobs as a shell would, but with nothing expanded."""
 
 import io
 import re
@@ -12,60 +12,97 @@ from voxwarp.io.text import read_lines
 from voxwarp.messages import note
 
 _COMMENT = re.compile(r"\s*#")
-# Escaped characters and quoted text, then the start of a comment or a closing backslash.
-_PIECE = re.compile(r"""\\.|'[^']*(?:'|(?=\\$))|"(?:\\.|[^"\\])*"?|(?<!\S)#.*|\\$""")
+# The pieces of a line that decide whether a backslash at its end continues it.
+_PIECE = re.compile(
+    r"""
+      \\.                    # an escaped character
+    | '[^']*(?:'|(?=\\$))    # text in single quotes, which may still be open at that backslash
+    | "(?:\\.|[^"\\])*"?     # text in double quotes, which may be open too
+    | (?<!\S)\#.*            # a comment
+    | \\$                    # the backslash itself
+    """,
+    re.VERBOSE,
+)
+# A title holds none of these: the program's name, an option, or the ending of a file's name.
+_SIGN_OF_A_COMMAND = re.compile(r"voxwarp|\s-|\.[a-zA-Z1]")
 
 
 @dataclass(frozen=True)
 class ListedJob:
-    line: int
-    arguments: tuple[str, ...]
+    """One job of a batch, as its list gives it."""
+
+    line: int  # where it starts, counted from 1
+    arguments: tuple[str, ...]  # the command line, after "voxwarp"
     problem: str = ""  # why it cannot run
-    apply_request: str = (
-        ""  # for a study's run, the fields of its request as JSON; `arguments` then only name it
-    )
+    # For a study's run, the fields of its request as JSON. `arguments` then only name the job.
+    apply_request: str = ""
+
+
+def _is_continued(text: str) -> bool:
+    """Return whether `text` ends in a backslash that is neither escaped nor in a comment."""
+    pieces = _PIECE.findall(text)
+    return bool(pieces) and pieces[-1] == "\\"
 
 
 def _joined_lines(lines: list[str]) -> Iterator[tuple[int, str]]:
-    start, text = 1, ""
-    for number, line in enumerate([*lines, ""], 1):
-        text += line.strip().replace("\xa0", " ")
-        if _PIECE.findall(text)[-1:] == ["\\"]:
+    """Yield the number of each line and its text, joined to the lines that a backslash continues it onto."""
+    start = 1
+    text = ""
+    for number, line in enumerate([*lines, ""], 1):  # the empty line ends a last one that is continued
+        text += line.strip().replace("\N{NO-BREAK SPACE}", " ")
+        if _is_continued(text):
             text = text[:-1] + " "
         else:
             yield start, text
-            start, text = number + 1, ""
+            start = number + 1
+            text = ""
 
 
 def _words(text: str) -> list[str]:
-    """Quotes group words as in a shell, and a word that starts with # begins a comment."""
+    """Split a line into words as a shell does. Raise ValueError for a quote or an escape that is unfinished.
+
+    A word that starts with # begins a comment. A spreadsheet's separators at either end are dropped.
+    """
     text = text.strip(",;\t ")
-    stream, words = io.StringIO(text), []
+    stream = io.StringIO(text)
     lexer = shlex.shlex(stream, posix=True)
-    lexer.whitespace_split, lexer.commenters = True, ""
-    while not _COMMENT.match(text, stream.tell()) and (word := lexer.get_token()) is not None:
+    lexer.whitespace_split = True
+    lexer.commenters = ""  # shlex would also start a comment at a # inside a word
+    words = []
+    while not _COMMENT.match(text, stream.tell()):
+        word = lexer.get_token()
+        if word is None:
+            break
         words.append(word)
     # A spreadsheet puts quotes round the whole line.
-    return _words(words[0]) if len(words) == 1 and text.startswith('"') and " " in words[0] else words
+    if len(words) == 1 and text.startswith('"') and " " in words[0]:
+        return _words(words[0])
+    return words
 
 
 def read_jobs(path: Path, commands: Collection[str]) -> list[ListedJob]:
+    """Return the jobs that a file lists, or refuse it if there are none.
+
+    A job starts with one of `commands`, with or without "voxwarp" before it. Comments, empty lines and titles
+    above the first job are skipped. Any other line gives a job with a `problem`, so that the rest still run.
+    """
     jobs: list[ListedJob] = []
     for line, text in _joined_lines(read_lines(str(path))):
+        place = f"{path}, line {line}"
         try:
             words = _words(text)
         except ValueError as error:
-            jobs.append(ListedJob(line, (text,), f"{path}, line {line}: {str(error).lower()}"))
+            jobs.append(ListedJob(line, (text,), problem=f"{place}: {str(error).lower()}"))
             continue
-        arguments = tuple(words[words[:1] == ["voxwarp"] :])
+        if not words:
+            continue
+        arguments = tuple(words[1:] if words[0] == "voxwarp" else words)
         if arguments and arguments[0] in commands:
             jobs.append(ListedJob(line, arguments))
-        elif words and not jobs and not re.search(r"voxwarp|\s-|\.[a-zA-Z1]", text):
-            note(f"{path}, line {line}: taken for a title")
-        elif words:
-            jobs.append(
-                ListedJob(line, arguments, f"{path}, line {line}: is not a command that a batch can run")
-            )
+        elif not jobs and not _SIGN_OF_A_COMMAND.search(text):
+            note(f"{place}: taken for a title")
+        else:
+            jobs.append(ListedJob(line, arguments, problem=f"{place}: is not a command that a batch can run"))
     if not jobs:
         raise VoxwarpError(f"{path}: holds no jobs")
     return jobs

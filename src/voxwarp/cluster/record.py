@@ -2,6 +2,23 @@
 
 A job adds its line just before it commits, with the contents that its outputs are about to have. So the
 job has taken effect exactly when its outputs have those contents, whoever is killed and whenever.
+
+Each line is an entry, with these keys:
+
+    version    VERSION
+    folder     the job's working folder
+    arguments  its command line, after "voxwarp"
+    attempt    names one line of one run of the batch
+    read       [fingerprint, identity] of each input that it did not replace, by path
+    written    the same for each output
+    in_place   the paths of the outputs that replaced inputs
+    wildcards  the files that each of its wildcards matched, besides its own outputs
+
+A fingerprint stands for a file's contents, and is null if there is no file. An identity, where there is one,
+shows without reading the file that it has not been touched.
+
+This is a stored format, and older entries are still read. In version 2 an identity is only the change time.
+Version 1 says nothing of files but for `outputs`, a list of their paths.
 """
 
 import contextlib
@@ -22,136 +39,204 @@ from voxwarp.io.atomic.recovery import settle
 
 VERSION = 3
 Entry = dict[str, Any]
-_LOCKS = 1 << 40  # locks are on bytes from here on: the first for adding a line, then one for each job
+# Locks are on single bytes far beyond the end of the file: one for adding a line, and then one for each job.
+_ADDING_LOCK = 1 << 40
+_FIRST_JOB_LOCK = _ADDING_LOCK + 1
 
 
 def _identity(status: os.stat_result) -> str:
-    """Unlike the time of modification, no tool can set the change time back."""
+    """Return a file's inode and change time. Unlike the time of modification, no tool can set that back."""
     return f"{status.st_ino}:{status.st_ctime_ns}"
 
 
 def _as_found(path: Path, status: os.stat_result | None) -> list[Any]:
-    """An input's fingerprint and identity. One that changed while the job ran will match nothing."""
+    """Return an input's [fingerprint, identity]. One that changed while the job ran will match nothing.
+
+    `status` is from when the job opened it, or None if the job looked for it in vain.
+    """
     if status is None:
         return [None, None]
     with contextlib.suppress(OSError):
-        contents, now = fingerprint(path), path.stat()
+        contents = fingerprint(path)
+        now = path.stat()
         if stamp(now) == stamp(status):
             return [contents, _identity(now)]
     return ["changed", None]
 
 
 def entry_for(arguments: Sequence[str], attempt: str, outputs: Outputs) -> Entry:
-    """For a job whose outputs are staged. `attempt` names one line of one run of the batch."""
+    """Return the entry of a job whose outputs are staged, and so have no identities yet.
+
+    `attempt` names one line of one run of the batch.
+    """
     staged = outputs.staged
-    written = {name: target for name, target in outputs.names.items() if target in staged}
-    read = (pair for pair in outputs.read.named.items() if Path(os.path.realpath(pair[0])) not in staged)
+    targets = {name: target for name, target in outputs.names.items() if target in staged}
+    read = {}
+    for name, status in outputs.read.named.items():
+        is_replaced = Path(os.path.realpath(name)) in staged
+        if not is_replaced:
+            read[str(name)] = _as_found(name, status)
+    wildcards = {
+        wildcard: _without_outputs(matches, targets) for wildcard, matches in outputs.read.wildcards.items()
+    }
     return {
         "version": VERSION,
         "folder": os.getcwd(),
         "arguments": list(arguments),
         "attempt": attempt,
-        "read": {str(name): _as_found(name, status) for name, status in read},
-        "written": {str(name): [fingerprint(staged[target]), None] for name, target in written.items()},
-        "in_place": [str(name) for name, target in written.items() if target in outputs.read.real_paths],
-        "wildcards": {one: _besides(found, written) for one, found in outputs.read.wildcards.items()},
+        "read": read,
+        "written": {str(name): [fingerprint(staged[target]), None] for name, target in targets.items()},
+        "in_place": [str(name) for name, target in targets.items() if target in outputs.read.real_paths],
+        "wildcards": wildcards,
     }
 
 
-def _besides(names: Iterable[str], written: Iterable[str | Path]) -> list[str]:
-    """A job's own outputs may come to match its wildcard, and must not make it run again."""
-    own = set(map(os.path.realpath, written))
-    return sorted(name for name in names if os.path.realpath(name) not in own)
+def _without_outputs(matches: Iterable[str], written: Iterable[str | Path]) -> list[str]:
+    """Return a wildcard's matches, sorted, without the files that the job itself has `written`.
+
+    Those may come to match its wildcard, and must not make it run again.
+    """
+    own = {os.path.realpath(path) for path in written}
+    return sorted(name for name in matches if os.path.realpath(name) not in own)
 
 
 def with_identities(entry: Entry) -> Entry:
-    """For a job that has just committed. They spare a later batch from reading its outputs."""
-    written = entry["written"].items()
-    return entry | {"written": {path: [new, new and _identity(os.stat(path))] for path, (new, _) in written}}
+    """Return the entry of a job that has just committed, with the identities of its outputs.
+
+    They spare a later batch from reading those files.
+    """
+    written = {}
+    for path, (contents, _) in entry["written"].items():
+        identity = _identity(os.stat(path)) if contents else None  # the job may have removed the file
+        written[path] = [contents, identity]
+    return entry | {"written": written}
+
+
+def _is_unchanged(path: str, contents: str | None, identity: str | int | None) -> bool:
+    """Return whether a file still has the identity that was noted or, failing that, the fingerprint."""
+    try:
+        settle(Path(path))  # a killed job may have left it half replaced
+        if identity:
+            status = os.stat(path)
+            if identity in (_identity(status), status.st_ctime_ns):  # version 2 noted only the change time
+                return True
+        return fingerprint(Path(os.path.realpath(path))) == contents
+    except (OSError, VoxwarpError):
+        return False
 
 
 def changed(files: dict[str, list[Any]]) -> list[str]:
-    """Those of an entry's files that no longer hold what it says."""
-
-    def holds(path: str, contents: str | None, identity: str | int | None) -> bool:
-        try:
-            settle(Path(path))
-            if identity and identity in (_identity(status := os.stat(path)), status.st_ctime_ns):
-                return True  # version 2 noted only the change time
-            return fingerprint(Path(os.path.realpath(path))) == contents
-        except (OSError, VoxwarpError):
-            return False
-
-    return [path for path, noted in files.items() if not holds(path, *noted)]
+    """Return the paths in an entry's `read` or `written` whose files no longer hold what it says."""
+    return [path for path, noted in files.items() if not _is_unchanged(path, *noted)]
 
 
 def is_finished(entry: Entry | None) -> bool:
-    """Whether the job may be skipped. Raises if it may be neither skipped nor run again."""
-    if entry is None or "written" not in entry:  # version 1 lists only the outputs' names
-        return entry is not None and all(map(os.path.exists, entry["outputs"]))
-    stale_outputs, stale_inputs = changed(entry["written"]), changed(entry["read"])
-    for wildcard, found in entry.get("wildcards", {}).items():
-        stale_inputs += [wildcard] * (_besides(glob.glob(wildcard), entry["written"]) != found)
-    if stale_inputs and entry["in_place"] and not set(entry["in_place"]) & set(stale_outputs):
+    """Return whether a job may be skipped, since its files are as its entry says.
+
+    Refuse a job that may be neither skipped nor run again: one of its inputs has changed, and it has already
+    replaced another with its result.
+    """
+    if entry is None:
+        return False
+    if "written" not in entry:  # version 1 lists only the outputs' names
+        return all(os.path.exists(path) for path in entry["outputs"])
+    stale_outputs = changed(entry["written"])
+    stale_inputs = changed(entry["read"])
+    for wildcard, matches in entry.get("wildcards", {}).items():
+        if _without_outputs(glob.glob(wildcard), entry["written"]) != matches:
+            stale_inputs.append(wildcard)
+    in_place = entry["in_place"]
+    result_is_in_place = bool(in_place) and set(in_place).isdisjoint(stale_outputs)
+    if stale_inputs and result_is_in_place:
         raise VoxwarpError(
             f"{stale_inputs[0]} has changed, but this job has already replaced its input "
-            f"{entry['in_place'][0]}, and would work on its own result; restore that file first"
+            f"{in_place[0]}, and would work on its own result; restore that file first"
         )
     return not (stale_outputs or stale_inputs)
 
 
-def _checked(line: bytes) -> Entry | None:
-    """None for a line that a kill cut short, or that is not an entry; its job then runs again."""
+def _parse_entry(line: bytes) -> Entry | None:
+    """Return the entry on a line, with its arguments as a tuple.
+
+    Return None for a line that a kill cut short, or that is not an entry. Its job then runs again.
+    """
     try:
-        entry = json.loads(line.decode("utf-8-sig"))
-        if "outputs" in entry:
-            files: Entry = {"outputs": list(map(str, entry["outputs"]))}
-        else:
-            files = {key: {p: [a, b] for p, (a, b) in entry[key].items()} for key in ("read", "written")}
-            files["in_place"] = list(map(str, entry["in_place"]))
-            files["wildcards"] = dict(entry.get("wildcards", {}))
-        known = {"folder": entry["folder"], "arguments": tuple(map(str, entry["arguments"]))}
-        return files | known | {"attempt": entry.get("attempt")}
+        stored = json.loads(line.decode("utf-8-sig"))
+        # Copying each part raises an error if it has the wrong shape.
+        entry: Entry = {
+            "folder": stored["folder"],
+            "arguments": tuple(str(word) for word in stored["arguments"]),
+            "attempt": stored.get("attempt"),
+        }
+        if "outputs" in stored:  # version 1
+            entry["outputs"] = [str(path) for path in stored["outputs"]]
+            return entry
+        for key in ("read", "written"):
+            entry[key] = {path: [contents, identity] for path, (contents, identity) in stored[key].items()}
+        entry["in_place"] = [str(path) for path in stored["in_place"]]
+        entry["wildcards"] = dict(stored.get("wildcards", {}))
+        return entry
     except (ValueError, KeyError, TypeError, AttributeError):
         return None
 
 
 class Record:
+    """An open JOBS.done, which many jobs may read and add to at once.
+
+    Its `file` must stay open throughout, since closing any copy of it would drop this process's locks.
+    """
+
     def __init__(self, file: IO[bytes]) -> None:
-        """`file` stays open throughout, since closing any copy of it would drop this process's locks."""
         self._file = file
 
     def entries(self, arguments: Sequence[str] | None = None) -> list[Entry]:
-        """Those of jobs run in the working folder, oldest first."""
-        self._file.seek(0)
-        text = json.dumps(list(arguments)).encode() if arguments else b""
-        found = filter(None, (_checked(line) for line in self._file if text in line))
-        return [entry for entry in found if entry["folder"] == os.getcwd()]
+        """Return the entries of jobs that ran in the working folder, oldest first.
 
-    def _lock(self, byte: int, held: bool) -> None:
+        With `arguments`, return only that job's.
+        """
+        wanted = json.dumps(list(arguments)).encode() if arguments else b""
+        found = []
+        self._file.seek(0)
+        for line in self._file:
+            if wanted not in line:  # this is quicker than parsing it
+                continue
+            entry = _parse_entry(line)
+            if entry and entry["folder"] == os.getcwd():
+                found.append(entry)
+        return found
+
+    def _set_lock(self, byte: int, held: bool) -> None:
+        """Wait for the lock on one byte of the file, or release it."""
         with contextlib.suppress(OSError):  # not every file system has locks
-            if hasattr(fcntl, "F_OFD_SETLKW"):  # these also hold between the jobs of one process
+            if hasattr(fcntl, "F_OFD_SETLKW"):  # these locks also hold between the jobs of one process
                 kind = fcntl.F_WRLCK if held else fcntl.F_UNLCK
-                fcntl.fcntl(
-                    self._file, fcntl.F_OFD_SETLKW, struct.pack("hhqqq", kind, 0, _LOCKS + byte, 1, 0)
-                )
+                # C's struct flock: the type, whence, start, length and process.
+                request = struct.pack("hhqqq", kind, os.SEEK_SET, byte, 1, 0)
+                fcntl.fcntl(self._file, fcntl.F_OFD_SETLKW, request)
             else:
-                fcntl.lockf(self._file, fcntl.LOCK_EX if held else fcntl.LOCK_UN, 1, _LOCKS + byte)
+                fcntl.lockf(self._file, fcntl.LOCK_EX if held else fcntl.LOCK_UN, 1, byte)
 
     @contextlib.contextmanager
     def _holding(self, byte: int) -> Iterator[None]:
-        self._lock(byte, True)
+        """Hold the lock on one byte of the file for a block."""
+        self._set_lock(byte, held=True)
         try:
             yield
         finally:
-            self._lock(byte, False)
+            self._set_lock(byte, held=False)
 
     def reserving(self, arguments: Sequence[str]) -> contextlib.AbstractContextManager[None]:
-        """Wait for another copy of this job, such as one that outlived its batch."""
-        return self._holding(1 + zlib.crc32(json.dumps(list(arguments)).encode()))
+        """Hold a job's own lock for a block.
+
+        That waits for any other copy of the job, such as one that outlived its batch.
+        """
+        job_number = zlib.crc32(json.dumps(list(arguments)).encode())
+        return self._holding(_FIRST_JOB_LOCK + job_number)
 
     def add(self, entry: Entry, durable: bool = False) -> None:
-        with self._holding(0):
+        """Append an entry. If it must be `durable`, wait until it is on the disk."""
+        with self._holding(_ADDING_LOCK):
+            # The newline comes first, so that a line which a kill cut short cannot spoil this one.
             self._file.write(f"\n{json.dumps(entry)}".encode())
             self._file.flush()
             if durable:

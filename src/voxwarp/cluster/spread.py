@@ -1,9 +1,10 @@
-"""Spreading a group's members over a cluster's workers."""
+"""Spreading the work on a group's members, such as the warps of `adjust`, over a cluster's workers."""
 
 import contextlib
 import itertools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 from voxwarp.backends.cuda import probe
@@ -15,57 +16,70 @@ PARTS_PER_WORKER = 2
 
 # Takes some members, a value that all share, and the number of the GPU that it may use.
 Work: TypeAlias = Callable[[Sequence[Any], Any, int], Any]
-# Calls the work until all members are covered, and yields the results in order.
+# Takes the work, all the members and the shared value. It cuts the members into parts, calls the work on
+# each, and yields the parts' results in order.
 Spread: TypeAlias = Callable[[Work, Sequence[Any], Any], Iterator[Any]]
 
 
 def in_this_process(work: Work, members: Sequence[Any], shared: Any) -> Iterator[Any]:
+    """Yield the result of the work on all the members at once. This is the `Spread` that needs no cluster."""
     yield work(members, shared, 0)
 
 
 def _same(value: Any) -> Any:
+    """Return `value`. Running this as a task puts the value on the cluster."""
     return value
 
 
 def _on_worker(
     work: Work, members: Sequence[Any], shared: Any, ranks: dict[str, int]
 ) -> tuple[Any, list[str]]:
-    """The workers of one node take its GPUs in turn."""
+    """Return the result of the work on one part, and the texts of its warnings.
+
+    The workers of one node take its GPUs in turn.
+    """
     gpu = rank_on_node(ranks) % max(1, probe.gpu_count())
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        return work(members, shared, gpu), [str(warning.message) for warning in caught]
+        result = work(members, shared, gpu)
+    return result, [str(warning.message) for warning in caught]
+
+
+def _on_cluster(client: Any, work: Work, members: Sequence[Any], shared: Any) -> Iterator[Any]:
+    """Deal the members into parts for the client's workers, and yield the parts' results in order.
+
+    The workers' warnings are repeated here.
+    """
+    ranks = ranks_on_nodes(client)
+    part_count = min(len(members), PARTS_PER_WORKER * max(1, len(ranks)))
+    with warnings.catch_warnings():
+        # Dask advises scattering a large value, but only a task's result is rebuilt if its worker dies.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        shared_on_cluster = client.submit(_same, shared, pure=False)
+    # Left to itself, the scheduler would start every part on the worker that holds the shared value.
+    addresses = itertools.cycle(list(ranks) or [None])
+    pending = []
+    for number in range(part_count):
+        part = tuple(members[number::part_count])
+        address = next(addresses)
+        placement = {"workers": address, "allow_other_workers": address is not None}
+        pending.append(
+            client.submit(_on_worker, work, part, shared_on_cluster, ranks, pure=False, **placement)
+        )
+    while pending:
+        try:
+            # Keeping no reference to the future lets the cluster free its result.
+            result, messages = pending.pop(0).result()
+        except lost_errors() as error:
+            raise VoxwarpError(f"the cluster lost part of the group: {error}") from None
+        for message in messages:
+            warn(message)
+        progress("on the cluster", 1 - len(pending) / part_count)
+        yield result
 
 
 @contextlib.contextmanager
 def spread_over(scheduler: str) -> Iterator[Spread]:
-    def spread(work: Work, members: Sequence[Any], shared: Any) -> Iterator[Any]:
-        ranks = ranks_on_nodes(client)
-        count = min(len(members), PARTS_PER_WORKER * max(1, len(ranks)))
-        with warnings.catch_warnings():
-            # Unlike scattered data, a task's result is rebuilt if its worker dies.
-            warnings.filterwarnings("ignore", "Sending large graph")
-            common = client.submit(_same, shared, pure=False)
-        # Left to itself, the scheduler would start them all on the worker that holds `common`.
-        pending = [
-            client.submit(
-                _on_worker,
-                *(work, tuple(members[n::count]), common, ranks),
-                workers=worker,
-                allow_other_workers=bool(worker),
-                pure=False,
-            )
-            for n, worker in zip(range(count), itertools.cycle(ranks or [None]))
-        ]
-        while pending:
-            try:
-                result, messages = pending.pop(0).result()
-            except lost_errors() as error:
-                raise VoxwarpError(f"the cluster lost part of the group: {error}") from None
-            for message in messages:
-                warn(message)
-            progress("on the cluster", 1 - len(pending) / count)
-            yield result
-
+    """Connect to a Dask scheduler for a block, and yield a `Spread` that uses its workers."""
     with connect(scheduler) as client:
-        yield spread
+        yield partial(_on_cluster, client)
