@@ -35,20 +35,21 @@ __all__ = [
 ]
 
 
+# The public names that each module defines.
 _MODULES = {
-    "errors": "VoxwarpError VoxwarpWarning",
-    "api.results": "Chain Smoothness Volume Warp",
-    "api.images": "apply check load save",
-    "api.smoothing": "blur fwhm",
-    "api.transforms": "adjust calc cat convert inspect load_chain load_warp xyz",
+    "errors": ("VoxwarpError", "VoxwarpWarning"),
+    "api.results": ("Chain", "Smoothness", "Volume", "Warp"),
+    "api.images": ("apply", "check", "load", "save"),
+    "api.smoothing": ("blur", "fwhm"),
+    "api.transforms": ("adjust", "calc", "cat", "convert", "inspect", "load_chain", "load_warp", "xyz"),
 }
 
 if not TYPE_CHECKING:  # or a type checker would take any misspelt name for Any
 
     def __getattr__(name: str) -> Any:
-        """Loaded on first use, so that a command imports only what it runs."""
+        """Import a public name when it is first used, so that a command imports only what it runs."""
         for module, names in _MODULES.items():
-            if name in names.split():
+            if name in names:
                 return getattr(importlib.import_module(f"voxwarp.{module}"), name)
         raise AttributeError(f"module 'voxwarp' has no attribute '{name}'")
 

@@ -1,4 +1,8 @@
-"""A shim hides the real program, so it passes on any call that voxwarp does not support."""
+"""Passing a call that voxwarp does not support to AFNI's or ANTs' own program.
+
+A shim is a script with such a program's name that runs voxwarp. It hides the real program on PATH, so without
+this the call could not be made at all.
+"""
 
 import errno
 import os
@@ -9,37 +13,52 @@ from pathlib import Path
 
 from voxwarp.cli.console import MessagePrinter
 
-HANDED_OVER = "VOXWARP_HANDED_OVER"  # names the program, in case the one that was found leads back here
+# This variable names the program that was handed a call. If that leads back to a shim, it prevents a loop.
+HANDED_OVER = "VOXWARP_HANDED_OVER"
 
 
 def is_shim_call() -> bool:
-    """Every shim, whichever version wrote it, starts Python in this way."""
+    """Return whether Python was started as every shim starts it, whichever version wrote the shim."""
     return sys.orig_argv[1:4] == ["-P", "-m", "voxwarp"]
 
 
 class HandOver:
-    """Made before the command changes any setting."""
+    """A command line and its environment, kept for the real program.
+
+    Make it before the command changes any setting.
+    """
 
     def __init__(self, arguments: Sequence[str]) -> None:
-        self._arguments, self._environment = list(arguments), dict(os.environ)
+        self._arguments = list(arguments)
+        self._environment = dict(os.environ)
 
     def _real_program(self) -> Path | None:
+        """Return the first program of this name on PATH that is not a shim.
+
+        Return None if there is none, or if the call has been handed over once already.
+        """
         from voxwarp.jobs.shims import is_shim
 
         name = self._arguments[0]
-        paths = (Path(folder, name) for folder in os.get_exec_path(self._environment))
-        found = (path for path in paths if path.is_file() and os.access(path, os.X_OK) and not is_shim(path))
-        return None if self._environment.get(HANDED_OVER) == name else next(found, None)
+        if self._environment.get(HANDED_OVER) == name:
+            return None
+        for folder in os.get_exec_path(self._environment):
+            path = Path(folder, name)
+            if path.is_file() and os.access(path, os.X_OK) and not is_shim(path):
+                return path
+        return None
 
     def __call__(self, reason: Exception, printer: MessagePrinter) -> str:
-        """Becomes the real program. If it cannot, returns why."""
+        """Replace this process with the real program. If that cannot be done, return why."""
         name = self._arguments[0]
-        if not (program := self._real_program()):
+        program = self._real_program()
+        if not program:
             return f"no other {name} is on PATH to take the call"
         printer.say(f"handing this call to {program}, because {reason}")
         sys.stdout.flush()
         sys.stderr.flush()
-        for number in (signal.SIGPIPE, signal.SIGXFSZ):  # Python ignores these, and so would the program
+        # Python ignores these two signals, and the program would inherit that.
+        for number in (signal.SIGPIPE, signal.SIGXFSZ):
             signal.signal(number, signal.SIG_DFL)
         environment = self._environment | {HANDED_OVER: name}
         try:

@@ -1,4 +1,7 @@
-"""The entry point: choosing the dialect, signals, failures and the exit status."""
+"""The entry point: choosing the dialect, and dealing with signals, failures and the exit status.
+
+Nothing that is imported at the top may load NumPy, since OPENBLAS_NUM_THREADS must be set before it loads.
+"""
 
 import ctypes
 import gc
@@ -18,16 +21,19 @@ from voxwarp.threads import explaining_refused_threads
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _M_ARENA_MAX = -8  # as in malloc.h
+_LARGE_BLOCK_BYTES = 30 << 20  # glibc's mmap threshold rises no further than 32 MiB
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+_SIGNALLED_STATUS = 128  # as in a shell, the signal's number is added to this
 
 
 class _Signalled(BaseException):
-    """Unwinds the stack, which removes staged files."""
+    """Raised with a signal's number to unwind the stack, which removes staged files."""
 
 
 def _run_study_job(invocation: Invocation) -> None:
-    """Run the request that a study made for one of its runs.
+    """Run the apply request that the fmriprep command made for one run of a study.
 
-    Its words are only for the record and the history.
+    The command line is not parsed. It only names the job in the batch's record and in the output's history.
     """
     import json
 
@@ -37,10 +43,12 @@ def _run_study_job(invocation: Invocation) -> None:
     printer = console.printer()
     printer.spell = lambda _name, _value: None  # the user typed none of apply's options
     printer.elsewhere = "voxwarp apply", native_speller(ApplyRequest)
-    invocation.run(JOB, invocation.request(ApplyRequest, **json.loads(invocation.apply_request)))
+    fields = json.loads(invocation.apply_request)
+    invocation.run(JOB, invocation.request(ApplyRequest, **fields))
 
 
 def _dispatch(arguments: list[str], invocation: Invocation) -> None:
+    """Run a command line in the dialect that its first word calls for: AFNI's, ANTs' or the native one."""
     name = arguments[0] if arguments else ""
     if invocation.apply_request:
         _run_study_job(invocation)
@@ -61,17 +69,21 @@ def _dispatch(arguments: list[str], invocation: Invocation) -> None:
 def run(arguments: Sequence[str], invocation: Invocation | None = None) -> int:
     """Run one command line in this process, and return its exit status."""
     invocation = invocation or Invocation()
-    invocation.words, invocation.command = arguments, shlex.join(["voxwarp", *arguments])
+    invocation.words = arguments
+    invocation.command = shlex.join(["voxwarp", *arguments])
     with console.attached() as printer:
         try:
             with explaining_refused_threads():
                 _dispatch(list(arguments), invocation)
         except SystemExit as ending:
-            return ending.code if isinstance(ending.code, int) else int(ending.code is not None)
+            if ending.code is None:
+                return 0
+            return ending.code if isinstance(ending.code, int) else 1
         except VoxwarpError as error:
             invocation.failure = error
             if isinstance(error, Unsupported) and invocation.hand_over and invocation.is_untouched:
-                printer.say(f"error: {error}; {invocation.hand_over(error, printer)}")
+                obstacle = invocation.hand_over(error, printer)  # this returns only if it fails
+                printer.say(f"error: {error}; {obstacle}")
             else:
                 printer.say(f"error: {error}")
         except MemoryError as error:
@@ -88,10 +100,13 @@ def _reuse_memory() -> None:
 
     A pool for each thread takes a third more memory.
     """
-    # Allocating and freeing 30 MB raises glibc's dynamic mmap threshold, so smaller blocks are then reused.
-    bytes(30 << 20)
-    if "MALLOC_ARENA_MAX" not in os.environ and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
-        set_option(_M_ARENA_MAX, 1)
+    # Allocating and freeing a large block raises glibc's mmap threshold, so smaller ones are then reused.
+    bytes(_LARGE_BLOCK_BYTES)
+    if "MALLOC_ARENA_MAX" in os.environ:
+        return
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None)  # not every C library has it
+    if mallopt:
+        mallopt(_M_ARENA_MAX, 1)
 
 
 def run_until_signalled(arguments: Sequence[str], invocation: Invocation | None = None) -> int:
@@ -102,9 +117,8 @@ def run_until_signalled(arguments: Sequence[str], invocation: Invocation | None 
     invocation = invocation or Invocation()
     if is_shim_call():
         invocation.hand_over = HandOver(arguments)
-    # BLAS threads would only spin beside voxwarp's own, and collecting garbage slows imports.
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    gc.set_threshold(100_000)
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # BLAS threads would only spin beside voxwarp's own
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)  # collecting garbage slows imports
     _reuse_memory()
 
     def ignore_signals() -> None:
@@ -117,19 +131,24 @@ def run_until_signalled(arguments: Sequence[str], invocation: Invocation | None 
             raise _Signalled(number)
 
     for number in _SIGNALS:
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+        is_under_nohup = number == signal.SIGHUP and signal.getsignal(number) == signal.SIG_IGN
+        if not is_under_nohup:
             signal.signal(number, on_signal)
     try:
         status = run(arguments, invocation)
         ignore_signals()
     except _Signalled as stop:
-        console.MessagePrinter().say(f"stopped by {signal.Signals(stop.args[0]).name}")
-        return 128 + int(stop.args[0])
+        received = signal.Signals(stop.args[0])
+        console.MessagePrinter().say(f"stopped by {received.name}")
+        return _SIGNALLED_STATUS + received.value
     return status
 
 
 def leave(status: int) -> NoReturn:
-    """Every file is closed by now, so skip the interpreter's slow shutdown and its wait for threads."""
+    """End the process with `status`, or with 1 in place of 0 if standard output cannot be written.
+
+    Every file is closed by now, so this skips the interpreter's slow shutdown and its wait for threads.
+    """
     try:
         sys.stdout.flush()
     except OSError as error:

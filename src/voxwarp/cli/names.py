@@ -1,18 +1,35 @@
-"""The first word of every command line, and where each is defined. Only the one that runs is imported."""
+"""The words that a command line may start with.
+
+They are listed apart from the commands themselves, so that only the one that runs need be imported.
+"""
 
 # The native commands. Each is declared in the module of `commands` that has its name.
 COMMANDS = (
-    *("calc", "funcs", "apply", "check", "cat", "xyz", "adjust", "blur", "fwhm", "convert", "inspect"),
-    *("batch", "fmriprep", "recover", "shims", "doctor"),
+    "calc",
+    "funcs",
+    "apply",
+    "check",
+    "cat",
+    "xyz",
+    "adjust",
+    "blur",
+    "fwhm",
+    "convert",
+    "inspect",
+    "batch",
+    "fmriprep",
+    "recover",
+    "shims",
+    "doctor",
 )
-# What a newcomer may try, and the commands that do it.
+_HOW_TO_INVERT = "voxwarp cat WARP --inverse -o INVERSE.nii.gz; apply and xyz take --inverse too"
+# Words that a newcomer may try as commands, and the command lines that do what they mean.
 ELSEWHERE = {
-    **dict.fromkeys(
-        ("invert", "inverse"),
-        "voxwarp cat WARP --inverse -o INVERSE.nii.gz; apply and xyz take --inverse too",
+    "invert": _HOW_TO_INVERT,
+    "inverse": _HOW_TO_INVERT,
+    "jacobian": (
+        "voxwarp funcs WARP --jacobian --stencil central -o MAP.nii.gz, or the same with --log-jacobian"
     ),
-    "jacobian": "voxwarp funcs WARP --jacobian --stencil central -o MAP.nii.gz, or the same with "
-    "--log-jacobian",
     "compose": "voxwarp cat FIRST SECOND -o BOTH.nii.gz",
 }
 # Each of AFNI's programs, and the native command that does its work.
