@@ -1,4 +1,7 @@
-"""check: whether a chain lines its source up with the master and, if not, which reading of it does."""
+"""check: whether a chain lines its source up with the master and, if not, which reading of it does.
+
+A reading is one way to use the chain's files; see `warps.mistakes`.
+"""
 
 from dataclasses import KW_ONLY
 from pathlib import Path
@@ -26,12 +29,17 @@ from voxwarp.warps.search import Outcome, search
 from voxwarp.warps.source_map import check_matrix_counts
 from voxwarp.warps.steps import MatrixStep
 
-COARSE_SAMPLES, FINE_SAMPLES = 22_000, 130_000  # about 6 mm and 3 mm apart in a human brain
+COARSE_SAMPLES = 22_000  # about 6 mm apart in a human brain
+FINE_SAMPLES = 130_000  # about 3 mm apart
 MOST_STEPS = 12
+FEWEST_SLICES = 3  # along each axis of the master, for a central difference
+HEAD_REACH = 50  # mm from the origin along each axis, at which a matrix's movement is judged
 
 
 @frozen
 class CheckRequest(TransformRequest):
+    """A chain, and the two images that it should line up."""
+
     chain: Annotated[ChainLike, CHAIN_OPTION]
     image: Annotated[
         ImageLike, Option(IMAGE, "The image or series that the chain is to move.", "SOURCE", is_argument=True)
@@ -49,18 +57,34 @@ class Verdict(TypedDict):
     """What `check` finds."""
 
     verdict: Literal["right", "wrong", "nothing lines up", "cannot tell"]
-    stands: bool  # the chain as given: it is right, or the images cannot tell
+    stands: bool  # whether to keep the chain as given: it is right, or the images cannot tell
     summary: str  # in plain words
     score: float  # of the chain as given: 0 by chance, and 1 where all edges run alike
     better: list[str] | None  # the steps to use instead, as values for -w
     better_score: float | None
     alike: list[list[str]]  # other readings that the images cannot tell from the given one
-    tried: int  # readings
-    not_tried: list[str]
+    tried: int  # how many readings were scored
+    not_tried: list[str]  # in plain words, the readings that were left out or could not be followed
+
+
+def _possible_ends(start: Header, end: Header, position: int, length: int) -> list[tuple[Header, Header]]:
+    """Return the (source, reference) pairs that a step could run between if it is FSL's, the likeliest first.
+
+    The step is at `position` in a chain of `length` steps, which moves the image `start` onto `end`.
+    """
+    pairs = [(start, end), (end, start)]
+    if position < length - 1:
+        pairs.append((end, end))
+    if position > 0:
+        pairs.append((start, start))
+    return pairs
 
 
 class _Readings:
-    """The files of a chain, each with all the meanings that it could have."""
+    """The files of a chain, each with all the meanings that it could have.
+
+    With `inverse`, it is the inverse of the chain that counts as given.
+    """
 
     def __init__(
         self, session: Session, chain: ChainLike, source: Header, master: Header, inverse: bool
@@ -72,64 +96,79 @@ class _Readings:
             raise VoxwarpError(
                 f"a chain of {len(parts)} steps is too long to check; the limit is {MOST_STEPS}"
             )
-        self._master, self.backend = master, session.backend
-        self._files: list[list[Meaning]] = []
-        self.names: list[str] = []
-        for number, (part, steps) in enumerate(zip(parts, reader.steps_of_each(parts), strict=True)):
-            own = StepChain(tuple(steps), self.backend).rooted().steps
-            if not isinstance(part, Link):
-                self._files.append([Meaning(own[0].name, "", own)])
-                self.names.append(own[0].name)
-                continue
-            ends = [(start, end), (end, start)]  # the images that it could run between, if it is FSL's
-            if number < len(parts) - 1:
-                ends.append((end, end))
-            if number > 0:
-                ends.append((start, start))
-            self._files.append(meanings_of(reader, part, own, ends))
-            self.names.append(part.name)
+        self._master = master
+        self.backend = session.backend
+        self._files: list[list[Meaning]] = []  # each file's meanings, of which the first is the given one
+        self.names: list[str] = []  # of each file
+        for position, (part, steps) in enumerate(zip(parts, reader.steps_of_each(parts), strict=True)):
+            rooted = StepChain(tuple(steps), self.backend).rooted().steps
+            if isinstance(part, Link):
+                ends = _possible_ends(start, end, position, len(parts))
+                self._files.append(meanings_of(reader, part, rooted, ends))
+                self.names.append(part.name)
+            else:  # it was not named as a file, so it has only one meaning
+                self._files.append([Meaning(rooted[0].name, "", rooted)])
+                self.names.append(rooted[0].name)
         if inverse:
-            self._files = [[meaning.inverse() for meaning in own] for own in reversed(self._files)]
+            self._files = [[meaning.inverse() for meaning in meanings] for meanings in reversed(self._files)]
             self.names.reverse()
-        self.counts = [len(own) for own in self._files]
+        self.meaning_counts = [len(meanings) for meanings in self._files]
         self.given = as_given(len(parts))
 
-    def _meanings(self, reading: Reading) -> list[Meaning]:
-        chosen = ((self._files[use.position][use.meaning], use.inverted) for use in reading)
+    def _identity(self) -> Meaning:
+        """Return what stands in for a chain that has lost all its steps, in its first step's convention."""
         convention = self._files[0][0].steps[0].convention
-        identity = (
-            f"ITK(IDENT({self._master.name}))"
-            if convention.true_coordinates
-            else f"IDENT({self._master.name})"
-        )
-        nothing = Meaning(identity, "", [MatrixStep("no transform", np.eye(4)[None], convention)])
-        return [meaning.inverse() if inverted else meaning for meaning, inverted in chosen] or [nothing]
+        text = f"IDENT({self._master.name})"
+        if convention.true_coordinates:
+            text = f"ITK({text})"
+        return Meaning(text, "", [MatrixStep("no transform", np.eye(4)[None], convention)])
+
+    def _meanings(self, reading: Reading) -> list[Meaning]:
+        """Return the meaning that a reading gives to each file that it uses, in its order."""
+        if not reading:
+            return [self._identity()]
+        meanings = []
+        for use in reading:
+            meaning = self._files[use.position][use.meaning]
+            meanings.append(meaning.inverse() if use.inverted else meaning)
+        return meanings
 
     def chain(self, reading: Reading) -> StepChain:
-        return StepChain(
-            tuple(step for meaning in self._meanings(reading) for step in meaning.steps), self.backend
-        )
+        """Return the chain that a reading makes of the files."""
+        steps = tuple(step for meaning in self._meanings(reading) for step in meaning.steps)
+        return StepChain(steps, self.backend)
 
     def text(self, reading: Reading) -> list[str]:
+        """Return the values for -w that ask for a reading."""
         return [meaning.text for meaning in self._meanings(reading)]
 
     def mistakes(self, reading: Reading) -> list[str]:
-        return mistakes(reading, self.names, [[meaning.words for meaning in own] for own in self._files])
+        """Return in plain words what is wrong with the chain as given, if `reading` is the right one."""
+        words = [[meaning.words for meaning in meanings] for meanings in self._files]
+        return mistakes(reading, self.names, words)
 
 
 def _most_moved(chain: StepChain) -> int:
-    """The volume of a series on which a mistake in its motion would show most."""
-    reach = np.array([50, 50, 50, 1])  # mm
-    moves = sum((np.abs(step.matrices - np.eye(4)) * reach).sum(axis=(1, 2)) for step in chain.varying)
+    """Return the volume of a series on which a mistake in its motion would show most, or 0 if it has none."""
+    far_point = np.array([HEAD_REACH, HEAD_REACH, HEAD_REACH, 1])
+    # For each volume, a bound on how far its matrices move that point, in mm.
+    moves = sum((np.abs(step.matrices - np.eye(4)) * far_point).sum(axis=(1, 2)) for step in chain.varying)
     return int(np.argmax(moves))
 
 
-def _verdict(outcome: Outcome, readings: _Readings, source: str, master: str) -> Verdict:
+def _not_tried(outcome: Outcome, readings: _Readings, source: str, master: str) -> list[str]:
+    """Return in plain words the readings that a search left out. `source` and `master` are names."""
     not_tried = list(dict.fromkeys(outcome.refused))
     if outcome.untried:
         not_tried.append(f"{outcome.untried} more orders and meanings, since the chain is long")
-    if len(readings.counts) > 1 and max(readings.counts) > 1:
+    has_several_files = len(readings.meaning_counts) > 1
+    if has_several_files and max(readings.meaning_counts) > 1:
         not_tried.append(f"FSL's transforms to or from images other than {source} and {master}")
+    return not_tried
+
+
+def _verdict(outcome: Outcome, readings: _Readings, source: str, master: str) -> Verdict:
+    """Put the outcome of a search into words. `source` and `master` are the images' names."""
     found = Verdict(
         verdict="right",
         stands=outcome.lines_up and not outcome.better,
@@ -139,57 +178,61 @@ def _verdict(outcome: Outcome, readings: _Readings, source: str, master: str) ->
         better_score=None,
         alike=[readings.text(reading) for reading in outcome.alike],
         tried=outcome.tried,
-        not_tried=not_tried,
+        not_tried=_not_tried(outcome, readings, source, master),
     )
+    backwards = tuple(use.inverse() for use in reversed(readings.given))
     if outcome.better:
         reading, agreement = outcome.better
-        found["verdict"], found["summary"] = (
-            "wrong",
-            f"The chain is wrong: {'; '.join(readings.mistakes(reading))}.",
-        )
-        found["better"], found["better_score"] = readings.text(reading), round(agreement.score, 4)
+        found["verdict"] = "wrong"
+        found["summary"] = f"The chain is wrong: {'; '.join(readings.mistakes(reading))}."
+        found["better"] = readings.text(reading)
+        found["better_score"] = round(agreement.score, 4)
     elif not outcome.lines_up:
         found["verdict"] = "nothing lines up"
         found["summary"] = (
             f"Nothing lines up: no reading of the chain brings {source} onto {master}. "
             "A step may be missing, or be meant for other images."
         )
-    elif tuple(use.inverse() for use in readings.given[::-1]) in outcome.alike:
+    elif backwards in outcome.alike:
         found["verdict"] = "cannot tell"
         found["summary"] = (
-            f"{source} lines up with {master}, but the images cannot tell whether the chain runs the "
-            "right way: "
-            "it moves them too little."
+            f"{source} lines up with {master}, "
+            "but the images cannot tell whether the chain runs the right way: it moves them too little."
         )
     return found
 
 
 @frozen_kw_only
 class CheckPlan(Plan):
+    """The chain's readings and the two images, whose voxels are not read yet."""
+
     readings: _Readings
     source: Series
     master: Series
-    volume: int  # of the source, which it is judged by
+    volume: int  # the source's volume that the chain is judged by
     picture: Overlay | None
 
 
 def plan(request: CheckRequest, session: Session) -> CheckPlan:
+    """Claim the picture's name, open the images, and read the chain with all its meanings."""
     picture = Overlay(session, Path(request.plot)) if request.plot else None
-    source, master = session.inputs.open(request.image), session.inputs.open(request.like)
+    source = session.inputs.open(request.image)
+    master = session.inputs.open(request.like)
     readings = _Readings(session, request.chain, source.header, master.header, request.inverse)
-    as_given = readings.chain(readings.given)
-    check_matrix_counts(as_given, source.header, lenient=False)
+    given_chain = readings.chain(readings.given)
+    check_matrix_counts(given_chain, source.header, lenient=False)
     return CheckPlan(
         cost=Workload(),  # it samples too few points to repay a GPU's start
         readings=readings,
         source=source,
         master=master,
-        volume=_most_moved(as_given),
+        volume=_most_moved(given_chain),
         picture=picture,
     )
 
 
 def _cannot_tell(cause: str) -> Verdict:
+    """Return the verdict for images that show too little to judge any chain by."""
     return Verdict(
         verdict="cannot tell",
         stands=True,
@@ -210,25 +253,32 @@ def run(plan: CheckPlan, session: Session) -> Verdict:
     def chain_of(reading: Reading) -> StepChain:
         return readings.chain(reading).at(plan.volume)
 
+    def count_mistakes(reading: Reading) -> int:
+        return len(readings.mistakes(reading))
+
     source = Coarse.of(one_volume(plan.source, plan.volume), plan.source.header.grid)
     master = Coarse.of(one_volume(plan.master, 0), plan.master.header.grid)
-    source_name, master_name = plan.source.header.name, plan.master.header.name
-    shown = {"the chain as given": readings.given}
+    source_name = plan.source.header.name
+    master_name = plan.master.header.name
+    shown = {"the chain as given": readings.given}  # the picture's panels
     if not has_detail(source.values):
         found = _cannot_tell(f"{source_name} is a mask or an empty grid")
     elif not has_detail(master.values):
         found = _cannot_tell(f"{master_name} is a mask or an empty grid")
-    elif min(master.values.shape) < 3:
+    elif min(master.values.shape) < FEWEST_SLICES:
         found = _cannot_tell(f"{master_name} has under three slices")
     else:
         fine = Judge(readings.backend, source, master.cropped(), FINE_SAMPLES)
         coarse = Judge(readings.backend, fine.source, fine.master, COARSE_SAMPLES)
-        outcome = search(chain_of, readings.counts, lambda one: len(readings.mistakes(one)), coarse, fine)
+        outcome = search(chain_of, readings.meaning_counts, count_mistakes, coarse, fine)
         found = _verdict(outcome, readings, source_name, master_name)
         if outcome.better:
             shown["the better chain"] = outcome.better[0]
     if plan.picture:
-        chains = {f"{title}: {'  '.join(readings.text(one))}": chain_of(one) for title, one in shown.items()}
+        chains = {}
+        for title, reading in shown.items():
+            steps = "  ".join(readings.text(reading))
+            chains[f"{title}: {steps}"] = chain_of(reading)
         plan.picture.write(source, master, chains)
     return found
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from functools import partial
 from typing import Annotated, NamedTuple
 
 from voxwarp.backends import selfcheck
@@ -20,25 +21,35 @@ from voxwarp.jobs.running import gpu_failure
 
 @frozen_kw_only
 class DoctorRequest(Request):
+    """Which devices to examine."""
+
     device: Annotated[str | None, DEVICE._replace(help="Only this one: cuda, cuda:N, cpu or numpy.")] = None
     threads: Annotated[int | None, THREADS] = None
 
 
 class Finding(NamedTuple):
-    lines: list[str]
-    right: bool | None  # None for a device that cannot be used
+    """What was found out about one device."""
+
+    lines: list[str]  # to print
+    right: bool | None  # whether it agrees with NumPy; None for a device that cannot be used
 
 
-def _checked(backend: Backend, details: str) -> Finding:
-    wrong, count = selfcheck.failures(backend), len(list(selfcheck.cases()))
+def _compare_with_numpy(backend: Backend, details: str) -> Finding:
+    """Run every case of the self-check on a backend. `details` describe the device in the first line."""
+    wrong = selfcheck.failures(backend)
+    count = len(list(selfcheck.cases()))
     summary = f"{backend.name}: usable ({details}); {count - len(wrong)} of {count} cases agree with numpy"
-    return Finding([summary, *(f"  FAILED {line}" for line in wrong)], not wrong)
+    return Finding([summary, *(f"  FAILED {line}" for line in wrong)], right=not wrong)
 
 
-def _measurements(gpu: CudaBackend, start_up: float) -> list[str]:
-    """A table that holds all that someone else needs to judge this machine."""
+def _speed_table(gpu: CudaBackend, start_up: float) -> list[str]:
+    """Time the GPU against the CPU for auto, and return the lines of a Markdown table.
+
+    The table holds all that someone else needs to judge this machine. `start_up` is the GPU's, in seconds.
+    """
     cpu = select("cpu", gpu.threads)
-    speeds, name = measure_speeds(cpu, gpu, start_up), probe.gpu_name(gpu.xp, gpu.index)
+    speeds = measure_speeds(cpu, gpu, start_up)
+    name = probe.gpu_name(gpu.xp, gpu.index)
     software = f"sm_{probe.compute_capability(gpu.xp, gpu.index)}, CUDA driver {probe.driver_version()}"
     rows = [
         (
@@ -46,7 +57,7 @@ def _measurements(gpu: CudaBackend, start_up: float) -> list[str]:
             f"{name} ({software}, CuPy {gpu.xp.__version__})",
             f"{processors()}, {cpu.threads} threads",
         ),
-        ("---",) * 3,
+        ("---", "---", "---"),
         ("Start-up, s", f"{speeds.gpu_start:.2f}", "0"),
         ("Copies, GB/s", f"{speeds.gpu_bytes / 1e9:.3g}", f"{speeds.host_bytes / 1e9:.3g} on one thread"),
         (
@@ -59,44 +70,55 @@ def _measurements(gpu: CudaBackend, start_up: float) -> list[str]:
 
 
 def _examine_gpu(gpu: CudaBackend, started: float | None) -> Finding:
-    """`started` is when CuPy began to load, if it was for this GPU. Only then can the start-up be timed."""
+    """Check a GPU against NumPy and, if it is right and its start-up can be timed, measure its speed.
+
+    `started` is the `time.perf_counter` at which CuPy began to load, or None if it loaded for another GPU.
+    """
     try:
         can_pin = pinned_bytes(gpu.xp, BUFFER_BYTES) is not None
-        start_up = started and time.perf_counter() - started
-        found = _checked(gpu, probe.gpu_name(gpu.xp, gpu.index))
-        if not found.right and (record := trust.record_of(gpu)):
-            record.unlink(missing_ok=True)  # auto must check again before it trusts this GPU
+        start_up = None if started is None else time.perf_counter() - started
+        found = _compare_with_numpy(gpu, probe.gpu_name(gpu.xp, gpu.index))
+        if not found.right:
+            record = trust.record_of(gpu)
+            if record:
+                record.unlink(missing_ok=True)  # auto must check again before it trusts this GPU
         if not can_pin:
             found.lines.append(
                 "  no memory can be pinned, so copies will not overlap the work; see ulimit -l"
             )
         if found.right and start_up and host_device() == "cpu":
-            found.lines.extend(_measurements(gpu, start_up))
+            found.lines.extend(_speed_table(gpu, start_up))
     except Exception as error:
-        if not (failure := gpu_failure(gpu, error)):
+        failure = gpu_failure(gpu, error)
+        if not failure:
             raise
-        return Finding([f"{gpu.name}: not usable: {failure}"], None)
+        return Finding([f"{gpu.name}: not usable: {failure}"], right=None)
     return found
 
 
-def _examine(name: str, threads: int | None, first: bool) -> Finding:
-    started = time.perf_counter() if first else None
+def _examine_device(name: str, threads: int | None, is_first: bool) -> Finding:
+    """Start the device of that name, and check it. Only the first device's start-up can be timed."""
+    started = time.perf_counter() if is_first else None
     try:
         backend = select(name, threads)
     except VoxwarpError as error:
-        return Finding([f"{name}: not usable: {str(error).partition('is not usable: ')[2] or error}"], None)
-    if isinstance(gpu := backend, CudaBackend):
-        return gpu.run(lambda: _examine_gpu(gpu, started))
+        cause = str(error).partition("is not usable: ")[2] or str(error)
+        return Finding([f"{name}: not usable: {cause}"], right=None)
+    if isinstance(backend, CudaBackend):
+        return backend.run(partial(_examine_gpu, backend, started))
     if isinstance(backend, CpuBackend):
-        return _checked(backend, f"{backend.build} kernels, {backend.threads} threads")
-    return Finding(["numpy: usable; it is slow, and defines the right answers"], True)
+        return _compare_with_numpy(backend, f"{backend.build} kernels, {backend.threads} threads")
+    return Finding(["numpy: usable; it is slow, and defines the right answers"], right=True)
 
 
 def examine(request: DoctorRequest) -> Iterator[Finding]:
-    """Check the device that was asked for, or else every one."""
+    """Yield the finding for the device that was asked for, or else for every one in turn."""
     if request.device:
         names = [request.device]
     else:
         gpus = [f"cuda:{index}" for index in range(probe.gpu_count())]
-        names = [*(gpus or ["cuda"]), "cpu", "numpy"]
-    return (_examine(name, request.threads, first=number == 0) for number, name in enumerate(names))
+        if not gpus:
+            gpus = ["cuda"]  # its finding says why there is none
+        names = [*gpus, "cpu", "numpy"]
+    for number, name in enumerate(names):
+        yield _examine_device(name, request.threads, is_first=number == 0)

@@ -15,25 +15,33 @@ from voxwarp.warps.chain import StepChain
 from voxwarp.warps.steps import MatrixStep
 from voxwarp.warps.warp import Convention
 
-SHOWN_VOXELS = 3_000_000
+SHOWN_VOXELS = 3_000_000  # a larger master is averaged down to about this many
 
 
 def one_volume(series: Series, number: int) -> Image:
-    """(z, y, x) on the host; the magnitude, if it is complex."""
+    """Return one volume of a series as float32 (z, y, x) on the host. A complex one gives its magnitude."""
     volumes = (volume for batch in in_float32(series).batches(1) for volume in batch)
     volume = to_host(next(itertools.islice(volumes, number, None)))
     return np.abs(volume) if np.iscomplexobj(volume) else volume
 
 
 class Overlay:
-    """Made before the work, so that a wrong name or a missing extra is refused early."""
+    """A picture that a job will write to `path`.
+
+    Make it before the work, so that a wrong name or a missing extra is refused early.
+    """
 
     def __init__(self, session: Session, path: Path) -> None:
-        self._session, self._path, self._figure = session, path, pictures.new_figure(path, 1, 1)
+        self._session = session
+        self._path = path
+        self._figure = pictures.new_figure(path, 1, 1)
         session.outputs.claim(path)
 
     def write(self, source: Coarse, master: Coarse, chains: Mapping[str, StepChain]) -> None:
-        """One panel for each chain, under its title."""
+        """Write a picture with a panel for each chain, which shows the source pulled through it.
+
+        The keys of `chains` are the panels' titles.
+        """
         shown = master.cropped()
         shown = shown.averaged(shown.size_for(SHOWN_VOXELS))
         nz, ny, nx = shown.values.shape
@@ -43,10 +51,12 @@ class Overlay:
         self._session.outputs.write(self._path, [pictures.encode(self._figure, self._path)])
 
     def write_result(self, result: Series, master: Series, convention: Convention) -> None:
-        """For an output that a chain with that `convention` has put where the master is."""
-        placed = Coarse.of(one_volume(result, 0), result.header.grid)
+        """Write a picture of the first volume of a result, which has been resampled already.
+
+        `convention` is that of the chain which made it, and decides where the master is taken to lie.
+        """
+        source = Coarse.of(one_volume(result, 0), result.header.grid)
         target = Coarse.of(one_volume(master, 0), convention.view(master.header.grid))
-        same_place = StepChain((MatrixStep("", np.eye(4)[None], Convention("true")),), self._session.backend)
-        self.write(
-            placed, target, {f"{result.header.name}, under the edges of {master.header.name}": same_place}
-        )
+        identity = MatrixStep("", np.eye(4)[None], Convention("true"))
+        title = f"{result.header.name}, under the edges of {master.header.name}"
+        self.write(source, target, {title: StepChain((identity,), self._session.backend)})
