@@ -166,3 +166,15 @@ def test_it_speaks_and_takes_its_threads_as_ants_does(cli):
     assert itk_threads() == 3
     os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = "2"
     assert itk_threads() == 2
+
+
+def test_what_it_cannot_use_is_reported(cli):
+    field = f"antsApplyTransforms -v 1 {CHAIN} -o [field.nii,1]"
+    assert "no effect" not in cli(f"{field} -n Linear -f 0 --float 0").out
+    said = cli(f"{field} -i source.nii -n BSpline -u short").out
+    assert said.count("has no effect") == 3 and "--output-data-type has" in said
+    image = f"antsApplyTransforms -v 1 -i source.nii {CHAIN} -o out.nii"
+    assert "no effect" not in cli(f"{image} -n BSpline -f 2 --float 1").out
+    assert "--time-index has no effect" in cli(f"{image} --time-index 0").out
+    cli(f"{image} --threads two", warns="--threads two")
+    cli(f"{image} -n Gaussian[1x2]", warns="only the first")

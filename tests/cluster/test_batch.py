@@ -112,7 +112,7 @@ def test_a_job_that_is_started_again_takes_effect_once():
     close(read(name), 2 * before, 0)
 
 
-def test_a_job_killed_at_any_step_takes_effect_once_when_resumed():
+def test_a_job_killed_at_any_step_takes_effect_once_when_resumed(cli):
     def attempt(name, hook=None):
         order = Order(shlex.split(DOUBLE), "jobs.done", name, skip_finished=True)
 
@@ -121,6 +121,8 @@ def test_a_job_killed_at_any_step_takes_effect_once_when_resumed():
 
         return in_child(lambda: (hook and sys.addaudithook(hook)) or run_once(order, job)[0])
 
+    write_group(1)
+    cli(DOUBLE)  # so that the children open no modules, each of which would be a step
     for step in range(99):
         before, events = read(write_group(1)[0]), itertools.count()
         Path("jobs.done").unlink(missing_ok=True)

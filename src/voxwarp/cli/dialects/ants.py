@@ -18,6 +18,7 @@ from voxwarp.cli.spelling import native_speller
 from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.io.images.names import candidates
 from voxwarp.jobs import apply
+from voxwarp.messages import note, warn
 from voxwarp.threads import itk_threads
 from voxwarp.volume import Header
 from voxwarp.warps.grammar import Link
@@ -54,6 +55,17 @@ OPTIONS = {
     ),
 }
 _SWITCHES = ("float", "verbose", "static-cast-for-R")  # given with no value, these mean 1
+# Options that not every call uses: ANTs' default for each, and why a call would not read it.
+_NOT_AN_IMAGE = "the output is a transform, and not an image"
+_SOMETIMES_UNUSED = {
+    "input": ("", _NOT_AN_IMAGE),
+    "interpolation": ("linear", _NOT_AN_IMAGE),
+    "default-value": ("0", _NOT_AN_IMAGE),
+    "output-data-type": ("default", _NOT_AN_IMAGE),
+    "reference-image": ("", "the output is a matrix"),
+    "time-index": ("", "no time series (-e 3) is resampled"),
+    "float": ("0", "it does not choose this output's type, and the arithmetic is always float32"),
+}
 # ANTs' interpolations in lower case, and voxwarp's names for them.
 _KERNELS = {
     "linear": "linear",
@@ -229,6 +241,8 @@ def _interpolation(value: Value, fill: float) -> Interpolation:
         x, y, z = sigmas
     else:
         x = y = z = sigmas[0]
+        if len(sigmas) > 1:
+            warn(f"{value.name} takes one sigma or three, so as in ANTs only the first of these is used")
     cutoff = value.number(1, default=1) if kernel == "gaussian" else None
     return replace(interpolation, sigma=(x, y, z), cutoff=cutoff)
 
@@ -246,6 +260,7 @@ class _Command:
 
     def __init__(self, given: dict[str, list[Value]]) -> None:
         self._given = given
+        self._read: set[str] = set()  # the options whose values have been looked at
         self._steps = _steps(given.get("transform", []))
         self.image_type = self._image_type()
 
@@ -254,6 +269,7 @@ class _Command:
 
         An option that has no `default` is required.
         """
+        self._read.add(name)
         if name in self._given:
             return self._given[name][-1].name
         if default is None:
@@ -291,6 +307,7 @@ class _Command:
         dtype = self.text("output-data-type", "default").lower()
         if dtype not in (*_TYPES, "default"):
             raise VoxwarpError(f"unknown output type '{dtype}': choose from {', '.join(_TYPES)}")
+        self._read.add("interpolation")
         interpolation = self._given.get("interpolation", [Value("linear")])[-1]
         request = invocation.request(
             apply.ApplyRequest,
@@ -315,7 +332,14 @@ class _Command:
         text = self.text("threads")
         if text.isdecimal() and int(text) > 0:
             return int(text)
+        warn(f"--threads {text} is not a number of threads, so all the allowed CPUs are used")
         return None
+
+    def report_unused(self) -> None:
+        """Tell of each option that was not read, unless it has its default, which Nipype always passes."""
+        for name, (default, reason) in _SOMETIMES_UNUSED.items():
+            if name not in self._read and self.text(name, default).lower() != default:
+                note(f"--{name} has no effect, since {reason}")
 
     def _common_fields(self) -> dict[str, Any]:
         """Return the fields that the requests for apply and cat share."""
@@ -422,3 +446,4 @@ def run(words: Sequence[str], invocation: Invocation) -> None:
     is_verbose = bool(_number(command.text("verbose", "0")))
     printer.set_verbosity(int(is_verbose), quiet=not is_verbose)
     command.run(invocation)
+    command.report_unused()
