@@ -16,14 +16,16 @@ import voxwarp
 GROUP = ["s0.nii", "s1.nii", "s2.nii"]
 ADJUST = f"adjust {' '.join(GROUP)} --in-place"
 SCALE_PAIR = "calc --overwrite '&readnwarp(pair+tlrc) &scale(2) &write(pair)'"
+MOST_STEPS = 99  # more changes to files than any of these commands makes
 
 
 def files_in(folder="."):
+    """Return the contents of each file in a folder, hidden ones too, by its name."""
     return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}
 
 
 def voxels_of(name):
-    """None where voxwarp refuses to read it."""
+    """Return the bytes of an image's voxels, or None if voxwarp refuses to read it."""
     try:
         with warnings.catch_warnings(action="ignore"):
             return voxwarp.load(name).numpy().tobytes()
@@ -32,19 +34,25 @@ def voxels_of(name):
 
 
 def copied(source, target, copy=shutil.copy2):
+    """Replace the folder `target` by a copy of `source`, made with `copy`, and return its path."""
     shutil.rmtree(target, ignore_errors=True)
     return Path(shutil.copytree(source, target, copy_function=copy))
 
 
 def disturbed_copies(folder, rng):
-    """As labs treat a folder: copied without its times, touched, and with one file gone or changed."""
+    """Yield a folder in the states that people leave one in, and remove it at the end.
+
+    It is copied without its times, touched, copied with each file missing in turn, and moved.
+    """
     yield copied(folder, "copy", shutil.copyfile)
     for path in copied(folder, "copy").iterdir():
-        os.utime(path, (rng.randrange(2**31),) * 2)
+        time = rng.randrange(2**31)
+        os.utime(path, (time, time))
     yield Path("copy")
     for name in sorted(os.listdir(folder)):
-        (copied(folder, "copy", rng.choice([shutil.copyfile, shutil.copy2])) / name).unlink()
-        yield Path("copy")
+        copy = copied(folder, "copy", rng.choice([shutil.copyfile, shutil.copy2]))
+        (copy / name).unlink()
+        yield copy
     os.rename(folder, "moved")  # this keeps the hard links
     yield Path("moved")
     shutil.rmtree("moved")
@@ -55,23 +63,34 @@ def disturbed_copies(folder, rng):
 )
 def test_a_kill_at_every_step_and_then_a_disturbed_folder(line, names, cli, monkeypatch):
     monkeypatch.setattr("voxwarp.io.atomic.recovery.NEWBORN_SECONDS", 0)
-    rng, outcomes = random.Random(11), set()
-    os.mkdir("start"), os.chdir("start")
-    write_group(3) if names == GROUP else voxwarp.save(voxwarp.load_warp(write_group(1)[0]), "pair")
-    originals, old = set(files_in().values()), [voxels_of(name) for name in names]
-    os.chdir(copied(".", "../done")), cli(line)
+    rng = random.Random(11)
+    os.mkdir("start")
+    os.chdir("start")
+    if names == GROUP:
+        write_group(3)
+    else:
+        voxwarp.save(voxwarp.load_warp(write_group(1)[0]), "pair")
+    originals = set(files_in().values())
+    old = [voxels_of(name) for name in names]
+    os.chdir(copied(".", "../done"))
+    cli(line)
     new = [voxels_of(name) for name in names]
     os.chdir("..")
-    for step in range(99):
+
+    outcomes = set()
+    for step in range(MOST_STEPS):
         os.chdir(copied("start", "work"))
         struck = run_with_fault(line, "SIGKILL", step)
         os.chdir("..")
         for folder in disturbed_copies("work", rng):
-            there = originals & set(files_in(folder).values())
-            found = {n: voxels_of(folder / names[n]) for n in rng.sample(range(len(names)), len(names))}
-            states = {{old[n]: "old", new[n]: "new", None: "refused"}[voxels] for n, voxels in found.items()}
+            surviving = originals & set(files_in(folder).values())
+            states = set()
+            for index in rng.sample(range(len(names)), len(names)):  # any may be the first to be read
+                state_of = {old[index]: "old", new[index]: "new", None: "refused"}
+                states.add(state_of[voxels_of(folder / names[index])])
             assert not {"old", "new"} <= states, (step, os.listdir(folder))
-            assert "new" in states or there <= set(files_in(folder).values()), (step, os.listdir(folder))
+            if "new" not in states:
+                assert surviving <= set(files_in(folder).values()), (step, os.listdir(folder))
             outcomes |= states
         if not struck:
             break
@@ -80,10 +99,10 @@ def test_a_kill_at_every_step_and_then_a_disturbed_folder(line, names, cli, monk
 
 @pytest.fixture
 def half_adjusted():
-    """The group's original files, after a run was killed with only s0.nii replaced."""
+    """Kill a run when it has replaced only s0.nii, and return the contents of the original files."""
     write_group(3)
     before = files_in()
-    for step in range(99):
+    for step in range(MOST_STEPS):
         run_with_fault(ADJUST, "SIGKILL", step)
         if Path("s0.nii").read_bytes() != before["s0.nii"]:
             assert Path("s1.nii").read_bytes() == before["s1.nii"]
@@ -94,7 +113,8 @@ def half_adjusted():
 
 
 def test_a_read_in_a_copy_undoes_the_copy_and_leaves_the_first_folder(cli, half_adjusted, tmp_path_factory):
-    here, copy = files_in(), copied(".", tmp_path_factory.mktemp("copy"), shutil.copyfile)
+    here = files_in()
+    copy = copied(".", tmp_path_factory.mktemp("copy"), shutil.copyfile)
     cli(f"inspect {copy}/s2.nii", warns="its changes were undone")
     assert files_in(copy) == half_adjusted and files_in() == here
 
@@ -112,22 +132,26 @@ def test_what_cannot_be_proved_is_refused_and_left_alone(cli, half_adjusted, har
 
 @pytest.mark.parametrize("choice", ["undo", "finish", "keep"])
 def test_recover_does_as_it_is_told_and_destroys_nothing(cli, half_adjusted, choice):
-    Path("s2.nii").unlink(), Path("s2.nii").write_text("edited since")
+    Path("s2.nii").unlink()
+    Path("s2.nii").write_text("edited since")
     cli(f"recover . --{choice}")
     after = files_in()
     assert {b"edited since", *half_adjusted.values()} <= set(after.values())
     assert [name for name in after if name.startswith(".")] == []
-    expected = {"undo": [True] * 3, "finish": [False] * 3, "keep": [False, True, False]}[choice]
-    assert [after[name] == half_adjusted[name] for name in GROUP] == expected
-    if choice == "finish":
+    expected_originals = {"undo": [True] * 3, "finish": [False] * 3, "keep": [False, True, False]}[choice]
+    assert [after[name] == half_adjusted[name] for name in GROUP] == expected_originals
+    if choice == "finish":  # adjusted warps sum to zero, away from the edges
         assert abs(sum(map(read, GROUP))[6:-6, 6:-6, 6:-6]).max() < 0.01
 
 
 @pytest.mark.parametrize("copy", [shutil.copy2, shutil.copyfile], ids=["with its times", "without"])
 def test_a_version_1_journal_still_recovers(cli, copy):
-    """Laid out as release a0c32cd leaves it when killed after the first of two renames."""
-    token, entries = "0a1b2c3d-77-deadbeef", []
-    os.mkdir("old"), os.chdir("old"), write_group(4)
+    """The files are laid out as a run with a version 1 journal left them, after the first of two renames."""
+    token = "0a1b2c3d-77-deadbeef"
+    os.mkdir("old")
+    os.chdir("old")
+    write_group(4)
+    entries = []
     for name, replacement in (("s0.nii", "s2.nii"), ("s1.nii", "s3.nii")):
         staged = Path(replacement).rename(f".{name}.{token}.new")
         os.utime(staged, (1.7e9, 1.7e9))
@@ -149,8 +173,10 @@ def test_a_kill_is_undone_where_there_are_no_hard_links(monkeypatch):
 
     monkeypatch.setattr(os, "link", refuse)
     for step in range(6, 15):
-        os.mkdir(str(step)), os.chdir(str(step))
+        os.mkdir(str(step))
+        os.chdir(str(step))
         old = list(map(voxels_of, write_group(3)))
         assert run_with_fault(ADJUST, "SIGKILL", step)
         now = list(map(voxels_of, GROUP))
-        assert now == old or not {None, *old} & set(now)
+        are_all_new = all(voxels is not None and voxels not in old for voxels in now)
+        assert now == old or are_all_new

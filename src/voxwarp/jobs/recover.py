@@ -40,11 +40,12 @@ class RecoverRequest(Request):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.undo + self.finish + self.keep > 1:
+        if sum([self.undo, self.finish, self.keep]) > 1:
             raise VoxwarpError("give only one of `undo`, `finish` and `keep`")
 
     @property
     def choice(self) -> str | None:
+        """The key of CHOICES that was asked for, or None."""
         return next((name for name in CHOICES if getattr(self, name)), None)
 
 
@@ -60,9 +61,10 @@ def _targets(name: str) -> list[Path]:
         for files in candidates(name):
             paths += [files.header, files.data]
     targets = [Path(os.path.realpath(hidden.target_of(path))) for path in paths]
-    if not any(map(hidden.has_leftovers, targets)) and not any(map(os.path.lexists, [Path(name), *paths])):
+    interrupted = [target for target in dict.fromkeys(targets) if hidden.has_leftovers(target)]
+    if not interrupted and not any(map(os.path.lexists, [Path(name), *paths])):
         raise VoxwarpError(f"{name}: no such file")
-    return [target for target in dict.fromkeys(targets) if hidden.has_leftovers(target)]
+    return interrupted
 
 
 def _description(found: Interruption, name: str) -> Iterator[str]:

@@ -1,4 +1,8 @@
-"""Moving staged files onto their targets, so that all arrive or none."""
+"""Moving staged files onto their targets, so that all arrive or none.
+
+The order of the steps matters: a run may be killed between any two, and `recovery` must be able to settle
+what it leaves. `hidden` explains the words target, staged file, marker and backup.
+"""
 
 import contextlib
 import ctypes
@@ -17,6 +21,7 @@ from voxwarp.io.atomic.survey import survey
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 SIGACTION_BYTES = 256  # more than any system's `struct sigaction`
+_READABLE_BY_ALL = 0o644
 
 
 def _swap_handler(number: int, handler: Callable[[int, object], None]) -> Callable[[], None]:
@@ -24,21 +29,22 @@ def _swap_handler(number: int, handler: Callable[[int, object], None]) -> Callab
 
     Python does not know of a handler that C code installed, so the system's own record is restored too.
     """
-    sigaction, action = ctypes.CDLL(None).sigaction, ctypes.create_string_buffer(SIGACTION_BYTES)
-    is_saved = sigaction(number, None, action) == 0
-    before = signal.signal(number, handler)
+    sigaction = ctypes.CDLL(None).sigaction
+    saved_action = ctypes.create_string_buffer(SIGACTION_BYTES)
+    is_saved = sigaction(number, None, saved_action) == 0
+    old_handler = signal.signal(number, handler)
 
     def restore() -> None:
-        signal.signal(number, before)
+        signal.signal(number, old_handler)
         if is_saved:
-            sigaction(number, action, None)
+            sigaction(number, saved_action, None)
 
     return restore
 
 
 @contextlib.contextmanager
 def signals_held() -> Iterator[None]:
-    """Deliver Ctrl-C, SIGTERM and SIGHUP only when the block has ended."""
+    """Hold back Ctrl-C, SIGTERM and SIGHUP during a block, and then deliver the first that arrived."""
     arrived: list[int] = []
     try:
         with contextlib.ExitStack() as handlers:
@@ -52,26 +58,34 @@ def signals_held() -> Iterator[None]:
             signal.raise_signal(arrived[0])
 
 
-def _taken(target: Path) -> FileExistsError:
+def _already_written(target: Path) -> FileExistsError:
+    """Return the error for a target that had to be new, and has appeared since it was claimed."""
     return FileExistsError(errno.EEXIST, "another job wrote it meanwhile", str(target))
 
 
 def replace_one(staged: Path, target: Path, must_be_new: bool, done: Callable[[], None]) -> None:
-    """One rename is atomic, so a single file needs no journal."""
+    """Move one staged file onto its target, and then call `done`.
+
+    With `must_be_new` a target that exists is refused. One rename is atomic, so this needs no journal.
+    """
     with signals_held():
         if must_be_new:
             with contextlib.suppress(OSError):  # not every file system has hard links
                 os.link(staged, target)  # unlike a rename, it never replaces
                 done()
                 return
-            if os.path.lexists(target) and not os.path.samefile(staged, target):  # NFS can link, and fail
-                raise _taken(target)
+            # NFS can make the link and still report a failure. The target is then this run's own file.
+            if os.path.lexists(target) and not os.path.samefile(staged, target):
+                raise _already_written(target)
         staged.replace(target)
         done()
 
 
 def _new_marker(target: Path, first_line: object, made: list[Path]) -> IO[str]:
-    """Create, lock and write the marker of `target`, once any other run's has gone."""
+    """Create, lock and write the marker of `target`, once any other run's has gone. Return it, open.
+
+    Its path is added to `made` as soon as it exists, so that the caller can remove it after any failure.
+    """
     path = hidden.marker_of(target)
     while True:
         recovery.settle(target, writing=True)
@@ -82,7 +96,8 @@ def _new_marker(target: Path, first_line: object, made: list[Path]) -> IO[str]:
                 continue
             made.append(path)
         with contextlib.suppress(OSError):
-            os.fchmod(file.fileno(), 0o644)  # whatever the umask, a colleague must be able to wait on it
+            # Whatever the umask, a colleague must be able to wait on it.
+            os.fchmod(file.fileno(), _READABLE_BY_ALL)
         with contextlib.suppress(OSError):
             fcntl.flock(file, fcntl.LOCK_EX)
         journal.append(file, first_line)
@@ -92,52 +107,80 @@ def _new_marker(target: Path, first_line: object, made: list[Path]) -> IO[str]:
         file.close()
 
 
-def _keep_backup(target: Path, leave: bool, file: IO[str]) -> None:
-    """With `leave` the target stays, so that a glob finds the whole group even after a kill."""
-    if leave:
+def _keep_backup(target: Path, leave_in_place: bool, journal_file: IO[str]) -> None:
+    """Make the backup of `target`, by a hard link if `leave_in_place`, and otherwise by renaming it.
+
+    Targets are left in place so that a wildcard finds the whole group even after a kill. Where the link
+    fails, the journal records that, and the target is renamed after all.
+    """
+    if leave_in_place:
         with contextlib.suppress(OSError):  # not every file system has hard links
             os.link(target, hidden.backup_of(target))
             return
-        journal.append(file, journal.NO_LINKS)
+        journal.append(journal_file, journal.NO_LINKS)
     target.rename(hidden.backup_of(target))
 
 
-def _swap(staged: Mapping[Path, Path | None], file: IO[str]) -> None:
-    """Headers go first and come back last, so that none ever stands beside the wrong data."""
-    for target in filter(os.path.lexists, sorted(staged, key=hidden.is_header, reverse=True)):
-        _keep_backup(target, staged[target] is not None and not hidden.is_header(target), file)
+def _swap(staged: Mapping[Path, Path | None], journal_file: IO[str]) -> None:
+    """Back up every target that exists, and then move the staged files in.
+
+    Headers are taken away first and brought in last, so that none ever stands beside the wrong data.
+    """
+    for target in sorted(staged, key=hidden.is_header, reverse=True):
+        if os.path.lexists(target):
+            leave_in_place = staged[target] is not None and not hidden.is_header(target)
+            _keep_backup(target, leave_in_place, journal_file)
     for target in sorted(staged, key=hidden.is_header):
-        if new := staged[target]:
-            new.replace(target)
+        new_file = staged[target]
+        if new_file:
+            new_file.replace(target)
 
 
 def _remove(paths: list[Path]) -> None:
-    """If one cannot go, the rest stay for the next run to clear, and the journal with them."""
+    """Remove files in order, and stop at the first that cannot be removed.
+
+    Callers list the journal last, so that it stays with the rest for the next run to clear.
+    """
     with contextlib.suppress(OSError):
         for path in paths:
             path.unlink(missing_ok=True)
 
 
-def _with_signs_of_life(targets: list[Path], marker: Path) -> Iterator[Path]:
-    """Another node may know only by the journal's date that this run lives."""
+def _old_and_new_files(
+    targets: list[Path], staged: Mapping[Path, Path | None], journal_path: Path
+) -> Iterator[Path | None]:
+    """Yield each target and then its staged file, and touch the journal before each such pair.
+
+    Hashing them may take long, and another node may know only by the journal's date that this run is alive.
+    """
     for target in targets:
         with contextlib.suppress(OSError):
-            os.utime(marker)
+            os.utime(journal_path)
         yield target
+        yield staged[target]
 
 
-def _take_back(targets: list[Path], new_files: Mapping[Path, os.stat_result], old: list[str | None]) -> None:
-    """After another run has undone this one and cleared its journal: undo what this one did since."""
-    for target, contents in sorted(
-        zip(targets, old, strict=True), key=lambda pair: hidden.is_header(pair[0])
-    ):
-        now, backup = hidden.status_of(target), hidden.backup_of(target)
-        is_new = now and target in new_files and os.path.samestat(now, new_files[target])
+def _take_back(
+    targets: list[Path], new_files: Mapping[Path, os.stat_result], old_contents: list[str | None]
+) -> None:
+    """Undo what this run did after another run took it for dead, undid it and cleared its journal.
+
+    `new_files` has the status of each target's staged file, by which it is known after a rename.
+    `old_contents` has the fingerprint of each original, or None where there was none.
+    """
+    headers_last = sorted(zip(targets, old_contents, strict=True), key=lambda pair: hidden.is_header(pair[0]))
+    for target, original in headers_last:
+        status = hidden.status_of(target)
+        backup = hidden.backup_of(target)
+        holds_new_file = status and target in new_files and os.path.samestat(status, new_files[target])
         if hidden.marker_of(target).exists():  # a third run has begun
             continue
-        if contents and fingerprint(backup) == contents:
-            backup.replace(target) if is_new or not now else backup.unlink()
-        elif is_new and not contents:
+        if original and fingerprint(backup) == original:
+            if holds_new_file or not status:
+                backup.replace(target)
+            else:
+                backup.unlink()
+        elif holds_new_file and not original:
             target.unlink()
 
 
@@ -150,42 +193,52 @@ def replace_all(
     threads: int,
     done: Callable[[], None],
 ) -> None:
-    """Move each staged file onto its target, or remove the target for None.
+    """Move each staged file onto its target, or remove the target where its staged file is None.
 
-    `done` is called once that is past undoing. With `durable` the journal survives a power cut.
+    Nothing is changed if a target in `must_be_new` exists. `done` is called once the change is past undoing.
+    With `durable` the journal survives a power cut.
     """
     targets = sorted(staged)  # one order for every job, so that two cannot wait on each other
-    path, markers = hidden.marker_of(targets[0]), list[Path]()
+    journal_path = hidden.marker_of(targets[0])
+    markers: list[Path] = []  # those made so far, with the journal first
     head = {"version": journal.VERSION, "token": token}
     with contextlib.ExitStack() as stack:
+        # First mark every target, and record its old and new contents. No target is touched yet.
         try:
-            names = [os.path.relpath(target, path.parent) for target in targets]
+            names = [os.path.relpath(target, journal_path.parent) for target in targets]
             first_line = head | {"files": names, "host": os.uname().nodename}
-            file = stack.enter_context(journal.closed_quietly(_new_marker(targets[0], first_line, markers)))
+            journal_file = _new_marker(targets[0], first_line, markers)
+            stack.enter_context(journal.closed_quietly(journal_file))
             for target in targets[1:]:
-                _new_marker(target, head | {"journal": os.path.relpath(path, target.parent)}, markers).close()
-            for target in filter(os.path.lexists, must_be_new):
-                raise _taken(target)
+                first_line = head | {"journal": os.path.relpath(journal_path, target.parent)}
+                _new_marker(target, first_line, markers).close()
+            for target in must_be_new:
+                if os.path.lexists(target):
+                    raise _already_written(target)
             new_files = {target: new.stat() for target, new in staged.items() if new}
-            paths = (p for target in _with_signs_of_life(targets, path) for p in (target, staged[target]))
-            contents = fingerprints(paths, threads)
-            journal.append(file, list(zip(contents[::2], contents[1::2], strict=True)))
+            contents = fingerprints(_old_and_new_files(targets, staged, journal_path), threads)
+            old_contents, new_contents = contents[::2], contents[1::2]
+            journal.append(journal_file, list(zip(old_contents, new_contents, strict=True)))
             if durable:
-                os.fsync(file.fileno())
+                os.fsync(journal_file.fileno())
             stack.enter_context(signals_held())
         except BaseException:
             _remove(markers[::-1])
             raise
+
+        # Then replace the targets. After a failure, put the originals back where that is safe.
         try:
-            _swap(staged, file)
-            journal.append(file, journal.FINISHED)
-            if not journal.is_at(file, path):
+            _swap(staged, journal_file)
+            journal.append(journal_file, journal.FINISHED)
+            if not journal.is_at(journal_file, journal_path):
                 raise OSError(errno.ESTALE, "another job took this one for dead, and undid its changes")
         except OSError:
-            if not journal.is_at(file, path):
-                _take_back(targets, new_files, contents[::2])
-            elif not (found := survey(targets[0])).obstacles:
-                recovery.close(found)
+            if journal.is_at(journal_file, journal_path):
+                interruption = survey(targets[0])
+                if not interruption.obstacles:
+                    recovery.close(interruption)
+            else:
+                _take_back(targets, new_files, old_contents)
             raise
         done()
         _remove([*map(hidden.backup_of, targets), *markers[::-1]])

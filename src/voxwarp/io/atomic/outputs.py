@@ -13,9 +13,14 @@ from voxwarp.errors import VoxwarpError
 from voxwarp.io.atomic import commit, hidden, recovery
 from voxwarp.io.atomic.reads import FilesRead
 
+_WRITE_BITS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
+_OWNER_ONLY = 0o600
+_SAME_OWNER = -1  # tells fchown to change only the group
+
 
 @contextlib.contextmanager
 def _writing(name: object) -> Iterator[None]:
+    """Turn a failure to write into a message that names the file."""
     try:
         yield
     except OSError as error:
@@ -23,58 +28,76 @@ def _writing(name: object) -> Iterator[None]:
 
 
 def _copy_permissions(original: os.stat_result, file: IO[bytes]) -> None:
-    for owner in (original.st_uid, -1):  # only root may give a file away, and only a member to a group
-        with contextlib.suppress(OSError):
-            os.fchown(file.fileno(), owner, original.st_gid)
-            break
+    """Give an open file the owner, group and mode of `original`, as far as that is allowed."""
+    try:
+        os.fchown(file.fileno(), original.st_uid, original.st_gid)
+    except OSError:  # only root may give a file away
+        with contextlib.suppress(OSError):  # and only a member may give it to a group
+            os.fchown(file.fileno(), _SAME_OWNER, original.st_gid)
     with contextlib.suppress(OSError):  # not every file system has modes
         os.fchmod(file.fileno(), stat.S_IMODE(original.st_mode))
 
 
 class Outputs:
-    """Use as a context: claim each name before the work, write it, and leave to commit them all."""
+    """The files that one job writes, which are committed together.
+
+    Use it as a context. Claim each name before the work, and then write it. The files are put in place when
+    the block ends, unless it ends with an exception.
+    """
 
     def __init__(
         self, *, overwrite: bool = False, threads: int = 1, token: str = "", read: FilesRead | None = None
     ) -> None:
-        """Processes that share a `token` stage for one commit.
+        """Start with no names claimed.
 
-        What replaces a file `read` is made durable.
+        Processes that share a `token` stage their files for one commit. An output that replaces one of the
+        files in `read` is flushed to the disk before it is committed.
         """
-        self.overwrite, self.threads = overwrite, threads
+        self.overwrite = overwrite
+        self.threads = threads
         self.token = token or hidden.new_token()
         self.read = read or FilesRead()
-        self.staged: dict[Path, Path | None] = {}  # by the target's real path; None removes the target
+        # The staged file of each target, by the target's real path. None means that it is to be removed.
+        self.staged: dict[Path, Path | None] = {}
         self.names: dict[Path, Path] = {}  # each target by its name in the command, which may be a link
         self.before_commit: Callable[[Outputs], None] | None = None
         self.committed = False
-        self._must_be_new: set[Path] = set()
-        self._swept: set[Path] = set()
-        self._made: list[Path] = []
+        self._must_be_new: set[Path] = set()  # targets that the job has no leave to overwrite
+        self._swept_folders: set[Path] = set()  # those already cleared of killed runs' staged files
+        self._made_folders: list[Path] = []  # each comes before its parent
 
     @property
     def replaces_files(self) -> bool:
+        """Whether the commit would replace or remove a file that exists."""
         return any(map(os.path.exists, self.staged))
 
     def make_folder(self, folder: Path) -> None:
-        """Make it if need be. It goes again if nothing is left in it."""
-        self._made[:0] = [level for level in (folder, *folder.parents) if not os.path.exists(level)]
+        """Make a folder and its parents, if need be. Any that is still empty at the end is removed again."""
+        missing = [level for level in (folder, *folder.parents) if not os.path.exists(level)]
+        self._made_folders = missing + self._made_folders
         with _writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
 
     def claim(self, path: Path, replace: bool = False, remove: bool = False) -> None:
-        """Reserve a name, to be written or, with `remove`, cleared. A link is written through."""
+        """Reserve a name for an output, or refuse one that could not be written.
+
+        With `replace` the file may exist, whatever `overwrite` says. With `remove` the commit removes the
+        file, and writes none. A symbolic link is written through.
+        """
         if "\0" in str(path):
             raise VoxwarpError(f"{str(path)!r} is not a name for an output")
         target = Path(os.path.realpath(path))
         if target in self.staged:
             raise VoxwarpError(f"{path}: would be written twice")
-        if (found := hidden.status_of(target)) and not stat.S_ISREG(found.st_mode):
+        existing = hidden.status_of(target)
+        if existing and not stat.S_ISREG(existing.st_mode):
             raise VoxwarpError(f"{path}: exists, and is not an ordinary file")
         recovery.settle(path, writing=True)
-        if os.path.exists(target) and not (self.overwrite or replace):
+        may_overwrite = self.overwrite or replace
+        if os.path.exists(target) and not may_overwrite:
             raise VoxwarpError(f"{path}: already exists; use `overwrite=True` to replace it")
-        if found and not found.st_mode & 0o222 and os.path.islink(path):
+        is_read_only = existing and not existing.st_mode & _WRITE_BITS
+        if is_read_only and os.path.islink(path):
             raise VoxwarpError(
                 f"{path}: is a link to a read-only file, which other names may share, as under git-annex or "
                 "DataLad; run datalad unlock or git annex unlock on it, or remove the link"
@@ -85,10 +108,11 @@ class Outputs:
             raise VoxwarpError(f"{path}: cannot be written: its folder is read-only")
         if not hidden.may_replace(target):
             raise VoxwarpError(f"{path}: cannot be replaced: it is another user's, in a sticky folder")
-        if target.parent not in self._swept:
-            self._swept.add(target.parent)
+
+        if target.parent not in self._swept_folders:
+            self._swept_folders.add(target.parent)
             hidden.remove_abandoned(target.parent)
-        if not (self.overwrite or replace):
+        if not may_overwrite:
             self._must_be_new.add(target)
         self.names[path.absolute()] = target
         self.staged[target] = None if remove else hidden.staged_of(target, self.token)
@@ -100,29 +124,34 @@ class Outputs:
         self.staged[target] = None
 
     def current(self, path: Path) -> Path:
-        """Where the newest contents of `path` are: its staged file once that is written."""
+        """Return the staged file of `path` once that is written, and until then `path` itself."""
         staged = self.staged.get(Path(os.path.realpath(path)))
         return staged if staged and staged.exists() else path
 
     @contextlib.contextmanager
     def open(self, path: Path, mode: int = 0o666) -> Iterator[IO[bytes]]:
-        """The staged file of a claimed name. It has the permissions of the file it replaces, or `mode`."""
+        """Yield the staged file of a claimed name, open for writing.
+
+        It gets the permissions of the file that it replaces. If there is none, it is created with `mode`.
+        """
         target = Path(os.path.realpath(path))
         staged = hidden.staged_of(target, self.token)
         with _writing(path):
-            staged.unlink(missing_ok=True)  # from a worker that was lost
+            staged.unlink(missing_ok=True)  # a worker that was lost may have left one
             original = hidden.status_of(target)
-            with open(staged, "xb", opener=partial(os.open, mode=0o600 if original else mode)) as file:
+            # The original may be private, so nobody else may open this before it has the same permissions.
+            first_mode = _OWNER_ONLY if original else mode
+            with open(staged, "xb", opener=partial(os.open, mode=first_mode)) as file:
                 if original:
                     _copy_permissions(original, file)
                 yield file
-                if target in self.read.real_paths and hasattr(
-                    os, "posix_fadvise"
-                ):  # start it on its way to the disk
+                if target in self.read.real_paths and hasattr(os, "posix_fadvise"):
+                    # The commit will wait for this file to reach the disk, so start it on its way now.
                     file.flush()
                     os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def write(self, path: Path, pieces: Iterable[bytes], mode: int = 0o666) -> None:
+        """Stage `pieces`, one after another, as the contents of a claimed name."""
         with self.open(path, mode) as file:
             file.writelines(pieces)
 
@@ -133,6 +162,7 @@ class Outputs:
         self.committed = True
 
     def _commit(self) -> None:
+        """Move all the staged files onto their targets."""
         # What replaces an input could not be made again, so it must survive a power cut.
         irreplaceable = [
             staged for target, staged in self.staged.items() if staged and target in self.read.real_paths
@@ -151,17 +181,18 @@ class Outputs:
                 threads=self.threads,
                 done=self._mark_committed,
             )
-            return
-        for target, staged in self.staged.items():
+        elif self.staged:
+            [(target, staged)] = self.staged.items()
             assert staged
             recovery.settle(target, writing=True)
             commit.replace_one(staged, target, target in self._must_be_new, self._mark_committed)
 
     def remove_staged(self) -> None:
+        """Remove the staged files that are left, and any folder from `make_folder` that is empty."""
         for target in list(self.staged):
             with contextlib.suppress(OSError):
                 hidden.staged_of(target, self.token).unlink()
-        for folder in self._made:
+        for folder in self._made_folders:
             with contextlib.suppress(OSError):
                 folder.rmdir()
 
@@ -173,7 +204,8 @@ class Outputs:
     ) -> None:
         try:
             if kind is None:
-                with _writing(next(iter(self.staged), "")):
+                first_target = next(iter(self.staged), "")
+                with _writing(first_target):
                     self._commit()
         finally:
             self.remove_staged()
