@@ -11,15 +11,22 @@ from typing import IO, Any, NamedTuple, cast
 
 from voxwarp.errors import VoxwarpError
 
-PIECE_BYTES, LARGE_BYTES = 1 << 20, 12 << 20
-FEWEST_FLOAT_BYTES = 1 << 16  # that tell whether they are noisy
+PIECE_BYTES = 1 << 20  # how much of a file is read or packed at a time
+LARGE_BYTES = 12 << 20  # a gzipped file that is larger is worth inflating on several threads
+FEWEST_FLOAT_BYTES = 1 << 16  # fewer do not show whether the values are noisy
 GZIP_HEADER = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"  # with no name and no date
-EMPTY_LAST_BLOCK = b"\x03\0"
+EMPTY_LAST_BLOCK = b"\x03\0"  # ends a deflate stream
 GREATEST_RATIO = {"": 1, "gzip": 1032, "bzip2": 50_000_000}  # no stream expands more than this
+_COMPRESSION_BY_MAGIC = {b"\x1f\x8b\x08": "gzip", b"BZh": "bzip2"}
+_COMPRESSION_BY_SUFFIX = {".bz2": "bzip2", ".gz": "gzip", ".mgz": "gzip"}
+_FAST_LEVEL = 1
+_RAW_DEFLATE = -15  # as zlib's `wbits`: a window of 32 KB, and no header or trailer
+_FLOAT_BYTES = 4
 
 
 @functools.cache
 def zlib_library() -> Any:
+    """Return ISA-L's counterpart of zlib if it is installed, and otherwise zlib."""
     try:
         from isal import isal_zlib
     except ImportError:
@@ -28,12 +35,14 @@ def zlib_library() -> Any:
 
 
 def _gzip_library() -> Any:
+    """Return the gzip module that goes with `zlib_library`."""
     return importlib.import_module("gzip" if zlib_library() is zlib else "isal.igzip")
 
 
 def compression_of(path: Path) -> str:
+    """Return "gzip", "bzip2" or "", according to the first bytes of a file."""
     with path.open("rb") as file:
-        return {b"\x1f\x8b\x08": "gzip", b"BZh": "bzip2"}.get(file.read(3), "")
+        return _COMPRESSION_BY_MAGIC.get(file.read(3), "")
 
 
 @contextlib.contextmanager
@@ -50,13 +59,12 @@ def reading(name: str) -> Iterator[None]:
 
 
 def open_bytes(path: Path, compression: str, threads: int = 1) -> IO[bytes]:
-    """With several `threads` a large gzipped file is inflated on them all, and can be read only forwards."""
-    if (
-        threads > 1
-        and compression == "gzip"
-        and zlib_library() is not zlib
-        and path.stat().st_size > LARGE_BYTES
-    ):
+    """Open a file for reading its contents, which `compression` says how to unpack.
+
+    With several `threads` a large gzipped file is inflated on them all. It can then be read only forwards.
+    """
+    can_share_work = threads > 1 and compression == "gzip" and zlib_library() is not zlib
+    if can_share_work and path.stat().st_size > LARGE_BYTES:
         from voxwarp.io.inflate import ParallelReader
 
         return cast(IO[bytes], ParallelReader(path, threads))
@@ -64,17 +72,22 @@ def open_bytes(path: Path, compression: str, threads: int = 1) -> IO[bytes]:
         import bz2
 
         return bz2.open(path, "rb")
-    return _gzip_library().open(path, "rb") if compression else path.open("rb")
+    if compression:
+        return _gzip_library().open(path, "rb")
+    return path.open("rb")
 
 
 def fill(file: IO[bytes], buffer: memoryview) -> None:
+    """Read into the whole of `buffer`, or raise EOFError."""
     while buffer:
-        if not (count := file.readinto(buffer)):  # type: ignore[attr-defined]
+        count = file.readinto(buffer)  # type: ignore[attr-defined]
+        if not count:
             raise EOFError
         buffer = buffer[count:]
 
 
 def read_exactly(file: IO[bytes], count: int) -> bytes:
+    """Return the next `count` bytes, or raise EOFError."""
     data = file.read(count)
     if len(data) < count:
         raise EOFError
@@ -82,7 +95,7 @@ def read_exactly(file: IO[bytes], count: int) -> bytes:
 
 
 def read_to_checksum(file: IO[bytes]) -> None:
-    """Only the end of a compressed stream says whether it was whole."""
+    """Read and drop the rest of a compressed stream, since only its end shows whether it was whole."""
     while file.read(PIECE_BYTES):
         pass
 
@@ -90,10 +103,10 @@ def read_to_checksum(file: IO[bytes]) -> None:
 class Packed(NamedTuple):
     """A stretch of a file's contents, ready to be written."""
 
-    place: int  # in the contents, before they are compressed
-    size: int  # there
-    parts: Sequence[bytes | memoryview]
-    checksum: int = 0
+    place: int  # its first byte in the contents, before they are compressed
+    size: int  # in bytes, before it is compressed
+    parts: Sequence[bytes | memoryview]  # what goes into the file
+    checksum: int = 0  # for gzip, its CRC-32 before it is compressed
 
 
 class PackedFile:
@@ -103,29 +116,35 @@ class PackedFile:
     """
 
     def __init__(self, file: IO[bytes], name: Path, holds_floats: bool = False) -> None:
-        self._file, self._holds_floats = file, holds_floats
-        self._kind = {".bz2": "bzip2", ".gz": "gzip", ".mgz": "gzip"}.get(name.suffix.lower(), "")
-        self._waiting: dict[int, Packed] = {}  # by place: those that came before their turn
-        self._size = self._checksum = 0  # of the contents that are written
-        if self._kind == "gzip":
+        self._file = file
+        self._holds_floats = holds_floats
+        self._compression = _COMPRESSION_BY_SUFFIX.get(name.suffix.lower(), "")
+        self._waiting: dict[int, Packed] = {}  # the stretches that came before their turn, by place
+        # These two describe the contents that have been compressed and written so far.
+        self._size = 0
+        self._checksum = 0
+        if self._compression == "gzip":
             file.write(GZIP_HEADER)
 
     def _deflated(self, data: bytes | memoryview) -> Sequence[bytes | memoryview]:
-        if self._holds_floats and len(data) >= FEWEST_FLOAT_BYTES and not len(data) % 4:
+        """Return `data` as deflate blocks that end on a whole byte, and do not end the stream."""
+        is_whole_floats = self._holds_floats and len(data) % _FLOAT_BYTES == 0
+        if is_whole_floats and len(data) >= FEWEST_FLOAT_BYTES:
             from voxwarp.backends.library import deflated_floats
 
-            if blocks := deflated_floats(data):
+            blocks = deflated_floats(data)  # None unless the values are noisy, and there are kernels
+            if blocks:
                 return [blocks]
-        compressor = zlib_library().compressobj(1, zlib.DEFLATED, -15)
+        compressor = zlib_library().compressobj(_FAST_LEVEL, zlib.DEFLATED, _RAW_DEFLATE)
         return [compressor.compress(data), compressor.flush(zlib.Z_SYNC_FLUSH)]
 
     def pack(self, place: int, data: bytes | memoryview) -> Packed:
         """Compress the stretch that starts at byte `place` of the contents."""
-        if self._kind == "bzip2":
+        if self._compression == "bzip2":
             import bz2
 
             return Packed(place, len(data), [bz2.compress(data)] if data else [])
-        if self._kind == "gzip":  # flushed to a byte boundary, the stretches make one stream
+        if self._compression == "gzip":  # each stretch ends on a whole byte, so they join into one stream
             return Packed(place, len(data), self._deflated(data), zlib_library().crc32(data))
         return Packed(place, len(data), [data])
 
@@ -133,26 +152,30 @@ class PackedFile:
         """Write a stretch. In a compressed file it waits until all before it are written."""
         if not stretch.size:
             return
-        if not self._kind:
+        if not self._compression:
             self._file.seek(stretch.place)
             self._file.writelines(stretch.parts)
             return
         self._waiting[stretch.place] = stretch
-        while following := self._waiting.pop(self._size, None):
+        while self._size in self._waiting:
+            following = self._waiting.pop(self._size)
             self._file.writelines(following.parts)
             self._size += following.size
-            if self._kind == "gzip":
+            if self._compression == "gzip":
                 self._checksum = _joined_checksum(self._checksum, following)
 
     def finish(self) -> None:
         """End the compressed stream, once every stretch is written."""
         assert not self._waiting
-        if self._kind == "gzip":
-            self._file.write(EMPTY_LAST_BLOCK + struct.pack("<II", self._checksum, self._size & 0xFFFFFFFF))
+        if self._compression == "gzip":
+            trailer = struct.pack("<II", self._checksum, self._size % 2**32)
+            self._file.write(EMPTY_LAST_BLOCK + trailer)
 
 
 def _joined_checksum(before: int, after: Packed) -> int:
+    """Return the CRC-32 of some contents whose own is `before`, followed by the stretch `after`."""
     if hasattr(zlib_library(), "crc32_combine"):
         return zlib_library().crc32_combine(before, after.checksum, after.size)
+    # A CRC is linear, so what `before` adds to it is the same for any bytes of that length, such as zeros.
     zeros = bytes(after.size)
     return zlib.crc32(zeros, before) ^ zlib.crc32(zeros) ^ after.checksum

@@ -18,7 +18,7 @@ from voxwarp.io.images.layout import Layout
 from voxwarp.limits import MAX_AXIS, MAX_TEXT_BYTES, MAX_VOLUMES
 from voxwarp.volume import VECTOR_INTENTS, Header
 
-# The fields in use: (type, byte offset) in NIfTI-1, then in NIfTI-2.
+# The fields in use. Each has its type and byte offset in NIfTI-1, and then those in NIfTI-2.
 _FIELDS = {
     "size": ("i4", 0, "i4", 0),
     "magic": ("S4", 344, "S8", 4),
@@ -45,7 +45,10 @@ _FIELDS = {
     "slice_duration": ("f4", 132, "f8", 208),
     "srow": ("12f4", 280, "12f8", 400),
 }
-_SIZES = (348, 540)
+# The size of each version's header, which is also its first field.
+_NIFTI_1_BYTES = 348
+_NIFTI_2_BYTES = 540
+# NumPy's types, by their codes in the datatype field.
 _TYPES = {
     2: "u1",
     4: "i2",
@@ -60,69 +63,105 @@ _TYPES = {
     1280: "u8",
     1792: "c16",
 }
-_SECONDS = {16: 1e-3, 24: 1e-6}  # by their code in xyzt_units
-# Each field, and the most that NIfTI-1 can hold in it.
+_TIME_UNIT_BITS = 0b111000  # of xyzt_units
+_SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}  # by the code in those bits
+_MILLIMETRES_AND_SECONDS = 2 | 8  # as xyzt_units
+_LARGEST_FLOAT = 1e38  # just under the largest float32
+_LARGEST_OFFSET = 2**40  # data that is said to start here or later shows a damaged header
+_KEPT_INTENTS = range(1000, 1 << 15)  # those that are not statistics, and that NIfTI-1 can hold
+# The fields that describe how slices were acquired, each with the most that NIfTI-1 can hold in it.
 _ACQUISITION = {
     "dim_info": 255,
     "slice_code": 255,
     "slice_start": MAX_AXIS,
     "slice_end": MAX_AXIS,
-    "slice_duration": 1e38,
+    "slice_duration": _LARGEST_FLOAT,
 }
-_AFNI_EXTENSION, _FREESURFER_EXTENSION = 4, 14
-_MOST_EXTENSIONS, _KEPT_BYTES = 1000, 256
+# Four bytes follow the header, and the first says whether there are extensions. Each extension starts with
+# its size and its code, and is a multiple of 16 bytes long.
+_FLAG_BYTES = 4
+_EXTENSION_HEAD_BYTES = 8
+_EXTENSION_UNIT_BYTES = 16
+_AFNI_EXTENSION = 4
+_FREESURFER_EXTENSION = 14
+_MOST_EXTENSIONS = 1000
+_KEPT_BYTES = 256  # from the start of each extension that is not decoded
 FNIRT_INTENT = 2006
-OWN_DESCRIPTION = "voxwarp "  # only a description that starts so is written, since another tool's is a mark
+# A description is written only if it starts with this. Another tool's would mark the file as that tool's.
+OWN_DESCRIPTION = "voxwarp "
 
 
-def _record_type(size: int, order: str) -> np.dtype[Any]:
-    column = 2 * _SIZES.index(size)
-    formats, offsets = ([field[column + n] for field in _FIELDS.values()] for n in (0, 1))
-    layout: Any = {"names": list(_FIELDS), "formats": formats, "offsets": offsets, "itemsize": size}
-    return np.dtype(layout).newbyteorder(order)
+def _record_type(size: int, byte_order: str) -> np.dtype[Any]:
+    """Return the structured type of a header of `size` bytes, with the fields in _FIELDS."""
+    column = 0 if size == _NIFTI_1_BYTES else 2
+    layout: Any = {
+        "names": list(_FIELDS),
+        "formats": [field[column] for field in _FIELDS.values()],
+        "offsets": [field[column + 1] for field in _FIELDS.values()],
+        "itemsize": size,
+    }
+    return np.dtype(layout).newbyteorder(byte_order)
 
 
-def _extensions(file: IO[bytes], room: int, order: str) -> list[tuple[int, bytes]]:
-    """The code and contents of each."""
-    if room < 12 or file.read(4)[:1] in (b"", b"\0"):
+def _read_extensions(file: IO[bytes], room: int, byte_order: str) -> list[tuple[int, bytes]]:
+    """Return the code and contents of each extension in the `room` bytes that follow the header."""
+    if room < _FLAG_BYTES + _EXTENSION_HEAD_BYTES:
         return []
-    block, start, found = file.read(min(room - 4, MAX_TEXT_BYTES)), 0, list[tuple[int, bytes]]()
-    while start + 8 <= len(block) and len(found) < _MOST_EXTENSIONS:
-        size, code = struct.unpack_from(f"{order}ii", block, start)
-        if size < 16:
+    flag = file.read(_FLAG_BYTES)[:1]
+    if flag in (b"", b"\0"):
+        return []
+    block = file.read(min(room - _FLAG_BYTES, MAX_TEXT_BYTES))
+    found: list[tuple[int, bytes]] = []
+    start = 0
+    while start + _EXTENSION_HEAD_BYTES <= len(block) and len(found) < _MOST_EXTENSIONS:
+        size, code = struct.unpack_from(f"{byte_order}ii", block, start)
+        if size < _EXTENSION_UNIT_BYTES:
             break
-        found.append((code, block[start + 8 : start + size]))
+        found.append((code, block[start + _EXTENSION_HEAD_BYTES : start + size]))
         start += size
     return found
 
 
-def _slice_times(acquisition: dict[str, float], slices: int, seconds: float) -> tuple[float, ...]:
-    """When each slice was taken, if the header gives that for slices along the third axis."""
-    code, first, last = (int(acquisition[f"slice_{key}"]) for key in ("code", "start", "end"))
-    if int(acquisition["dim_info"]) >> 4 & 3 != 3 or not (1 <= code <= 6 and 0 <= first < last < slices):
+def _slice_times(acquisition: dict[str, float], slices: int, seconds_per_unit: float) -> tuple[float, ...]:
+    """Return when each slice along the third axis was taken, in seconds; or () if the header does not say.
+
+    A slice_code of 1 or 2 is sequential. 3 or 4 is interleaved from the first slice, and 5 or 6 from the
+    second. Odd codes ascend, and even ones descend.
+    """
+    code = int(acquisition["slice_code"])
+    first = int(acquisition["slice_start"])
+    last = int(acquisition["slice_end"])
+    slice_axis = (int(acquisition["dim_info"]) >> 4) & 0b11  # counted from 1
+    if slice_axis != 3 or not (1 <= code <= 6 and 0 <= first < last < slices):
         return ()
-    order = list(range(first, last + 1))[:: 1 if code % 2 else -1]
-    order = order if code <= 2 else order[::2] + order[1::2] if code <= 4 else order[1::2] + order[::2]
+    order = list(range(first, last + 1))
+    if code % 2 == 0:
+        order.reverse()
+    if code in (3, 4):
+        order = order[::2] + order[1::2]
+    elif code in (5, 6):
+        order = order[1::2] + order[::2]
     times = np.zeros(slices)
-    times[order] = np.arange(len(order)) * acquisition["slice_duration"] * seconds
+    times[order] = np.arange(len(order)) * acquisition["slice_duration"] * seconds_per_unit
     return tuple(times.tolist()) if times.any() else ()
 
 
-def _fields(file: IO[bytes], name: str) -> tuple[Any, str]:
+def _read_fields(file: IO[bytes], name: str) -> tuple[Any, str]:
+    """Return a header's fields as a NumPy record, and its byte order, which is "<" or ">"."""
     start = read_exactly(file, 4)
-    for order in "<>":
-        (size,) = struct.unpack(f"{order}i", start)
-        if size in _SIZES:
-            fields = np.frombuffer(start + read_exactly(file, size - 4), _record_type(size, order))[0]
+    for byte_order in "<>":
+        (size,) = struct.unpack(f"{byte_order}i", start)
+        if size in (_NIFTI_1_BYTES, _NIFTI_2_BYTES):
+            raw = start + read_exactly(file, size - len(start))
+            fields = np.frombuffer(raw, _record_type(size, byte_order))[0]
             if fields["magic"][:3] not in (b"n+1", b"ni1", b"n+2", b"ni2"):
                 raise Unsupported(f"{name}: is ANALYZE or damaged, not NIfTI, so left and right are unknown")
-            return fields, order
+            return fields, byte_order
     raise VoxwarpError(f"{name}: is not a NIfTI file")
 
 
-@np.errstate(all="ignore")
-def decode(file: IO[bytes], name: str, single: bool, qform_first: bool) -> tuple[Header, Layout]:
-    fields, order = _fields(file, name)
+def _dimensions(fields: Any, name: str) -> tuple[list[int], int]:
+    """Return the lengths of all seven axes, with 1 for those not in use, and the number of volumes."""
     rank, *sizes = fields["dim"].tolist()
     dims = [size if axis < rank else 1 for axis, size in enumerate(sizes)]
     count = math.prod(max(size, 1) for size in dims[3:])
@@ -130,71 +169,146 @@ def decode(file: IO[bytes], name: str, single: bool, qform_first: bool) -> tuple
         raise VoxwarpError(f"{name}: claims {rank} dimensions of {dims}; the limit is {MAX_VOLUMES} volumes")
     if dims[3] > 1 and count > dims[3]:
         raise VoxwarpError(f"{name}: has both a time axis and a fifth axis")
+    return dims, count
+
+
+def _scaling(fields: Any) -> tuple[float, float]:
+    """Return the slope and intercept of the stored values. A slope that is 0 or not finite means none."""
+    slope, intercept = fields["scaling"].tolist()
+    if slope == 0 or not math.isfinite(slope):
+        return 1.0, 0.0
+    if not math.isfinite(intercept):
+        return slope, 0.0
+    return slope, intercept
+
+
+def _finite_or_zero(number: Any) -> float:
+    """Return a field's number, or 0 if it is NaN or too large for float32."""
+    return float(number) if abs(number) < _LARGEST_FLOAT else 0.0
+
+
+def _text(field: bytes) -> str:
+    """Return a field's text, up to its first zero byte."""
+    return field.partition(b"\0")[0].decode("latin-1")
+
+
+@np.errstate(all="ignore")
+def decode(file: IO[bytes], name: str, single: bool, qform_first: bool) -> tuple[Header, Layout]:
+    """Return the header at the start of an open file, and the layout of its volumes.
+
+    `single` says that the data follows in the same file, and is not in a .img file. With `qform_first` the
+    qform places an image that has both forms.
+    """
+    fields, byte_order = _read_fields(file, name)
+    dims, count = _dimensions(fields, name)
     if int(fields["datatype"]) not in _TYPES:
         raise Unsupported(
             f"{name}: holds colours or an unsupported type of value (datatype {fields['datatype']})"
         )
-    dtype = np.dtype(order + _TYPES[int(fields["datatype"])])
-    if not 0 <= fields["vox_offset"] < 2**40:
+    dtype = np.dtype(byte_order + _TYPES[int(fields["datatype"])])
+    slope, intercept = _scaling(fields)
+
+    if not 0 <= fields["vox_offset"] < _LARGEST_OFFSET:
         raise VoxwarpError(f"{name}: claims that its data starts at byte {fields['vox_offset']}")
-    offset = max(int(fields["vox_offset"]), int(fields["size"]) + 4 if single else 0)
-    slope, intercept = fields["scaling"].tolist()
-    if slope == 0 or not math.isfinite(slope):
-        slope, intercept = 1.0, 0.0
-    seconds, intent = _SECONDS.get(int(fields["xyzt_units"]) & 56, 1.0), int(fields["intent_code"])
-    numbers = [fields["pixdim"][4], fields["toffset"], *fields["intent_p"]]
-    tr, start_time, *parameters = (float(number) if abs(number) < 1e38 else 0.0 for number in numbers)
-    statistic = (intent, tuple(parameters[: PARAMETER_COUNTS.get(intent, 0)]))
-    intercept = intercept if math.isfinite(intercept) else 0.0
+    offset = int(fields["vox_offset"])
+    room = MAX_TEXT_BYTES  # for extensions
+    if single:
+        offset = max(offset, int(fields["size"]) + _FLAG_BYTES)
+        room = offset - int(fields["size"])
+    extensions = _read_extensions(file, room, byte_order)
+    first_by_code = dict(reversed(extensions))
+    undecoded = tuple(
+        (code, contents[:_KEPT_BYTES])
+        for code, contents in extensions
+        if code not in (_AFNI_EXTENSION, _FREESURFER_EXTENSION)
+    )
+
+    has_time_axis = dims[3] > 1
+    seconds_per_unit = _SECONDS_PER_UNIT.get(int(fields["xyzt_units"]) & _TIME_UNIT_BITS, 1.0)
     acquisition = {
         key: fields[key].item() if 0 <= fields[key] <= most else 0 for key, most in _ACQUISITION.items()
     }
-    listed = _extensions(file, offset - int(fields["size"]) if single else MAX_TEXT_BYTES, order)
-    extensions, decoded = dict(reversed(listed)), (_AFNI_EXTENSION, _FREESURFER_EXTENSION)
+
+    intent = int(fields["intent_code"])
+    parameters = tuple(map(_finite_or_zero, fields["intent_p"]))
+    statistics = {}
+    if intent in PARAMETER_COUNTS:
+        statistics = dict.fromkeys(range(count), (intent, parameters[: PARAMETER_COUNTS[intent]]))
+
     header = Header(
         name,
         nifti_forms.read_grid(fields, dims[:3], name, qform_first),
         count,
         "complex64" if dtype.kind == "c" else "float32",
         stored_dtype=dtype.name if (slope, intercept) == (1, 0) else None,
-        slice_times=_slice_times(acquisition, dims[2], seconds) if dims[3] > 1 else (),
-        acquisition=acquisition | {"slice_duration": acquisition["slice_duration"] * seconds},
-        intent_name=fields["intent_name"].partition(b"\0")[0].decode("latin-1"),
-        intent_parameters=tuple(parameters),
-        freesurfer_tags=extensions.get(_FREESURFER_EXTENSION, b""),
-        extensions=tuple((code, contents[:_KEPT_BYTES]) for code, contents in listed if code not in decoded),
-        tr=tr * seconds if dims[3] > 1 else None,
-        start_time=start_time * seconds,
-        statistics=dict.fromkeys(range(count), statistic) if intent in PARAMETER_COUNTS else {},
-        intent=intent if 1000 <= intent < 1 << 15 else 0,
-        description=fields["descrip"].partition(b"\0")[0].decode("latin-1"),
+        slice_times=_slice_times(acquisition, dims[2], seconds_per_unit) if has_time_axis else (),
+        acquisition=acquisition | {"slice_duration": acquisition["slice_duration"] * seconds_per_unit},
+        intent_name=_text(fields["intent_name"]),
+        intent_parameters=parameters,
+        freesurfer_tags=first_by_code.get(_FREESURFER_EXTENSION, b""),
+        extensions=undecoded,
+        tr=_finite_or_zero(fields["pixdim"][4]) * seconds_per_unit if has_time_axis else None,
+        start_time=_finite_or_zero(fields["toffset"]) * seconds_per_unit,
+        statistics=statistics,
+        intent=intent if intent in _KEPT_INTENTS else 0,
+        description=_text(fields["descrip"]),
     )
     layout = Layout(offset, [dtype] * count, [slope] * count, intercept)
-    return with_notes(header, parse_xml(extensions.get(_AFNI_EXTENSION, b""), name)), layout
+    afni_attributes = parse_xml(first_by_code.get(_AFNI_EXTENSION, b""), name)
+    return with_notes(header, afni_attributes), layout
+
+
+def _afni_extension(header: Header, dims: list[int], datatype: int) -> bytes:
+    """Return the flag that says there are extensions, followed by the one that holds AFNI's attributes."""
+    xml = format_xml(notes_of(header), [*dims, datatype])
+    padding = -(len(xml) + _EXTENSION_HEAD_BYTES) % _EXTENSION_UNIT_BYTES
+    xml += bytes(padding)
+    return struct.pack("<iii", 1, len(xml) + _EXTENSION_HEAD_BYTES, _AFNI_EXTENSION) + xml
 
 
 def encode(header: Header, single: bool, four_d: bool = False) -> bytes:
-    """Everything before the data. A time series is 4D and other sets of volumes 5D, unless `four_d`."""
+    """Return a NIfTI header and its extension, which in a `single` file are all that precedes the data.
+
+    A time series is 4D, as is a field of FNIRT's. Other sets of volumes are 5D, unless `four_d`. NIfTI-2 is
+    used only where there are too many volumes for NIfTI-1.
+    """
     four_d = four_d and not header.is_warp  # a warp stays as its tool expects it
     if four_d and header.intent in VECTOR_INTENTS:  # such an intent needs a fifth axis
         header = replace(header, intent=0)
-    size = _SIZES[header.count > MAX_AXIS]
-    record = np.zeros(1, _record_type(size, "<"))
-    fields, dtype = record[0], np.dtype(header.dtype)
-    four = header.tr is not None or header.intent == FNIRT_INTENT or four_d
-    dims = [*header.grid.shape, *((header.count, 1) if four else (1, header.count))]
-    datatype = next(code for code, stored in _TYPES.items() if np.dtype(stored) == dtype)
-    xml = format_xml(notes_of(header), [*dims, datatype])
-    xml += bytes(-(len(xml) + 8) % 16)
-    extension = struct.pack("<iii", 1, len(xml) + 8, _AFNI_EXTENSION) + xml
+    if header.tr is not None or header.intent == FNIRT_INTENT or four_d:
+        rank = 4
+        dims = [*header.grid.shape, header.count, 1]
+    else:
+        rank = 5
+        dims = [*header.grid.shape, 1, header.count]
+    if header.count == 1 and not header.has_time_axis:
+        rank = 3
+
     magic = b"n+" if single else b"ni"
-    fields["size"], fields["magic"] = size, magic + (b"1" if size == _SIZES[0] else b"2\0\r\n\x1a\n")
-    fields["dim"] = 3 if header.count == 1 and not header.has_time_axis else 4 if four else 5, *dims, 1, 1
-    fields["datatype"], fields["bitpix"] = datatype, 8 * dtype.itemsize
-    fields["vox_offset"], fields["scaling"] = (size + len(extension)) * single, (1, 0)
-    fields["pixdim"][4:] = (header.tr or float(header.tr is None), 1, 1, 1)
+    if header.count > MAX_AXIS:
+        size = _NIFTI_2_BYTES
+        magic += b"2\0\r\n\x1a\n"
+    else:
+        size = _NIFTI_1_BYTES
+        magic += b"1"
+    dtype = np.dtype(header.dtype)
+    datatype = next(code for code, stored in _TYPES.items() if np.dtype(stored) == dtype)
+    extension = _afni_extension(header, dims, datatype)
+
+    record = np.zeros(1, _record_type(size, "<"))
+    fields = record[0]
+    fields["size"] = size
+    fields["magic"] = magic
+    fields["dim"] = (rank, *dims, 1, 1)
+    fields["datatype"] = datatype
+    fields["bitpix"] = 8 * dtype.itemsize
+    fields["vox_offset"] = size + len(extension) if single else 0
+    fields["scaling"] = (1, 0)
+    time_step = 1.0 if header.tr is None else (header.tr or 0.0)
+    fields["pixdim"][4:] = (time_step, 1, 1, 1)
     fields["toffset"] = header.start_time
-    fields["xyzt_units"], fields["intent_code"] = 2 | 8, header.intent  # mm and seconds
+    fields["xyzt_units"] = _MILLIMETRES_AND_SECONDS
+    fields["intent_code"] = header.intent
     if header.intent:
         fields["intent_name"] = header.intent_name.encode("latin-1")
         fields["intent_p"] = header.intent_parameters

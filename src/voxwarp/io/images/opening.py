@@ -33,6 +33,10 @@ if TYPE_CHECKING:
     from voxwarp.io.inputs import Inputs
 
 ATTEMPTS = 20  # to open a dataset that others keep replacing
+_SHOWN_CHARACTERS = 500  # of a name that is not found
+_WORD = re.compile(r"(?:\[[^][]*\]|<[^<>]*>|\S)+")  # a space inside a selector does not end it
+_SELECTORS = re.compile(r"(\[[^][]*\]|<[^<>]*>){0,2}$")
+# Patterns for forms of name that AFNI takes and voxwarp does not, each with the reason to give.
 _UNSUPPORTED = {
     r"^3dcalc[( ]": "3dcalc( ) is supported only in AFNI's spellings of the commands, as a whole argument",
     r"^(https?|ftp)://": "datasets cannot be fetched from the network; download it first",
@@ -44,13 +48,19 @@ _UNSUPPORTED = {
 
 
 def dataset_exists(name: str) -> bool:
+    """Return whether `name` stands for a dataset whose header file exists."""
     return locate(name) is not None
 
 
 def select_volumes(header: Header, selector: str | None, inputs: "Inputs") -> tuple[Header, Sequence[int]]:
+    """Return the header of the volumes that `selector` picks, and their indices in the file.
+
+    `selector` is what stood inside [...], or None for all. `1dcat FILE` takes the indices from a text file.
+    """
     if selector is None:
         return header, range(header.count)
-    if listed := re.fullmatch(r"\s*1dcat\s+(.+?)\s*", selector):
+    listed = re.fullmatch(r"\s*1dcat\s+(.+?)\s*", selector)
+    if listed:
         inputs.files.add(text_file_of(listed[1]))
         selector = ",".join(f"{number:.15g}" for number in read_table(listed[1]).T.flat)
     elif re.match(r"\s*count(_afni)?\s", selector):
@@ -60,75 +70,93 @@ def select_volumes(header: Header, selector: str | None, inputs: "Inputs") -> tu
 
 
 def _not_found(name: str) -> VoxwarpError:
-    for path in (one.path for one in readings(name) if is_file(Path(one.path))):
+    """Return the error that best explains why `name` cannot be opened. For a foreign format, raise it."""
+    for path, _, _ in readings(name):
+        if not is_file(Path(path)):
+            continue
         refuse_foreign(path)
         if not candidates(path):
             return Unsupported(
                 f"{name}: is not named as a dataset (.nii, .nii.gz, .hdr, .HEAD, .mgz or .mgh)"
             )
-    for reason in (reason for pattern, reason in _UNSUPPORTED.items() if re.search(pattern, name)):
-        return Unsupported(f"{name[:500]}: {reason}")
-    return VoxwarpError(f"{name[:500]}: no such file")
+    for pattern, reason in _UNSUPPORTED.items():
+        if re.search(pattern, name):
+            return Unsupported(f"{name[:_SHOWN_CHARACTERS]}: {reason}")
+    return VoxwarpError(f"{name[:_SHOWN_CHARACTERS]}: no such file")
 
 
 def _possible_files(name: str) -> set[Path]:
-    pairs = (
-        [files for reading in readings(name) for files in candidates(reading.path)]
-        if "\0" not in name
-        else []
-    )
-    return {path for files in pairs for path in (files.header, files.data)}
+    """Return every header and data file that `name` could stand for, whether or not it exists."""
+    if "\0" in name:
+        return set()
+    paths = set()
+    for selected in readings(name):
+        for files in candidates(selected.path):
+            paths |= {files.header, files.data}
+    return paths
 
 
 def _read_header(
-    name: str, files: DatasetFiles, chosen: Selected, inputs: "Inputs", header_only: bool
+    name: str, files: DatasetFiles, selectors: Selected, inputs: "Inputs", header_only: bool
 ) -> Dataset | None:
-    """None if the dataset was replaced meanwhile."""
-    header_file, data_file = inputs.current(files.header), inputs.current(files.data)
+    """Read the header in `files` and return their dataset, or None if it was replaced meanwhile.
+
+    Unless `header_only`, the data file must exist, and be large enough for what the header claims.
+    """
+    header_file = inputs.current(files.header)
+    data_file = inputs.current(files.data)
     with reading(name):
-        before = header_file.stat()
-        with open_bytes(header_file, compression := compression_of(header_file)) as file:
+        header_status = header_file.stat()
+        compression = compression_of(header_file)
+        with open_bytes(header_file, compression) as file:
             header, layout = files.format.decode(file, name, inputs.qform_first)
-    data = None
+    data_status = None
     if not header_only:
         with reading(name if files.is_single else str(files.data)):
-            if not files.is_single:  # bare data may start like a gzip stream by chance
+            if not files.is_single:  # bare data may start like a gzip stream by chance, so its name counts
                 compression = compression_of(data_file) if is_compressed_name(files.data) else ""
-            data = data_file.stat()
-    # A commit takes the header away first and brings it back last, so the data found belongs to it.
-    if not is_file(header_file) or stamp(header_file.stat()) != stamp(before):
+            data_status = data_file.stat()
+    # A commit takes the header away first and brings it back last. So if the header is unchanged, the data
+    # that was found belongs to it.
+    if not is_file(header_file) or stamp(header_file.stat()) != stamp(header_status):
         return None
-    if data:
+
+    data_stamp = None
+    if data_status:
+        data_stamp = stamp(data_status)
+        size = data_status.st_size
         needed = layout.starts(header.grid.voxels)[-1]
-        if needed > data.st_size * GREATEST_RATIO[compression]:
+        if needed > size * GREATEST_RATIO[compression]:
             raise VoxwarpError(
-                f"{name}: the file is cut short: its header claims {needed} bytes, and it has {data.st_size}"
+                f"{name}: the file is cut short: its header claims {needed} bytes, and it has {size}"
             )
         require_memory(header.grid.voxels, name)
-    for path in (files.header,) if header_only else (files.header, files.data):
-        inputs.files.add(path)
-    header, indices = select_volumes(header, chosen.volumes, inputs)
-    values = parse_value_selector(chosen.values, header.tables, name) if chosen.values else None
+    inputs.files.add(files.header)
+    if not header_only:
+        inputs.files.add(files.data)
+    header, indices = select_volumes(header, selectors.volumes, inputs)
+    value_selector = None
+    if selectors.values:
+        value_selector = parse_value_selector(selectors.values, header.tables, name)
     return Dataset(
-        header,
-        files,
-        data_file,
-        data and stamp(data),
-        compression,
-        layout,
-        indices,
-        values,
-        inputs.threads,
+        header, files, data_file, data_stamp, compression, layout, indices, value_selector, inputs.threads
     )
 
 
 def _open_one(name: str, inputs: "Inputs", header_only: bool) -> Dataset | None:
-    """None if no file has that name."""
+    """Open the one dataset that `name` stands for, or return None if no file has that name.
+
+    Another run may be replacing it. So a failure counts only if its files stood still meanwhile, and
+    otherwise this tries again.
+    """
     possible = sorted(_possible_files(name))
 
     def state() -> list[object]:
-        real = [Path(os.path.realpath(path)) for path in possible]
-        return [(hidden.has_leftovers(path), _stamp_or_none(path)) for path in real]
+        real_paths = [Path(os.path.realpath(path)) for path in possible]
+        return [(hidden.has_leftovers(path), _stamp_or_none(path)) for path in real_paths]
+
+    def stood_still_since(before: list[object]) -> bool:
+        return not _is_being_replaced(possible) and state() == before
 
     for _ in range(ATTEMPTS):
         for path in possible:
@@ -136,13 +164,15 @@ def _open_one(name: str, inputs: "Inputs", header_only: bool) -> Dataset | None:
         before = state()
         try:
             found = locate(name, lambda path: is_file(inputs.current(path)))
-            if found and (dataset := _read_header(name, *found, inputs, header_only)):
-                return dataset
+            if found:
+                dataset = _read_header(name, *found, inputs, header_only)
+                if dataset:
+                    return dataset
         except VoxwarpError:
-            if not _is_being_replaced(possible) and state() == before:
+            if stood_still_since(before):
                 raise
             continue
-        if not found and not _is_being_replaced(possible) and state() == before:
+        if not found and stood_still_since(before):
             return None
     raise VoxwarpError(f"{name}: other programs keep replacing it")
 
@@ -154,40 +184,65 @@ def _stamp_or_none(path: Path) -> object:
 
 
 def _is_being_replaced(paths: Sequence[Path]) -> bool:
+    """Return whether a commit has moved any of the files to its backup, and has not yet replaced it."""
     return any(
         os.path.lexists(hidden.backup_of(Path(os.path.realpath(path)))) and not is_file(path)
         for path in paths
     )
 
 
+def _selectors_of(word: str) -> str:
+    """Return the [...] and <...> that a word ends with, or "" if it has none."""
+    match = _SELECTORS.search(word)
+    assert match  # the pattern also matches the empty end of any word
+    return match[0]
+
+
+def _matching_datasets(wildcard: str, inputs: "Inputs") -> list[str]:
+    """Return the header file of each dataset that a wildcard matches. It may leave out .HEAD."""
+    matches = inputs.files.matches(wildcard) or inputs.files.matches(f"{wildcard.rstrip('.')}.HEAD")
+    headers = []
+    for match in matches:
+        found = locate(match)
+        if found:
+            files, _ = found
+            headers.append(str(files.header))
+    if not headers:
+        raise VoxwarpError(f"{wildcard}: no dataset matches this wildcard")
+    return list(dict.fromkeys(headers))  # both files of a pair may have matched
+
+
 def _expanded(name: str, inputs: "Inputs") -> list[str]:
-    """The names that a list or a wildcard stands for. A selector after the last applies to them all."""
+    """Return the names of the datasets that a list, a wildcard or `filelist:FILE` stands for.
+
+    If only the last name in a list has selectors, they apply to all.
+    """
     if name.startswith("filelist:"):
-        inputs.files.add(name.partition(":")[2])
-        name = " ".join(read_lines(name.partition(":")[2]))
-    words = re.findall(r"(?:\[[^][]*\]|<[^<>]*>|\S)+", name)
+        list_file = name.removeprefix("filelist:")
+        inputs.files.add(list_file)
+        name = " ".join(read_lines(list_file))
+    words = _WORD.findall(name)
     paths = [readings(word)[-1].path for word in words]
-    selectors = [word[re.search(r"(\[[^][]*\]|<[^<>]*>){0,2}$", word).start() :] for word in words]  # type: ignore[union-attr]
+    selectors = [_selectors_of(word) for word in words]
     if not any(selectors[:-1]):
         selectors = selectors[-1:] * len(words)
     names = []
     for path, selector in zip(paths, selectors, strict=True):
-        matches = [path]
         if re.search(r"[*?]", path) and not dataset_exists(path):
-            found = (
-                locate(match)
-                for match in inputs.files.matches(path) or inputs.files.matches(f"{path.rstrip('.')}.HEAD")
-            )
-            matches = list(dict.fromkeys(str(pair[0].header) for pair in found if pair))
-            if not matches:
-                raise VoxwarpError(f"{path}: no dataset matches this wildcard")
-        names += [match + selector for match in matches]
+            names += [match + selector for match in _matching_datasets(path, inputs)]
+        else:
+            names.append(path + selector)
     return names
 
 
 def _joined(name: str, parts: Sequence[Dataset]) -> JoinedDatasets:
+    """Return several datasets as one time series, on the grid of the first.
+
+    They must agree in shape, and all be real or all complex. The TR is the first that any has, or 1 second.
+    """
     headers = [part.header for part in parts]
-    first, count = headers[0], sum(header.count for header in headers)
+    first = headers[0]
+    count = sum(header.count for header in headers)
     for header in headers:
         if (header.grid.shape, header.dtype) != (first.grid.shape, first.dtype) or count > MAX_VOLUMES:
             raise VoxwarpError(
@@ -197,16 +252,18 @@ def _joined(name: str, parts: Sequence[Dataset]) -> JoinedDatasets:
             warn(
                 f"{header.name} lies elsewhere than {first.name}; as in AFNI, they are joined voxel for voxel"
             )
-    labels = [
-        label for header in headers for label in header.labels or [f"#{n}" for n in range(header.count)]
-    ]
+    labels: list[str] = []
+    if any(header.labels for header in headers):
+        for header in headers:
+            labels += header.labels or [f"#{index}" for index in range(header.count)]
+    are_stored_alike = len({header.stored_dtype for header in headers}) == 1
     joined = replace(
         first,
         name=name,
         count=count,
-        stored_dtype=first.stored_dtype if len({header.stored_dtype for header in headers}) == 1 else None,
-        tr=next(filter(None, (header.tr for header in headers)), 1.0),
-        labels=tuple(labels) if any(header.labels for header in headers) else (),
+        stored_dtype=first.stored_dtype if are_stored_alike else None,
+        tr=next((header.tr for header in headers if header.tr), 1.0),
+        labels=tuple(labels),
         statistics={},
         intent=0,
     )
@@ -218,15 +275,20 @@ def open_dataset(name: str, inputs: "Inputs", header_only: bool = False) -> Data
 
     With `header_only` the data may be absent.
     """
-    if dataset := _open_one(name, inputs, header_only):
+    dataset = _open_one(name, inputs, header_only)
+    if dataset:
         return dataset
     if "\0" in name or any(re.search(pattern, name) for pattern in _UNSUPPORTED) or is_file(Path(name)):
         raise _not_found(name)
     parts: list[Dataset] = []
-    for part in _expanded(name, inputs):
-        if part == name or not (dataset := _open_one(part, inputs, header_only)):
-            raise _not_found(part if parts else name)
-        parts.append(dataset)
+    for part_name in _expanded(name, inputs):
+        part = None
+        if part_name != name:  # that has been tried already
+            part = _open_one(part_name, inputs, header_only)
+        if not part:
+            # If even the first word is no dataset, the name was probably not meant as a list.
+            raise _not_found(part_name if parts else name)
+        parts.append(part)
     if not parts:
         raise _not_found(name)
     return parts[0] if len(parts) == 1 else _joined(name, parts)
