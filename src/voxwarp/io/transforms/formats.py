@@ -1,4 +1,8 @@
-"""The list of formats, and telling which a file is: by its marks, the user's word, or an assumption."""
+"""The list of transform formats, and telling which of them a file is in.
+
+That is known from a mark, which is something in the file that shows whose it is, or because the user named
+the format. Failing both, it is assumed, or the file is refused.
+"""
 
 import enum
 import os
@@ -24,11 +28,13 @@ FORMATS: dict[str, Format] = {
     "fsl": fsl,
     "afni": afni,
 }
-MATRIX_FORMATS = ("afni", "fsl", "niftyreg", "ras-positions", "lps-positions")  # that bare numbers can be
+# The formats that a bare table of numbers can be in.
+MATRIX_FORMATS = ("afni", "fsl", "niftyreg", "ras-positions", "lps-positions")
 # What else a file with no mark could be, by the user's name for that reading.
 MATRIX_READINGS = ("afni", "fsl", "ras-positions")  # the last is that of greedy, c3d and NiftyReg
 FIELD_READINGS = ("afni", "itk", "fsl", "ras-positions", "ras-displacements", "voxel-displacements")
-# Tools that leave their name in the description, but do not say what their numbers mean.
+# Tools that leave their name in the description, but do not say what their numbers mean. Each pattern gives
+# the tool's name, and the formats to suggest.
 _NAMED_TOOLS = {
     fsl.VERSION: ("FSL", "fsl or afni"),
     r"Connectome Workbench": ("Workbench", "ras-displacements, or fsl-displacements after -to-fnirt"),
@@ -42,15 +48,17 @@ class Basis(enum.Enum):
     """What a file's meaning rests on."""
 
     MARK = enum.auto()  # something in the file
-    DEFINITION = enum.auto()  # of a warp that is given as an array
-    WORD = enum.auto()  # of the user
-    NAME_OR_SHAPE = enum.auto()
-    DEFAULT = enum.auto()
+    DEFINITION = enum.auto()  # the rule for a warp that is given as an array
+    WORD = enum.auto()  # the user named the format
+    NAME_OR_SHAPE = enum.auto()  # an assumption from the file's name, or the shape of its numbers
+    DEFAULT = enum.auto()  # an assumption that nothing supports
 
 
 class Identity(NamedTuple):
+    """The format that a file is taken to be in, and why."""
+
     format: Format
-    reason: str
+    reason: str  # words that follow "by" in a message
     basis: Basis
 
     def __str__(self) -> str:
@@ -65,10 +73,12 @@ _BY_DEFAULT = Identity(afni, "default, as it has no mark", Basis.DEFAULT)
 
 
 def by_word(name: str) -> Identity:
+    """Return the identity of a file whose format the user named. `name` is a key of FORMATS."""
     return Identity(FORMATS[name], "the format that you named", Basis.WORD)
 
 
 def question(name: str, problem: str, choices: str) -> VoxwarpError:
+    """Return the error that asks the user for a file's format. The first of `choices` is its example."""
     example = choices.split()[0].rstrip(",").upper()
     return VoxwarpError(
         f"{name}: {problem}; say what it is with `format` ({choices}), or in a chain as {example}({name})"
@@ -76,30 +86,35 @@ def question(name: str, problem: str, choices: str) -> VoxwarpError:
 
 
 def other_readings(file: TransformFile, taken: Format | None = None) -> str:
-    """The values of `format` that a file with no mark could need."""
-    *others, last = (
-        name for name in (FIELD_READINGS if file.header else MATRIX_READINGS) if FORMATS[name] is not taken
-    )
+    """Return the formats besides `taken` that a file with no mark could be in, as "a, b or c"."""
+    readings = FIELD_READINGS if file.header else MATRIX_READINGS
+    *others, last = [name for name in readings if FORMATS[name] is not taken]
     return f"{', '.join(others)} or {last}"
 
 
 def _unmarked_field(header: Header) -> Identity:
+    """Take a field with no mark for AFNI's, or refuse it if its header hints at another tool."""
     if header.is_bare_field:
         return Identity(afni, "the rule that an array holds DICOM displacements", Basis.DEFINITION)
     if header.intent == itk.RAS_INTENT:
         raise question(
             header.name, "could be AFNI's or ITK's, which differ in the sign of x and y", "itk or afni"
         )
+    if header.tr is None:  # its components lie along the fifth axis, and not along time
+        return Identity(afni, "its five dimensions", Basis.NAME_OR_SHAPE)
     for pattern, (tool, choices) in _NAMED_TOOLS.items():
-        if re.match(pattern, header.description) and header.tr is not None:
+        if re.match(pattern, header.description):
             raise question(
                 header.name, f"was written by {tool}, whose header does not say what the numbers are", choices
             )
-    return Identity(afni, "its five dimensions", Basis.NAME_OR_SHAPE) if header.tr is None else _BY_DEFAULT
+    return _BY_DEFAULT
 
 
 def _unmarked_matrix(file: TransformFile, assumed: str | None) -> Identity:
-    """What only AFNI writes is AFNI's, since `assumed` may be meant for another file of the chain."""
+    """Identify a table of numbers by its name, by `assumed` or by its shape. Refuse one that stays in doubt.
+
+    A name that only AFNI uses outranks `assumed`, which may be meant for another file of the chain.
+    """
     name = os.path.basename(os.path.normpath(file.path)).lower()
     if ".1d" in name or text.is_inline(file.name):
         return Identity(afni, "its name", Basis.NAME_OR_SHAPE)
@@ -109,7 +124,7 @@ def _unmarked_matrix(file: TransformFile, assumed: str | None) -> Identity:
         return Identity(fsl, "its name", Basis.NAME_OR_SHAPE)
     if file.table.shape[1] == 12 or (name.endswith(".txt") and not file.holds_blocks):
         return Identity(afni, "its rows of twelve numbers", Basis.NAME_OR_SHAPE)
-    file.matrices()  # what is no matrix at all is better told so
+    file.matrices()  # if it holds no matrix at all, this refuses it with a better message
     if name.endswith(".txt") and len(file.table) == 4:
         return _BY_DEFAULT
     raise question(
@@ -118,12 +133,20 @@ def _unmarked_matrix(file: TransformFile, assumed: str | None) -> Identity:
 
 
 def marked(file: TransformFile) -> Identity | None:
-    found = ((format, format.mark(file)) for format in FORMATS.values())
-    return next((Identity(format, reason, Basis.MARK) for format, reason in found if reason), None)
+    """Return the identity that a mark in the file gives it, or None if it has no mark."""
+    for format in FORMATS.values():
+        reason = format.mark(file)
+        if reason:
+            return Identity(format, reason, Basis.MARK)
+    return None
 
 
 def identify(file: TransformFile, stated: str | None, assumed: str | None) -> Identity:
-    """`stated` is the user's word on this very file; `assumed` is for all whose header leaves it open."""
+    """Return the format that a file is to be read in, and why.
+
+    `stated` is the format that the user named for this very file, and outranks most marks. `assumed` is the
+    one that they named for all files whose format is not marked.
+    """
     found = marked(file)
     # The entries of these files cannot be read as anything else, whatever the user says.
     if found and not file.header and found.format in (itk, freesurfer, minc):
@@ -131,8 +154,10 @@ def identify(file: TransformFile, stated: str | None, assumed: str | None) -> Id
     if stated:
         return by_word(stated)
     if found:
-        settles_kind = found.format is fsl and assumed in MEANINGS and assumed.startswith("fsl")
-        return by_word(str(assumed)) if settles_kind else found
+        # FSL's mark need not say whether a field holds positions or displacements, so the user may.
+        if found.format is fsl and assumed in MEANINGS and assumed.startswith("fsl"):
+            return by_word(assumed)
+        return found
     if not file.header:
         return _unmarked_matrix(file, assumed)
     return by_word(assumed) if assumed else _unmarked_field(file.header)

@@ -13,40 +13,50 @@ from voxwarp.io.foreign import refuse_foreign
 from voxwarp.io.images.opening import dataset_exists
 from voxwarp.messages import warn
 
-_START_BYTES = 4096
+_START_BYTES = 4096  # enough to tell a file's format by
+_SHOWN_CHARACTERS = 500  # of a name that is not found
 
 
 def transform_exists(name: str) -> bool:
+    """Return whether `name` is a dataset, file, folder or pipe that exists, or is `1D:` text."""
     path = text.text_file_of(name)
     return dataset_exists(name) or os.path.exists(path) or text.is_pipe(path) or text.is_inline(name)
 
 
 def _joined_folder(folder: str, read: FilesRead) -> bytes:
-    """MCFLIRT's MAT_0000, MAT_0001 and so on, one after another."""
+    """Return the text of MCFLIRT's MAT_0000, MAT_0001 and so on in `folder`, one after another."""
     with reading(folder):
         names = [name for name in os.listdir(folder) if not name.startswith(".")]
-    numbered = {int(name[4:]): name for name in names if re.fullmatch(r"MAT_\d{4,7}", name, re.ASCII)}
+    matrix_names = [name for name in names if re.fullmatch(r"MAT_\d{4,7}", name, re.ASCII)]
+    numbered = {int(name.removeprefix("MAT_")): name for name in matrix_names}
     if not numbered:
         raise VoxwarpError(
             f"{folder}: is a folder, and does not hold MCFLIRT's matrices (MAT_0000 and so on)"
         )
-    for missing in (number for number in range(len(numbered)) if number not in numbered):
-        raise VoxwarpError(f"{folder}: MAT_{missing:04d} is missing")
-    if others := sorted(set(names) - set(numbered.values())):
+    for number in range(len(numbered)):
+        if number not in numbered:
+            raise VoxwarpError(f"{folder}: MAT_{number:04d} is missing")
+    others = sorted(set(names) - set(numbered.values()))
+    if others:
         warn(f"{folder}: only its MAT_ files are read, and not {', '.join(others[:3])}")
+    # Record the wildcard too, so that a matrix which is added later counts as a change of input.
     read.matches(os.path.join(glob.escape(folder), "MAT_*"))
     lines = []
-    for path in (os.path.join(folder, numbered[number]) for number in range(len(numbered))):
+    for number in range(len(numbered)):
+        path = os.path.join(folder, numbered[number])
         read.add(path)
-        own = text.read_lines(path)
-        if text.parse_table(own, path).shape != (4, 4):
+        matrix_lines = text.read_lines(path)
+        if text.parse_table(matrix_lines, path).shape != (4, 4):
             raise VoxwarpError(f"{path}: is not a 4x4 matrix")
-        lines += own
+        lines += matrix_lines
     return "\n".join(lines).encode(errors="surrogateescape")
 
 
 def read_contents(name: str, read: FilesRead) -> bytes:
-    """Of a transform that is not a dataset. An HDF5 file may be large, so it gives only its start."""
+    """Return the bytes of a transform that is not a dataset, and record in `read` what was read.
+
+    An HDF5 file may be large, so it gives only its start. `1D:` text gives no bytes, since it has no file.
+    """
     path = text.text_file_of(name)
     if text.is_inline(name):
         return b""
@@ -58,9 +68,10 @@ def read_contents(name: str, read: FilesRead) -> bytes:
         refuse_foreign(path, read.piped[path][:_START_BYTES])
         return read.piped[path]
     if not os.path.isfile(path):
-        wild = {"*", "?"} & set(path)
-        problem = "wildcards are supported for datasets, not for matrices" if wild else "no such file"
-        raise VoxwarpError(f"{name[:500]}: {problem}")
+        problem = "no such file"
+        if "*" in path or "?" in path:
+            problem = "wildcards are supported for datasets, not for matrices"
+        raise VoxwarpError(f"{name[:_SHOWN_CHARACTERS]}: {problem}")
     settle(path)
     read.add(path)
     with reading(name), open(path, "rb") as file:

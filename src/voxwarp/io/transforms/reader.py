@@ -1,6 +1,7 @@
 """Reading the steps of a chain, whichever tools made them."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import field, replace
 
@@ -39,7 +40,10 @@ from voxwarp.warps.warp import WarpField
 
 
 def _composed(step: Step) -> Step:
-    """To ANTs, the matrices of one file are a composite, and a point goes through the last one first."""
+    """Return a step with its matrices multiplied into one, as ANTs takes those of one file.
+
+    A point goes through the last matrix first. A warp is returned as it is.
+    """
     if not isinstance(step, MatrixStep):
         return step
     return replace(step, matrices=functools.reduce(np.matmul, step.matrices)[None])
@@ -57,10 +61,10 @@ class TransformReader:
     report: Report = field(default_factory=Report)
 
     def open(self, link: Link, image: Series | None = None) -> TransformFile:
+        """Open the file that a link names, or wrap the `image` that it stands for. No voxels are read."""
         name = link.name
-        if image is None and (
-            names_dataset(name) or link.identity or link.direction or link.factors or self._is_list(name)
-        ):
+        needs_dataset = link.identity or link.direction or link.factors
+        if image is None and (names_dataset(name) or needs_dataset or self._has_dataset_prefix(name)):
             image = open_dataset(name, self.inputs, header_only=link.identity)
             if isinstance(image, JoinedDatasets) and image.parts[0].header.count >= 3 and not link.identity:
                 raise VoxwarpError(
@@ -72,12 +76,16 @@ class TransformReader:
         return TransformFile(name, image, self.backend, self.coordinates, ends, bool(images), contents)
 
     @staticmethod
-    def _is_list(name: str) -> bool:
-        """Or another form that only a dataset's name can take."""
+    def _has_dataset_prefix(name: str) -> bool:
+        """Return whether `name` is a list of files, an expression or a URL, as only a dataset's can be."""
         return name.startswith(("3dcalc(", "filelist:", "http", "ftp:")) and not transform_exists(name)
 
     def identify(self, file: TransformFile, stated: str | None = None) -> Identity:
-        """Reads no voxels. A file that says it holds something other than a transform is refused."""
+        """Return a file's format and the reason for it, without reading voxels.
+
+        `stated` is the format that the user named for this file. A file which says that it holds something
+        other than a transform is refused.
+        """
         if file.header:
             if file.header.intent in TOPUP_KERNELS:
                 raise VoxwarpError(
@@ -93,24 +101,24 @@ class TransformReader:
         return identify(file, stated, self.assumed)
 
     def identify_field(self, header: Header) -> Identity:
+        """Return the format of the field that has this header, and the reason for it."""
         return self.identify(TransformFile(header.name, Stream(header, iter(())), self.backend))
 
     def _along_one_direction(self, link: Link, file: TransformFile) -> list[Step]:
-        """IDENT(), and AFNI's forms such as AP:, which make a field of a single volume."""
+        """Return the step for IDENT(), or for a form such as AP:, which makes a field of one volume."""
         assert file.header
-        grid, convention = file.header.grid, FORMATS[link.format or "afni"].CONVENTION
+        grid = file.header.grid
+        convention = FORMATS[link.format or "afni"].CONVENTION
         require_memory(3 * grid.voxels, link.name)
         if link.identity:
             return file.warp_step(grid, self.backend.xp.zeros((3, *grid.shape[::-1]), np.float32), convention)
         if file.header.is_complex:
             raise VoxwarpError(f"{link.name}: holds complex values, not displacements")
-        return file.warp_step(
-            grid,
-            np.array(link.direction, np.float32).reshape(3, 1, 1, 1) * to_host(file.values(1)),
-            convention,
-        )
+        direction = np.array(link.direction, np.float32).reshape(3, 1, 1, 1)
+        return file.warp_step(grid, direction * to_host(file.values(1)), convention)
 
     def _read(self, link: Link, file: TransformFile, identity: Identity | None = None) -> list[Step]:
+        """Return a link's steps before any SQRT() or INV(), and report on how its file was read."""
         if link.identity or link.direction:
             return self._along_one_direction(link, file)
         identity = identity or self.identify(file, link.format)
@@ -123,6 +131,10 @@ class TransformReader:
     def steps(
         self, link: Link, file: TransformFile | None = None, identity: Identity | None = None
     ) -> list[Step]:
+        """Return the steps that one link stands for, with its SQRT() and INV() applied.
+
+        Give `file` and `identity` if the link has been opened or identified already.
+        """
         steps = self._read(link, file or self.open(link), identity)
         if link.roots and len(steps) > 1:
             raise VoxwarpError(
@@ -130,46 +142,61 @@ class TransformReader:
             )
         for _ in range(link.roots):
             steps = [steps[0].sqrt()]
-        return [step.inverse() for step in reversed(steps)] if link.inverted else steps
+        if link.inverted:
+            return [step.inverse() for step in reversed(steps)]
+        return steps
+
+    def _steps_of_series(self, series: Series) -> list[Step]:
+        """Return the steps of a dataset that is open already, or is in memory."""
+        link = Link(series.header.name)
+        return self.steps(link, self.open(link, series))
 
     def warp(self, series: Series) -> WarpField:
-        """A dataset that is one plain field."""
-        step, *more = self.steps(link := Link(series.header.name), self.open(link, series))
+        """Return the warp that a dataset holds, or refuse one that is not a single plain field."""
+        step, *more = self._steps_of_series(series)
         if more or type(step) is not WarpStep:
             raise VoxwarpError(f"{series.header.name}: is not a plain field; make it one with voxwarp cat")
         return step.warp
 
     def _identities(self, files: dict[Link, TransformFile]) -> dict[Link, Identity]:
-        """If `assumed` fits no other file, it is meant for the matrices whose name or shape says AFNI."""
+        """Return the identity of each file in a chain, except for links such as IDENT() and AP:.
+
+        A format in `assumed` that decides no other file must be meant for those whose format was only
+        guessed, such as a matrix with AFNI's name or shape. So it replaces those guesses, if a matrix can be
+        in that format. "afni" always does.
+        """
         found = {
             link: self.identify(file, link.format)
             for link, file in files.items()
             if not (link.identity or link.direction)
         }
-        served = any(identity.basis is Basis.WORD and not link.format for link, identity in found.items())
-        if self.assumed == "afni" or (self.assumed in MATRIX_FORMATS and not (served or self.report.heeded)):
+        decides_a_file = self.report.heeded or any(
+            identity.basis is Basis.WORD and not link.format for link, identity in found.items()
+        )
+        if self.assumed == "afni" or (self.assumed in MATRIX_FORMATS and not decides_a_file):
             assert self.assumed
             found |= {link: by_word(self.assumed) for link, identity in found.items() if identity.is_assumed}
         return found
 
     def steps_of_each(self, parts: Sequence[Part]) -> list[list[Step]]:
-        """The steps that each part of a chain stands for."""
+        """Return the steps that each part of a chain stands for. A link that recurs is read only once."""
         # Only a lone transform is known to run between the command's own two images.
         reader = self if len(parts) == 1 else replace(self, images=None)
         if reader.images and isinstance(parts[0], Link) and parts[0].inverted:
             reader = replace(self, images=reader.images[::-1])
-        files = {link: reader.open(link) for link in dict.fromkeys(p for p in parts if isinstance(p, Link))}
+        links = dict.fromkeys(part for part in parts if isinstance(part, Link))
+        files = {link: reader.open(link) for link in links}
         identities = reader._identities(files)
         loaded = {link: reader.steps(link, file, identities.get(link)) for link, file in files.items()}
 
         def steps_of(part: Part) -> list[Step]:
-            if isinstance(part, MatrixStep | WarpStep):
-                return [
-                    replace(part, warp=part.warp.on(self.backend)) if isinstance(part, WarpStep) else part
-                ]
+            if isinstance(part, MatrixStep):
+                return [part]
+            if isinstance(part, WarpStep):
+                return [replace(part, warp=part.warp.on(self.backend))]
             if isinstance(part, Link):
                 return loaded[part]
-            return reader.steps(link := Link(part.header.name), reader.open(link, part))
+            return reader._steps_of_series(part)
 
         return [steps_of(part) for part in parts]
 
@@ -179,12 +206,15 @@ class TransformReader:
 
     def chain(self, chain: ChainLike) -> StepChain:
         """Read a whole chain."""
-        steps = (step for own in self.steps_of_each(self.parts(chain)) for step in own)
+        steps = itertools.chain.from_iterable(self.steps_of_each(self.parts(chain)))
         return StepChain(tuple(steps), self.backend)
 
 
 def _scaled(step: Step, factors: tuple[float, ...] | None) -> Step:
-    """For FAC:, which scales each DICOM component."""
+    """Return a warp step with its three DICOM components multiplied by `factors`, as FAC: asks.
+
+    A matrix step, or any step if there are no factors, is returned as it is.
+    """
     if not factors or not isinstance(step, WarpStep):
         return step
     step.warp.require_no_gaps("multiple")
