@@ -12,10 +12,12 @@ from faults import run_with_fault
 from fields import read, write_group
 
 import voxwarp
+from voxwarp.io.atomic import hidden
 
 GROUP = ["s0.nii", "s1.nii", "s2.nii"]
 ADJUST = f"adjust {' '.join(GROUP)} --in-place"
 SCALE_PAIR = "calc --overwrite '&readnwarp(pair+tlrc) &scale(2) &write(pair)'"
+LONG_STEM = "w" * 190  # too long to be part of a hidden file's name
 MOST_STEPS = 99  # more changes to files than any of these commands makes
 
 
@@ -180,3 +182,86 @@ def test_a_kill_is_undone_where_there_are_no_hard_links(monkeypatch):
         now = list(map(voxels_of, GROUP))
         are_all_new = all(voxels is not None and voxels not in old for voxels in now)
         assert now == old or are_all_new
+
+
+def kill_when(line, is_reached):
+    """Leave the folder as `line` does when it is killed at the first step where `is_reached()` holds."""
+    before = files_in()
+    for step in range(MOST_STEPS):
+        assert run_with_fault(line, "SIGKILL", step)
+        if is_reached():
+            return
+        for name in os.listdir():
+            os.unlink(name)
+        for name, contents in before.items():
+            Path(name).write_bytes(contents)
+
+
+def remove_markers():
+    for marker in Path().glob(f".*.{hidden.MARKER_ENDING}"):
+        marker.unlink()
+
+
+@pytest.fixture
+def long_group():
+    """Kill a run when it has replaced only the first of three long names. Return the original files."""
+    names = [str(Path(name).rename(LONG_STEM + name)) for name in write_group(3)]
+    before = files_in()
+    kill_when(f"adjust {' '.join(names)} --in-place", lambda: files_in()[names[0]] != before[names[0]])
+    return before
+
+
+@pytest.mark.parametrize("given", ["folder", "marker", "folder with no markers", "name with no markers"])
+def test_long_names_are_listed_once_and_undone(cli, long_group, given):
+    first = min(long_group)
+    path = {"folder": ".", "marker": hidden.marker_of(Path(first)), "name": first}[given.split()[0]]
+    if given.endswith("no markers"):
+        remove_markers()
+    shown = cli(f"recover {path}").out
+    assert shown.count("A run was cut off") == 1 and shown.count("its backup") == 3
+    assert "is missing," not in shown
+    cli(f"recover {path} --undo")
+    assert {name: data for name, data in files_in().items() if name.endswith(".nii")} == long_group
+    assert not list(Path().glob("[0-9a-f]*")) and not list(Path().glob(".*.old"))
+
+
+@pytest.mark.parametrize("choice", ["undo", "finish"])
+def test_the_journal_gives_a_long_name_whose_file_is_gone(cli, long_group, choice):
+    last = Path(max(long_group))
+    last.unlink()
+    cli(f"recover {hidden.marker_of(last)} --{choice}")
+    assert (last.read_bytes() == long_group[last.name]) == (choice == "undo")
+    assert all(name.startswith(LONG_STEM) for name in os.listdir())
+
+
+def test_a_brik_gives_the_long_name_of_its_missing_header(cli):
+    voxwarp.save(voxwarp.load_warp(write_group(1)[0]), LONG_STEM)
+    before = files_in()
+    header = Path(f"{LONG_STEM}+tlrc.HEAD")
+    kill_when(SCALE_PAIR.replace("pair", LONG_STEM), lambda: not header.exists())
+    remove_markers()
+    cli("recover . --undo")
+    assert {name: data for name, data in files_in().items() if not name.endswith(".new")} == before
+
+
+@pytest.mark.parametrize("option", ["", "--undo", "--finish", "--keep"])
+def test_a_long_name_that_cannot_be_known_is_refused_until_it_is_given(cli, long_group, option):
+    lost = Path(min(long_group))
+    lost.unlink()
+    remove_markers()
+    before = files_in()
+    backup = hidden.backup_of(lost).name
+    hashed_name = hidden.target_of(Path(backup))
+    for path in (".", backup, hashed_name, max(long_group)):
+        assert backup in cli(f"recover {path} {option}", fails="name is not known").err
+    assert files_in() == before
+    cli(f"recover {lost} --undo")
+    assert long_group.items() <= files_in().items()
+
+
+def test_a_true_name_may_look_like_a_hash(cli):
+    target = Path("ab" * 32)
+    target.write_text("new")
+    hidden.backup_of(target).write_text("original")
+    cli("recover . --undo")
+    assert target.read_text() == "original"

@@ -5,6 +5,8 @@ The output itself is called the target. A target NAME can have three such files:
     .NAME.TOKEN.new        The staged file: the new contents, until they are renamed onto the target.
     .NAME.voxwarp-journal  The marker: it says that the target is being replaced together with other files.
     .NAME.voxwarp.old      The backup: the original, until all those files have been replaced.
+
+A NAME that is too long to fit in these is replaced by its hash.
 """
 
 import contextlib
@@ -20,14 +22,24 @@ _LONGEST_NAME_BYTES = 180  # leaves room for an ending within the 255 that most 
 _ROOT_USER = 0
 
 
+def short_name(name: str) -> str:
+    """Return what stands for a target's name in those of its hidden files: itself, or its hash if long."""
+    encoded = os.fsencode(name)
+    if len(encoded) <= _LONGEST_NAME_BYTES:
+        return name
+    import hashlib
+
+    return hashlib.sha256(encoded).hexdigest()
+
+
+def may_be_hash(name: str) -> bool:
+    """Return whether `name` has the form that `short_name` gives to a long one."""
+    return bool(re.fullmatch(r"[0-9a-f]{64}", name))
+
+
 def beside(target: Path, ending: str) -> Path:
     """Return the path of a hidden file next to `target`. A long name is hashed, to make room for `ending`."""
-    name = os.fsencode(target.name)
-    if len(name) > _LONGEST_NAME_BYTES:
-        import hashlib
-
-        name = hashlib.sha256(name).hexdigest().encode()
-    return target.with_name(f".{os.fsdecode(name)}.{ending}")
+    return target.with_name(f".{short_name(target.name)}.{ending}")
 
 
 def marker_of(target: Path) -> Path:
@@ -49,7 +61,11 @@ def staged_of(target: Path, token: str) -> Path:
 
 
 def target_of(path: Path) -> Path:
-    """Return the file that a marker or backup stands beside. Any other path is returned as it is."""
+    """Return the file that a marker or backup stands beside. Any other path is returned as it is.
+
+    For a long name this gives only its hash. Such a path leads to the right hidden files, but is not the
+    target, so no file may be moved to it. `may_be_hash` tells when the true name must be looked for.
+    """
     match = re.fullmatch(rf"\.(.+)\.(?:{MARKER_ENDING}|{BACKUP_ENDING})", path.name, re.S)
     if match and match[1].strip("."):
         return path.with_name(match[1])
