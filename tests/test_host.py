@@ -9,7 +9,19 @@ import tracemalloc
 import nibabel
 import numpy as np
 import pytest
-from fields import AFFINE, MATRIX, SHAPE, noise, pattern, places, read, write, write_pattern, write_warp
+from fields import (
+    AFFINE,
+    MATRIX,
+    SHAPE,
+    close,
+    noise,
+    pattern,
+    places,
+    read,
+    write,
+    write_pattern,
+    write_warp,
+)
 
 import voxwarp
 from voxwarp import threads
@@ -147,3 +159,24 @@ def test_a_nibabel_master_is_not_read():
     master = nibabel.load(write_pattern("master.nii"))
     os.remove("master.nii")
     assert voxwarp.apply(MATRIX, (pattern(places()), AFFINE), like=master, ainterp="linear").shape == SHAPE
+
+
+def test_a_nibabel_image_that_holds_its_file_open_keeps_its_values():
+    held = nibabel.load(write_pattern(), mmap=False, keep_file_open=True)
+    held.dataobj[0]
+    os.replace(write("other.nii", np.zeros(SHAPE)), "anat.nii")
+    close(voxwarp.load(held).numpy(), pattern(places()), 1e-4)
+
+
+@pytest.mark.parametrize("name", ["series.mgz", "series+orig.HEAD"])
+def test_a_nibabel_series_of_any_format_keeps_its_tr(name):
+    voxwarp.save(voxwarp.load(write("series.nii", noise(1, SHAPE))), name)
+    assert voxwarp.load(nibabel.load(name)).to_nibabel().header.get_zooms()[3] == 2.5
+
+
+def test_numpys_strictest_error_state_changes_no_result():
+    series = noise(1, SHAPE, 12), AFFINE
+    expected = voxwarp.fwhm(series, detrend=1).acf_fwhm
+    with np.errstate(all="raise"):
+        assert voxwarp.fwhm(series, detrend=1).acf_fwhm == expected
+        assert set(np.geterr().values()) == {"raise"}

@@ -5,6 +5,7 @@ import json
 import os
 import re
 from dataclasses import replace
+from pathlib import Path
 from typing import Annotated
 
 import nibabel
@@ -260,6 +261,48 @@ def test_python_shows_each_assumption_that_the_command_shows(files, cli, caplog)
     shown = [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]
     assert any("oblique" in line and "coordinates" in line for line in shown)
     assert len(shown) == len(printed.splitlines()) - 1  # the command also says what it wrote
+
+
+def test_an_oblique_warp_is_said_to_be_snapped(caplog):
+    oblique = waves(places()), centred(degrees=(0, 0, 12))
+    assert voxwarp.cat(oblique, coordinates="true").affine[0, 1] and not caplog.messages
+    assert not voxwarp.load_warp(oblique).affine[0, 1]
+    (said,) = caplog.messages
+    assert "snapped" in said and "with voxwarp.cat, `coordinates`" in said
+
+
+def test_a_loaded_chain_is_said_to_keep_its_coordinates(files, caplog):
+    chain = voxwarp.load_chain(MATRIX)
+    voxwarp.apply(chain, "anat.nii", coordinates="snapped")
+    caplog.clear()
+    with pytest.warns(voxwarp.VoxwarpWarning, match="keeps the coordinates that it was loaded with"):
+        voxwarp.apply(chain, "anat.nii", coordinates="true")
+    assert not caplog.messages
+
+
+def test_coordinates_that_a_result_keeps_are_not_called_idle(files, cli):
+    cli("cat m.1D -o plain.1D")
+    assert "no effect" not in cli("cat m.1D --coordinates true -o true.1D").err
+    assert Path("plain.1D").read_text() != Path("true.1D").read_text()
+
+
+def test_an_empty_suffix_never_replaces_a_source(files, cli):
+    cli("apply anat.nii -w m.1D --suffix '' --overwrite", fails="would replace its source")
+    close(read("anat.nii"), pattern(places()), 1e-4)
+    os.mkdir("in")
+    assert "--suffix is empty" in cli(f"apply {write_pattern('in/b.nii')} -w m.1D --suffix ''").err
+    assert os.path.exists("b.nii")
+
+
+def test_two_orders_of_detrending_are_not_both_accepted_in_silence(files):
+    with pytest.warns(voxwarp.VoxwarpWarning, match="`detrend` has no effect"):
+        voxwarp.fwhm("noise.nii", detrend=1, detrend_order=2)
+
+
+@pytest.mark.parametrize("arguments", [{"fill": 10**400}, {"like": "a\0.nii"}, {"output": "a\0.nii"}])
+def test_a_value_that_the_system_cannot_take_is_refused(files, arguments):
+    with pytest.raises(voxwarp.VoxwarpError):
+        voxwarp.apply(MATRIX, "anat.nii", **arguments)
 
 
 def test_nothing_is_assumed_about_an_array(caplog):

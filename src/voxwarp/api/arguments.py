@@ -7,6 +7,8 @@ import textwrap
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, ParamSpec, Protocol, TypeVar, cast, overload
 
+import numpy as np
+
 from voxwarp.errors import VoxwarpError
 from voxwarp.io.afni_settings import read_afni_settings
 from voxwarp.io.inputs import PathLike
@@ -22,6 +24,8 @@ T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 
 DOCSTRING_WIDTH = 110
+# A caller may have told NumPy to raise on an underflow, which the algorithms count on passing.
+_NUMPY_DEFAULTS: dict[str, Any] = {"divide": "warn", "over": "warn", "under": "ignore", "invalid": "warn"}
 # The plain arguments of the functions and methods that have no command.
 _KINDS = {
     "device": TEXT,
@@ -63,13 +67,17 @@ def _as_library(
     other = (elsewhere[0], _speller(elsewhere[1])) if elsewhere else None
     reword = functools.partial(respelt, spell=_speller(arguments), elsewhere=other)
     try:
-        with reworded_by(reword), explaining_refused_threads():
+        with reworded_by(reword), explaining_refused_threads(), np.errstate(**_NUMPY_DEFAULTS):
             yield
     except OSError as error:
         raise VoxwarpError(f"{error.filename or 'input or output'}: {error.strerror or error}") from error
     except VoxwarpError as error:
         error.args = (reword(str(error)),)
         raise
+    except ValueError as error:
+        if "embedded null" not in str(error):
+            raise
+        raise VoxwarpError("a file's name cannot hold a null character") from error
 
 
 def _checked_value(kind: Kind, name: str, value: Any, default: Any) -> Any:

@@ -91,7 +91,7 @@ class Inputs:
         from voxwarp.io import bids
 
         if not isinstance(series, Dataset) or not series.was_named:
-            return "a sidecar", {}
+            return "a sidecar (which is read only if the image is given by its path)", {}
         for path in bids.inherited_sidecars(series.files.header):
             self.files.add(path)
         return str(bids.sidecar_of(series.files.header)), bids.metadata_of(series.files.header)

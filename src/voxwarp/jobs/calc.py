@@ -143,6 +143,7 @@ def plan(request: CalcRequest, session: Session) -> CalcPlan:
     text = request.expression if isinstance(request.expression, str) else " ".join(request.expression)
     operations, files = parse_expression(text, dataset_exists), _Files(session)
     grid, convention = check(operations, files)
+    session.usage.use("coordinates")  # the result keeps it, for images that may be oblique
     names = {operation.name for operation in operations}
     interp = convention.kernel or "quintic"
     if names & _INTERPOLATING:

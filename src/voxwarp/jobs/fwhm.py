@@ -28,6 +28,7 @@ _FLAG_OR_ORDER = Kind(
     bool,
     lambda value: value.item() if isinstance(value, np.generic) else value,
 )
+_ESTIMATOR = Option(TEXT, "classic (the default), 2dif, 2difMAD or 1difMOM.", "KIND")
 _FLAG_OR_PATH = Kind(
     "True, False or a path", lambda value: is_flag(value) or is_path(value), names_files=True
 )
@@ -50,9 +51,7 @@ class FwhmRequest(ComputingRequest):
     detrend_order: Annotated[int | None, Option(WHOLE_NUMBER, "Detrend to this order.", "N")] = None
     demed: Annotated[bool, Option(FLAG, "Subtract each voxel's mean.")] = False
     unif: Annotated[bool, Option(FLAG, "Also divide by each voxel's standard deviation.")] = False
-    estimator: Annotated[str, Option(TEXT, "classic (the default), 2dif, 2difMAD or 1difMOM.", "KIND")] = (
-        "classic"
-    )
+    estimator: Annotated[str, _ESTIMATOR] = "classic"
     geometric: Annotated[
         bool,
         Option(
@@ -137,6 +136,8 @@ def plan(request: FwhmRequest, session: Session) -> FwhmPlan:
     as_afni = request.dialect == "afni"
     masked = MaskedSeries.open(session.inputs, request.image, request.mask, request.automask, as_afni)
     header, detrend = masked.series.header, request.detrend
+    if request.detrend_order not in (None, detrend) and not isinstance(detrend, bool):
+        session.usage.pass_over("detrend", "`detrend_order` gives another order", warns=True)
     least = least_acf_radius(header.grid)
     if request.acf_radius and request.acf_radius < least and request.remarks:
         session.usage.pass_over(

@@ -29,7 +29,10 @@ class Kind(NamedTuple):
             value = list(value)
         if not self.accepts(value):
             raise VoxwarpError(f"`{name}` must be {self.description}, not {repr(value)[:80]}")
-        return self.plain(value)
+        try:
+            return self.plain(value)
+        except OverflowError:
+            raise VoxwarpError(f"`{name}` is too large a number") from None
 
 
 def is_path(value: Any) -> bool:

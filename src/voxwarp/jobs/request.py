@@ -30,7 +30,7 @@ FOUR_D = Option(
     FLAG,
     "Write a set of maps as 4D NIfTI, as ANTs and nilearn need, and not as 5D.",
     flags=("--4d",),
-    unused="no output would be a 5D NIfTI file",
+    unused="no output is a set of maps in a NIfTI file",
 )
 INVERSE = Option(FLAG, "Use the inverse of the whole chain.")
 _CHAIN_HELP = "Warps and matrices in a row; a point goes through the first one first."

@@ -49,7 +49,7 @@ class WarpStep:
 
     @property
     def name(self) -> str:
-        return self.warp.name
+        return "the root of " * self.roots + self.warp.name
 
     @property
     def convention(self) -> Convention:

@@ -20,7 +20,7 @@ from voxwarp.messages import warn
 NEWBORN_SECONDS = 1  # a marker is empty for a moment, until its owner has locked and written it
 NAMES_SHOWN = 6  # in one list in a message
 _POLL_SECONDS = 0.02
-_LONGEST_STEM = 200  # characters of a target's name that are kept in the name of a file that is set aside
+_LONGEST_STEM = 200  # bytes of a target's name that are kept in the name of a file that is set aside
 _MOST_SET_ASIDE = 10_000  # files beside one target
 
 
@@ -59,7 +59,7 @@ def _set_aside(path: Path, target: Path, ending: str) -> Path:
 
     That is TARGET.ENDING, with a number if the name is taken. It is visible, but no reader takes it for data.
     """
-    stem = target.name[:_LONGEST_STEM]
+    stem = os.fsencode(target.name)[:_LONGEST_STEM].decode(errors="ignore")
     names = (target.with_name(f"{stem}.{ending}{number or ''}") for number in range(_MOST_SET_ASIDE))
     free_name = next(name for name in names if not os.path.lexists(name))
     return path.rename(free_name)

@@ -30,6 +30,7 @@ from voxwarp.io.images.names import DatasetFiles
 from voxwarp.volume import Header, Series, Stack
 
 _READ_HERE = (".nii", ".img", ".mgh", ".mgz", ".gz", ".bz2")  # nibabel also knows other compressions
+_AFNI_MILLISECONDS = 77001  # AFNI's code for that unit of a time axis
 
 
 @frozen
@@ -135,6 +136,20 @@ def from_stack(stack: Stack) -> ArraySeries:
     return ArraySeries(stack.header, stack.array, may_share=True)
 
 
+def _repetition_time(image: Any) -> float | None:
+    """Return the TR in seconds of an MGH or HEAD/BRIK series that nibabel has opened, or else None."""
+    import nibabel
+
+    if len(image.shape) != 4 or image.shape[3] == 1:
+        return None
+    if isinstance(image, nibabel.MGHImage):
+        return float(image.header["tr"]) / 1000
+    if isinstance(image, nibabel.brikhead.AFNIImage) and "TAXIS_NUMS" in image.header.info:
+        step = float(image.header.get_zooms()[3])
+        return step / 1000 if image.header.info["TAXIS_NUMS"][2] == _AFNI_MILLISECONDS else step
+    return None
+
+
 def _nibabel_header(image: Any, dtype: np.dtype[Any], name: str, qform_first: bool) -> Header:
     """Return what a nibabel image says of itself now, which may not be what its file says."""
     import nibabel
@@ -143,7 +158,8 @@ def _nibabel_header(image: Any, dtype: np.dtype[Any], name: str, qform_first: bo
         raise VoxwarpError(f"{name}: has no affine")
     plain = _header_of(tuple(image.shape), dtype, _grid_of(image.shape, image.affine, name), name)
     if not isinstance(image, nibabel.Nifti1Pair):
-        return replace(plain, description="MGH" if isinstance(image, nibabel.MGHImage) else "")
+        description = "MGH" if isinstance(image, nibabel.MGHImage) else ""
+        return replace(plain, description=description, tr=_repetition_time(image) or plain.tr)
     buffer = io.BytesIO()
     image.update_header()
     image.header.copy().write_to(buffer)
@@ -156,11 +172,10 @@ def _file_behind(proxy: Any) -> Path | None:
     """Return the file that a nibabel image's values are still in, if voxwarp's own reader can stream it."""
     from nibabel.arrayproxy import ArrayProxy
 
-    if (
-        type(proxy) is not ArrayProxy
-        or proxy.order != "F"
-        or not isinstance(proxy.file_like, str | os.PathLike)
-    ):
+    if type(proxy) is not ArrayProxy or proxy.order != "F":
+        return None
+    holds_file_open = hasattr(proxy, "_opener")  # its name may lead to another file by now
+    if holds_file_open or not isinstance(proxy.file_like, str | os.PathLike):
         return None
     path = Path(proxy.file_like)
     return path if path.suffix.lower() in _READ_HERE and proxy.dtype.kind in "iufc" else None

@@ -243,8 +243,10 @@ def _joined(name: str, parts: Sequence[Dataset]) -> JoinedDatasets:
     headers = [part.header for part in parts]
     first = headers[0]
     count = sum(header.count for header in headers)
+    if count > MAX_VOLUMES:
+        raise VoxwarpError(f"{name}: joins {count} volumes, and the limit is {MAX_VOLUMES}")
     for header in headers:
-        if (header.grid.shape, header.dtype) != (first.grid.shape, first.dtype) or count > MAX_VOLUMES:
+        if (header.grid.shape, header.dtype) != (first.grid.shape, first.dtype):
             raise VoxwarpError(
                 f"{header.name} ({header.grid}) cannot be joined to {first.name} ({first.grid})"
             )

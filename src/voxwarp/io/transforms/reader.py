@@ -190,6 +190,8 @@ class TransformReader:
         loaded = {link: reader.steps(link, file, identities.get(link)) for link, file in files.items()}
 
         def steps_of(part: Part) -> list[Step]:
+            if isinstance(part, MatrixStep | WarpStep):
+                self.report.tell_of_loaded(part, self.coordinates)
             if isinstance(part, MatrixStep):
                 return [part]
             if isinstance(part, WarpStep):

@@ -5,14 +5,15 @@ from dataclasses import dataclass, field
 from voxwarp.errors import VoxwarpError
 from voxwarp.io.statements import not_understood, other_meaning, quoted
 from voxwarp.io.transforms.formats import FORMATS, Basis, Identity, marked, other_readings, question
-from voxwarp.io.transforms.interface import TransformFile
+from voxwarp.io.transforms.interface import TransformFile, with_coordinates
 from voxwarp.io.transforms.matrices import are_plausible
 from voxwarp.messages import log, note, warn
 from voxwarp.warps.grammar import MEANINGS
+from voxwarp.warps.steps import Step
 
 
 def refuse_other_meanings(file: TransformFile, stated: str | None) -> None:
-    """Unless the user has said what this very file is.
+    """Refuse a file that says it holds something else, unless the user has `stated` its format.
 
     A comment may well speak of the parameters behind a matrix, so in text the numbers must be odd too.
     """
@@ -54,6 +55,8 @@ class Report:
         grids = [*(file.images or ()), *([header.grid] if header else [])]
         if file.binary_form == "HDF5" or any(grid.is_oblique for grid in grids):
             self.oblique = True
+        if header and header.grid.is_oblique and not file.convention(format.CONVENTION).true_coordinates:
+            self._tell_of_snapping(file)
         if identity.is_assumed:
             self._tell_assumption(file, identity)
         if stated and FORMATS[stated] is not format:
@@ -71,6 +74,23 @@ class Report:
             if identity.basis is not Basis.WORD:
                 self.doubts.append(name)
 
+    def tell_of_loaded(self, step: Step, coordinates: str | None) -> None:
+        """Warn if `coordinates` differs from the rule of a step that a Python program has loaded already."""
+        if with_coordinates(step.convention, coordinates) != step.convention:
+            self.oblique = True  # so this warning is all that is said about the option
+            warn(
+                f"{step.name}: keeps the coordinates that it was loaded with, and not {coordinates} ones; "
+                "choose them when voxwarp.load_chain reads its file"
+            )
+
+    def _tell_of_snapping(self, file: TransformFile) -> None:
+        """Say that an oblique warp is taken not to be, unless the user has asked for that."""
+        if self.dialect != "afni" and not file.coordinates:
+            note(
+                f"{file.name} is oblique, and its axes are snapped, as AFNI does; "
+                "`coordinates` overrides this"
+            )
+
     def why_unheeded(self, assumed: str) -> tuple[str, bool]:
         """Return why `format` decided nothing, and whether a file's mark contradicts it."""
         name, identity = next(iter(self.unheeded.items()))
@@ -81,7 +101,7 @@ class Report:
         """Say that a file's format was judged by its name or shape, or is only the default."""
         tool, others = identity.format.TOOL, other_readings(file, identity.format)
         cure = f"convert it from {others}" if self.for_ants else f"give `format` {others}"
-        otherwise = f"if not, {cure} (voxwarp check can tell)"
+        otherwise = f"{cure} if it is not (voxwarp check can tell)"
         if self.dialect == "afni" and identity.format is FORMATS["afni"]:
             log.debug(f"{file.name}: is read as {identity}")
         elif identity.basis is Basis.NAME_OR_SHAPE:

@@ -254,7 +254,8 @@ class ApplyRequest(TransformRequest):
     @property
     def lies_on_warp(self) -> bool:
         """Whether the output's grid is that of the first warp."""
-        return isinstance(self.like, str) and self.like in ("WARP", "NWARP") and self.dialect != "ants"
+        name = os.fspath(self.like) if isinstance(self.like, str | os.PathLike) else None
+        return name in ("WARP", "NWARP") and self.dialect != "ants"
 
     @property
     def stays_in_memory(self) -> bool:

@@ -17,7 +17,7 @@ from voxwarp.io.inputs import Inputs
 from voxwarp.io.transforms.raw_files import transform_exists
 from voxwarp.jobs.apply.request import ApplyRequest
 from voxwarp.jobs.options import as_list
-from voxwarp.messages import warn
+from voxwarp.messages import note, warn
 from voxwarp.volume import Series
 from voxwarp.warps.grammar import parse_chain
 from voxwarp.warps.sanity import warn_of_phase
@@ -83,12 +83,23 @@ def output_names(request: ApplyRequest, sources: Sequence[Series]) -> list[str]:
             raise VoxwarpError(f"{source.header.name}: has no file to name its result after; give `output`")
         own = source.files.header.name if isinstance(source, Dataset) else "tcat"
         name = with_suffix(own, AFNI_SUFFIX if request.suffix is None else request.suffix)
+        if request.suffix == "":
+            _check_empty_suffix(source, name)
         names.append(re.sub(r"(?i)\.nii\.gz$", ".nii", name) if as_afni else name)
     if len(names) != len(sources):
         raise VoxwarpError(
             f"{len(sources)} sources but {len(names)} outputs; give `output` for each, or `suffix`"
         )
     return names
+
+
+def _check_empty_suffix(source: Series, name: str) -> None:
+    """Refuse to replace a source because the suffix is empty, as it is if a shell variable was never set."""
+    if isinstance(source, Dataset) and source.files.header.parent.samefile("."):
+        raise VoxwarpError(
+            f"{name}: would replace its source, since `suffix` is empty; for that, give `output`"
+        )
+    note("`suffix` is empty, so each output has the name of its source")
 
 
 def check_for_phase(inputs: Inputs, source: Series, kernel: str) -> None:
