@@ -20,17 +20,19 @@ from voxwarp.warps.warp import NOWHERE, Convention, WarpField, as_rows, listed
 
 @frozen
 class StepChain:
-    """Transforms that have been read, from the output's side to the source's."""
+    """A row of transforms that have been read, in order from the output's side to the source's."""
 
     steps: tuple[Step, ...]
     backend: Backend
 
     @property
     def name(self) -> str:
+        """The names of the steps, for messages. Neighbours from one file are named once."""
         return " ".join(name for name, _ in itertools.groupby(self.steps, lambda step: step.name))
 
     @property
     def warps(self) -> list[WarpField]:
+        """The warps of the steps that are not matrices, as they are stored: none is inverted."""
         return [step.warp for step in self.steps if isinstance(step, WarpStep)]
 
     @property
@@ -45,19 +47,28 @@ class StepChain:
 
     @property
     def awaits_roots(self) -> bool:
+        """Whether some warp's square root has yet to be taken, by `rooted`."""
         return any(isinstance(step, WarpStep) and step.roots for step in self.steps)
 
     @property
     def inverts(self) -> bool:
+        """Whether some warp is inverted, and so must be solved at each point."""
         return any(isinstance(step, WarpStep) and step.inverted for step in self.steps)
 
     def inverse(self) -> "StepChain":
-        """The chain that undoes this one."""
+        """Return the chain that undoes this one."""
         return replace(self, steps=tuple(step.inverse() for step in reversed(self.steps)))
 
     def on(self, backend: Backend) -> "StepChain":
-        steps = (replace(s, warp=s.warp.on(backend)) if isinstance(s, WarpStep) else s for s in self.steps)
-        return self if backend is self.backend else StepChain(tuple(steps), backend)
+        """Return the chain with its warps on the device of `backend`."""
+        if backend is self.backend:
+            return self
+        steps = []
+        for step in self.steps:
+            if isinstance(step, WarpStep):
+                step = replace(step, warp=step.warp.on(backend))
+            steps.append(step)
+        return StepChain(tuple(steps), backend)
 
     def rooted(self) -> "StepChain":
         """Return the chain with the square roots taken that its steps still await."""
@@ -65,30 +76,34 @@ class StepChain:
         return replace(self, steps=tuple(steps))
 
     def at(self, volume: int) -> "StepChain":
-        """The chain for one volume. Past the last matrix of a step, that one holds."""
-        steps = (
-            replace(step, matrices=step.matrices[min(volume, len(step.matrices) - 1)][None])
-            if isinstance(step, MatrixStep)
-            else step
-            for step in self.steps
-        )
+        """Return the chain for one volume of a series. A step with too few matrices repeats its last."""
+        steps = []
+        for step in self.steps:
+            if isinstance(step, MatrixStep):
+                number = min(volume, len(step.matrices) - 1)
+                step = replace(step, matrices=step.matrices[number][None])
+            steps.append(step)
         return replace(self, steps=tuple(steps))
 
     def split(self, position: int) -> tuple["StepChain", "StepChain"]:
+        """Return the steps before `position` and the rest, as two chains. Either may be empty."""
         return replace(self, steps=self.steps[:position]), replace(self, steps=self.steps[position:])
 
     def split_trailing_matrices(self) -> tuple["StepChain", "StepChain"]:
+        """Return the steps up to and including the last warp, and the matrices after it, as two chains."""
         ends = [n + 1 for n, step in enumerate(self.steps) if isinstance(step, WarpStep)]
         return self.split(max(ends, default=0))
 
     def require_fixed(self) -> None:
-        for step in self.varying:
+        """Refuse a chain that changes with time."""
+        if self.varying:
+            step = self.varying[0]
             raise VoxwarpError(
                 f"{step.name}: holds {len(step.matrices)} matrices, where only one can be used"
             )
 
     def matrices(self, volumes: Sequence[int] = (0,)) -> Matrix:
-        """The product (volume, 4, 4) of a chain that holds only matrices."""
+        """Return the product (volume, 4, 4) of a chain that holds only matrices, for each of `volumes`."""
         product = np.tile(np.eye(4), (len(volumes), 1, 1))
         for step in self.steps:
             assert isinstance(step, MatrixStep)
@@ -96,14 +111,18 @@ class StepChain:
         return product
 
     def all_matrices(self) -> Matrix:
-        """One product, or one for each volume when the matrices change with time."""
+        """Return the product of a chain of matrices: (1, 4, 4), or one for each volume if they change."""
         counts = {len(step.matrices) for step in self.varying}
         if len(counts) > 1:
             raise VoxwarpError(f"{self.name}: these hold different numbers of matrices, {sorted(counts)}")
         return self.matrices(range(max(counts, default=1)))
 
     def follow(self, points: Points, interp: str | None) -> Points:
-        """Where the points land. Matrices cost nothing: they fold into the next kernel's."""
+        """Return where the points land after the whole chain. `interp` is for the warps.
+
+        A matrix costs nothing, since it is merged into those of the next kernel. Of a step that changes with
+        time, only the first matrix is used.
+        """
         for step in self.steps:
             if isinstance(step, MatrixStep):
                 points = points.through(step.matrices[0])
@@ -113,45 +132,59 @@ class StepChain:
         return points
 
     def displacement(self, points: Points, origin: Matrix, interp: str | None) -> Array:
-        """Where the points land, less origin @ voxel, as an array (3, z, y, x) in mm."""
-        warped, trailing = self.split_trailing_matrices()
-        leading, last = warped.split(-1)
-        points, after = leading.follow(points, interp), trailing.matrices()[0]
+        """Return where each point lands, less `origin` @ its voxel's index, as (3, z, y, x) in DICOM mm.
+
+        With the affine of the points' grid as `origin`, that is the chain's displacement field.
+        """
+        up_to_last_warp, trailing = self.split_trailing_matrices()
+        leading, last_warp = up_to_last_warp.split(-1)
+        points = leading.follow(points, interp)
+        # The last warp's kernel applies the matrices after it, as it writes its result.
+        after = trailing.matrices()[0]
         output = FieldOutput(after, after @ points.of_offset, after @ points.of_voxel - origin)
-        for step in last.steps:
+        if last_warp.steps:
+            step = last_warp.steps[0]
             assert isinstance(step, WarpStep)
             return step.displace(points, output, interp)
-        still = self.backend.xp.zeros((3, 1, 1, 1), np.float32)
-        return self.backend.sample_warp(still, np.zeros((4, 4)), points, "linear", output)
+        # With only matrices, a warp that moves nothing makes that kernel run.
+        zero_field = self.backend.xp.zeros((3, 1, 1, 1), np.float32)
+        return self.backend.sample_warp(zero_field, np.zeros((4, 4)), points, "linear", output)
 
     def grid(self) -> Grid:
-        """The grid of the first warp."""
+        """Return the grid of the first warp, or refuse a chain that has none."""
         for step in self.steps:
             if isinstance(step, WarpStep):
                 return step.grid
         raise VoxwarpError(f"{self.name}: holds only matrices, so it has no grid of its own; give `like`")
 
     def lone_warp(self, grid: Grid) -> WarpField | None:
+        """Return the chain's warp if it is just one stored field on that very `grid`, and otherwise None."""
         first = self.steps[0]
-        lone = len(self.steps) == 1 and type(first) is WarpStep and not first.inverted and grid is first.grid
-        return self.warps[0] if lone else None
+        # A `SplineStep` does not count, since it holds coefficients and not displacements.
+        if len(self.steps) == 1 and type(first) is WarpStep and not first.inverted and grid is first.grid:
+            return first.warp
+        return None
 
     @property
     def joined_convention(self) -> Convention:
+        """The convention of the one warp that the chain can be joined into. It follows the first step's."""
         convention = self.steps[0].convention
         if convention.kernel in (None, "linear"):
             return convention
-        # A spline's rules are not those of the field made from it.
+        # A field that is made from a spline does not take over the spline's kernel, nor a smaller margin.
         return replace(convention, kernel="linear", margin=max(convention.margin, ITK_MARGIN))
 
     @property
     def history(self) -> str:
+        """The history in the header of the first warp, if there is one."""
         return self.warps[0].history if self.warps else ""
 
     def as_warp(self, grid: Grid | None = None, interp: str | None = None) -> WarpField:
-        """The whole chain as one warp, on `grid` or that of its first warp."""
+        """Return the whole chain as one warp, on `grid` or by default on that of its first warp."""
         self.require_fixed()
-        if lone := self.lone_warp(grid := grid or self.grid()):
+        grid = grid or self.grid()
+        lone = self.lone_warp(grid)
+        if lone:
             return lone
         grid = self.joined_convention.view(grid)
         require_memory(3 * grid.voxels, f"a warp of {grid}")
@@ -160,14 +193,14 @@ class StepChain:
         return warp.with_gaps() if self.has_gaps else warp
 
     def move(self, xyz: NDArray[np.float64], interp: str | None = None) -> NDArray[np.float64]:
-        """Send DICOM points (point, 3) through the chain. One that meets an unmapped voxel becomes NaN."""
+        """Return where points (point, 3) land, in DICOM mm. One that meets an unmapped voxel becomes NaN."""
         self.require_fixed()
         if not (1 <= len(xyz) <= MAX_POINTS and (np.abs(xyz) < MAX_MILLIMETRES).all()):
             raise VoxwarpError(
                 f"there must be 1 to {MAX_POINTS} points, all finite and within {MAX_MILLIMETRES:g} mm"
             )
         if interp is None and not any(warp.convention.kernel for warp in self.warps):
-            interp = "quintic"  # the kernel of the inverse, so that a round trip returns
+            interp = "quintic"  # as for the inverse, so that a round trip ends where it began
         landed = as_rows(self.displacement(listed(xyz, self.backend), NOWHERE, interp))
         lost = ~(np.abs(landed) < MAX_MILLIMETRES).all(axis=1)
         if lost.any() and self.has_gaps:

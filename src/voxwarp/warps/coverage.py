@@ -1,4 +1,7 @@
-"""Where a chain's points come from, and whether its warps cover them. These look at a few points only."""
+"""Where a chain's points come from, and whether its warps cover them.
+
+Everything here is judged from a few points, called probes, so it is cheap and rough.
+"""
 
 from typing import NamedTuple
 
@@ -14,56 +17,77 @@ from voxwarp.warps.warp import as_rows, listed
 
 PROBES = 12  # along each axis
 MISSED = 0.05  # a grid misses a chain's points when more than this fraction lie outside it
-STILL = 0.25  # voxels: an edge that moves less is as good as the zero beyond it
+OFF_CENTRE = 0.05  # two grids have the same centre if theirs differ by less than this share of each axis
+STILL = 0.25  # voxels; a warp that moves its edge by less is as good as zero beyond that edge
 
 
 def _back_to_start(chain: StepChain, points: NDArray[np.float64]) -> NDArray[np.float64]:
-    """From points (point, 3) on the grid of the chain's first warp, to where they enter the chain."""
+    """Return where points on the grid of the chain's first warp enter the chain, (point, 3) in DICOM mm."""
     position, step = next((n, step) for n, step in enumerate(chain.steps) if isinstance(step, WarpStep))
-    if step.inverted:
+    if step.inverted:  # its grid is then on the far side, and the warp itself leads back
         points = points + step.warp.held_at(points) / 2**step.roots
-    return transformed(inverse(chain.split(position)[0].matrices()[0]), points)
+    leading_matrices, _ = chain.split(position)
+    return transformed(inverse(leading_matrices.matrices()[0]), points)
 
 
 def starting_grid(chain: StepChain, usual: Grid) -> Grid:
-    """`usual`, or one on its lattice if it misses the points that the chain is made for."""
+    """Return a grid that holds the points which the chain is made for.
+
+    That is `usual`, unless it misses them. Then it is a box around them, on the lattice of `usual`.
+    """
     made_for = chain.grid()
     points = _back_to_start(chain, made_for.thinned(PROBES).centres())
     if 1 - usual.holds(points).mean() <= MISSED:
         return usual
+    is_mapped = (np.abs(points) < MAX_MILLIMETRES).all(axis=1)
+    indices = transformed(usual.to_voxel, points[is_mapped])
     # Probes are the centres of large cells, so they fall short of the faces by half a cell.
-    index = transformed(usual.to_voxel, points[(np.abs(points) < MAX_MILLIMETRES).all(axis=1)])
-    spare = np.ptp(index, axis=0) / (2 * PROBES - 2)
-    low, high = np.floor(index.min(axis=0) - spare + 0.5), np.ceil(index.max(axis=0) + spare - 0.5)
+    half_cell = np.ptp(indices, axis=0) / (2 * PROBES - 2)
+    low = np.floor(indices.min(axis=0) - half_cell + 0.5)
+    high = np.ceil(indices.max(axis=0) + half_cell - 0.5)
     return usual.padded(-low, high + 1 - usual.shape, f"the grid that covers {chain.name}")
 
 
 def starts_on(chain: StepChain, grid: Grid) -> bool:
-    """Whether `grid` is where the chain's points come from: that very grid, or one about the same centre."""
+    """Return whether `grid` is where the chain's points come from.
+
+    It must have the voxels of the chain's starting grid, or else be in the same space with the same centre.
+    """
     start = starting_grid(chain, chain.grid())
     if grid.turned_like(start).matches(start):
         return True
     centre = transformed(start.to_voxel, grid.thinned(1).centres())[0]
-    return grid.space == start.space and bool((np.abs((centre + 0.5) / start.shape - 0.5) < MISSED).all())
+    off_centre = np.abs((centre + 0.5) / start.shape - 0.5)
+    return grid.space == start.space and bool((off_centre < OFF_CENTRE).all())
 
 
 class Trace(NamedTuple):
+    """What became of some probes on their way through a chain."""
+
     landed: NDArray[np.float64]  # roughly where each point lands, (point, 3) in DICOM mm
     beyond: dict[str, NDArray[np.bool_]]  # for each warp, which points pass beyond an edge that moves
 
 
 def trace(chain: StepChain, points: NDArray[np.float64]) -> Trace:
+    """Follow probes (point, 3) through a chain, and note which leave the grid of each warp.
+
+    It uses the first volume's matrices, and interpolates linearly except in an inverse.
+    """
     beyond = {}
     for step in chain.steps:
         if isinstance(step, MatrixStep):
             points = transformed(step.matrices[0], points)
             continue
-        warp, output = step.warp, FieldOutput.total()
+        warp = step.warp
         row = listed(points, chain.backend)
+        # `on_grid` is where the warp's field is read: at the start of a step, or at the end of an inverse.
         if step.inverted:
-            on_grid = landed = as_rows(warp.solve_inverse(row, output, step.interpolant(None)[1])[0])
+            _, kernel = step.interpolant(None)
+            landed = as_rows(warp.solve_inverse(row, FieldOutput.total(), kernel)[0])
+            on_grid = landed
         else:
-            on_grid, landed = points, as_rows(warp.sample(row, output, "linear"))
+            landed = as_rows(warp.sample(row, FieldOutput.total(), "linear"))
+            on_grid = points
         if step.roots:  # to first order, each root halves the displacement
             landed = points + (landed - points) / 2**step.roots
         outside = ~step.grid.holds(on_grid)

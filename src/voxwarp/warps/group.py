@@ -1,4 +1,7 @@
-"""Adjusting a group of warps so that their mean is the identity: Ai(x) = Wi(Wbin(x))."""
+"""Adjusting a group of warps so that their mean is the identity.
+
+Each warp W becomes W(B(x)), where B is the inverse of the group's mean.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -22,48 +25,55 @@ from voxwarp.warps.warp import WarpField
 
 
 def common_grid(grids: Sequence[Grid], names: Sequence[str]) -> Grid:
-    """The smallest box that holds every grid. They must all lie on one lattice."""
+    """Return the smallest box that holds every grid, or refuse grids that do not lie on one lattice.
+
+    The box has the axes of the first grid. `names` are for messages.
+    """
     first = grids[0]
-    low, high = np.zeros(3), np.array(first.shape) - 1.0
+    # The box's first and last voxels, as indices of the first grid.
+    low = np.zeros(3)
+    high = np.array(first.shape) - 1.0
     for grid, name in zip(grids, names, strict=True):
         turned = grid.turned_like(first)
         corners = turned.corners_in(first)
         start = corners[0].round()
-        if np.abs(corners - start - turned.corners_in(turned)).max() > SAME_PLACE:
+        off_lattice = np.abs(corners - start - turned.corners_in(turned)).max()  # voxels
+        if off_lattice > SAME_PLACE:
             raise VoxwarpError(
                 f"{name}: its voxels ({grid}) do not line up with those of {names[0]} ({first})"
             )
-        low, high = np.minimum(low, start), np.maximum(high, start + turned.shape - 1)
+        low = np.minimum(low, start)
+        high = np.maximum(high, start + turned.shape - 1)
     box = first.padded(-low, high + 1 - first.shape, "the group's common grid")
-    require_memory(12 * box.voxels, f"a group on {box}")
+    require_memory(4 * 3 * box.voxels, f"a group on {box}")  # room for four fields
     return box
 
 
 def total_displacement(warps: Iterable[WarpField], grid: Grid, backend: Backend) -> Array:
-    """The sum of the warps' fields, (3, z, y, x) on `grid`."""
+    """Return the sum of the warps' fields, (3, z, y, x) on `grid`, on the device."""
     total = backend.xp.zeros((3, *grid.shape[::-1]), np.float32)
     for warp in warps:
         warp.require_no_gaps("part in a mean")
-        field = (
-            warp.field
-            if warp.grid.matches(grid)
-            else StepChain((WarpStep(warp),), backend).as_warp(grid).field
-        )
+        if warp.grid.matches(grid):
+            field = warp.field
+        else:
+            field = StepChain((WarpStep(warp),), backend).as_warp(grid).field
         backend.weighted_sum([total, field], [1, 1], out=total)
     return total
 
 
 def lengths(field: NDArray[np.float32]) -> NDArray[np.float32]:
-    """Of the displacement at each voxel of a field (3, z, y, x) on the host, in mm."""
+    """Return the length in mm of the displacement at each voxel of a field (3, z, y, x) on the host."""
     return np.sqrt(np.einsum("czyx,czyx->zyx", field, field))
 
 
 def adjusted(warp: WarpField, inverse_mean: WarpField) -> WarpField:
+    """Return warp(inverse_mean(x)), on the grid of `inverse_mean` and labelled with the warp's own space."""
     field = inverse_mean.then(warp, warp.convention.kernel or "wsinc5").field
     return replace(warp, grid=inverse_mean.grid.in_space(warp.grid.space, warp.grid.view), field=field)
 
 
 def warped_source(source: Series, warp: WarpField, grid: Grid) -> NDArray[np.float32]:
-    """(1, z, y, x) on `grid`, on the host."""
+    """Return a one-volume source resampled through `warp` by wsinc5, (1, z, y, x) on `grid`, on the host."""
     source_map = SourceMap(StepChain((WarpStep(warp),), warp.backend), grid, None)
     return gather(Resampler(source_map, source, Interpolation("wsinc5")), warp.backend, on_host=True).array

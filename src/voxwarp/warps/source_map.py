@@ -18,9 +18,9 @@ from voxwarp.volume import Header, Stack
 from voxwarp.warps.chain import StepChain
 from voxwarp.warps.coverage import trace
 from voxwarp.warps.footprint import block_means, oversampled
-from voxwarp.warps.steps import WarpStep
+from voxwarp.warps.steps import Step, WarpStep
 
-FAR_AWAY = 1e9  # voxels, as in kernels/common/sampling.h
+FAR_AWAY = 1e9  # voxels; a shift that leaves any source, as in kernels/common/sampling.h
 PROBES = 16  # along each axis of the output
 
 
@@ -33,27 +33,52 @@ class Distortion:
     scale: NDArray[np.float32] | None = None  # multiplies the result
 
     def added_to(self, chain: StepChain, grid: Grid, source: Grid, interp: str | None) -> Stack:
-        """The chain and the shift as one warp on the output's `grid`, ready to be written."""
-        warp, step = (
-            chain.as_warp(grid, interp),
-            chain.steps[-1].convention.view(source).affine[:3, self.axis],
-        )
-        field = to_host(warp.field) + self.shifts * step.astype(np.float32).reshape(3, 1, 1, 1)
+        """Return the chain and the shift as one warp on the output's `grid`, ready to be written."""
+        warp = chain.as_warp(grid, interp)
+        one_voxel = chain.steps[-1].convention.view(source).affine[:3, self.axis]  # a vector in DICOM mm
+        field = to_host(warp.field) + self.shifts * one_voxel.astype(np.float32).reshape(3, 1, 1, 1)
         return replace(warp, field=field).as_series()
 
 
 def landing_points(chain: StepChain, points: Points, interp: str | None) -> Points:
-    """As in AFNI, a leading warp of its own is put on the output grid as an image would be, NN included."""
+    """Return where the points of an output grid land after the whole chain.
+
+    This differs from `chain.follow` only if the chain starts with one of AFNI's warps, not inverted. As in
+    AFNI, that warp is interpolated as an image would be, even by NN.
+    """
     first = chain.steps[0] if chain.steps else None
     if not isinstance(first, WarpStep) or first.inverted or first.convention.kernel:
         return chain.follow(points, interp)
     kernel = "wsinc5" if interp in (None, "bspline3") else interp
     offsets = first.warp.sample(points, FieldOutput.total(), str(kernel))
-    return chain.split(1)[1].follow(replace(points, offsets=offsets), interp)
+    _, rest = chain.split(1)
+    return rest.follow(replace(points, offsets=offsets), interp)
+
+
+def _in_planes(volumes: Array | None, planes: range | None) -> Array | None:
+    """Return a view of those z planes of an array (volume, z, y, x), or of all for None."""
+    if volumes is None or not planes:
+        return volumes
+    return volumes[:, planes.start : planes.stop]
 
 
 class SourceMap:
-    """A chain seen from one output grid. The part that does not change with time is followed once."""
+    """The way from one output grid through a chain to a source, along which volumes are resampled.
+
+    The chain is cut into three parts, any of which may be empty:
+
+    - The fixed part ends before the first step that changes with time, and is followed once.
+    - The part from there to the last warp is followed again for each volume.
+    - The matrices after that are handed to the sampling kernel, and cost nothing.
+
+    Attributes:
+        grid: The output's grid, as the chain's first step sees it.
+        fine_grid: That grid with a voxel for each sample. It is finer only with oversampling.
+        averages: Whether each voxel is the mean of several samples.
+        is_still: Whether every volume is sampled at the same points.
+        works_in_slabs: Whether `sample` may be asked for only some of the planes.
+        probes: What became of a few of the output's points, or None if the chain has no warp.
+    """
 
     def __init__(
         self,
@@ -67,45 +92,58 @@ class SourceMap:
         oversampling: Shape = (1, 1, 1),
         mask: NDArray[np.bool_] | None = None,
     ) -> None:
-        """`interp` is for the warps. `modulate` scales results by the chain's Jacobian determinant.
+        """Prepare to resample a series of so many `volumes` onto `grid`.
 
-        With `oversampling`, each voxel is the mean of that many samples along each axis, and the `distortion`
+        `interp` is for the warps. `modulate` scales results by the chain's Jacobian determinant. With
+        `oversampling`, each voxel is the mean of that many samples along each axis, and the `distortion`
         lies on that finer grid. Outside a `mask`, which is (z, y, x) on `grid`, the result is the fill.
 
-        For one volume the chain is followed a slab at a time, as it is sampled. For more `volumes` it is
-        followed here, and the warps that have served are not kept.
+        For one volume, the fixed part is usually followed a slab at a time, as it is sampled. For more it is
+        followed here, and its warps are not kept.
         """
         require_memory(4 * grid.voxels * math.prod(oversampling), f"an output of {grid}")
         self.backend = chain.backend
         self.interp = interp
         self.modulate = modulate
         self.distortion = distortion
-        self.grid, self.source_convention = chain.steps[0].convention.view(grid), chain.steps[-1].convention
-        self.oversampling, self.fine_grid = oversampling, oversampled(self.grid, oversampling)
+        self.grid = chain.steps[0].convention.view(grid)
+        self.source_convention = chain.steps[-1].convention
+        self.oversampling = oversampling
+        self.fine_grid = oversampled(self.grid, oversampling)
         self.averages = max(oversampling) > 1
-        self.is_still = not chain.varying  # every volume is sampled at the same points
-        for warp in chain.warps if modulate else ():
-            warp.require_no_gaps("Jacobian")
+        self.is_still = not chain.varying
+        self.is_masked = mask is not None
+        if modulate:
+            for warp in chain.warps:
+                warp.require_no_gaps("Jacobian")
         self.probes = trace(chain, self.grid.thinned(PROBES).centres()) if chain.warps else None
-        fixed, varying = chain.split(
-            chain.steps.index(chain.varying[0]) if chain.varying else len(chain.steps)
-        )
+
+        first_varying = chain.steps.index(chain.varying[0]) if chain.varying else len(chain.steps)
+        fixed, varying = chain.split(first_varying)
         self._per_volume, self._trailing = varying.split_trailing_matrices()
-        self.works_in_slabs = not (
-            varying.has_gaps or varying.inverts or (modulate and self._per_volume.steps)
-        )
-        self._points, self._ahead = Points.of(self.fine_grid), fixed
+        scale_varies = modulate and bool(self._per_volume.steps)
+        self.works_in_slabs = not (varying.has_gaps or varying.inverts or scale_varies)
+
+        self._points = Points.of(self.fine_grid)
+        self._unfollowed = fixed  # the fixed steps that `_points` have yet to go through
         if volumes > 1 or modulate or fixed.inverts or fixed.has_gaps:
-            self._points, self._ahead = (
-                landing_points(fixed, self._points, interp),
-                StepChain((), self.backend),
-            )
-        shifts, self.is_masked = distortion.shifts if distortion else None, mask is not None
-        if mask is not None:  # such points miss the source, and the kernels spend nothing on those
-            fine = np.kron(mask, np.ones(oversampling[::-1], bool))[None] if self.averages else mask[None]
-            shifts = np.where(fine, np.float32(0) if shifts is None else shifts, np.float32(FAR_AWAY))
-        self._shifts = None if shifts is None else self.backend.to_device(shifts)
-        self._scale = None if modulate and self._per_volume.steps else self._scale_for(self._points)
+            self._points = landing_points(fixed, self._points, interp)
+            self._unfollowed = StepChain((), self.backend)
+        self._shifts = self._shifts_within(mask)
+        self._scale = None if scale_varies else self._scale_for(self._points)
+
+    def _shifts_within(self, mask: NDArray[np.bool_] | None) -> Array | None:
+        """Return the shift of each sample in the source's voxels, (1, z, y, x) on the device, or None.
+
+        Samples outside the `mask` are shifted out of the source, and the kernels spend nothing on those.
+        """
+        shifts = self.distortion.shifts if self.distortion else None
+        if mask is not None:
+            if self.averages:
+                mask = np.kron(mask, np.ones(self.oversampling[::-1], bool))
+            inside = np.float32(0) if shifts is None else shifts
+            shifts = np.where(mask[None], inside, np.float32(FAR_AWAY))
+        return None if shifts is None else self.backend.to_device(shifts)
 
     @property
     def changes_values(self) -> bool:
@@ -113,7 +151,12 @@ class SourceMap:
         return self.modulate or self.averages or bool(self.distortion and self.distortion.scale is not None)
 
     def _scale_for(self, points: Points) -> Array | None:
-        backend, scale = self.backend, self.distortion and self.distortion.scale
+        """Return the factor for each sample, (1, z, y, x) on the device, or None if there is none.
+
+        It is the distortion's factor and, with `modulate`, the volume ratio of the way to these `points`.
+        """
+        backend = self.backend
+        scale = self.distortion.scale if self.distortion else None
         if self.modulate:
             field = StepChain((), backend).displacement(points, self.fine_grid.affine, None)
             ratio, _ = backend.jacobian(field, self.fine_grid.to_voxel, ("volume_ratio",), "central")
@@ -129,14 +172,16 @@ class SourceMap:
         options: ImageOptions,
         planes: range | None = None,
     ) -> Array:
-        """Resample real volumes on the device, onto the given planes or all.
+        """Resample real volumes (volume, z, y, x) onto those z `planes` of the output, or all for None.
 
-        `numbers` are their places in the series.
+        The volumes and the result are on the device. `numbers` are the volumes' places in the series, and
+        `to_voxel` is the matrix from DICOM mm to their indices.
         """
         if not self.averages:
             return self._samples(volumes, numbers, to_voxel, kernel, options, planes)
-        depth = self.oversampling[2]
-        planes = planes and range(planes.start * depth, planes.stop * depth)
+        if planes:
+            depth = self.oversampling[2]
+            planes = range(planes.start * depth, planes.stop * depth)
         samples = to_host(self._samples(volumes, numbers, to_voxel, kernel, options, planes))
         return self.backend.to_device(block_means(samples, self.oversampling))
 
@@ -149,63 +194,78 @@ class SourceMap:
         options: ImageOptions,
         planes: range | None,
     ) -> Array:
-        backend, matrices = self.backend, self._trailing.matrices(numbers)
-        landed = landing_points(
-            self._ahead, self._points.slab(planes) if planes else self._points, self.interp
-        )
-        scale, shifts = (
-            maps[:, planes.start : planes.stop] if planes and maps is not None else maps
-            for maps in (self._scale, self._shifts)
-        )
+        """Resample as `sample` does, but onto `planes` of the fine grid, and without averaging."""
+        backend = self.backend
+        matrices = self._trailing.matrices(numbers)
+        landed = self._points.slab(planes) if planes else self._points
+        landed = landing_points(self._unfollowed, landed, self.interp)
         options = replace(
             options,
             gains=np.abs(np.linalg.det(matrices)) if self.modulate else None,
-            scale=scale,
-            shifts=shifts,
+            scale=_in_planes(self._scale, planes),
+            shifts=_in_planes(self._shifts, planes),
             shift_axis=self.distortion.axis if self.distortion else 0,
         )
         if not self._per_volume.steps:
             return backend.sample_image(volumes, landed, to_voxel @ matrices, kernel, options)
         out = backend.xp.empty((len(volumes), *landed.shape[::-1]), np.float32)
         for n, number in enumerate(numbers):
-            one, points = slice(n, n + 1), self._per_volume.at(number).follow(landed, self.interp)
-            own = replace(options.of_volumes(one), scale=self._scale_for(points) if self.modulate else scale)
-            result = backend.sample_image(volumes[one], points, to_voxel @ matrices[one], kernel, own)
+            one = slice(n, n + 1)
+            points = self._per_volume.at(number).follow(landed, self.interp)
+            own_options = options.of_volumes(one)
+            if self.modulate:
+                own_options = replace(own_options, scale=self._scale_for(points))
+            result = backend.sample_image(volumes[one], points, to_voxel @ matrices[one], kernel, own_options)
             backend.xp.copyto(out[one], result)  # an assignment would make CuPy compile a kernel
         return out
 
 
 def check_matrix_counts(chain: StepChain, header: Header, lenient: bool) -> None:
-    """AFNI ignores spare matrices and repeats the last; `lenient` does that too, with a warning."""
+    """Refuse a step that changes with time, unless it has one matrix for each volume of the series.
+
+    With `lenient`, only warn. As in AFNI, spare matrices are then ignored, or the last one is repeated.
+    """
     for step in chain.varying:
-        if len(step.matrices) != header.count:
-            problem = (
-                f"{step.name} holds {len(step.matrices)} matrices, "
-                f"but {header.name} has {header.count} volumes"
-            )
-            if not lenient:
-                raise VoxwarpError(problem)
-            spare = len(step.matrices) > header.count
-            warn(f"{problem}; {'the spare matrices are ignored' if spare else 'the last matrix is repeated'}")
+        count = len(step.matrices)
+        if count == header.count:
+            continue
+        problem = f"{step.name} holds {count} matrices, but {header.name} has {header.count} volumes"
+        if not lenient:
+            raise VoxwarpError(problem)
+        outcome = "the spare matrices are ignored" if count > header.count else "the last matrix is repeated"
+        warn(f"{problem}; {outcome}")
+
+
+def _obliquity_rule(step: Step, image_name: str) -> str:
+    """Return the words that say how a step places an oblique image."""
+    if step.convention.true_coordinates:
+        rule = "its true coordinates, as ITK and FSL do"
+    else:
+        rule = "its axes snapped, as AFNI does"
+    return f"{image_name} is oblique, and {step.name} is used with {rule}"
 
 
 def _report_obliquity(chain: StepChain, source: Header, output: Grid, snapping_expected: bool) -> None:
+    """Say how an oblique source or output is placed, since AFNI and the other tools differ in that.
+
+    It is a warning if the chain mixes the two rules, or if the user expects snapping and will not get it.
+    """
     ends = ((chain.steps[-1], source.grid, source.name), (chain.steps[0], output, "the output grid"))
-    ways = {True: "its true coordinates, as ITK and FSL do", False: "its axes snapped, as AFNI does"}
     oblique = [(step, name) for step, grid, name in ends if grid.is_oblique]
-    notes = "; ".join(
-        f"{name} is oblique, and {step.name} is used with {ways[step.convention.true_coordinates]}"
-        for step, name in oblique
-    )
-    if notes and len({step.convention.true_coordinates for step in chain.steps}) > 1:
+    if not oblique:
+        return
+    rules = "; ".join(_obliquity_rule(step, name) for step, name in oblique)
+    mixes_rules = len({step.convention.true_coordinates for step in chain.steps}) > 1
+    first_step, _ = oblique[0]
+    if mixes_rules:
         warn(
-            f"{notes}; this chain mixes AFNI's transforms with another tool's, and is right only if the "
+            f"{rules}; this chain mixes AFNI's transforms with another tool's, and is right only if the "
             "image between them is not oblique"
         )
-    elif notes and snapping_expected and oblique[0][0].convention.true_coordinates:
-        warn(f"{notes}; `coordinates` overrides this")
-    elif notes:
-        note(f"{notes}; `coordinates` overrides this")
+    elif snapping_expected and first_step.convention.true_coordinates:
+        warn(f"{rules}; `coordinates` overrides this")
+    else:
+        note(f"{rules}; `coordinates` overrides this")
 
 
 def output_grid(
@@ -216,7 +276,11 @@ def output_grid(
     *,
     snapping_expected: bool = False,
 ) -> Grid:
-    """The master's grid and space; without one, the source's grid in the first warp's space."""
+    """Return the output's grid, as the chain's first step sees it, and report any obliquity.
+
+    It is the `master`, or without one the source's grid in the first warp's space. `dxyz` gives it cubic
+    voxels of that size in mm. `snapping_expected` says that the user expects AFNI's rule for oblique images.
+    """
     grid = master or source.grid
     if master is None and chain.warps:
         grid = grid.in_space(chain.grid().space, chain.grid().view)

@@ -1,6 +1,5 @@
 """A warp, and the algebra of warps on one grid."""
 
-import itertools
 import logging
 from dataclasses import dataclass, replace
 
@@ -28,16 +27,18 @@ from voxwarp.volume import WARP_LABELS, Header, Stack
 WARP_KERNELS = ("NN", "linear", "cubic", "quintic", "wsinc5")
 CHAIN_KERNELS = (*WARP_KERNELS, "bspline3")  # the last serves ITK's warps, and leaves others to their default
 VECTOR_INTENT = 1007  # how ITK marks a displacement field
-# For a voxel that maps nowhere. Any part of it carries a point out of every image, yet it cannot overflow.
+# The displacement of a voxel that maps nowhere. Even with a small weight it carries a point out of every
+# image, yet it cannot overflow.
 UNMAPPED = 1e18
 
 INVERSE_TOLERANCE = 1e-4  # mm, on grids of 1 mm or coarser; it shrinks with finer ones
 SHOWN_SIDE = 24  # points along each axis, at which an inverse's iterations are shown
-TURNED_MINOR = 0.85  # the cosine of about 30 degrees
+FITTED_SIDE = 6  # points along each axis, to which a warp's affine part is fitted
+TURNED_MINOR = 0.85  # the cosine of about 30 degrees, from which a rotation counts as large
 
 
 def composing_kernel(interp: str) -> str:
-    """Return the backend's name for the kernel that composes warps, when that one is asked for."""
+    """Return the backend's name for the kernel that composes warps when `interp` is asked for."""
     return {"NN": "linear", "wsinc5": "wsinc5-warp"}.get(interp, interp)
 
 
@@ -51,10 +52,11 @@ class Convention:
 
     @property
     def true_coordinates(self) -> bool:
+        """Whether an oblique image lies where its header says, and is not snapped to the axes."""
         return self.placement != "snapped"
 
     def view(self, grid: Grid) -> Grid:
-        """An image's grid as that tool sees it."""
+        """Return an image's grid as the tool sees it."""
         if self.placement == "itk" and grid.others.itk is not None:
             return grid.placed(grid.others.itk)
         return grid if self.true_coordinates else grid.snapped()
@@ -65,9 +67,20 @@ ITK_CONVENTION = Convention("itk", "linear", ITK_MARGIN)
 SFORM_CONVENTION = Convention("true", "linear")  # FSL, SPM, NiftyReg, FreeSurfer and the rest
 
 
+def _has_large_rotation(linear: Matrix) -> bool:
+    """Return whether a 3 x 3 matrix turns some axis, or some plane of two axes, far away from itself.
+
+    Once the matrix's scale is taken out, its principal minors are the cosines of those angles.
+    """
+    unscaled = linear / np.cbrt(abs(np.linalg.det(linear)))
+    axes_and_planes = [[0], [1], [2], [0, 1], [0, 2], [1, 2]]
+    minors = [np.linalg.det(unscaled[np.ix_(axes, axes)]) for axes in axes_and_planes]
+    return bool(min(minors) <= TURNED_MINOR)
+
+
 @frozen
 class WarpField:
-    """A displacement d in DICOM mm at each voxel. It pulls: out(x) = source(x + d(x))."""
+    """A warp: a displacement d in DICOM mm at each voxel. It pulls, so out(x) = source(x + d(x))."""
 
     grid: Grid
     field: Array  # (3, z, y, x), on the backend's device
@@ -78,18 +91,21 @@ class WarpField:
     has_gaps: bool = False  # some voxels hold UNMAPPED
 
     def on(self, backend: Backend) -> "WarpField":
-        return (
-            self
-            if backend is self.backend
-            else replace(self, field=backend.to_device(self.field), backend=backend)
-        )
+        """Return the warp with its field on the device of `backend`."""
+        if backend is self.backend:
+            return self
+        return replace(self, field=backend.to_device(self.field), backend=backend)
 
     def require_no_gaps(self, purpose: str) -> None:
+        """Refuse a warp with unmapped voxels. `purpose` names what it then lacks, such as "inverse"."""
         if self.has_gaps:
             raise VoxwarpError(f"{self.name}: marks some voxels as unmapped, so it has no {purpose}")
 
     def kernel(self, requested: str | None, default: str = "quintic") -> str:
-        """The backend's name for the interpolation that composes this warp with others."""
+        """Return the backend's name for the interpolation that composes this warp with others.
+
+        It is the one `requested`, or else the convention's, or else `default`. With gaps it is always linear.
+        """
         kernel = self.convention.kernel or default
         if requested:
             kernel = one_of(WARP_KERNELS, requested, "interpolation for warps")
@@ -97,10 +113,11 @@ class WarpField:
 
     @property
     def tolerance_scale(self) -> float:
+        """The factor, at most 1, by which tolerances in mm shrink on a grid that is finer than 1 mm."""
         return min(1.0, float(self.grid.spacing.min()))
 
     def sample(self, points: Points, output: FieldOutput, kernel: str) -> Array:
-        """Its displacement at each point, (3, z, y, x), written as `output` says."""
+        """Return the warp's displacement at each point, (3, z, y, x), written as `output` says."""
         to_voxel = self.grid.to_voxel
         if self.backend.on_host and kernel not in SPLINE_ORDERS and points.lie_on_voxels(to_voxel):
             kernel = "linear"  # all give the same there, and a CPU is quickest at this one
@@ -111,8 +128,9 @@ class WarpField:
 
     @cached_property
     def _lone_axis(self) -> int | None:
-        """The one DICOM axis along which it moves points, if it is like a distortion warp."""
-        few_rows = self.field[:, self.field.shape[1] // 2, ::8]  # these nearly always tell
+        """The one DICOM axis along which points move, as in a distortion warp; None if there are more."""
+        # A few rows of the middle plane nearly always show a second axis, which saves a pass over the field.
+        few_rows = self.field[:, self.field.shape[1] // 2, ::8]
         for part in (few_rows, self.field):
             moving = [axis for axis, channel in enumerate(part) if channel.min() or channel.max()]
             if len(moving) > 1:
@@ -120,23 +138,26 @@ class WarpField:
         return max(moving, default=0)
 
     def held_at(self, xyz: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Its displacement at a few points (point, 3), roughly, with the edge's beyond the faces."""
-        output = FieldOutput.total(np.zeros((4, 4)))
-        return as_rows(
-            self.backend.sample_warp(
-                self.field, self.grid.to_voxel, listed(xyz, self.backend), "linear", output
-            )
-        )
+        """Return the displacement at a few points, (point, 3) in DICOM mm, by linear interpolation.
+
+        Beyond the grid's faces the displacement at the edge is held, whatever the convention's margin.
+        """
+        points = listed(xyz, self.backend)
+        output = FieldOutput.total(np.zeros((4, 4)))  # without the points' own positions
+        return as_rows(self.backend.sample_warp(self.field, self.grid.to_voxel, points, "linear", output))
 
     def then(self, other: "WarpField", interp: str | None = None) -> "WarpField":
-        """The warp other(self(x)), on this warp's grid."""
+        """Return the warp other(self(x)), on this warp's grid."""
         other = other.on(self.backend)
         field = other.sample(Points.of(self.grid, self.field), FieldOutput.total(), other.kernel(interp))
         joined = replace(self, field=field, name=f"{other.name} after {self.name}")
         return joined.with_gaps() if self.has_gaps or other.has_gaps else joined
 
     def with_gaps(self) -> "WarpField":
-        """After a warp with gaps has been interpolated: whatever touched a gap becomes one."""
+        """Return the warp with every voxel marked as unmapped whose displacement is impossibly large.
+
+        Call this after a warp with gaps has been interpolated, so that whatever touched a gap becomes one.
+        """
         field = to_host(self.field)
         gaps = ~(np.abs(field) < MAX_MILLIMETRES).all(axis=0)
         return replace(
@@ -145,25 +166,32 @@ class WarpField:
             has_gaps=bool(gaps.any()),
         )
 
+    def _affine_part(self) -> Matrix:
+        """Return the matrix of DICOM mm that best fits the warp at a few points, by least squares."""
+        probes = self.grid.thinned(FITTED_SIDE).centres()
+        centre = probes.mean(axis=0)
+        design = np.column_stack([probes - centre, np.ones(len(probes))])
+        fit = np.linalg.lstsq(design, self.held_at(probes))[0].T
+        slopes = fit[:, :3]
+        at_centre = fit[:, 3]
+        affine = np.eye(4)
+        affine[:3, :3] += slopes
+        affine[:3, 3] = at_centre - slopes @ centre
+        return affine
+
     @cached_property
     def _turn(self) -> "tuple[Matrix, WarpField] | None":
-        """For a warp that holds a large rotation: its affine part A, and the warp R with self(x) = A(R(x)).
+        """The affine part A and the warp R with self(x) = A(R(x)), or None if there is no large rotation.
 
-        Holding the edge displacement beyond a face replaces one column of the Jacobian by the identity's.
-        Under a large rotation that folds space outside the grid, and offers the inverse false answers.
+        The inverse is then solved on R. Holding the edge's displacement beyond a face replaces one column of
+        the Jacobian by the identity's. Under a large rotation that folds space outside the grid, and offers
+        the inverse false answers.
         """
-        start = self.grid.thinned(6).centres()
-        known = np.column_stack([start - start.mean(axis=0), np.ones(len(start))])
-        slopes = np.linalg.lstsq(known, self.held_at(start))[0].T
-        affine = np.eye(4)
-        affine[:3, :3] += slopes[:, :3]
-        affine[:3, 3] = slopes[:, 3] - slopes[:, :3] @ start.mean(axis=0)
+        affine = self._affine_part()
         if not is_invertible(affine):
             return None
-        in_voxels = (self.grid.to_voxel @ affine @ self.grid.affine)[:3, :3]
-        turn = in_voxels / np.cbrt(abs(np.linalg.det(in_voxels)))
-        subsets = (list(axes) for size in (1, 2) for axes in itertools.combinations(range(3), size))
-        if min(np.linalg.det(turn[np.ix_(axes, axes)]) for axes in subsets) > TURNED_MINOR:
+        in_voxels = self.grid.to_voxel @ affine @ self.grid.affine
+        if not _has_large_rotation(in_voxels[:3, :3]):
             return None
         back = inverse(affine)
         output = FieldOutput(back, np.eye(4), (back - np.eye(4)) @ self.grid.affine)
@@ -180,8 +208,10 @@ class WarpField:
         The displacement (3, z, y, x) is written as `output` says. Each point takes up to so many `steps`.
         """
         self.require_no_gaps("inverse")
-        warp, tolerance = self, INVERSE_TOLERANCE * self.tolerance_scale
+        warp = self
+        tolerance = INVERSE_TOLERANCE * self.tolerance_scale
         if self._turn:
+            # Undo the affine part first, and have the output add the displacement that this causes.
             affine, warp = self._turn
             back = inverse(affine)
             turning_back = output.of_displacement @ (back - np.eye(4))
@@ -204,7 +234,8 @@ class WarpField:
         if not is_shown(logging.DEBUG):
             return
         centres = self.grid.thinned(SHOWN_SIDE).centres()
-        points, before = listed(centres, self.backend), None
+        points = listed(centres, self.backend)
+        before = None
         log.debug(f"{self.name}: iterations of its inverse, at {len(centres)} points spread over its grid")
         for steps in range(INVERSE_STEPS + 1):
             _, residual = self.solve_inverse(points, FieldOutput.total(), kernel, steps)
@@ -225,17 +256,19 @@ class WarpField:
         return "; ".join(problems)
 
     def warn_of_inverse(self, residual: Residual) -> None:
-        if problems := self.inverse_problems(residual):
+        """Warn if an inverse that ended with this residual did not converge, or is not unique."""
+        problems = self.inverse_problems(residual)
+        if problems:
             warn(f"{self.name}: {problems}")
 
     def sample_inverse(self, points: Points, output: FieldOutput, kernel: str) -> Array:
-        """As `solve_inverse`, with a warning where the inverse cannot be found, or is not unique."""
+        """Return the displacement of `solve_inverse`, and warn if it cannot be found or is not unique."""
         field, residual = self.solve_inverse(points, output, kernel)
         self.warn_of_inverse(residual)
         return field
 
     def invert(self, interp: str | None = None) -> "WarpField":
-        """The warp J with self(J(x)) = x, on the same grid."""
+        """Return the warp J with self(J(x)) = x, on the same grid."""
         self.show_iterations(self.kernel(interp))
         field = self.sample_inverse(Points.of(self.grid), FieldOutput.total(), self.kernel(interp))
         return replace(self, field=field, name=f"the inverse of {self.name}")
@@ -247,7 +280,10 @@ class WarpField:
         return self.backend.jacobian(self.field, self.grid.to_voxel, (), "afni")[1]
 
     def as_series(self) -> Stack:
-        """The three volumes that a file of this warp holds."""
+        """Return the three volumes that a file of this warp holds.
+
+        Unmapped voxels become the largest float32. An AFNI warp cannot mark them, so there they are refused.
+        """
         field = self.field
         if self.has_gaps:
             if not self.convention.true_coordinates:
@@ -258,6 +294,7 @@ class WarpField:
 
 
 def warp_header(name: str, grid: Grid, convention: Convention, history: str = "") -> Header:
+    """Return the header of a warp's file. One in true coordinates is marked as ITK marks its own."""
     intent = VECTOR_INTENT if convention.true_coordinates else 0
     return Header(name, grid, 3, labels=WARP_LABELS, history=history, intent=intent)
 
@@ -266,12 +303,13 @@ NOWHERE = np.diag([0.0, 0.0, 0.0, 1.0])  # puts every voxel at the origin
 
 
 def listed(xyz: NDArray[np.float64], backend: Backend) -> Points:
-    """DICOM points (point, 3), as one row of voxels whose offsets are their positions."""
-    return Points((len(xyz), 1, 1), NOWHERE, backend.to_device(xyz.T.reshape(3, 1, 1, -1).astype(np.float32)))
+    """Return points (point, 3) in DICOM mm as one row of voxels, whose offsets are their positions."""
+    offsets = backend.to_device(xyz.T.reshape(3, 1, 1, -1).astype(np.float32))
+    return Points((len(xyz), 1, 1), NOWHERE, offsets)
 
 
 def as_rows(field: Array) -> NDArray[np.float64]:
-    """(3, z, y, x) on a device, as (point, 3) on the host."""
+    """Return a field (3, z, y, x) from any device as (point, 3) in float64, on the host."""
     return to_host(field).reshape(3, -1).T.astype(float)
 
 
