@@ -28,12 +28,22 @@ from voxwarp.smoothing.region import Region, Table
 from voxwarp.volume import Header, Series, Stack, Stream
 
 ESTIMATORS = ("classic", "2dif", "2difMAD", "1difMOM")
-TOLERANCE = 0.03  # a width that is further off is wrong
+TOLERANCE = 0.03  # AFNI's widths get a warning if they are too small by more than this share
+BIAS_VOLUMES = 4  # that is judged from at most this many volumes
+
+# Unless it is given, the ACF's radius is this multiple of the classic FWHM. It is at least this many voxels.
+ACF_RADIUS_PER_FWHM = 2.999
+LEAST_ACF_VOXELS = 3.999
+
+# A series that is not centred gets a warning if too many of its voxels have large means.
+LARGE_MEAN = 6.66  # a median is large if it is over this many times the voxel's MAD
+LARGE_MEAN_SHARE = 1 / 16
+LARGE_MEAN_VOXELS = 4096  # about this many voxels are looked at
 
 
 @frozen_kw_only
 class MeasureSettings:
-    """Each but the last three is the argument of `voxwarp.fwhm` with that name."""
+    """How to measure one image. All but the last three are arguments of `voxwarp.fwhm`, by the same names."""
 
     detrend: bool | int = False
     demed: bool = False
@@ -44,13 +54,13 @@ class MeasureSettings:
     local: bool = False
     nbhd: str | None = None
     caution: float = 1.0  # of the 1difMOM estimator, from 0 to 1
-    as_afni: bool = False  # keep its numbers
+    as_afni: bool = False  # give AFNI's numbers
     remarks: bool = True  # warn where those are wrong
 
 
 @frozen
 class Measurement:
-    """Smoothness in mm. Axes are x, y and z in the order the voxels are stored."""
+    """The smoothness of a series. Widths are FWHM in mm, and x, y and z are the axes as they are stored."""
 
     classic: tuple[float, float, float]  # 0 along an axis with no estimate
     combined: float  # their mean
@@ -63,14 +73,25 @@ class Measurement:
 
 def least_acf_radius(grid: Grid) -> float:
     """Return the smallest radius in mm that the ACF is fitted to, which is about four voxels."""
-    return 3.999 * float(np.cbrt(grid.spacing.prod()))
+    return LEAST_ACF_VOXELS * float(np.cbrt(grid.spacing.prod()))
 
 
 class Noise:
-    """A series cut down to the voxels and volumes that vary, with its means or trends removed."""
+    """The noise of a series: the voxels and volumes that vary, with means or trends removed if asked.
+
+    Attributes:
+        region: The voxels that are measured.
+        header: That of the volumes that are measured.
+        table: Their values (volume, voxel). Each batch still loses a centre and is scaled, as it is measured.
+        order: The order of the trends that were removed, or 0 if none were.
+    """
 
     def __init__(self, series: Series, region: Region, settings: MeasureSettings) -> None:
-        self.settings, self.region, name = settings, region, series.header.name
+        self.settings = settings
+        self.region = region
+        name = series.header.name
+
+        # `table` keeps the censored volumes, which are all zero, and `self.table` does not.
         table = region.read(series)
         filled = np.asarray(table.any(axis=1))
         if not filled.any():
@@ -81,15 +102,16 @@ class Noise:
         self.table = table if filled.all() else table[filled]
         keep = self._voxels_with_noise()
         if not keep.all():
-            self.region, self.table = region.narrowed(keep, name), self.table.compress(keep, axis=1)
+            self.region = region.narrowed(keep, name)
+            self.table = self.table.compress(keep, axis=1)
             table = self.table if filled.all() else table.compress(keep, axis=1)
-        self.order = self._order(settings.detrend, settings.demed or settings.unif)
+
+        wants_centring = settings.demed or settings.unif or settings.detrend is not False
+        self.order = self._trend_order(wants_centring)
         self._centre: Array = np.float32(0)
         self._scale: Array = np.float32(1)
         self._freedom = 0  # of each voxel's standard deviation, if it was divided by that
-        if len(self.table) <= FEW_VOLUMES or not (
-            settings.demed or settings.unif or settings.detrend is not False
-        ):
+        if len(self.table) <= FEW_VOLUMES or not wants_centring:
             self._scale = trends.unit_scale(self.table)
             self._warn_of_large_means()
         elif settings.as_afni:
@@ -98,7 +120,12 @@ class Noise:
             self._centre_by_means(table, filled)
 
     def _voxels_with_noise(self) -> NDArray[np.bool_]:
-        name, table = self.header.name, self.table
+        """Return which voxels vary in time or, with too few volumes to tell, which hold data.
+
+        With so few volumes AFNI measures the background too, so `as_afni` keeps every voxel.
+        """
+        name = self.header.name
+        table = self.table
         few = len(table) <= FEW_VOLUMES
         keep = foreground(table, self.region) if few else np.asarray((table != table[0]).any(axis=0))
         if few and self.settings.as_afni:
@@ -111,120 +138,157 @@ class Noise:
         return keep
 
     def _warn_of_large_means(self) -> None:
-        if len(self.table) > 4:
-            centre, spread = trends.table_median_and_mad(self.table[:, :: max(1, self.region.count // 4096)])
-            if (np.abs(centre) > 6.66 * spread).mean() > 1 / 16:
-                warn(
-                    f"{self.header.name}: voxels have large means, so this measures anatomy rather than "
-                    "noise; use `detrend=True`"
-                )
+        """Warn if many voxels have means that are large beside their noise. That takes five volumes."""
+        if len(self.table) <= 4:
+            return
+        stride = max(1, self.region.count // LARGE_MEAN_VOXELS)
+        centre, spread = trends.table_median_and_mad(self.table[:, ::stride])
+        is_large = np.abs(centre) > LARGE_MEAN * spread
+        if is_large.mean() > LARGE_MEAN_SHARE:
+            warn(
+                f"{self.header.name}: voxels have large means, so this measures anatomy rather than noise; "
+                "use `detrend=True`"
+            )
 
     @property
     def _equalises(self) -> bool:
+        """Whether each voxel is divided by its own spread, so that all weigh the same."""
         return bool(self.settings.unif or self.order or self.settings.detrend is True)
 
     def _centre_by_means(self, table: Table, filled: NDArray[np.bool_]) -> None:
-        """`table` still has its censored volumes, so that the others keep their times."""
+        """Take out each voxel's mean or trend and, if it is equalised, divide by its standard deviation.
+
+        `table` still has the censored volumes, so that the `filled` ones keep their times.
+        """
         trend = trends.Trend(table, self.order, self.region.backend.threads, filled)
         volumes = np.flatnonzero(filled).tolist()
         if self._equalises:
-            self.table, self._freedom = trend.standardised(table, volumes), trend.freedom
+            self.table = trend.standardised(table, volumes)
+            self._freedom = trend.freedom
         else:
             self.table = trend.add(self.table, -1, volumes)
             self._scale = trends.unit_scale(self.table)
 
     def _centre_by_medians(self) -> None:
-        """AFNI's way.
+        """Centre each voxel as AFNI does: by its median, after any trend, and equalise it by its MAD."""
+        if self.order:
+            threads = self.region.backend.threads
+            volumes = range(len(self.table))
+            self.table = trends.Trend(self.table, self.order, threads).standardised(self.table, volumes)
+        self._centre, spread = trends.table_median_and_mad(self.table)
+        self._scale = trends.reciprocal(spread) if self._equalises else trends.unit_scale(self.table)
+        if self.settings.remarks:
+            self._warn_of_median_bias()
+
+    def _mean_width(self, rows: Table) -> float:
+        """Return the classic FWHM in mm of some rows of a table, averaged over volumes and then axes."""
+        per_axis = average(classic_widths(self._boxes(rows), self.region))
+        return float(average(per_axis))
+
+    def _warn_of_median_bias(self) -> None:
+        """Warn if medians and MADs give smaller widths than means and standard deviations would.
 
         A median or MAD of few volumes is rough in space, and makes the noise seem rough too.
         """
-        table, threads = self.table, self.region.backend.threads
-        if self.order:
-            self.table = table = trends.Trend(table, self.order, threads).standardised(
-                table, range(len(table))
-            )
-        self._centre, spread = trends.table_median_and_mad(table)
-        self._scale = trends.reciprocal(spread) if self._equalises else trends.unit_scale(table)
-        if not self.settings.remarks:
-            return
-        some = table[:: max(1, len(table) // 4)][:4]
-        fair = some if self.order else some - table.mean(axis=0, dtype=float).astype(np.float32)
-        if self._equalises and not self.order:
-            fair *= trends.reciprocal(table.std(axis=0, dtype=float).astype(np.float32))
-        afnis, true = (
-            float(average(average(classic_widths(self._boxes(rows), self.region))))
-            for rows in ((some - self._centre) * self._scale, fair * trends.unit_scale(fair))
-        )
-        if afnis < (1 - TOLERANCE) * true:
+        table = self.table
+        stride = max(1, len(table) // BIAS_VOLUMES)
+        rows = table[::stride][:BIAS_VOLUMES]
+        by_means = rows  # a detrended table is standardised already
+        if not self.order:
+            by_means = rows - table.mean(axis=0, dtype=float).astype(np.float32)
+            if self._equalises:
+                by_means *= trends.reciprocal(table.std(axis=0, dtype=float).astype(np.float32))
+        afni_width = self._mean_width((rows - self._centre) * self._scale)
+        true_width = self._mean_width(by_means * trends.unit_scale(by_means))
+        if afni_width < (1 - TOLERANCE) * true_width:
+            shortfall = 1 - afni_width / true_width
             warn(
                 f"{self.header.name}: as in AFNI, each voxel's median and MAD are taken out, which makes "
-                "these "
-                f"widths about {1 - afnis / true:.0%} too small; voxwarp fwhm does not have this bias"
+                f"these widths about {shortfall:.0%} too small; voxwarp fwhm does not have this bias"
             )
 
-    def _order(self, detrend: bool | int, centring: bool) -> int:
-        name, count = self.header.name, len(self.table)
-        if count < 4:
-            if centring or detrend is not False:
+    def _trend_order(self, wants_centring: bool) -> int:
+        """Return the order to detrend to, or 0 for none. Refuse one that the series is too short for."""
+        name = self.header.name
+        count = len(self.table)
+        detrend = self.settings.detrend
+        if count <= FEW_VOLUMES:
+            if wants_centring:
                 warn(f"{name}: {count} volumes are too few for detrend, demed or unif, which are ignored")
             return 0
         if detrend is True and count < trends.VOLUMES_PER_ORDER:
             note(f"{name}: with under {trends.VOLUMES_PER_ORDER} volumes, detrend acts as unif")
         order = count // trends.VOLUMES_PER_ORDER if detrend is True else int(detrend)
-        if order and not 3 < 2 * order + 3 < count:
+        terms = 2 * order + 3  # a sine and a cosine for each order, and a quadratic
+        if order and (order < 0 or terms >= count):
             raise VoxwarpError(f"{name}: {count} volumes cannot be detrended to order {order}")
         return order
 
     def detrended(self) -> Stream:
+        """Return the table as a series on the whole grid. It is detrended if `order` is not 0."""
         volumes = (self.region.volumes(row[None]) for row in self.table)
         return Stream(self.header, volumes)
 
     def _batches(self) -> Iterator[Array]:
+        """Yield the centred and scaled noise in batches of boxes, on the device."""
         size = self.region.batch_size
         for first in range(0, len(self.table), size):
             yield self._boxes((self.table[first : first + size] - self._centre) * self._scale)
 
     def _boxes(self, rows: Table) -> Array:
+        """Return some rows of a table as boxes, on the device."""
         return self.region.backend.to_device(self.region.boxes(rows))
 
     def local_map(self, nbhd: str | None) -> Stack:
-        region, grid = self.region, self.header.grid
-        columns = parse_neighbourhood(nbhd, grid.spacing, grid.shape.index(1) if 1 in grid.shape else None)
+        """Return three volumes: the classic FWHM in mm along x, y and z, in each voxel's neighbourhood."""
+        region = self.region
+        grid = self.header.grid
+        flat_axis = grid.shape.index(1) if 1 in grid.shape else None
+        columns = parse_neighbourhood(nbhd, grid.spacing, flat_axis)
         if columns is None:
             raise VoxwarpError("a local smoothness map needs a neighbourhood, not NULL")
-        maps = region.volumes(
-            region.table(local_widths(local_totals(self._batches(), region, columns, region.mask), region))
-        )
-        header = Header(
-            self.header.name, grid, 3, labels=("FWHMx", "FWHMy", "FWHMz"), history=self.header.history
-        )
-        return Stack(header, region.backend.to_device(maps))
+        # From boxes to the whole grid. One name serves for all, so that each array is freed in turn.
+        widths = local_widths(local_totals(self._batches(), region, columns, region.mask), region)
+        widths = region.table(widths)
+        widths = region.volumes(widths)
+        labels = ("FWHMx", "FWHMy", "FWHMz")
+        header = Header(self.header.name, grid, 3, labels=labels, history=self.header.history)
+        return Stack(header, region.backend.to_device(widths))
 
     def _widths(self, volumes: Array) -> NDArray[np.float64]:
+        """Return the widths (volume, axis) of a batch of boxes in mm, by the settings' estimator."""
         estimator = self.settings.estimator
         if estimator == "1difMOM":
             return moment_widths(volumes, self.region, self.settings.caution)
         if estimator == "classic":
-            widths, spacing = classic_widths(volumes, self.region), self.header.grid.spacing
-            return before_scaling(widths, spacing, self._freedom) if self._freedom else widths
+            widths = classic_widths(volumes, self.region)
+            if self._freedom:
+                return before_scaling(widths, self.header.grid.spacing, self._freedom)
+            return widths
         return two_step_widths(volumes, self.region, robust=estimator == "2difMAD")
 
     def measure(self) -> Measurement:
-        region = self.region
-        name = self.header.name
-        geometric = self.settings.geometric
-        radius = self.settings.acf_radius
-        maps = self.local_map(self.settings.nbhd) if self.settings.local else None
+        """Measure the widths along the axes, the ACF and, if the settings ask, the local widths."""
+        settings = self.settings
+        maps = self.local_map(settings.nbhd) if settings.local else None
         per_volume = np.concatenate([self._widths(volumes) for volumes in self._batches()])
-        axes = average(per_volume, geometric)
-        combined = float(average(axes, geometric))
-        radius = max(radius or 2.999 * combined, least_acf_radius(self.header.grid))
-        fit = Autocorrelation(region, radius).fit(self._batches())
+        per_axis = average(per_volume, settings.geometric)
+        combined = float(average(per_axis, settings.geometric))
+        radius = settings.acf_radius or ACF_RADIUS_PER_FWHM * combined
+        radius = max(radius, least_acf_radius(self.header.grid))
+        fit = Autocorrelation(self.region, radius).fit(self._batches())
         if fit is None:
             raise VoxwarpError(
-                f"{name}: its ACF does not fall to a half within {radius:.3g} mm; detrend, "
-                "or give a larger radius"
+                f"{self.header.name}: its ACF does not fall to a half within {radius:.3g} mm; "
+                "use `detrend=True`, or give a larger radius"
             )
-        x, y, z = axes.tolist()
-        curve = np.stack([fit.radii, fit.measured, fit.model], axis=1)
-        return Measurement((x, y, z), combined, per_volume, (fit.a, fit.b, fit.c), fit.fwhm, curve, maps)
+        x, y, z = per_axis.tolist()
+        return Measurement(
+            classic=(x, y, z),
+            combined=combined,
+            per_volume=per_volume,
+            acf=(fit.a, fit.b, fit.c),
+            acf_fwhm=fit.fwhm,
+            acf_curve=np.stack([fit.radii, fit.measured, fit.model], axis=1),
+            local=maps,
+        )
