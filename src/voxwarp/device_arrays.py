@@ -19,6 +19,8 @@ Array: TypeAlias = Any  # a NumPy or CuPy array
 T = TypeVar("T")
 
 HOST_MEMORY = (1, 3)  # DLPack's codes for ordinary and pinned memory
+CACHE_LINE = 64  # bytes
+FLOAT_BYTES = 4
 
 
 def import_cupy() -> Any:
@@ -31,7 +33,8 @@ def import_cupy() -> Any:
         return importlib.import_module("cupy")
     folder = cache_folder()
     os.environ["CUPY_CACHE_DIR"] = str(folder / "kernels" if folder else "/")
-    if not folder:  # nothing could be compiled without this, which CuPy reads each time, so it must stay
+    if not folder:
+        # Without a folder CuPy could compile nothing. It reads this setting each time, so it must stay.
         os.environ.setdefault("CUPY_CACHE_IN_MEMORY", "1")
     try:
         return importlib.import_module("cupy")
@@ -40,21 +43,28 @@ def import_cupy() -> Any:
 
 
 def loaded_cupy() -> Any:
-    """Only for code that has been handed a CuPy array or a GPU, so CuPy is loaded already."""
+    """Return CuPy without importing it. Only for code that has been handed a CuPy array or a GPU."""
     return sys.modules["cupy"]
 
 
 def gpu_of(array: object) -> int | None:
-    """The number of the GPU that holds an array; None for anything else."""
-    return getattr(getattr(array, "device", None), "id", None) if hasattr(array, "get") else None
+    """Return the number of the GPU that holds a CuPy array, or None for anything else."""
+    if not hasattr(array, "get"):  # CuPy's method for a copy to the host
+        return None
+    device = getattr(array, "device", None)
+    return getattr(device, "id", None)
 
 
 def namespace_of(array: Array) -> Any:
+    """Return the module that an array belongs to: numpy or cupy."""
     return np if gpu_of(array) is None else loaded_cupy()
 
 
 def on_gpu(index: int, call: Callable[[], T]) -> T:
-    """Run `call` with that GPU current. The caller's own device stays current, and is not started."""
+    """Return the result of `call`, made with GPU number `index` current.
+
+    The caller's own GPU is current again afterwards, and is not started if it has never been used.
+    """
     cuda = loaded_cupy().cuda
     if cuda.runtime.getDevice() == index:
         return call()
@@ -73,26 +83,31 @@ def on_gpu(index: int, call: Callable[[], T]) -> T:
 
 
 def own_array(value: Any) -> Any:
-    """Return another library's array as NumPy's or CuPy's, also within (array, affine). Leave all else."""
+    """Return another library's array as NumPy's or CuPy's, through DLPack, and anything else as it is.
+
+    The members of a pair (array, affine) are converted too.
+    """
     if isinstance(value, tuple) and len(value) == 2 and not isinstance(value[0], ArrayResult):
         return tuple(map(own_array, value))
     is_own = isinstance(value, np.ndarray | ArrayResult) or gpu_of(value) is not None
     if is_own or not hasattr(value, "__dlpack__"):
         return value
     try:
-        xp = np if value.__dlpack_device__()[0] in HOST_MEMORY else import_cupy()
+        memory_kind = value.__dlpack_device__()[0]
+        xp = np if memory_kind in HOST_MEMORY else import_cupy()
         return xp.from_dlpack(value)
     except (BufferError, RuntimeError, TypeError, ValueError, ImportError) as error:
         raise VoxwarpError(f"the {type(value).__name__} cannot be taken through DLPack: {error}") from None
 
 
 def to_host(array: Array) -> NDArray[Any]:
+    """Return an array as NumPy's. One that is on the host already is not copied."""
     index = gpu_of(array)
     return np.asarray(array) if index is None else on_gpu(index, array.get)
 
 
 class ArrayResult:
-    """What makes a result behave as its `data` does, in NumPy and in other array libraries."""
+    """A base class that lets NumPy and other array libraries take a result as the array in its `data`."""
 
     @property
     def data(self) -> Array:
@@ -104,8 +119,8 @@ class ArrayResult:
         return self.data.shape
 
     def numpy(self) -> NDArray[Any]:
-        """`data`, on the host."""
-        return to_host(self.data.T).T  # it is contiguous that way round
+        """Return `data` as a NumPy array, on the host."""
+        return to_host(self.data.T).T  # the transpose is contiguous, so it is copied as it lies
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         if copy is False and gpu_of(self.data) is not None:
@@ -113,15 +128,17 @@ class ArrayResult:
         return np.array(self.numpy(), dtype, copy=copy)
 
     def __dlpack__(self, **options: Any) -> Any:
-        data, index = self.data, gpu_of(self.data)
-        return (
-            data.__dlpack__(**options) if index is None else on_gpu(index, lambda: data.__dlpack__(**options))
-        )
+        data = self.data
+        index = gpu_of(data)
+        if index is None:
+            return data.__dlpack__(**options)
+        return on_gpu(index, lambda: data.__dlpack__(**options))
 
     @property
     def __cuda_array_interface__(self) -> dict[str, Any]:
-        """A result on the host has no such attribute."""
-        data, index = self.data, gpu_of(self.data)
+        """The description of `data` for other CUDA libraries. A result on the host has no such attribute."""
+        data = self.data
+        index = gpu_of(data)
         if index is None:
             raise AttributeError("__cuda_array_interface__")
         return on_gpu(index, lambda: data.__cuda_array_interface__)
@@ -131,11 +148,12 @@ class ArrayResult:
 
 
 def aligned(allocate: Callable[..., NDArray[Any]], shape: tuple[int, ...]) -> NDArray[np.float32]:
-    """`np.empty` or `np.zeros` in float32, starting on a cache line.
+    """Return a float32 array that starts on a cache line. `allocate` is `np.empty` or `np.zeros`.
 
     NumPy's own arrays do not, and each of the widest loads then touches two lines.
     """
     size = math.prod(shape)
-    spare = allocate(size + 16, np.float32)
-    first = -spare.ctypes.data % 64 // 4
-    return spare[first : first + size].reshape(shape)
+    room = allocate(size + CACHE_LINE // FLOAT_BYTES, np.float32)
+    bytes_to_next_line = -room.ctypes.data % CACHE_LINE
+    first = bytes_to_next_line // FLOAT_BYTES
+    return room[first : first + size].reshape(shape)

@@ -12,8 +12,8 @@ from voxwarp.device_arrays import Array, to_host
 from voxwarp.volume import BATCH_BYTES, Header
 from voxwarp.work import Cut, Pieces, Slab, Work, cached_depth, slabs_of_depth
 
-PIECE_BYTES = 12 << 20  # of results, at most
-HELD_BYTES = 48 << 20  # in all the pieces that are worked on
+PIECE_BYTES = 12 << 20  # the most that one piece's result should take
+HELD_BYTES = 48 << 20  # the most that all the pieces in hand should take together
 PIECES_PER_THREAD = 8  # at least, so that none waits long for the last
 
 
@@ -31,7 +31,7 @@ class HostMemory:
         return np
 
     def to_device(self, array: Array) -> Array:
-        return np.require(to_host(array), requirements=["C", "A"])
+        return np.require(to_host(array), requirements=["C_CONTIGUOUS", "ALIGNED"])
 
     def run(self, call: Callable[[], T]) -> T:
         return call()
@@ -43,6 +43,7 @@ class HostMemory:
         return BATCH_BYTES
 
     def pieces(self, work: Work) -> Pieces:
+        """Return pieces that give each thread work of its own, as far as the work's `cut` allows."""
         grid = work.header.grid
         if work.source is None:
             if work.cut is not Cut.SLABS:
@@ -55,32 +56,43 @@ class HostMemory:
         volumes = work.batch_limit or max(1, BATCH_BYTES // (4 * voxels))
         if work.cut is Cut.BATCHES or self.threads == 1 or source.count < self.threads:
             return Pieces(volumes)
-        volumes = max(1, min(volumes // 4, source.count // self.threads))  # these stay in cache
+        # Each thread takes whole volumes, few enough at a time to stay in cache.
+        volumes = max(1, min(volumes // 4, source.count // self.threads))
         return Pieces(volumes, [range(grid.shape[2])], workers=self.threads)
 
     def _slab_pieces(self, source: Header, work: Work) -> Pieces:
-        """Size the pieces of a series that can be sampled a slab at a time.
+        """Return the pieces for a series that can be sampled a slab at a time.
 
         Python's work is the same for a piece of any size. So a long series gets large pieces, of whole
         volumes if they fit. More threads get smaller ones, so that together they hold no more memory.
         """
         grid = work.header.grid
-        nz, cached = grid.shape[2], cached_depth(grid, work.samples_per_voxel)
+        nz = grid.shape[2]
+        cached_planes = cached_depth(grid, work.samples_per_voxel)
         plane_bytes = 4 * work.samples_per_voxel * grid.voxels // nz
-        fair_share = max(cached, source.count * nz // (PIECES_PER_THREAD * self.threads))
-        most_bytes = min(PIECE_BYTES, HELD_BYTES // self.threads)
-        planes = min(fair_share, most_bytes // plane_bytes)  # in all the volumes of a piece
 
-        volumes = planes // nz or min(SERIES_GROUP, planes // cached)
+        # How many planes a piece has, in all its volumes together.
+        fair_share = max(cached_planes, source.count * nz // (PIECES_PER_THREAD * self.threads))
+        most_bytes = min(PIECE_BYTES, HELD_BYTES // self.threads)
+        planes = min(fair_share, most_bytes // plane_bytes)
+
+        # Those make whole volumes if they can, and otherwise the same slab of a few volumes.
+        volumes = planes // nz
+        if volumes == 0:
+            volumes = min(SERIES_GROUP, planes // cached_planes)
         volumes = max(1, min(volumes, source.count, source.batch_size // 4))
         if work.interleaves:
             volumes = max(SERIES_GROUP, volumes - volumes % SERIES_GROUP)
         slabs = slabs_of_depth(nz, planes // volumes)
 
-        workers, preparers = self.threads, 0
+        # No more threads take part than HELD_BYTES has room for.
+        workers = self.threads
         if source.count > 1:
-            piece_bytes = volumes * max(plane_bytes * len(slabs[0]), 4 * source.grid.voxels // len(slabs))
+            slab_bytes = plane_bytes * len(slabs[0])
+            source_bytes_per_slab = 4 * source.grid.voxels // len(slabs)
+            piece_bytes = volumes * max(slab_bytes, source_bytes_per_slab)
             workers = min(workers, max(2, HELD_BYTES // piece_bytes))
+        preparers = 0
         if source.count > volumes:  # a lone batch is prepared by all the threads together
             preparing_bytes = 3 * 4 * volumes * source.grid.voxels  # a filter holds three copies
             preparers = max(1, min(self.threads // 3, HELD_BYTES // preparing_bytes))
@@ -94,17 +106,22 @@ class HostMemory:
 
     @staticmethod
     def as_floats(volumes: Array, ranges: bool) -> tuple[Array, NDArray[Any] | None]:
-        limits = np.stack([volumes.min(axis=(1, 2, 3)), volumes.max(axis=(1, 2, 3))], 1) if ranges else None
+        limits = None
+        if ranges:
+            limits = np.stack([volumes.min(axis=(1, 2, 3)), volumes.max(axis=(1, 2, 3))], 1)
         return volumes.astype(np.float32, copy=False), limits
 
     @staticmethod
     def as_integers(volumes: Array, rounding: Rounding) -> tuple[Array, bool]:
-        """Round to any type of integer, and return whether any value was clipped to fit."""
+        """Return the volumes in any type of integer, and whether any value was clipped to fit."""
         lowest, highest = rounding.limits
         slack = rounding.slack
         if volumes.dtype.kind == "f":
             volumes = np.rint(volumes) if slack is None else np.trunc(volumes * np.float64(1 + slack))
+        # Written this way round, a NaN counts as clipped too. It becomes 0.
         clipped = not lowest <= volumes.min().item() <= volumes.max().item() <= highest
         if clipped:
-            volumes = np.clip(np.nan_to_num(volumes.astype(float)), lowest, np.nextafter(highest + 1.0, 0))
+            # As a float, the highest 64-bit integer would round up, and then no longer fit.
+            ceiling = np.nextafter(highest + 1.0, 0)
+            volumes = np.clip(np.nan_to_num(volumes.astype(float)), lowest, ceiling)
         return volumes.astype(rounding.dtype), clipped

@@ -17,17 +17,30 @@ from voxwarp.work import Pieces, Slab, Work
 
 T = TypeVar("T")
 
-# The last is |det J|.
+# The maps that `jacobian` can make. "volume_ratio" is the absolute value of the Jacobian determinant.
 FUNCTIONALS = ("bulk", "shear", "vorticity", "log_jacobian", "jacobian", "volume_ratio")
-# AFNI's differences across a cell find no cell on the last faces, and give 0. "inward" takes the one before.
+# The ways to take its derivatives. "afni" takes differences across a cell, and gives 0 on the last faces,
+# which have no cell. "inward" takes the cell before there.
 STENCILS = ("afni", "central", "inward")
-# Columns of difference_moments: counts of voxels and of pairs, the sum and sum of squares of the
-# values, then those of the differences. Pairs and differences run over x, y and z.
-COUNT, PAIRS, LEVEL, SPREAD, STEPS, STEP_SQUARES, MOMENTS = 0, 1, 4, 5, 6, 9, 12
+
+# The columns of `difference_moments`. PAIRS, STEPS and STEP_SQUARES each start three, for x, y and z.
+COUNT = 0  # the number of voxels
+PAIRS = 1  # the number of pairs of neighbours
+LEVEL = 4  # the sum of the values
+SPREAD = 5  # the sum of their squares
+STEPS = 6  # the sum of the differences between neighbours
+STEP_SQUARES = 9  # the sum of their squares
+MOMENTS = 12  # the number of columns
+
 # A margin is how many voxels beyond a grid's first and last a point may lie, and still be inside it.
-AFNI_MARGIN, ITK_MARGIN, ENDLESS = 0.499, 0.5, 1e30
+AFNI_MARGIN = 0.499
+ITK_MARGIN = 0.5
+ENDLESS = 1e30
+
 INVERSE_STEPS = 47  # of Newton's method, at most
 LARGEST_FLOAT = float(np.finfo(np.float32).max)  # results stop here, and never become infinite
+# For each column of a matrix between two grids, how near to a whole number of voxels an entry counts as one.
+_PLACEMENT_NOISE = np.array([1e-7, 1e-7, 1e-7, 2e-5])
 
 
 @frozen
@@ -45,31 +58,34 @@ class Points:
 
     @staticmethod
     def of(grid: Grid, offsets: Array | None = None) -> "Points":
-        """The centres of a grid's voxels, each moved by its offset."""
+        """Return the centres of a grid's voxels, each moved by its offset."""
         return Points(grid.shape, grid.affine, offsets)
 
     def through(self, matrix: Matrix) -> "Points":
+        """Return the points sent through a matrix of DICOM mm."""
         return replace(self, of_voxel=matrix @ self.of_voxel, of_offset=matrix @ self.of_offset)
 
     def slab(self, planes: range) -> "Points":
-        """Those in some planes of a whole output."""
+        """Return the points in some z planes of a whole output, with a contiguous copy of their offsets."""
         if len(planes) == self.shape[2]:
             return self
         offsets = None if self.offsets is None else self.offsets[:, planes.start : planes.stop].copy()
         return replace(self, shape=(*self.shape[:2], len(planes)), offsets=offsets, first_plane=planes.start)
 
     def lie_on_voxels(self, to_voxel: Matrix) -> bool:
+        """Return whether the points have no offsets, and `to_voxel` sends each to a whole index."""
         if self.offsets is not None:
             return False
         anchor, _ = self.placement(to_voxel)
         return bool((anchor == anchor.round()).all())
 
     def placement(self, to_voxel: Matrix) -> tuple[Matrix, Matrix]:
-        """The matrices that turn a voxel and its offset into an index of the sampled grid."""
+        """Return the two matrices that turn a voxel and its offset into an index of the sampled grid."""
         anchor = to_voxel @ self.of_voxel
         # Grids that coincide should do so exactly, so that their voxels are copied.
-        rounded, noise = anchor.round(), np.array([1e-7, 1e-7, 1e-7, 2e-5])
-        return np.where(np.abs(anchor - rounded) < noise, rounded, anchor), to_voxel @ self.of_offset
+        rounded = anchor.round()
+        anchor = np.where(np.abs(anchor - rounded) < _PLACEMENT_NOISE, rounded, anchor)
+        return anchor, to_voxel @ self.of_offset
 
 
 @frozen
@@ -85,7 +101,10 @@ class FieldOutput:
 
     @staticmethod
     def total(of_offset: Matrix | None = None) -> "FieldOutput":
-        """The displacement found, added to the offset that the point had already."""
+        """Return the output that adds the displacement found to the offset that the point had already.
+
+        That offset first goes through `of_offset`, if one is given.
+        """
         return FieldOutput(np.eye(4), np.eye(4) if of_offset is None else of_offset, np.zeros((4, 4)))
 
 
@@ -96,15 +115,17 @@ class ImageOptions:
     margin: float = AFNI_MARGIN  # under 1, except for a spline
     fill: float = 0.0  # the result outside the source
     limits: NDArray[Any] | None = None  # (volume, 2) on the host: results are clipped to these
-    gains: NDArray[Any] | None = None  # (volume,) on the host: and multiplied by these
-    scale: Array | None = None  # (1, z, y, x) on the output: and by this
+    gains: NDArray[Any] | None = None  # (volume,) on the host: clipped results are multiplied by these
+    scale: Array | None = None  # (1, z, y, x) on the output: they are also multiplied by this
     shifts: Array | None = None  # (1, z, y, x) on the output: voxels added to each index along shift_axis
     shift_axis: int = 0
     sigma: tuple[float, float, float] = (1.0, 1.0, 1.0)  # of the Gaussian kernels, in the source's voxels
     cutoff: float = 1.0  # where those end, in sigmas
 
     def of_volumes(self, part: slice) -> "ImageOptions":
-        limits, gains = (None if table is None else table[part] for table in (self.limits, self.gains))
+        """Return the options for a part of the volumes."""
+        limits = None if self.limits is None else self.limits[part]
+        gains = None if self.gains is None else self.gains[part]
         return replace(self, limits=limits, gains=gains)
 
 
@@ -117,13 +138,18 @@ class Rounding(NamedTuple):
 
     @property
     def limits(self) -> tuple[int, int]:
-        kind = np.iinfo(self.dtype)
-        return -kind.max if self.symmetric else kind.min, kind.max
+        """The lowest and highest values that a result may have."""
+        bounds = np.iinfo(self.dtype)
+        lowest = -bounds.max if self.symmetric else bounds.min
+        return lowest, bounds.max
 
 
 class AxisRate(NamedTuple):
-    """One axis of a blur's step. A voxel diffuses at `rate` while its local FWHM is under `start` mm,
-    slows to `floor` times that at `end` mm, and stops at `limit` mm."""
+    """How fast voxels diffuse along one axis, in one step of a blur.
+
+    A voxel diffuses at `rate` while its local FWHM is under `start` mm, slows to `floor` times that at `end`
+    mm, and stops at `limit` mm.
+    """
 
     rate: float = 0.0
     start: float = 0.0
@@ -143,6 +169,7 @@ class Residual:
     voxels: int
 
     def __add__(self, other: "Residual") -> "Residual":
+        """Return the residual over the voxels of both."""
         voxels = self.voxels + other.voxels
         rms = ((self.rms**2 * self.voxels + other.rms**2 * other.voxels) / voxels) ** 0.5
         return Residual(rms, max(self.worst, other.worst), self.misses + other.misses, voxels)
@@ -152,26 +179,34 @@ class Residual:
 
 
 class Backend(Protocol):
-    """`to_voxel` is the matrix from DICOM mm to the index of the array being sampled."""
+    """A device, with its memory and the primitives that all the algorithms are built from.
+
+    Arrays are on that device, unless a method says otherwise. `to_voxel` is always the matrix from DICOM mm
+    to the indices of the array that is sampled.
+    """
 
     name: str
     threads: int
-    on_host: bool  # so it is best given small pieces of work on many threads, and a GPU few large ones
+    on_host: bool  # the host is best given small pieces of work on many threads, and a GPU few large ones
 
     @property
     def xp(self) -> Any:
-        """The array namespace: numpy or cupy. Commands use it only to allocate, as CuPy compiles the rest."""
+        """The array namespace: numpy or cupy.
+
+        Use it only to allocate and to copy, since CuPy would compile a kernel for anything else.
+        """
 
     def to_device(self, array: Array) -> Array:
-        """A contiguous array of the same type on this device; `device_arrays.to_host` is the way back."""
+        """Return a contiguous array of the same type on this device. `to_host` is the way back."""
 
     def run(self, call: Callable[[], T]) -> T:
         """Make a call that uses this backend, and leave the caller's current GPU as it was."""
 
-    def synchronize(self) -> None: ...
+    def synchronize(self) -> None:
+        """Wait until the device has finished all its work."""
 
     def batch_bytes(self) -> int:
-        """How much data is best worked on at once, when it stays on the device for many kernels."""
+        """Return how much data is best worked on at once, when it stays on the device for many kernels."""
 
     def pieces(self, work: Work) -> Pieces:
         """Return how `pipeline.stream` should cut this work up."""
@@ -186,13 +221,13 @@ class Backend(Protocol):
         """
 
     def as_floats(self, volumes: Array, ranges: bool) -> tuple[Array, NDArray[Any] | None]:
-        """From float32 or SHORT_INTEGERS.
+        """Return volumes of float32 or of one of SHORT_INTEGERS as float32, and their ranges or None.
 
-        With `ranges`, also each volume's least and greatest, on the host.
+        With `ranges`, those are each volume's least and greatest values, (volume, 2) on the host.
         """
 
     def as_integers(self, volumes: Array, rounding: Rounding) -> tuple[Array, bool]:
-        """To one of SHORT_INTEGERS, and whether any value was clipped to fit."""
+        """Return the volumes in one of SHORT_INTEGERS, and whether any value was clipped to fit."""
 
     def sample_image(
         self,
@@ -202,15 +237,18 @@ class Backend(Protocol):
         kernel: str,
         options: ImageOptions | None = None,
     ) -> Array:
-        """Each volume at the points, through its own matrix of the stack `to_voxel`."""
+        """Return each volume interpolated at the points. `to_voxel` is (volume, 4, 4), a matrix for each."""
 
     def interleaved(self, volumes: Array) -> Array:
-        """The volumes as `sample_image` takes them fastest, only for calls where all have one matrix."""
+        """Return the volumes in the layout that `sample_image` reads fastest.
+
+        The result serves only for calls in which all the volumes have the same matrix.
+        """
 
     def filter_axis(
         self, volumes: Array, axis: int, weights: Sequence[float], pad: Shape, fill: float | None
     ) -> Array:
-        """Filter along x, y or z with symmetric `weights`, given from the centre outwards.
+        """Return the volumes filtered along x, y or z by symmetric `weights`, given from the centre outwards.
 
         The result has `pad` more voxels at each end; only a filter along x can pad along x. Beyond its
         faces a volume is `fill` or, for None, mirrored about its edge voxels.
@@ -226,8 +264,9 @@ class Backend(Protocol):
         margin: float = ENDLESS,
         lone_axis: int | None = None,
     ) -> Array:
-        """A warp's displacement at each point. The edge's holds out to `margin`, and beyond that it is 0.
+        """Return a warp's displacement at each point, (3, z, y, x), written as `output` says.
 
+        Outside the field, the displacement at its edge holds for `margin` voxels, and beyond that it is 0.
         `lone_axis` promises that the field's other two channels are zero, which may save work.
         """
 
@@ -255,19 +294,25 @@ class Backend(Protocol):
         tolerance: float,
         out: Array | None = None,
     ) -> tuple[Array, Residual]:
-        """A better square root, and the residual of the one given. `out` is a spare array that it may use."""
+        """Return a better square root of the warp `square` than `root`, and the residual of `root`.
+
+        `out` is a spare array that may be used for the result.
+        """
 
     def weighted_sum(
         self, fields: Sequence[Array], weights: Sequence[float], out: Array | None = None
     ) -> tuple[Array, float]:
-        """Of one or two arrays of one shape, with its largest magnitude. `out` may be one of them."""
+        """Return the weighted sum of one or two arrays of one shape, and the largest magnitude in it.
+
+        `out` may be one of those arrays.
+        """
 
     def jacobian(
         self, field: Array, to_voxel: Matrix, names: Sequence[str], stencil: str, planes: range | None = None
     ) -> tuple[Array, int]:
-        """The named functionals, and how many voxels fold, in the given planes or in all.
+        """Return a warp's functionals (name, z, y, x) and how many voxels fold, in those z planes or in all.
 
-        `stencil` is one of STENCILS.
+        `names` are among FUNCTIONALS, and `stencil` is one of STENCILS.
         """
 
     # The rest take padded boxes, as smoothing.region makes them. Masks are (1, z, y, x), 0 or 1.
@@ -275,23 +320,30 @@ class Backend(Protocol):
     def conductance(
         self, mask: Array, totals: Array | None, rates: Sequence[AxisRate]
     ) -> tuple[Array, Array, int]:
-        """A step for `diffuse` from `local_smoothness`'s totals, or at full rates for None.
+        """Return one step for `diffuse`, the mask of voxels that still diffuse, and their count.
 
-        Also returns the mask of voxels that still diffuse, and their count.
+        `totals` are those of `local_smoothness`. With None, every voxel gets the full rates.
         """
 
     def diffuse(self, volumes: Array, mask: Array, steps: Sequence[Array]) -> None:
-        """Euler steps, in place. In each, conductance [axis] joins a voxel to the next along that axis."""
+        """Take the volumes through Euler steps of diffusion, in place.
+
+        Each step is (axis, z, y, x), and holds the conductance from each voxel to the next along that axis.
+        """
 
     def difference_moments(self, volumes: Array, mask: Array, reference: Shape) -> NDArray[np.float64]:
-        """(volume, MOMENTS) on the host. Values are taken about that at voxel `reference`."""
+        """Return sums over the mask of values and of their differences, (volume, MOMENTS) on the host.
+
+        Each volume's values are taken about its value at voxel `reference`.
+        """
 
     def local_smoothness(
         self, volumes: Array, mask: Array, wanted: Array, columns: NDArray[np.int32], totals: Array
     ) -> None:
-        """Add the classic widths in voxels along x, y and z to totals[:3]; count them in totals[3:].
+        """Add each volume's classic widths at the `wanted` voxels to totals[:3]; count them in totals[3:].
 
-        Each row (dx, dy, h) of `columns` adds the offsets (dx, dy, -h..h) to the neighbourhood.
+        Widths are in voxels, along x, y and z. Each row (dx, dy, h) of `columns` adds the offsets
+        (dx, dy, -h..h) to the neighbourhood.
         """
 
     def autocorrelation(
@@ -302,7 +354,7 @@ class Backend(Protocol):
         means: NDArray[np.float64],
         offsets: NDArray[np.int32],
     ) -> NDArray[np.float64]:
-        """(volume, offset) on the host: sums of products about the mean, over pairs in the mask.
+        """Return the sums of products about the mean over pairs in the mask, (volume, offset) on the host.
 
         Each of `means` is taken about its volume's value at voxel `reference`.
         """

@@ -15,10 +15,14 @@ from voxwarp.threads import thread_count
 
 start_is_shared = False  # set where one process keeps a GPU for many jobs, so that none pays for its start
 LEAST_FREE_BYTES = 64 << 20  # a GPU with less is full, whatever the job
-_gpus: list[Backend] = []  # that this process has started
+_started_gpus: list[Backend] = []
 
 
 def device_name(device: str | None, gpu: int = 0) -> str:
+    """Return the name of the device that is asked for: `device`, or else VOXWARP_DEVICE, or else "auto".
+
+    It is in lower case, and a plain "cuda" gets the number `gpu`.
+    """
     name = (device or os.environ.get("VOXWARP_DEVICE") or "auto").strip().lower()
     return f"cuda:{gpu}" if name == "cuda" else name
 
@@ -31,14 +35,16 @@ def select(
     `auto` takes a GPU that works and has room; given a job's `cost`, only if the job should be faster there.
     `gpu` is the one that `auto` and a plain `cuda` mean.
     """
-    name, count = device_name(device, gpu), thread_count(threads)
-    if name == "auto" and not probe.may_have_gpu():
-        name = host_device()
-    elif name == "auto" and cost:
-        name = _faster_device(gpu, cost, count)
-    elif name == "auto":
-        name = _preferred_device(gpu)
-    return _backend(name, count)
+    name = device_name(device, gpu)
+    threads = thread_count(threads)
+    if name == "auto":
+        if not probe.may_have_gpu():
+            name = host_device()
+        elif cost:
+            name = _faster_device(gpu, cost, threads)
+        else:
+            name = _preferred_device(gpu)
+    return _backend(name, threads)
 
 
 def select_before_cost(device: str | None, threads: int | None) -> Backend:
@@ -53,14 +59,16 @@ def select_before_cost(device: str | None, threads: int | None) -> Backend:
 
 
 def forget() -> None:
-    """Look at the devices afresh next time."""
-    for remembering in (_backend, host_device, _preferred_device):
-        remembering.cache_clear()
-    _gpus.clear()
+    """Drop the backends and choices that are remembered, so that the devices are looked at afresh."""
+    _backend.cache_clear()
+    host_device.cache_clear()
+    _preferred_device.cache_clear()
+    _started_gpus.clear()
 
 
 @functools.cache
 def _backend(name: str, threads: int) -> Backend:
+    """Return the backend of a device other than `auto`. Its module is imported only when it is needed."""
     if name == "numpy":
         from voxwarp.backends.reference.backend import NumpyBackend
 
@@ -75,14 +83,16 @@ def _backend(name: str, threads: int) -> Backend:
     if match := re.fullmatch(r"cuda:(\d{1,4})", name):
         from voxwarp.backends.cuda.backend import CudaBackend
 
-        _gpus.append(gpu := CudaBackend(probe.usable_cupy(int(match[1])), int(match[1]), threads))
+        index = int(match[1])
+        gpu = CudaBackend(probe.usable_cupy(index), index, threads)
+        _started_gpus.append(gpu)
         return gpu
     raise VoxwarpError(f"unknown device '{name}': choose auto, cuda, cuda:N, cpu or numpy")
 
 
 @functools.cache
 def host_device() -> str:
-    """What `auto` uses in place of a GPU."""
+    """Return the device that `auto` uses in place of a GPU: "cpu" or, without compiled kernels, "numpy"."""
     try:
         runnable_builds()
     except NotCompiled as error:
@@ -92,17 +102,23 @@ def host_device() -> str:
 
 
 def _gpu_if_trusted(first: int, workload: Workload | None) -> str:
-    """That GPU or, if it is busy, full or wrong, the next."""
+    """Return the name of a GPU that is free, has room for the workload and gives right answers.
+
+    GPU number `first` is tried first, and then the others in turn. If none will do, warn and name the host.
+    """
     from voxwarp.backends.cuda.backend import CudaBackend
     from voxwarp.backends.cuda.trust import require_trusted
 
-    needed, count = max(LEAST_FREE_BYTES, 4 * workload.held_values if workload else 0), probe.gpu_count()
+    held_bytes = 4 * workload.held_values if workload else 0
+    needed_bytes = max(LEAST_FREE_BYTES, held_bytes)
+    primitives = workload.points if workload else None
+    count = probe.gpu_count()
     problems = []
     for index in (first, *range(first + 1, count), *range(min(first, count))):
         try:
             gpu = _backend(f"cuda:{index}", 1)
             assert isinstance(gpu, CudaBackend)
-            gpu.run(functools.partial(require_trusted, gpu, workload.points if workload else None, needed))
+            gpu.run(functools.partial(require_trusted, gpu, primitives, needed_bytes))
         except Exception as error:  # whatever is wrong with the GPU, another device can still do the job
             problems.append(str(error))
         else:
@@ -114,9 +130,12 @@ def _gpu_if_trusted(first: int, workload: Workload | None) -> str:
 
 
 def gpus_still_work() -> bool:
-    """After some errors a GPU refuses all further work from this process."""
+    """Return whether every GPU that this process has started still takes work.
+
+    After some errors a GPU refuses all further work from the process.
+    """
     try:
-        for backend in list(_gpus):
+        for backend in list(_started_gpus):
             backend.run(backend.synchronize)
     except Exception:
         return False
@@ -125,17 +144,21 @@ def gpus_still_work() -> bool:
 
 @functools.cache
 def _preferred_device(index: int) -> str:
+    """Return the device that `auto` uses for a job of unknown cost: a GPU, if one can be trusted."""
     return _gpu_if_trusted(index, None)
 
 
 def _faster_device(index: int, workload: Workload, threads: int) -> str:
+    """Return the device that `auto` uses for a workload: a GPU only if it should be faster than the CPU."""
     from voxwarp.backends.speeds import speeds
 
     try:
         runnable_builds()
     except NotCompiled:
         return _gpu_if_trusted(index, workload)
-    figures = replace(speeds(), gpu_start=0) if start_is_shared else speeds()
+    figures = speeds()
+    if start_is_shared:
+        figures = replace(figures, gpu_start=0)
     on_cpu, on_gpu = figures.seconds(workload, threads)
     basis = "the speeds that doctor measured" if figures.measured else "assumed speeds, until doctor is run"
     log.debug(

@@ -1,5 +1,6 @@
-"""CuPy arrays, and the RawKernels of kernels/cuda."""
+"""The cuda backend: CuPy holds the arrays, and launches the kernels of kernels/cuda."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -18,43 +19,72 @@ from voxwarp.volume import SHORT_INTEGERS
 from voxwarp.work import Pieces, Slab, Work
 
 BLOCK = (32, 4)  # a warp of threads along x; the four rows share most of their taps
-SUMS_PER_GROUP = 1024
-SMALL_BYTES = 1 << 20
+SUMS_PER_GROUP = 1024  # partial sums that the GPU adds into one, before the host adds up the rest
+SMALL_BYTES = 1 << 20  # an array up to this size is uploaded through CuPy's own pinned memory
 LARGEST_BATCH_BYTES = 256 << 20
 # A display's driver ends a launch after a few seconds. This many loads should take a fraction of one.
-LONGEST_LAUNCH, FEWEST_BLOCKS = 1 << 34, 256
+LONGEST_LAUNCH = 1 << 34
+FEWEST_BLOCKS = 256  # a launch is never cut into smaller parts than this
+
+# Rough counts, from which the length of a launch is judged.
+LOADS_PER_VOTE = 8  # how many times as much a vote among labels loads as a plain Gaussian
+SAMPLES_PER_INVERSE = 10  # of the warp, at each point
+LOADS_PER_NEIGHBOUR = 8  # for local smoothness
+LIGHT_LOADS = 100  # for a thread of any other kernel
 
 
-def _terms_per_thread(kernel: kernels.Kernel, p: kernels.Params) -> int:
-    """About the most values that one thread loads."""
+def _divide_up(count: int, size: int) -> int:
+    """Return how many parts of `size` it takes to hold `count` things."""
+    return -(-count // size)
+
+
+def _loads_per_thread(kernel: kernels.Kernel, params: kernels.Params) -> int:
+    """Return about the most values that one thread of a kernel loads."""
     if kernel is kernels.SAMPLE_GAUSSIAN:
-        return int(np.prod(2 * np.ceil(p["sigma"] * p["cutoff"]) + 2, dtype=float)) * (8 if p["vote"] else 1)
+        widths = 2 * np.ceil(params["sigma"] * params["cutoff"]) + 2
+        voxels = int(np.prod(widths, dtype=float))
+        return LOADS_PER_VOTE * voxels if params["vote"] else voxels
     if kernel.by_taps:
-        walks = int(p["out"]["strip_rows"]) * (10 if kernel is kernels.INVERT_WARP else 1)
-        return 3 * int(p["weights"]["taps"]) ** 3 * (walks if "partial" in kernel.arrays else 1)
+        loads = 3 * int(params["weights"]["taps"]) ** 3
+        if "partial" in kernel.arrays:  # a thread that leaves a partial sum walks all the rows of a strip
+            loads *= int(params["out"]["strip_rows"])
+        if kernel is kernels.INVERT_WARP:
+            loads *= SAMPLES_PER_INVERSE
+        return loads
     if kernel is kernels.LOCAL_SMOOTHNESS:
-        return 8 * int(p["volumes"]) * int(p["entries"]) * (2 * int(p["reach"][2]) + 1)
-    return 3 * int(p["box"][1]) * int(p["box"][2]) if kernel is kernels.AUTOCORRELATION else 100
+        tallest_column = 2 * int(params["reach"][2]) + 1
+        return LOADS_PER_NEIGHBOUR * int(params["volumes"]) * int(params["entries"]) * tallest_column
+    if kernel is kernels.AUTOCORRELATION:
+        return 3 * int(params["box"][1]) * int(params["box"][2])
+    return LIGHT_LOADS
 
 
 class CudaBackend(CompiledBackend):
+    """One GPU, as a `protocol.Backend`. Its `threads` are the host's."""
+
     on_host = False
-    # A thread walks one plane. Short strips keep a GPU full, and 12 of 16 rows get a good prediction.
+    # A thread walks the rows of one plane. Short strips keep a GPU full, yet 12 of their 16 rows can still
+    # start from a good prediction.
     strip = (16, 1)
 
     def __init__(self, cupy: Any, index: int, threads: int) -> None:
-        self.name, self.index, self.threads = f"cuda:{index}", index, threads
-        self._cupy, self._device = cupy, cupy.cuda.Device(index)
-        self._idle_lanes: list[Lane] = []  # CuPy pools memory by stream, so new ones would each hold more
-        self._functions: dict[tuple[str, int | None], Any] = {}
+        self.name = f"cuda:{index}"
+        self.index = index
+        self.threads = threads
+        self._cupy = cupy
+        self._device = cupy.cuda.Device(index)
+        # Lanes are used again, since CuPy pools memory by stream and each new one would hold more.
+        self._idle_lanes: list[Lane] = []
+        self._functions: dict[tuple[str, int | None], Any] = {}  # by the kernel's name and its taps
 
     @property
     def xp(self) -> Any:
+        """CuPy. Asking for it also makes this GPU the current one of the calling thread."""
         self._device.use()
         return self._cupy
 
     def run(self, call: Callable[[], T]) -> T:
-        """What it returns is finished, so any stream may read it."""
+        """Make a call on this GPU, and wait for its kernels, so that any stream may read the result."""
 
         def finished() -> T:
             result = call()
@@ -66,7 +96,7 @@ class CudaBackend(CompiledBackend):
     def to_device(self, array: Array) -> Array:
         if gpu_of(array) == self.index:
             return self.xp.ascontiguousarray(array)
-        # From another GPU too, since that may have no link to this one.
+        # An array on another GPU goes by way of the host too, since the two may have no link.
         host = np.ascontiguousarray(to_host(array))
         if host.nbytes <= SMALL_BYTES:
             return self.xp.asarray(host)
@@ -93,29 +123,37 @@ class CudaBackend(CompiledBackend):
         return sample_through_lanes(self, self._idle_lanes, work, batches, volumes, download)
 
     def _convert(self, kernel: kernels.Kernel, *arrays: Array, dtype: Any, **members: Any) -> Array:
-        """Returns what each thread noted, shaped (volume, thread, 1 or 2), on the device."""
-        volumes, notes = arrays[0], 2 if kernel is kernels.TO_FLOATS else 1
-        noted = self.xp.empty((len(volumes), CONVERTERS, notes), np.float32)
-        kind = (*SHORT_INTEGERS, "float32").index(np.dtype(dtype).name)
-        self._run(kernel, *arrays, noted, shape=shape_of(volumes), volumes=len(volumes), type=kind, **members)
+        """Run TO_FLOATS or TO_INTEGERS, and return what each thread noted, on the device.
+
+        That is the least and greatest value (volume, thread, 2), or whether any was clipped (volume, thread,
+        1). `arrays` are the kernel's input and output, and `dtype` is the type to convert from or to.
+        """
+        volumes = arrays[0]
+        columns = 2 if kernel is kernels.TO_FLOATS else 1
+        noted = self.xp.empty((len(volumes), CONVERTERS, columns), np.float32)
+        code = (*SHORT_INTEGERS, "float32").index(np.dtype(dtype).name)
+        self._run(kernel, *arrays, noted, shape=shape_of(volumes), volumes=len(volumes), type=code, **members)
         return noted
 
     def as_floats(self, volumes: Array, ranges: bool) -> tuple[Array, NDArray[Any] | None]:
-        out = None if volumes.dtype == np.float32 else self.xp.empty(volumes.shape, np.float32)
-        if out is None and not ranges:
+        is_float = volumes.dtype == np.float32
+        if is_float and not ranges:
             return volumes, None
-        noted, floats = (
-            self._convert(kernels.TO_FLOATS, volumes, out, dtype=volumes.dtype),
-            volumes if out is None else out,
-        )
+        # Without an output, the kernel only finds the ranges.
+        out = None if is_float else self.xp.empty(volumes.shape, np.float32)
+        noted = self._convert(kernels.TO_FLOATS, volumes, out, dtype=volumes.dtype)
+        floats = volumes if is_float else out
         if not ranges:
             return floats, None
-        found = to_host(noted)
-        return floats, np.stack([found[..., 0].min(axis=1), found[..., 1].max(axis=1)], 1)
+        per_thread = to_host(noted)
+        least = per_thread[..., 0].min(axis=1)
+        greatest = per_thread[..., 1].max(axis=1)
+        return floats, np.stack([least, greatest], 1)
 
     def as_integers(self, volumes: Array, rounding: Rounding) -> tuple[Array, bool]:
-        out, (lowest, highest) = self.xp.empty(volumes.shape, rounding.dtype), rounding.limits
-        slack = -1 if rounding.slack is None else rounding.slack
+        out = self.xp.empty(volumes.shape, rounding.dtype)
+        lowest, highest = rounding.limits
+        slack = -1 if rounding.slack is None else rounding.slack  # a negative one makes the kernel round
         clipped = self._convert(
             kernels.TO_INTEGERS,
             volumes,
@@ -131,41 +169,48 @@ class CudaBackend(CompiledBackend):
         return nx
 
     def _totals(self, partial: Array, greatest: int | None = None) -> NDArray[np.float64]:
-        """CuPy's own sums would each take seconds to compile."""
+        """Add partial sums in groups on the GPU, and then the groups on the host.
+
+        A kernel of our own does the first, since CuPy's sums would each take seconds to compile.
+        """
         outer, count, inner = partial.shape
-        groups = -(-count // SUMS_PER_GROUP)
-        few = self.xp.empty((outer, groups, inner), np.float32)
+        groups = _divide_up(count, SUMS_PER_GROUP)
+        group_sums = self.xp.empty((outer, groups, inner), np.float32)
         column = -1 if greatest is None else greatest
         self._run(
             kernels.TOTALS,
             partial,
-            few,
+            group_sums,
             outer=outer,
             count=count,
             inner=inner,
             groups=groups,
             greatest=column,
         )
-        return add_partial_sums(to_host(few), greatest)
+        return add_partial_sums(to_host(group_sums), greatest)
 
     def _function(self, name: str, taps: int | None) -> Any:
+        """Return a kernel that can be launched: one that was compiled ahead of time, or else from source."""
         cupy = self.xp
         if (name, taps) not in self._functions:
-            if cubin := source.precompiled(name, taps, compute_capability(cupy, self.index)):
-                self._functions[name, taps] = cupy.RawModule(path=str(cubin)).get_function(name)
+            cubin = source.precompiled(name, taps, compute_capability(cupy, self.index))
+            if cubin:
+                function = cupy.RawModule(path=str(cubin)).get_function(name)
             else:
-                self._functions[name, taps] = cupy.RawKernel(
-                    source.text(name), name, options=source.options(taps)
-                )
+                function = cupy.RawKernel(source.text(name), name, options=source.options(taps))
+            self._functions[name, taps] = function
         return self._functions[name, taps]
 
     def launch(self, kernel: kernels.Kernel, block: NDArray[Any], *arrays: Array | None) -> None:
+        """Run a kernel, in several launches if one would take too long. `block` holds its parameters."""
         assert kernel.gpu_threads
-        nx, ny, nz = kernel.gpu_threads(block[0])
-        function = self._function(kernel.name, int(block["weights"]["taps"][0]) if kernel.by_taps else None)
-        blocks = -(-nx // BLOCK[0]) * -(-ny // BLOCK[1]) * nz
-        at_once = max(
-            FEWEST_BLOCKS, LONGEST_LAUNCH // (BLOCK[0] * BLOCK[1] * _terms_per_thread(kernel, block[0]))
-        )
-        for first in range(0, blocks, at_once):
-            function((min(at_once, blocks - first),), BLOCK, (block, *arrays, np.uint32(first)))
+        params = block[0]
+        nx, ny, nz = kernel.gpu_threads(params)
+        taps = int(params["weights"]["taps"]) if kernel.by_taps else None
+        function = self._function(kernel.name, taps)
+        thread_blocks = _divide_up(nx, BLOCK[0]) * _divide_up(ny, BLOCK[1]) * nz
+        loads_per_block = math.prod(BLOCK) * _loads_per_thread(kernel, params)
+        at_once = max(FEWEST_BLOCKS, LONGEST_LAUNCH // loads_per_block)
+        for first in range(0, thread_blocks, at_once):
+            count = min(at_once, thread_blocks - first)
+            function((count,), BLOCK, (block, *arrays, np.uint32(first)))

@@ -8,14 +8,18 @@ from typing import Any
 from voxwarp.device_arrays import import_cupy, on_gpu
 from voxwarp.errors import VoxwarpError
 
+OLDEST_CUDA = 12  # the major version that the driver must run
+
 
 class _Unusable(VoxwarpError):
+    """A reason why a GPU cannot be used, with its remedy."""
+
     def __init__(self, cause: str, remedy: str) -> None:
         super().__init__(f"{cause}. To mend it, {remedy}")
 
 
 def driver_version() -> int:
-    """The newest CUDA that the driver runs (12040 for 12.4), or 0 without a driver. CuPy is not loaded."""
+    """Return the newest CUDA that the driver runs (12040 for 12.4), or 0 without one. CuPy is not loaded."""
     try:
         driver = ctypes.CDLL("libcuda.so.1")
     except OSError:
@@ -26,30 +30,41 @@ def driver_version() -> int:
 
 
 def may_have_gpu() -> bool:
-    """Without loading CuPy or starting the driver."""
+    """Return whether there is a driver and GPUs are not hidden. It neither loads CuPy nor starts CUDA."""
     return os.environ.get("CUDA_VISIBLE_DEVICES") not in ("", "-1") and bool(driver_version())
 
 
 def gpu_count() -> int:
-    """How many GPUs CuPy would see. It asks the driver alone, which makes no context on any."""
+    """Return how many GPUs CuPy would see. Only the driver is asked, which makes no context on any."""
     if not may_have_gpu() or not importlib.util.find_spec("cupy"):
         return 0
-    driver, count = ctypes.CDLL("libcuda.so.1"), ctypes.c_int(0)
-    return 0 if driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count)) else count.value
+    driver = ctypes.CDLL("libcuda.so.1")
+    count = ctypes.c_int(0)
+    # The driver's functions return 0 for success.
+    if driver.cuInit(0) != 0 or driver.cuDeviceGetCount(ctypes.byref(count)) != 0:
+        return 0
+    return count.value
 
 
 def _first_line(error: Exception) -> str:
-    return next((line.strip() for line in str(error).splitlines() if line.strip("= ")), type(error).__name__)
+    """Return an error's first line that is not blank or a row of equals signs, or else its type's name."""
+    for line in str(error).splitlines():
+        if line.strip("= "):
+            return line.strip()
+    return type(error).__name__
 
 
 def compute_capability(cupy: Any, index: int) -> int:
-    """86 for sm_86. CuPy's own `Device.compute_capability` switches devices, and so starts GPU 0."""
+    """Return a GPU's compute capability, such as 86 for sm_86.
+
+    CuPy's own `Device.compute_capability` is not used, since it switches devices and so starts GPU 0.
+    """
     properties = cupy.cuda.runtime.getDeviceProperties(index)
     return 10 * properties["major"] + properties["minor"]
 
 
 def usable_cupy(index: int) -> Any:
-    """CuPy, once the driver, the runtime, NVRTC and GPU number `index` are known to work together."""
+    """Return CuPy if the driver, the runtime, NVRTC and GPU number `index` work together, or say why not."""
     try:
         return _checked_cupy(index)
     except _Unusable as error:
@@ -57,27 +72,32 @@ def usable_cupy(index: int) -> Any:
 
 
 def _checked_cupy(index: int) -> Any:
+    """Try each thing that a GPU needs in turn, and return CuPy. The first that fails raises `_Unusable`."""
     driver = driver_version()
     if not driver:
         raise _Unusable(
             "no NVIDIA driver was found",
             "install one, or give the container --gpus all (Docker) or --nv (Apptainer)",
         )
-    if driver < 12000:
-        raise _Unusable(f"the driver runs only CUDA {driver // 1000}", "install driver 525 or newer")
-    install = f"run pip install '.[cuda{13 if driver >= 13000 else 12}]' in voxwarp's source"
+    driver_major = driver // 1000
+    if driver_major < OLDEST_CUDA:
+        raise _Unusable(f"the driver runs only CUDA {driver_major}", "install driver 525 or newer")
+    extra = "cuda13" if driver_major >= 13 else "cuda12"
+    install = f"run pip install '.[{extra}]' in voxwarp's source"
+
     try:
         cupy = import_cupy()
     except ImportError as error:
         absent = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
         cause = "CuPy is not installed" if absent else f"CuPy does not load ({_first_line(error)})"
         raise _Unusable(cause, install) from None
+
     runtime = cupy.cuda.runtime
     try:
         built_for = runtime.runtimeGetVersion() // 1000
-        if built_for > driver // 1000:
+        if built_for > driver_major:
             raise _Unusable(
-                f"CuPy is built for CUDA {built_for}, and the driver runs only CUDA {driver // 1000}",
+                f"CuPy is built for CUDA {built_for}, and the driver runs only CUDA {driver_major}",
                 f"run pip uninstall cupy-cuda{built_for}x, then {install}",
             )
         count = runtime.getDeviceCount()
@@ -85,22 +105,23 @@ def _checked_cupy(index: int) -> Any:
         raise _Unusable(_first_line(error), "check nvidia-smi and CUDA_VISIBLE_DEVICES") from None
     if index >= count:
         raise _Unusable(f"there is no GPU {index} among the {count} visible", "check CUDA_VISIBLE_DEVICES")
+
     try:
-        oldest = min(cupy.cuda.nvrtc.getSupportedArchs())
+        oldest_capability = min(cupy.cuda.nvrtc.getSupportedArchs())
     except (RuntimeError, OSError, ImportError) as error:
         raise _Unusable(f"NVRTC does not load ({_first_line(error)})", install) from None
     capability = compute_capability(cupy, index)
-    if capability < oldest:
+    if capability < oldest_capability:
         raise _Unusable(
             f"CUDA {built_for} no longer compiles for this GPU (sm_{capability})",
             f"run pip uninstall cupy-cuda{built_for}x, then pip install '.[cuda12]' in voxwarp's source",
         )
+
     try:
         on_gpu(index, runtime.memGetInfo)  # makes its context, which a busy or full GPU refuses
     except runtime.CUDARuntimeError as error:
-        raise _Unusable(
-            _first_line(error), "see who holds it with nvidia-smi, or choose another device"
-        ) from None
+        remedy = "see who holds it with nvidia-smi, or choose another device"
+        raise _Unusable(_first_line(error), remedy) from None
     return cupy
 
 
@@ -109,5 +130,5 @@ def gpu_name(cupy: Any, index: int) -> str:
 
 
 def is_gpu_failure(error: BaseException) -> bool:
-    """Whether CuPy raised it: for a kernel, the driver, or the GPU's memory."""
+    """Return whether CuPy raised an error, as it does for a kernel, the driver or the GPU's memory."""
     return type(error).__module__.startswith("cupy")

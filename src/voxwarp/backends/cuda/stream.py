@@ -19,15 +19,20 @@ from voxwarp.threads import run_in_pieces
 from voxwarp.work import Slab, Work
 
 BUFFER_BYTES = 32 << 20  # pinning is slow and pinned memory is scarce; small batches also start sooner
-FREE_MEMORY_FRACTION = 1 / 8  # two batches in flight, each with its temporaries
+FREE_MEMORY_FRACTION = 1 / 8  # for one batch, since two are in flight and each has its temporaries
 
 
 def free_bytes(cupy: Any) -> int:
-    return int(cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes())
+    """Return the current GPU's free memory, with what CuPy's pool holds and is not using."""
+    unclaimed = cupy.cuda.runtime.memGetInfo()[0]
+    return int(unclaimed + cupy.get_default_memory_pool().free_bytes())
 
 
 def pinned_bytes(cupy: Any, size: int) -> NDArray[np.uint8] | None:
-    """None where ordinary memory must do, which is slower and no less right."""
+    """Return `size` bytes of pinned host memory, or None if they cannot be had.
+
+    Ordinary memory must then do, which is slower and no less right.
+    """
     try:
         return np.frombuffer(cupy.cuda.alloc_pinned_memory(size), np.uint8)
     except (MemoryError, cupy.cuda.runtime.CUDARuntimeError) as error:
@@ -39,30 +44,46 @@ class Lane:
     """A stream for copies, with a pinned buffer for each direction. It carries one batch at a time."""
 
     def __init__(self, backend: Backend) -> None:
-        self._backend, self._cupy = backend, backend.xp
+        self._backend = backend
+        self._cupy = backend.xp
         self.stream = self._cupy.cuda.Stream(non_blocking=True)
+        # By direction, "up" or "down". None means that pinning failed, and it is not tried again.
         self._buffers: dict[str, NDArray[np.uint8] | None] = {}
         # These are held until the lane is waited for, or the pool would give their memory to another stream.
-        self._uploaded: Array = None
-        self._slab: Slab | None = None
-        self._arriving: NDArray[Any] | None = None
+        self._uploaded: Array = None  # the batch, on the device
+        self._slab: Slab | None = None  # its result
+        self._arriving: NDArray[Any] | None = None  # the pinned array that the result is being copied into
 
     def _pinned(self, direction: str, like: Array) -> NDArray[Any] | None:
-        buffer = self._buffers.get(direction, ())
+        """Return a pinned array with the shape and type of `like`, or None if there is no room for one.
+
+        It is a view of the buffer for that direction, which grows as needed up to BUFFER_BYTES.
+        """
+        buffer = self._buffers.get(direction, np.empty(0, np.uint8))
         if buffer is not None and len(buffer) < like.nbytes <= BUFFER_BYTES:
-            buffer = self._buffers[direction] = pinned_bytes(self._cupy, like.nbytes)
+            buffer = pinned_bytes(self._cupy, like.nbytes)
+            self._buffers[direction] = buffer
         if buffer is None or like.nbytes > len(buffer):
             return None
-        return np.asarray(buffer)[: like.nbytes].view(like.dtype).reshape(like.shape)
+        return buffer[: like.nbytes].view(like.dtype).reshape(like.shape)
 
-    def _copy(self, to: NDArray[Any], source: NDArray[Any]) -> NDArray[Any]:
-        threads = self._backend.threads
-        run_in_pieces(
-            lambda first, end: np.copyto(to[first:end], source[first:end]), len(to), threads, longest=len(to)
-        )
-        return to
+    def _copy(self, target: NDArray[Any], source: NDArray[Any]) -> NDArray[Any]:
+        """Copy volumes on the host with all the backend's threads, and return `target`."""
+
+        def copy_volumes(first: int, end: int) -> None:
+            np.copyto(target[first:end], source[first:end])
+
+        run_in_pieces(copy_volumes, len(target), self._backend.threads, longest=len(target))
+        return target
+
+    def _release_batch(self) -> None:
+        """Let go of the batch's arrays. Their copies must have finished."""
+        self._uploaded = None
+        self._slab = None
+        self._arriving = None
 
     def _upload(self, batch: Array) -> Array:
+        """Return a batch on the device. Kernels that are queued later wait for its copy to finish."""
         staged = self._pinned("up", batch) if isinstance(batch, np.ndarray) else None
         if staged is None:
             return self._backend.to_device(batch)
@@ -82,22 +103,31 @@ class Lane:
             self._slab.values.get(stream=self.stream, out=self._arriving, blocking=False)
 
     def finish(self) -> Iterator[Slab]:
-        """Its batch's result, if it has one. That is a copy, since the buffer is used again at once."""
-        if slab := self._slab:
-            self.stream.synchronize()
-            arrived, self._uploaded, self._slab, self._arriving = self._arriving, None, None, None
-            yield (
-                slab if arrived is None else slab._replace(values=self._copy(np.empty_like(arrived), arrived))
-            )
+        """Wait for the lane's batch and yield its result. A lane without one yields nothing.
+
+        A result that was downloaded is copied out of the pinned buffer, since that is used again at once.
+        """
+        slab = self._slab
+        if slab is None:
+            return
+        self.stream.synchronize()
+        arrived = self._arriving
+        self._release_batch()
+        if arrived is None:
+            yield slab
+        else:
+            yield slab._replace(values=self._copy(np.empty_like(arrived), arrived))
 
     def abandon(self) -> None:
-        if self._slab or self._uploaded is not None:
+        """Drop the lane's batch, once no kernel or copy can still be using its memory."""
+        if self._slab is not None or self._uploaded is not None:
             self._cupy.cuda.get_current_stream().synchronize()
             self.stream.synchronize()
-        self._uploaded = self._slab = self._arriving = None
+        self._release_batch()
 
 
 def _take_lane(backend: Backend, idle: list[Lane]) -> Lane:
+    """Return an idle lane, or else a new one. Other threads may be taking lanes from the same list."""
     try:
         return idle.pop()
     except IndexError:
@@ -110,8 +140,9 @@ def batch_volumes(cupy: Any, work: Work) -> int:
         return 1
     voxels_in = work.source.header.grid.voxels
     voxels_out = work.header.grid.voxels * work.samples_per_voxel
-    fitting = int(free_bytes(cupy) * FREE_MEMORY_FRACTION) // (4 * (voxels_in + voxels_out))
-    return max(1, min(fitting, BUFFER_BYTES // (4 * max(voxels_in, voxels_out))))
+    fit_on_gpu = int(free_bytes(cupy) * FREE_MEMORY_FRACTION) // (4 * (voxels_in + voxels_out))
+    fit_in_buffers = BUFFER_BYTES // (4 * max(voxels_in, voxels_out))
+    return max(1, min(fit_on_gpu, fit_in_buffers))
 
 
 def sample_through_lanes(
@@ -124,11 +155,13 @@ def sample_through_lanes(
 ) -> Iterator[Slab]:
     """Yield each batch's result, from two lanes that take turns. They are borrowed from `idle`.
 
-    When the GPU runs out of memory, the batches are halved. A slab that could not be pinned is still on the
-    device.
+    Up to so many `volumes` go at once. When the GPU runs out of memory that number is halved, and it is an
+    error only if one volume does not fit after memory has been freed. Even with `download`, a slab stays on
+    the device if there is no pinned memory for it.
     """
     borrowed = [_take_lane(backend, idle) for _ in range(2)]
-    lanes, had_room = deque(borrowed), True
+    lanes = deque(borrowed)  # the first is free, and the second may be busy
+    had_room = True  # whether the last start succeeded
     try:
         for first, batch in batches:
             while len(batch):
@@ -138,13 +171,16 @@ def sample_through_lanes(
                 except MemoryError:  # CuPy's OutOfMemoryError is one
                     if count == 1 and not had_room:
                         raise
-                    volumes, had_room = max(1, count // 2), False
+                    volumes = max(1, count // 2)
+                    had_room = False
                 else:
-                    batch, first, had_room = batch[count:], first + count, True
+                    batch = batch[count:]
+                    first += count
+                    had_room = True
                     lanes.rotate()
                     yield from lanes[0].finish()
                     continue
-                # Outside the handler, whose traceback would keep the failed batch's arrays.
+                # Free memory here and not in the handler, whose traceback keeps the failed batch's arrays.
                 lanes[0].abandon()
                 yield from lanes[1].finish()
                 backend.xp.get_default_memory_pool().free_all_blocks()
