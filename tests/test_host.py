@@ -180,3 +180,11 @@ def test_numpys_strictest_error_state_changes_no_result():
     with np.errstate(all="raise"):
         assert voxwarp.fwhm(series, detrend=1).acf_fwhm == expected
         assert set(np.geterr().values()) == {"raise"}
+
+
+def test_no_thread_of_a_stream_is_left_when_a_call_returns():
+    series = noise(1, SHAPE, 9), AFFINE
+    for _ in range(20):
+        before = set(threading.enumerate())
+        voxwarp.apply(MATRIX, series, output="out.nii.gz", overwrite=True, threads=1)
+        assert set(threading.enumerate()) <= before

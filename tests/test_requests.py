@@ -169,6 +169,28 @@ def test_an_option_with_no_effect_gets_one_line(files, cli, line, idle):
     assert not cli(f"{line} {idle} --overwrite --quiet").err
 
 
+@pytest.mark.parametrize(
+    "line",
+    [
+        "apply anat.nii -w warp.nii --ainterp linear --average --dxyz 5 --interp",
+        "apply anat.nii -w m.1D --ainterp linear --fieldmap anat.nii --fieldmap-chain 'm.1D warp.nii' "
+        "--pe-dir j --readout-time 0.01 --interp",
+    ],
+)
+def test_an_interp_that_matters_is_not_called_idle(files, cli, line):
+    for kernel in ("linear", "wsinc5"):
+        assert "no effect" not in cli(f"{line} {kernel} -o {kernel}.nii").err
+    assert not np.array_equal(read("linear.nii"), read("wsinc5.nii"))
+
+
+def test_an_option_is_named_as_it_was_given(files, cli):
+    cli("blur noise.nii --add 5 --no-detrend -o o.nii", fails="--no-detrend steers")
+    said = cli("3dBlurInMask -input noise.nii -FWHM 5 -mask mask.nii -Mmask anat.nii", fails=True).err
+    assert "more than once" not in said
+    write("one.nii", noise(1, SHAPE, 1)[..., 0])
+    assert "-nodetrend has no effect" in cli("3dBlurToFWHM -input one.nii -FWHM 8 -nodetrend").err
+
+
 def file_options():
     """Each option of each command that names a file, with a line that works without it."""
     lines = {
@@ -197,6 +219,20 @@ def test_an_empty_file_name_is_refused(files, cli, line, flag):
 def test_an_empty_file_name_is_refused_in_python(files):
     with pytest.raises(voxwarp.VoxwarpError, match="`mask` is empty"):
         voxwarp.apply("m.1D", "anat.nii", mask="")
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "3dFWHMx -input noise.nii -out",
+        "3dFWHMx -input noise.nii -acf",
+        "3dFWHMx -input noise.nii -detprefix",
+        "3dBlurInMask -input noise.nii -FWHM 5 -Mmask",
+        "3dBlurInMask -input noise.nii -FWHMdset",
+    ],
+)
+def test_an_empty_file_name_is_refused_in_afnis_spelling(files, cli, line):
+    cli(f"{line} ''", fails=f"{line.split()[-1]} is empty")
 
 
 def test_other_empty_text_means_the_default_and_says_so(files, cli):

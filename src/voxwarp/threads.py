@@ -80,9 +80,9 @@ class _Pool:
             _run_unless_claimed(unclaimed, kept=Exception)
         return future
 
-    def close(self) -> None:
-        """Let the threads end, without waiting for them: Ctrl-C must not wait for a long read."""
-        self._executor.shutdown(wait=False)
+    def close(self, wait: bool = False) -> None:
+        """Let the threads end. By default do not wait for them: Ctrl-C must not wait for a long read."""
+        self._executor.shutdown(wait=wait)
 
 
 def _run_unless_claimed(unclaimed: deque[Any], kept: type[BaseException] = BaseException) -> None:
@@ -158,6 +158,7 @@ def map_ahead(
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+        pool.close(wait=True)  # so that no thread is still ending when the caller's program goes on
     finally:
         for future in pending:
             future.cancel()
@@ -188,7 +189,14 @@ def in_background(call: Callable[[], T]) -> Future[T]:
 
 def read_ahead(items: Iterator[T]) -> Iterator[T]:
     """Yield the items, producing the next on another thread while the caller uses this one."""
-    for item in map_ahead(lambda _: next(items, None), iter(int, 1)):
+    has_ended = False
+
+    def turns() -> Iterator[None]:
+        while not has_ended:
+            yield None
+
+    for item in map_ahead(lambda _: next(items, None), turns()):
         if item is None:
-            return
-        yield item
+            has_ended = True
+        else:
+            yield item

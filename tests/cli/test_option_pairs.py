@@ -108,6 +108,7 @@ def outcome(capfd):
             made.shape,
             made.affine.tobytes(),
             int(made.header["sform_code"]),
+            int(made.header["intent_code"]),  # it says whose rules a warp follows
             np.asarray(made.dataobj).tobytes(),
         )
 

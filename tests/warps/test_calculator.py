@@ -131,3 +131,11 @@ def test_the_iterations_of_an_inverse_start_from_the_plain_guess(backend):
         warp.solve_inverse(points, FieldOutput.total(), "quintic", steps)[1].worst for steps in (0, 1, 9)
     ]
     assert worst[0] > 5 * worst[1] and worst[0] > 0.05 and worst[2] < 2e-4
+
+
+def test_a_matrix_of_another_tool_is_never_read_as_afnis_in_silence(cli):
+    np.savetxt("flirt.mat", MATRIX)
+    line = "calc '&identwarp(anat.nii) &read4x4(flirt.mat) &write(out.nii)'"
+    cli(f"{line} --from ras-positions", fails="voxwarp convert")
+    cli(line, warns="FSL")
+    cli(f"calc --from ras-displacements '{A} &read4x4(m.1D) &compose &write(both.nii)'")

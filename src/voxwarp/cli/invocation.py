@@ -20,8 +20,9 @@ C = TypeVar("C", bound="ComputingRequest")
 def warn_if_repeated(flag: str, values: Sequence[object]) -> None:
     """Warn where an option that takes one value was given several different ones."""
     if any(value != values[-1] for value in values):
-        earlier = ", ".join(str(value) for value in values if value != values[-1])
-        warn(f"{flag} is given more than once, so {values[-1]} is used and not {earlier}")
+        words = [str(value) if str(value).isprintable() else "no value" for value in values]
+        earlier = ", ".join(word for word in words if word != words[-1])
+        warn(f"{flag} is given more than once, so {words[-1]} is used and not {earlier}")
 
 
 class Invocation:

@@ -17,6 +17,7 @@ from voxwarp.io.images.names import DatasetFiles, is_file, locate, names_dataset
 from voxwarp.io.images.opening import dataset_exists, select_volumes
 from voxwarp.io.text import text_file_of
 from voxwarp.io.transforms import fsl
+from voxwarp.io.transforms.formats import Basis, identify, marked
 from voxwarp.io.transforms.interface import with_coordinates
 from voxwarp.io.transforms.matrices import read_parameters
 from voxwarp.jobs.chains import add_inverse, add_root
@@ -36,6 +37,8 @@ from voxwarp.work import Work
 
 _INVERTING, _ROOTING = ("invert", "invsqrt", "sqrtpair"), ("sqrt", "invsqrt", "sqrtpair")
 _INTERPOLATING = {*_INVERTING, *_ROOTING, "compose", "sqr", "apply"}
+_BARE_IS_AFNIS = "&read4x4 takes bare numbers for AFNI's"
+_CONVERT = "first rewrite it with voxwarp convert --to afni"
 
 
 @frozen
@@ -83,6 +86,8 @@ class _Files:
         self._session = session
         self._targets: dict[str, DatasetFiles] = {}
         self._planned: dict[str, Header] = {}  # by the real path of the header's file
+        self._bare_matrices: list[str] = []  # the files of &read4x4 that have no tool's mark
+        self._format_names_a_warp = False
 
     def describe(self, name: str, header_only: bool = False) -> Header:
         inputs = self._session.inputs
@@ -93,7 +98,10 @@ class _Files:
 
     def describe_warp(self, name: str) -> tuple[Grid, Convention]:
         header, reader = self.describe(name), self._session.reader()
-        format = reader.identify_field(header).format
+        identity = reader.identify_field(header)
+        format = identity.format
+        if identity.basis is Basis.WORD:
+            self._format_names_a_warp = True
         if format is fsl:
             raise VoxwarpError(f"{name}: is FSL's; make it an AFNI warp with voxwarp convert")
         convention = with_coordinates(format.CONVENTION, reader.coordinates)
@@ -116,11 +124,24 @@ class _Files:
         # The operator itself says that bare numbers are AFNI's, which must not count for or against `format`.
         reader = self._session.reader()
         reader = replace(reader, assumed="afni", report=replace(reader.report, heeded=set(), unheeded={}))
+        file = reader.open(Link(name))
+        if not marked(file) and name not in self._bare_matrices:
+            self._bare_matrices.append(name)
+            if identify(file, None, None).format is fsl:
+                warn(f"{name}: is named as FSL's matrix, but {_BARE_IS_AFNIS}; if it is FSL's, {_CONVERT}")
         chain = reader.chain([Link(name)])
         chain.require_fixed()
         if chain.warps:
             raise VoxwarpError(f"{name}: holds a warp, not just a matrix")
         return MatrixStep(name, chain.matrices())
+
+    def refuse_format_of_matrices(self) -> None:
+        """Refuse a `format` that can only be meant for a file of &read4x4."""
+        format = self._session.reader().assumed
+        if format not in (None, "afni") and self._bare_matrices and not self._format_names_a_warp:
+            raise VoxwarpError(
+                f"{self._bare_matrices[0]}: {_BARE_IS_AFNIS}, whatever `format` says; {_CONVERT}"
+            )
 
     def parameters(self, name: str) -> NDArray[np.float64]:
         parameters = read_parameters(name)
@@ -143,7 +164,8 @@ def plan(request: CalcRequest, session: Session) -> CalcPlan:
     text = request.expression if isinstance(request.expression, str) else " ".join(request.expression)
     operations, files = parse_expression(text, dataset_exists), _Files(session)
     grid, convention = check(operations, files)
-    session.usage.use("coordinates")  # the result keeps it, for images that may be oblique
+    files.refuse_format_of_matrices()
+    session.result_is_transform = True
     names = {operation.name for operation in operations}
     interp = convention.kernel or "quintic"
     if names & _INTERPOLATING:

@@ -124,7 +124,7 @@ class MatrixPlan(Plan):
 
 def plan(request: CatRequest, session: Session) -> WarpPlan | MatrixPlan:
     forward = read_chain(request, session, request.chain)
-    session.usage.use("coordinates")  # the result keeps it, for images that may be oblique
+    session.result_is_transform = True
     wants_matrix = request.dialect == "ants" or not forward.warps  # ANTs asks for a field by its reference
     if request.output is not None and request.like is None and wants_matrix:
         return _plan_matrix(request, session, forward.inverse() if request.inverse else forward)

@@ -19,6 +19,8 @@ from voxwarp.jobs.request import FOUR_D, ComputingRequest
 from voxwarp.jobs.running import Job, Plan
 from voxwarp.jobs.session import Session
 from voxwarp.jobs.smoothing_inputs import AUTOMASK, INPUT, MASK, NEIGHBOURHOOD, MaskedSeries
+from voxwarp.messages import note
+from voxwarp.smoothing.detrend import VOLUMES_PER_ORDER
 from voxwarp.smoothing.measure import ESTIMATORS, Measurement, MeasureSettings, Noise, least_acf_radius
 from voxwarp.volume import Series
 
@@ -140,9 +142,7 @@ def plan(request: FwhmRequest, session: Session) -> FwhmPlan:
         session.usage.pass_over("detrend", "`detrend_order` gives another order", warns=True)
     least = least_acf_radius(header.grid)
     if request.acf_radius and request.acf_radius < least and request.remarks:
-        session.usage.pass_over(
-            "acf_radius", f"the radius is never under four voxels, which is {least:.3g} mm"
-        )
+        note(f"the ACF's radius is raised to four voxels, which is {least:.3g} mm")
     settings = MeasureSettings(
         detrend=detrend if request.detrend_order is None else request.detrend_order,
         demed=request.demed,
@@ -191,7 +191,8 @@ def run(plan: FwhmPlan, session: Session) -> Measured:
         if not noise.order:
             raise VoxwarpError(
                 f"{plan.detrended_files.header}: cannot be written, "
-                f"as {series.header.name} is not being detrended"
+                f"as {series.header.name} is not being detrended; "
+                f"`detrend` needs {VOLUMES_PER_ORDER} volumes, and `detrend_order` fewer"
             )
         session.write(plan.detrended_files, noise.detrended())
     found, printed = noise.measure(), ""

@@ -22,7 +22,7 @@ class LoadChainPlan(Plan):
 
 
 def plan(request: LoadChainRequest, session: Session) -> LoadChainPlan:
-    session.usage.use("coordinates")  # it stays with the chain, for images that may be oblique
+    session.result_is_transform = True
     return LoadChainPlan(cost=Workload(), chain=session.reader().chain(request.chain))
 
 

@@ -123,6 +123,10 @@ class Request:
             if not is_default(getattr(self, one.name), one.default)
         }
 
+    def as_given(self, name: str) -> str:
+        """Return how a message names a given option. One that was turned off may have a flag of its own."""
+        return f"`{name}=False`" if getattr(self, name) is False else f"`{name}`"
+
     @property
     def is_borrowed(self) -> bool:
         """Whether it came from another tool's command line."""

@@ -64,6 +64,7 @@ class Session:
         )
         self.writer = Writer(self.outputs, _write_style(request))
         self.chosen: Backend | None = None
+        self.result_is_transform = False  # it then keeps `coordinates`, for images that may be oblique
 
     @property
     def backend(self) -> Backend:
@@ -132,6 +133,10 @@ class Session:
                 "if it is one, say `format='afni'`"
             )
 
+    @property
+    def _met_oblique_grid(self) -> bool:
+        return self.report.oblique or any(grid.is_oblique for grid in self.inputs.grids)
+
     def account_for_own_options(self) -> None:
         """Record which options had an effect, among those that the session acts on in place of the plan."""
         request, usage = self.request, self.usage
@@ -140,7 +145,8 @@ class Session:
             usage.use("four_d")
         if not isinstance(request, TransformRequest):
             return
-        if request.coordinates and (self.report.oblique or any(one.is_oblique for one in self.inputs.grids)):
+        is_kept = self.result_is_transform and self.report.overruled_placement
+        if request.coordinates and (is_kept or self._met_oblique_grid):
             usage.use("coordinates")
         if self.report.heeded:
             usage.use("format")

@@ -36,7 +36,7 @@ class Usage:
             if name in self._used and name not in self._passed_over:
                 continue
             reason, warns = self._passed_over.get(name, (declared.option.unused, False))
-            message = f"`{name}` has no effect, since {reason}"
+            message = f"{self._request.as_given(name)} has no effect, since {reason}"
             if warns:
                 warn(message)
             else:

@@ -139,7 +139,7 @@ class Noise:
 
     def _warn_of_large_means(self) -> None:
         """Warn if many voxels have means that are large beside their noise. That takes five volumes."""
-        if len(self.table) <= 4:
+        if len(self.table) <= 4 or not self.settings.remarks:
             return
         stride = max(1, self.region.count // LARGE_MEAN_VOXELS)
         centre, spread = trends.table_median_and_mad(self.table[:, ::stride])

@@ -140,6 +140,8 @@ def nwarp_apply(call: Call) -> None:
         chain_grid=partial(_working_grid, call.get("expad", 0)),
     )
     call.invocation.run(JOB, request)
+    if call.get("expad") and not (request.save_warp or request.lies_on_warp):
+        note("-expad has no effect, since points are followed beyond a warp's grid without it")
 
 
 def _show_any_text(result: object) -> None:
@@ -240,6 +242,8 @@ def fwhmx(call: Call) -> None:
     _write_table(call, call.get("widths_table"), widths_table(found))
     console.show(_report(found, call.get("classic", False), call.get("comments", False)))
     name, table = call.get("acf_table", "3dFWHMx.1D"), acf_table(found, call.get("addcol5", False))
+    if call.get("addcol5") and name.upper() == "NULL":
+        note("-addcol5 has no effect, since no table of the ACF is written")
     is_written = _write_table(call, name, table)
     if is_written or (os.path.isfile(name) and not os.path.exists(f"{name}.png")):
         _draw_table(call, Path(f"{name}.png"), table, f"{call.only_word}: FWHM {found.acf_fwhm:.2f} mm")

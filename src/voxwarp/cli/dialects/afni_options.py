@@ -103,6 +103,8 @@ def _read_acf(word: str, rest: Rest) -> Given:
     given: Given = {"comments": word.startswith("-A")}
     if rest and not rest[0].startswith("-"):
         given["acf_table"] = rest.popleft()
+        if not given["acf_table"]:
+            raise VoxwarpError(f"{word} is empty, where a file's name or NULL is needed")
         if _number_is_next(rest):
             given["acf_radius"] = float(rest.popleft())
     return given

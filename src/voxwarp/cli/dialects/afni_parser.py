@@ -16,6 +16,7 @@ from voxwarp.messages import Speller, note
 Rest = deque[str]  # the words not yet read
 Given = dict[str, Any]  # each option's value, by its key
 POSITIONAL = "words"  # the key of the words that follow no option
+_NOT_FILES = ("device", "space")  # options that take a name of another kind
 _OWN_VARIABLES = ("VOXWARP_DEVICE", "OMP_NUM_THREADS")  # -D may set these, besides AFNI's
 _SETTING = re.compile(r"-D(\w+)=(.*)")
 _AFNIRC_LINE = re.compile(r"^[ \t]*(AFNI_\w+)[ \t]*=[ \t]*([^\s\0]+)", re.M)
@@ -151,6 +152,8 @@ def _take_values(option: Option, word: str, rest: Rest) -> list[Any]:
     if option.takes_several:
         while rest and not rest[0].startswith("-"):
             values.append(rest.popleft())
+    if "" in values and option.values.rstrip(".") in ("file", "name") and option.key not in _NOT_FILES:
+        raise VoxwarpError(f"{word} is empty, where a file's name is needed")
     try:
         return [option.convert(value) for value in values]
     except (ValueError, OverflowError):
@@ -184,7 +187,7 @@ def _is_numbered_warp(key: str) -> bool:
     return key.startswith("warp") and key.removeprefix("warp").isdecimal()
 
 
-def _take_option(option: Option, word: str, rest: Rest, given: Given) -> None:
+def _take_option(option: Option, word: str, rest: Rest, given: Given, is_repeat: bool) -> None:
     """Remove an option's values from the front of `rest`, and add all that it sets to `given`."""
     if option.custom:
         for key, value in option.custom(word, rest).items():
@@ -195,7 +198,7 @@ def _take_option(option: Option, word: str, rest: Rest, given: Given) -> None:
         given.setdefault(option.key, []).extend(_take_values(option, word, rest))
     elif option.values:
         (value,) = _take_values(option, word, rest)
-        if option.only_once and option.key in given:
+        if option.only_once and is_repeat:
             warn_if_repeated(option.names[0], [given[option.key], value])
         given[option.key] = value
     elif option.key == "verbose":
@@ -254,8 +257,8 @@ def parse(name: str, program: Program, words: Sequence[str]) -> tuple[Given, dic
                 if equals:
                     rest.appendleft(value)
             option = _option_for(name, word, options)
+            _take_option(option, word, rest, given, is_repeat=option.names[0] in seen)
             seen.add(option.names[0])
-            _take_option(option, word, rest, given)
     _refuse_missing(name, program, seen, given)
     given.pop("", None)  # set by the options that have no key
     return given, environment

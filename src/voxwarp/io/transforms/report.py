@@ -39,6 +39,7 @@ class Report:
     refuses_guesses: bool = False  # a file whose meaning rests on nothing is an error
     doubts: list[str] = field(default_factory=list)  # the files that do not look like warps
     oblique: bool = False  # some file's grid is oblique, or may be
+    overruled_placement: bool = False  # `coordinates` differs from the rule of some transform's own tool
     heeded: set[str] = field(default_factory=set)  # the files whose format `format` decided
     unheeded: dict[str, Identity] = field(default_factory=dict)  # those that were read otherwise
 
@@ -55,7 +56,10 @@ class Report:
         grids = [*(file.images or ()), *([header.grid] if header else [])]
         if file.binary_form == "HDF5" or any(grid.is_oblique for grid in grids):
             self.oblique = True
-        if header and header.grid.is_oblique and not file.convention(format.CONVENTION).true_coordinates:
+        convention = file.convention(format.CONVENTION)
+        if convention != format.CONVENTION:
+            self.overruled_placement = True
+        if header and header.grid.is_oblique and not convention.true_coordinates:
             self._tell_of_snapping(file)
         if identity.is_assumed:
             self._tell_assumption(file, identity)
@@ -76,6 +80,8 @@ class Report:
 
     def tell_of_loaded(self, step: Step, coordinates: str | None) -> None:
         """Warn if `coordinates` differs from the rule of a step that a Python program has loaded already."""
+        if coordinates == "true":  # a bare matrix has taken that already
+            self.overruled_placement = True
         if with_coordinates(step.convention, coordinates) != step.convention:
             self.oblique = True  # so this warning is all that is said about the option
             warn(

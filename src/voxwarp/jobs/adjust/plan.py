@@ -53,7 +53,7 @@ def plan(request: AdjustRequest, session: Session) -> AdjustPlan:
     warps = [_open(session, name) for name in request.warps]
     sources = [_open(session, name) for name in request.sources]
     convention = _convention(session, warps)
-    session.usage.use("coordinates")  # the result keeps it, for images that may be oblique
+    session.result_is_transform = True
     grid = common_grid(
         [convention.view(warp.header.grid) for warp in warps], [warp.header.name for warp in warps]
     )

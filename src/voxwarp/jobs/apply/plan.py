@@ -112,7 +112,7 @@ def plan(request: ApplyRequest, session: Session) -> ApplyPlan:
     targets = _targets(request, session, chain, sources, names, grids, interpolation)
 
     if request.ainterp:  # otherwise `interp` serves for the images too
-        account_for_interp(session, chain, request.interp, targets[0].grid)
+        _account_for_interp(request, session, chain, targets)
     has_afni_warp = any(warp.convention.kernel is None for warp in chain.warps)
     if interpolation.kernel == "wsinc5" or interp == "wsinc5" or (interp is None and has_afni_warp):
         session.tell_of_wsinc5()
@@ -128,6 +128,19 @@ def plan(request: ApplyRequest, session: Session) -> ApplyPlan:
         saved_warps=_saved_warps(request, session, forward, targets) if request.save_warp else None,
         picture=picture,
     )
+
+
+def _account_for_interp(
+    request: ApplyRequest, session: Session, chain: StepChain, targets: Sequence[Target]
+) -> None:
+    """Record whether `interp` has an effect on any of the points that are sent through a warp."""
+    first = targets[0]
+    if first.correction and first.correction.route.warps:
+        return
+    only_its_voxels = not request.save_warp and all(
+        target.oversampling == (1, 1, 1) and target.grid.matches(first.grid, 1e-9) for target in targets
+    )
+    account_for_interp(session, chain, request.interp, first.grid if only_its_voxels else None)
 
 
 def _picture(request: ApplyRequest, session: Session) -> "tuple[Overlay, Series] | None":

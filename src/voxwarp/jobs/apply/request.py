@@ -25,6 +25,7 @@ from voxwarp.jobs.request import (
     TransformRequest,
     master_option,
 )
+from voxwarp.messages import note
 from voxwarp.warps.chain import StepChain
 from voxwarp.warps.distortion import JACOBIANS
 from voxwarp.warps.interpolation import EDGES, IMAGE_KERNELS, VOTES, Interpolation
@@ -227,6 +228,7 @@ class ApplyRequest(TransformRequest):
         self._choose("edge", EDGES, "edge")
         self._choose("jacobian", JACOBIANS, "Jacobian")
         if self.dtype == "":
+            note("`dtype` is empty, so its default is used")
             self._set("dtype", None)
         self._choose("dtype", DTYPES, "type")
         if self.short and self.dtype:

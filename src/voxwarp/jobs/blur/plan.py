@@ -51,9 +51,9 @@ class SteeredPlan(Plan):
 def plan(request: BlurRequest, session: Session) -> FixedPlan | SteeredPlan:
     as_afni = request.dialect == "afni"
     masked = MaskedSeries.open(session.inputs, request.image, request.mask, request.automask, as_afni)
-    files = (
-        None if request.output is None else session.writer.claim(request.output, masked.series.header.grid)
-    )
+    files = None
+    if request.output is not None:
+        files = session.writer.claim(request.output, masked.series.header.grid)
     if request.fwhm is None:
         return _plan_fixed(request, session, masked, files)
     return _plan_steered(request, session, masked, files, request.fwhm)
@@ -153,6 +153,10 @@ def _plan_steered(
     blurmaster = picture = None
     if request.blurmaster is not None:
         blurmaster = open_companion(session.inputs, request.blurmaster, header, settings.as_afni, whole=True)
+    if (blurmaster or masked.series).header.count == 1:
+        session.usage.pass_over("all_volumes", "there is only one volume to measure")
+        if not (settings.unif or settings.detrend_input):
+            session.usage.pass_over("detrend", "there is only one volume to measure")
     if request.plot:
         from voxwarp.io import pictures
 
@@ -167,11 +171,10 @@ def _plan_steered(
         "difference_moments": measured,
         "conductance": steps,
     }
-    passes |= (
-        {"autocorrelation": measured}
-        if settings.acf
-        else {"local_smoothness": measured, "filter_axis": steps}
-    )
+    if settings.acf:
+        passes |= {"autocorrelation": measured}
+    else:
+        passes |= {"local_smoothness": measured, "filter_axis": steps}
     return SteeredPlan(
         cost=masked.cost(passes),
         input=masked,

@@ -110,7 +110,9 @@ class BlurRequest(ComputingRequest):
             if declared.option.needs == "add" and self.add is None:
                 raise VoxwarpError(f"`{name}` goes with `add`, and not with `fwhm`")
             if declared.option.needs == "fwhm" and self.fwhm is None:
-                raise VoxwarpError(f"`{name}` steers a blur to `fwhm`, and has no meaning with `add`")
+                raise VoxwarpError(
+                    f"{self.as_given(name)} steers a blur to `fwhm`, and has no meaning with `add`"
+                )
         super().__post_init__()
         if self.mask is not None and self.automask:
             raise VoxwarpError("give a mask or ask for an automask, not both")
