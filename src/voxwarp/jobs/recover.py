@@ -77,7 +77,7 @@ class _TrueNames:
     """Finds the long names that are hashed in the names of hidden files."""
 
     def __init__(self, given: Iterable[Path]) -> None:
-        """`given` are the paths that the user named, whose files may be missing."""
+        """Start from the paths that the user named, whose files may be missing."""
         self._by_hash: dict[str, str] = {}
         self._seen: set[str] = set()  # every name that was found in a folder or a journal
         self._searched_folders: set[Path] = set()
