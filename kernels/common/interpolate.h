@@ -30,11 +30,15 @@ template <class Lanes>
 struct Position {
     Lanes anchor[3], shift[3];
 
-    VW_INLINE Position(const Placement& p, const Lanes (&voxel)[3], const Lanes (&d)[3]) {
+    VW_INLINE Position(const Matrix& of_voxel, const Matrix& of_d, const Lanes (&voxel)[3],
+                       const Lanes (&d)[3]) {
         VW_UNROLL
         for (int axis = 0; axis < 3; ++axis)
-            anchor[axis] = p.anchor.affine(axis, voxel), shift[axis] = p.shift.linear(axis, d);
+            anchor[axis] = of_voxel.affine(axis, voxel), shift[axis] = of_d.linear(axis, d);
     }
+
+    VW_INLINE Position(const Placement& p, const Lanes (&voxel)[3], const Lanes (&d)[3])
+        : Position(p.anchor, p.shift, voxel, d) {}
 
     // Returns whether the position lies in [-margin, last voxel + margin) along one axis.
     VW_INLINE auto within(const Shape& shape, int axis, float margin) const {

@@ -203,6 +203,49 @@ struct RateParams {
     AxisRate axis[3];
 };
 
+// The parameters of a stage of registration; see stage.h.
+struct StageParams {
+    Output out;
+    int volumes;
+    float weight[3][3];  // of the average along x, y and z, each from the centre outwards
+    int phase;           // a GPU runs a stage in several launches, and this says which
+};
+
+// How many sums over the voxels tell how well a pose fits, and how to better it.
+constexpr int POSE_SUMS = 14;
+
+// The parameters of the stage that gives an image's voxels their weights.
+struct WeighParams {
+    StageParams stage;
+    int channels;  // 2 for an image that has weights already, and otherwise 1
+    float tissue;  // a voxel is tissue if its value is further than this from 0; negative for every voxel
+};
+
+// The parameters of the kernel that samples a source on its master's grid.
+struct PullParams {
+    Output out;
+    int volumes;
+    Shape source;
+    int master_channels, source_channels;  // 2 for an image with weights, and otherwise 1
+    Weights weights;                       // those of linear interpolation
+};
+
+// The parameters of the stages that compare that source with the master.
+struct CorrelationParams {
+    StageParams stage;
+    int master_channels;
+    float floor;      // is added to each window's two variances
+    int either_sign;  // whether a negative correlation scores, as a positive one does
+};
+
+// The parameters of the stages that move a field towards a better fit.
+struct DeformParams {
+    StageParams stage;
+    float memory;  // the share of the momentum that is kept from the last step
+    float gain;    // voxels of step for a unit of momentum
+    float bulk;    // the same, for a unit of the pressure's gradient
+};
+
 // A step between two voxels. As a column of a neighbourhood, it stands for all the steps from (x, y, -z) to
 // (x, y, z).
 struct Offset {

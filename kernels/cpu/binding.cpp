@@ -15,6 +15,8 @@
 #include <initializer_list>
 #include <tuple>
 
+#include "../common/correlation.h"
+#include "../common/deform.h"
 #include "../common/filter.h"
 #include "../common/sampling.h"
 #include "../common/smoothness.h"
@@ -86,7 +88,8 @@ T* interleaved(const Array<T>& array, const ImageParams& p) {
 }
 
 // Returns the data of `count` volumes of this shape, or null if the array was left out.
-const float* optional_volumes(const In& array, Index count, const Shape& shape) {
+template <class T>
+T* optional_volumes(const Array<T>& array, Index count, const Shape& shape) {
     return array.address ? volumes_of(array, count, shape) : nullptr;
 }
 
@@ -279,6 +282,97 @@ void checked_autocorrelation(Tasks tasks, Block block, In volumes, In mask, In m
                     within(tasks, (Index(p.volumes) + ACF_GROUP - 1) / ACF_GROUP * p.box.n[2]));
 }
 
+// Returns the tasks, after checking that they lie among those of a stage.
+Tasks within(Tasks tasks, const StageParams& p) {
+    require(p.out.first_plane == 0, "a stage takes a whole grid");
+    return within(tasks, strips_of(p.out) * p.volumes);
+}
+
+void checked_smooth(Tasks tasks, Block block, In source, Out out) {
+    const auto p = unpack<StageParams>(block);
+    const Smooth stage = {p, volumes_of(source, p.volumes, p.out.shape),
+                          volumes_of(out, p.volumes, p.out.shape)};
+    run(stage, within(tasks, p));
+}
+
+// Returns the data of an image that may have a second channel, of weights.
+const float* weighted_image(const In& image, int channels, const Shape& shape) {
+    require(channels == 1 || channels == 2, "an image has one channel or two");
+    return volumes_of(image, channels, shape);
+}
+
+void checked_weigh_voxels(Tasks tasks, Block block, In image, Out out) {
+    const auto p = unpack<WeighParams>(block);
+    const Shape& shape = p.stage.out.shape;
+    const WeighVoxels stage = {p, weighted_image(image, p.channels, shape), volumes_of(out, 2, shape)};
+    run(stage, within(tasks, p.stage));
+}
+
+void checked_pull_source(Tasks tasks, Block block, In master, In source, In poses, In field, Out warped,
+                         Out weights) {
+    const auto p = unpack_weighted<PullParams>(block);
+    const Shape& shape = p.out.shape;
+    float* values = volumes_of(warped, p.volumes, shape);
+    pull_source(p, weighted_image(master, p.master_channels, shape),
+                weighted_image(source, p.source_channels, p.source), shaped(poses, {p.volumes, 3, 4}),
+                optional_volumes(field, 3, shape), values, volumes_of(weights, p.volumes, shape),
+                within(tasks, strips_of(p.out) * p.volumes));
+}
+
+void checked_correlate_windows(Tasks tasks, Block block, In master, In warped, In weights, Out terms,
+                               Out fit) {
+    const auto p = unpack<CorrelationParams>(block);
+    const Shape& shape = p.stage.out.shape;
+    const Index count = p.stage.volumes;
+    const CorrelateWindows stage = {p,
+                                    weighted_image(master, p.master_channels, shape),
+                                    volumes_of(warped, count, shape),
+                                    volumes_of(weights, count, shape),
+                                    volumes_of(terms, 3 * count, shape),
+                                    optional_volumes(fit, 2 * count, shape)};
+    run(stage, within(tasks, p.stage));
+}
+
+void checked_correlation_slope(Tasks tasks, Block block, In master, In warped, In terms, Out slope) {
+    const auto p = unpack<CorrelationParams>(block);
+    const Shape& shape = p.stage.out.shape;
+    const Index count = p.stage.volumes;
+    const CorrelationSlope stage = {p, weighted_image(master, p.master_channels, shape),
+                                    volumes_of(warped, count, shape), volumes_of(terms, 3 * count, shape),
+                                    volumes_of(slope, count, shape)};
+    run(stage, within(tasks, p.stage));
+}
+
+void checked_pose_sums(Tasks tasks, Block block, In warped, In slope, In fit, Out out) {
+    const auto p = unpack<StageParams>(block);
+    const Shape& shape = p.out.shape;
+    const Index count = p.volumes;
+    const float* values = volumes_of(warped, count, shape);
+    pose_sums(p, values, volumes_of(slope, count, shape), volumes_of(fit, 2 * count, shape),
+              shaped(out, {count, strips_of(p.out), POSE_SUMS}), within(tasks, p));
+}
+
+void checked_steer_field(Tasks tasks, Block block, In warped, In slope, In field, Out momentum,
+                         Out pressure) {
+    const auto p = unpack<DeformParams>(block);
+    const Shape& shape = p.stage.out.shape;
+    const SteerField stage = {p,
+                              volumes_of(warped, 1, shape),
+                              volumes_of(slope, 1, shape),
+                              volumes_of(field, 3, shape),
+                              volumes_of(momentum, 3, shape),
+                              volumes_of(pressure, 1, shape)};
+    run(stage, within(tasks, p.stage));
+}
+
+void checked_advance_field(Tasks tasks, Block block, In field, In momentum, In pressure, Out out) {
+    const auto p = unpack<DeformParams>(block);
+    const Shape& shape = p.stage.out.shape;
+    const AdvanceField stage = {p, volumes_of(field, 3, shape), volumes_of(momentum, 3, shape),
+                                volumes_of(pressure, 1, shape), volumes_of(out, 3, shape)};
+    run(stage, within(tasks, p.stage));
+}
+
 // Deflates all the floats as one task, and leaves the number of bytes in `size`.
 void checked_deflate_floats(Tasks, In floats, Array<unsigned char> bytes, Array<int> size) {
     const Index count = floats.shape[0];
@@ -335,6 +429,14 @@ EXPORT(difference_moments)
 EXPORT(local_smoothness)
 EXPORT(conductance)
 EXPORT(autocorrelation)
+EXPORT(smooth)
+EXPORT(weigh_voxels)
+EXPORT(pull_source)
+EXPORT(correlate_windows)
+EXPORT(correlation_slope)
+EXPORT(pose_sums)
+EXPORT(steer_field)
+EXPORT(advance_field)
 
 // Returns the widest build that this CPU and its operating system can run: 0 for the baseline, 1 for AVX2,
 // and 2 for AVX-512.

@@ -108,6 +108,30 @@ constexpr int ACF_GROUP = 16;
 void autocorrelation(const BoxParams&, const float* volumes, const float* mask, const float* means,
                      const Offset* offsets, float* out, Tasks);
 
+struct Smooth;
+struct WeighVoxels;
+struct CorrelateWindows;
+struct CorrelationSlope;
+struct SteerField;
+struct AdvanceField;
+
+// Each runs one of registration's stages. A task is a strip of one volume.
+void run(const Smooth&, Tasks);
+void run(const WeighVoxels&, Tasks);
+void run(const CorrelateWindows&, Tasks);
+void run(const CorrelationSlope&, Tasks);
+void run(const SteerField&, Tasks);
+void run(const AdvanceField&, Tasks);
+
+// Samples the source on the master's grid, and finds each voxel's weight. A task is a strip of one pose.
+void pull_source(PullParams, const float* master, const float* source, const float* poses, const float* field,
+                 float* warped, float* weights, Tasks);
+
+// Adds up each pose's score and its derivatives. A task is a strip of one pose, and `out` is shaped (pose,
+// strip, POSE_SUMS).
+void pose_sums(const StageParams&, const float* warped, const float* slope, const float* fit, float* out,
+               Tasks);
+
 // Returns how much room deflate_floats needs for this many values.
 inline Index most_deflated_bytes(Index floats) { return 7 * floats + 256; }
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from voxwarp.api.images import apply, check, load, save
+    from voxwarp.api.registration import Registration, register
     from voxwarp.api.results import Chain, Smoothness, Volume, Warp
     from voxwarp.api.smoothing import blur, fwhm
     from voxwarp.api.transforms import adjust, calc, cat, convert, inspect, load_chain, load_warp, xyz
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Chain",
+    "Registration",
     "Smoothness",
     "Volume",
     "VoxwarpError",
@@ -30,6 +32,7 @@ __all__ = [
     "load",
     "load_chain",
     "load_warp",
+    "register",
     "save",
     "xyz",
 ]
@@ -40,6 +43,7 @@ _MODULES = {
     "errors": ("VoxwarpError", "VoxwarpWarning"),
     "api.results": ("Chain", "Smoothness", "Volume", "Warp"),
     "api.images": ("apply", "check", "load", "save"),
+    "api.registration": ("Registration", "register"),
     "api.smoothing": ("blur", "fwhm"),
     "api.transforms": ("adjust", "calc", "cat", "convert", "inspect", "load_chain", "load_warp", "xyz"),
 }

@@ -16,12 +16,18 @@ from voxwarp.backends.protocol import (
     INVERSE_STEPS,
     LARGEST_FLOAT,
     MOMENTS,
+    POSE_SUMS,
     STENCILS,
     AxisRate,
     FieldOutput,
     ImageOptions,
+    Match,
+    Motion,
     Points,
     Residual,
+    StepRule,
+    Taps,
+    Window,
 )
 from voxwarp.backends.weights import MAX_RADIUS
 from voxwarp.device_arrays import Array
@@ -301,6 +307,75 @@ class CompiledBackend(ABC):
         )
         folds = round(self._totals(partial)[0, 0])
         return out, folds
+
+    def _stage_strip(self, shape: Shape, volumes: int) -> tuple[int, int]:
+        """Return how many rows and planes one task of a stage has. No result depends on it."""
+        return self.strip
+
+    def _stage(self, volumes: Array, taps: Sequence[Taps]) -> dict[str, Any]:
+        """Return the members of the struct `StageParams`, in order, for a stage over these volumes."""
+        shape = shape_of(volumes)
+        out = (shape, *self._stage_strip(shape, len(volumes)), 0)
+        return {"out": out, "volumes": len(volumes), "weight": taps, "phase": 0}
+
+    def _even_stage(self, volumes: Array, taps: Taps) -> tuple[Any, ...]:
+        """Return a `StageParams` as the member of another struct, with the same taps along each axis."""
+        return tuple(self._stage(volumes, [taps] * 3).values())
+
+    def smooth(self, volumes: Array, taps: Sequence[Taps]) -> Array:
+        out = self._empty(len(volumes), shape_of(volumes))
+        self._run(kernels.SMOOTH, volumes, out, **self._stage(out, taps))
+        return out
+
+    def weigh_voxels(self, image: Array, taps: Taps, tissue: float | None) -> Array:
+        out = self._empty(2, shape_of(image))
+        stage = self._even_stage(image[:1], taps)
+        threshold = -1 if tissue is None else tissue
+        self._run(kernels.WEIGH_VOXELS, image, out, stage=stage, channels=len(image), tissue=threshold)
+        return out
+
+    def correlate(
+        self, master: Array, source: Array, poses: Matrix, field: Array | None, window: Window, out: Match
+    ) -> None:
+        weights = out.slope  # the last stage turns the one into the other
+        self._run(
+            kernels.PULL_SOURCE,
+            master,
+            source,
+            self.to_device(poses[:, :3].astype(np.float32)),
+            field,
+            out.warped,
+            weights,
+            out=self._output(shape_of(master)),
+            volumes=len(poses),
+            source=shape_of(source),
+            master_channels=len(master),
+            source_channels=len(source),
+            weights=params.weights_of("linear"),
+        )
+        members = {
+            "stage": self._even_stage(out.warped, window.taps),
+            "master_channels": len(master),
+            "floor": window.floor,
+            "either_sign": window.either_sign,
+        }
+        self._run(kernels.CORRELATE_WINDOWS, master, out.warped, weights, out.spare, out.fit, **members)
+        self._run(kernels.CORRELATION_SLOPE, master, out.warped, out.spare, out.slope, **members)
+
+    def pose_sums(self, match: Match) -> NDArray[np.float64]:
+        shape, poses = shape_of(match.warped), len(match.warped)
+        partial = self._partial(poses, kernels.strip_count(shape, *self.strip), shape[0], POSE_SUMS)
+        arrays = (match.warped, match.slope, match.fit, partial)
+        self._run(kernels.POSE_SUMS, *arrays, out=self._output(shape), volumes=poses)
+        return self._totals(partial)
+
+    def step_field(self, field: Array, match: Match, motion: Motion, rule: StepRule, out: Array) -> None:
+        steering = self._even_stage(match.warped, rule.force_taps)
+        advancing = self._even_stage(match.warped, rule.field_taps)
+        self._run(
+            kernels.STEER_FIELD, match.warped, match.slope, field, *motion, stage=steering, memory=rule.memory
+        )
+        self._run(kernels.ADVANCE_FIELD, field, *motion, out, stage=advancing, gain=rule.gain, bulk=rule.bulk)
 
     def _run_on_box(
         self,

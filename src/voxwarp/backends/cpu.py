@@ -1,5 +1,6 @@
 """The cpu backend: compiled, vectorised kernels on a pool of threads."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +19,8 @@ from voxwarp.threads import run_in_pieces, usable
 
 CACHED_VOXELS = 1 << 19  # the most that one thread diffuses at a time, so that they stay in its cache
 RUN_VOXELS = 16  # a box's rows are a whole number of runs of this length
+STAGE_VOXELS = 6000  # the most in one plane of a stage's strip
+THINNEST_STRIP = 8  # rows or planes
 _PLANES_PER_COPY = 16  # the most that one thread copies at once
 
 
@@ -86,6 +89,17 @@ class CpuBackend(HostMemory, CompiledBackend):
 
     def _totals(self, partial: Array, greatest: int | None = None) -> NDArray[np.float64]:
         return add_partial_sums(partial, greatest)
+
+    def _stage_strip(self, shape: Shape, volumes: int) -> tuple[int, int]:
+        """Return strips whose five planes fit in a core's cache, and enough of them for all the threads.
+
+        Each strip also computes two rows and planes on each side, so they are kept as large as that allows.
+        """
+        nx, ny, nz = shape
+        across = math.ceil(ny / max(STAGE_VOXELS // nx, THINNEST_STRIP))
+        threads = usable(self.threads)
+        layers = threads // math.gcd(threads, across * volumes)
+        return math.ceil(ny / across), max(math.ceil(nz / layers), THINNEST_STRIP)
 
     def interleaved(self, volumes: Array) -> Array:
         """Return the volumes in interleaved groups, or unchanged if they are too few to gain from that."""

@@ -40,6 +40,7 @@ class Kernel:
     cpu_tasks: Callable[[Params], Tasks] | None
     gpu_threads: Callable[[Params], Extent] | None
     by_taps: bool = False  # a GPU compiles it once for each number of taps
+    channels: int = 0  # for a stage of kernels/common/stage.h, how many values it averages
 
 
 def _divide_up(count: int, size: int) -> int:
@@ -64,6 +65,11 @@ def _strips(p: Params, volumes: int = 1) -> Tasks:
 
 def _strips_of_each_volume(p: Params) -> Tasks:
     return _strips(p, int(p["volumes"]))
+
+
+def stage_of(p: Params) -> Params:
+    """Return the record `StageParams`, from the parameters of any stage of registration."""
+    return p["stage"] if "stage" in p.dtype.names else p
 
 
 def _series_groups(p: Params) -> int:
@@ -117,6 +123,18 @@ def _padded_voxels(p: Params) -> Extent:
 def _converters(p: Params) -> Extent:
     """Return the fixed number of threads that convert each volume."""
     return params.CONVERTERS, int(p["volumes"]), 1
+
+
+def _stage(name: str, struct: np.dtype[Any], arrays: str, channels: int) -> Kernel:
+    """Declare a stage of registration. On a GPU it takes one more array, which the backend adds."""
+    return Kernel(
+        name,
+        struct,
+        arrays,
+        cpu_tasks=lambda p: Tasks(_strips_of_each_volume(stage_of(p)).total, longest_piece=64),
+        gpu_threads=lambda p: _output_voxels(stage_of(p)),
+        channels=channels,
+    )
 
 
 _IMAGE_ARRAYS = "source per_volume offsets? shifts? scale? out"
@@ -244,6 +262,28 @@ AUTOCORRELATION = Kernel(
     "volumes mask means offsets partial",
     cpu_tasks=_planes_of_each_group,
     gpu_threads=lambda p: (int(p["box"][0]), int(p["entries"]), int(p["volumes"])),
+)
+SMOOTH = _stage("smooth", params.STAGE, "source out", channels=1)
+WEIGH_VOXELS = _stage("weigh_voxels", params.WEIGH, "image out", channels=3)
+PULL_SOURCE = Kernel(
+    "pull_source",
+    params.PULL,
+    "master source poses field? warped weights",
+    cpu_tasks=_strips_of_each_volume,
+    gpu_threads=_output_voxels,
+)
+CORRELATE_WINDOWS = _stage(
+    "correlate_windows", params.CORRELATION, "master warped weights terms fit?", channels=6
+)
+CORRELATION_SLOPE = _stage("correlation_slope", params.CORRELATION, "master warped terms slope", channels=3)
+STEER_FIELD = _stage("steer_field", params.DEFORM, "warped slope field momentum pressure", channels=3)
+ADVANCE_FIELD = _stage("advance_field", params.DEFORM, "field momentum pressure out", channels=3)
+POSE_SUMS = Kernel(
+    "pose_sums",
+    params.STAGE,
+    "warped slope fit partial",
+    cpu_tasks=_strips_of_each_volume,
+    gpu_threads=lambda p: (*_strip_columns(p)[:2], int(p["volumes"])),
 )
 # A CPU's kernels leave few enough partial sums for NumPy to add.
 TOTALS = Kernel(

@@ -78,6 +78,13 @@ TOTALS = _struct(outer=_INT, count=_INT, inner=_INT, groups=_INT, greatest=_INT)
 BOX = _struct(box=_TRIPLE, volumes=_INT, entries=_INT, reach=_TRIPLE, reference=_TRIPLE)
 AXIS_RATE = _struct(**dict.fromkeys(AxisRate._fields, _FLOAT))
 RATES = _struct(box=_TRIPLE, axis=(AXIS_RATE, 3))
+STAGE = _struct(out=OUTPUT, volumes=_INT, weight=(_FLOAT, (3, 3)), phase=_INT)
+WEIGH = _struct(stage=STAGE, channels=_INT, tissue=_FLOAT)
+PULL = _struct(
+    out=OUTPUT, volumes=_INT, source=_TRIPLE, master_channels=_INT, source_channels=_INT, weights=WEIGHTS
+)
+CORRELATION = _struct(stage=STAGE, master_channels=_INT, floor=_FLOAT, either_sign=_INT)
+DEFORM = _struct(stage=STAGE, memory=_FLOAT, gain=_FLOAT, bulk=_FLOAT)
 
 # Each record type, under the name of its struct in C++.
 STRUCTS = {
@@ -95,6 +102,11 @@ STRUCTS = {
     "BoxParams": BOX,
     "AxisRate": AXIS_RATE,
     "RateParams": RATES,
+    "StageParams": STAGE,
+    "WeighParams": WEIGH,
+    "PullParams": PULL,
+    "CorrelationParams": CORRELATION,
+    "DeformParams": DEFORM,
 }
 
 

@@ -5,7 +5,7 @@ Arrays are float32, C-contiguous and shaped (channel, z, y, x). Displacements ar
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,7 @@ from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix, Shape
 from voxwarp.work import Pieces, Slab, Work
 
+Taps: TypeAlias = Sequence[float]  # three weights of an average over five voxels, from the centre outwards
 T = TypeVar("T")
 
 # The maps that `jacobian` can make. "volume_ratio" is the absolute value of the Jacobian determinant.
@@ -31,6 +32,11 @@ SPREAD = 5  # the sum of their squares
 STEPS = 6  # the sum of the differences between neighbours
 STEP_SQUARES = 9  # the sum of their squares
 MOMENTS = 12  # the number of columns
+
+# The columns of `pose_sums`. The first twelve are the derivatives.
+SCORE = 12  # the sum of the windows' scores
+FULL_SCORE = 13  # the same, if every window's correlation were perfect
+POSE_SUMS = 14  # the number of columns
 
 # A margin is how many voxels beyond a grid's first and last a point may lie, and still be inside it.
 AFNI_MARGIN = 0.499
@@ -157,6 +163,40 @@ class AxisRate(NamedTuple):
     floor: float = 0.0
     limit: float = 0.0
     spacing: float = 1.0  # mm
+
+
+class Window(NamedTuple):
+    """How `correlate` scores the 5 by 5 by 5 voxels about each of the master's."""
+
+    taps: Taps  # the voxels' weights along each axis
+    floor: float  # is added to both images' variances, so that a flat window scores nothing
+    either_sign: bool  # whether a negative correlation scores, as a positive one does
+
+
+class Match(NamedTuple):
+    """The arrays that `correlate` fills, on the master's grid, for each of some poses of the source."""
+
+    warped: Array  # (pose, z, y, x): the source's values
+    slope: Array  # (pose, z, y, x): the derivative of the summed score by each of those values
+    spare: Array  # (3 * pose, z, y, x): room to work in
+    fit: Array | None  # (2 * pose, z, y, x): each window's SCORE and FULL_SCORE, if they are wanted
+
+
+class Motion(NamedTuple):
+    """What `step_field` keeps from one step to the next. All start as zeros."""
+
+    momentum: Array  # (3, z, y, x): the running mean of the force
+    pressure: Array  # (1, z, y, x): the logarithm of the field's Jacobian determinant, within bounds
+
+
+class StepRule(NamedTuple):
+    """How `step_field` moves a field."""
+
+    force_taps: Taps  # smooth the metric's force
+    memory: float  # the share of the momentum that is kept from the last step
+    gain: float  # voxels of step for a unit of momentum
+    bulk: float  # the same, for a unit of the pressure's gradient, which evens out changes of volume
+    field_taps: Taps  # smooth the field after the step
 
 
 @dataclass(frozen=True)
@@ -313,6 +353,41 @@ class Backend(Protocol):
         """Return a warp's functionals (name, z, y, x) and how many voxels fold, in those z planes or in all.
 
         `names` are among FUNCTIONALS, and `stencil` is one of STENCILS.
+        """
+
+    # The next five serve registration. An image there has a channel of values, and may have one of weights.
+
+    def smooth(self, volumes: Array, taps: Sequence[Taps]) -> Array:
+        """Return the volumes averaged over five voxels along x, y and z. A face's values go on beyond it."""
+
+    def weigh_voxels(self, image: Array, taps: Taps, tissue: float | None) -> Array:
+        """Return (values, weights), from an image of values alone or of (values times weights, weights).
+
+        A voxel without weight takes the value of its neighbours, which `taps` weigh. With `tissue`, only
+        voxels keep their weight whose neighbours are nearly all further than that from 0.
+        """
+
+    def correlate(
+        self, master: Array, source: Array, poses: Matrix, field: Array | None, window: Window, out: Match
+    ) -> None:
+        """Compare the master with each pose of the source, and fill in `out`.
+
+        The source is sampled linearly at poses[n] @ (v + field[v]) for each voxel v of the master, all in
+        voxels. Its weight fades to 0 over one voxel beyond its faces. The window about each voxel scores the
+        fourth power of the weighted correlation in it, times its mean weight.
+        """
+
+    def pose_sums(self, match: Match) -> NDArray[np.float64]:
+        """Return each pose's scores and their derivatives, (pose, POSE_SUMS) on the host.
+
+        The derivatives are by the top three rows of a matrix that moves the master's voxels before the pose
+        does, with the voxels counted from the middle of the grid. They hold the weights fixed.
+        """
+
+    def step_field(self, field: Array, match: Match, motion: Motion, rule: StepRule, out: Array) -> None:
+        """Write to `out` the field after one step towards a better match, and update `motion`.
+
+        Fields are in voxels. A step is at most one voxel along each axis. `out` may be the match's `spare`.
         """
 
     # The rest take padded boxes, as smoothing.region makes them. Masks are (1, z, y, x), 0 or 1.

@@ -20,8 +20,12 @@ from voxwarp.backends.protocol import (
     Backend,
     FieldOutput,
     ImageOptions,
+    Match,
+    Motion,
     Points,
     Rounding,
+    StepRule,
+    Window,
 )
 from voxwarp.backends.reference.backend import NumpyBackend
 from voxwarp.backends.weights import TAPS, prefilter
@@ -43,6 +47,7 @@ TILT = np.array(
 _BOX_SHAPE: Shape = (48, 11, 9)  # of the padded box that the smoothness primitives take
 _BOX_REFERENCE: Shape = (6, 5, 4)  # a voxel of that box which lies in its mask
 _STORED_SHAPE: Shape = (13, 11, 9)  # of the volumes that are converted
+_TAPS = (0.4, 0.2, 0.1)  # of registration's averages
 _SERIES_LENGTH = 11  # volumes: one whole interleaved group, and part of another
 # What is checked when a job does not say what it will use: one case for each kind of kernel.
 _USUAL_CASES = (
@@ -205,6 +210,68 @@ def _jacobian(shape: Shape, stencil: str, backend: Backend) -> list[Any]:
     return [whole, slab, folds]
 
 
+def _weighted_image(shape: Shape) -> Array:
+    """Return a textured image and its weights, of which some are 0 and some are 1."""
+    waves = _waves(shape)
+    return np.stack([waves[0] + _noise(1, shape)[0] / 4, np.clip(0.7 + waves[1], 0, 1)])
+
+
+def _smooth(shape: Shape, backend: Backend) -> list[Any]:
+    """Smooth two volumes, with other taps along each axis."""
+    return [backend.smooth(backend.to_device(_noise(2, shape)), [_TAPS, (1, 0, 0), (0.2, 0.2, 0.2)])]
+
+
+def _weigh_voxels(shape: Shape, backend: Backend) -> list[Any]:
+    """Weigh an image without weights by its tissue, and one with weights both so and not."""
+    values, weights = _weighted_image(shape)
+    plain = backend.to_device(values[None])
+    weighted = backend.to_device(np.stack([values * weights, weights]))
+    return [
+        backend.weigh_voxels(image, _TAPS, tissue)
+        for image, tissue in ((plain, 0.1), (weighted, 0.2), (weighted, None))
+    ]
+
+
+def _room(backend: Backend, poses: int, shape: Shape, scored: bool) -> Match:
+    """Return the arrays that `correlate` fills."""
+    warped, slope, spare, fit = (
+        backend.xp.zeros((n * poses, *shape[::-1]), np.float32) for n in (1, 1, 3, 2)
+    )
+    return Match(warped, slope, spare, fit if scored else None)
+
+
+def _correlate(shape: Shape, backend: Backend) -> list[Any]:
+    """Compare weighted images in two poses, and then plain ones through a field, by positive correlation."""
+    master = _weighted_image(shape)
+    source = _weighted_image((shape[0] + 2, shape[1] - 1, shape[2] + 1))
+    poses = np.stack([TILT, TILT @ TILT @ TILT])
+    both = _room(backend, 2, shape, scored=True)
+    backend.correlate(
+        backend.to_device(master), backend.to_device(source), poses, None, Window(_TAPS, 0.01, True), both
+    )
+    one = _room(backend, 1, shape, scored=False)
+    images = backend.to_device(master[:1]), backend.to_device(source[:1])
+    backend.correlate(*images, poses[:1], backend.to_device(_waves(shape)), Window(_TAPS, 0.02, False), one)
+    return [both.warped, both.slope, both.fit, one.warped, one.slope]
+
+
+def _pose_sums(shape: Shape, backend: Backend) -> list[Any]:
+    """Add up the arrays of two poses."""
+    arrays = _waves(shape)[:2], _noise(2, shape), _noise(6, shape), np.abs(_noise(4, shape))
+    return [backend.pose_sums(Match(*map(backend.to_device, arrays)))]
+
+
+def _step_field(shape: Shape, backend: Backend) -> list[Any]:
+    """Take a step that is cut short in places, from a field whose pressure meets its bounds."""
+    field = 2 * _waves(shape) + _noise(3, shape) / 2
+    warped, slope, pressure = (backend.to_device(one[None]) for one in _noise(3, shape))
+    match = Match(warped, slope, backend.xp.zeros(field.shape, np.float32), None)
+    motion = Motion(backend.to_device(_waves(shape)[::-1]), pressure)
+    rule = StepRule(force_taps=_TAPS, memory=0.7, gain=2, bulk=0.5, field_taps=(0.6, 0.15, 0.05))
+    backend.step_field(backend.to_device(field), match, motion, rule, match.spare)
+    return [*motion, match.spare]
+
+
 def _box(backend: Backend, level: float = 0.0) -> tuple[Array, Array]:
     """Return three volumes of smooth noise about `level`, and their ragged mask, in a padded box."""
     volumes = _noise(3, _BOX_SHAPE)
@@ -331,6 +398,11 @@ def _all_cases() -> Iterator[Case]:
             yield Case(f"jacobian {stencil}{where}", partial(_jacobian, shape, stencil))
         yield Case(f"filter_axis{where}", partial(_filter_axis, shape))
         yield Case(f"weighted_sum{where}", partial(_weighted_sum, shape))
+        yield Case(f"smooth{where}", partial(_smooth, shape))
+        yield Case(f"weigh_voxels{where}", partial(_weigh_voxels, shape))
+        yield Case(f"correlate{where}", partial(_correlate, shape), tolerance=2e-4)  # variances lose digits
+        yield Case(f"pose_sums{where}", partial(_pose_sums, shape))
+        yield Case(f"step_field{where}", partial(_step_field, shape))
     for kernel in ("NN", "linear", "cubic", "lanczos", "wsinc5"):
         yield Case(f"sample_image {kernel} of a still series", partial(_sample_series, (21, 6, 4), kernel))
     yield Case("conductance", _conductance)

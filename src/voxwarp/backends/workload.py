@@ -6,7 +6,14 @@ from voxwarp.backends.weights import TAPS
 
 POINT_OVERHEAD = 150  # placing a point and weighing its taps takes as long as this many multiply-adds
 _CHANNELS = {"sample_image": 1, "sample_warp": 3, "refine_root": 3, "invert_warp": 6}  # a step, and its check
-_OTHER_COSTS = {"multilabel": 3000, "gaussian": 3000, "local_smoothness": 600, "autocorrelation": 300}
+_OTHER_COSTS = {
+    "multilabel": 3000,
+    "gaussian": 3000,
+    "local_smoothness": 600,
+    "autocorrelation": 300,
+    "correlate": 1000,
+    "step_field": 700,
+}
 
 
 def cost_per_point(primitive: str) -> int:

@@ -7,6 +7,7 @@ They are listed apart from the commands themselves, so that only the one that ru
 COMMANDS = (
     "calc",
     "funcs",
+    "register",
     "apply",
     "check",
     "cat",

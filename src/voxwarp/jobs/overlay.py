@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from voxwarp.device_arrays import to_host
 from voxwarp.io import pictures
 from voxwarp.jobs.session import Session
-from voxwarp.volume import Series, in_float32
+from voxwarp.volume import Converted, Series, in_float32
 from voxwarp.warps.alignment import Coarse, Image, pulled
 from voxwarp.warps.chain import StepChain
 from voxwarp.warps.steps import MatrixStep
@@ -55,8 +56,11 @@ class Overlay:
 
         `convention` is that of the chain which made it, and decides where the master is taken to lie.
         """
-        source = Coarse.of(one_volume(result, 0), result.header.grid)
-        target = Coarse.of(one_volume(master, 0), convention.view(master.header.grid))
         identity = MatrixStep("", np.eye(4)[None], Convention("true"))
-        title = f"{result.header.name}, under the edges of {master.header.name}"
-        self.write(source, target, {title: StepChain((identity,), self._session.backend)})
+        placed = Converted(replace(master.header, grid=convention.view(master.header.grid)), master, to_host)
+        self.write_chain(result, placed, StepChain((identity,), self._session.backend))
+
+    def write_chain(self, source: Series, master: Series, chain: StepChain) -> None:
+        """Write a picture of the first volume of a source, pulled through one chain."""
+        moving, fixed = (Coarse.of(one_volume(one, 0), one.header.grid) for one in (source, master))
+        self.write(moving, fixed, {f"{source.header.name}, under the edges of {master.header.name}": chain})

@@ -25,6 +25,7 @@ LARGEST_BATCH_BYTES = 256 << 20
 # A display's driver ends a launch after a few seconds. This many loads should take a fraction of one.
 LONGEST_LAUNCH = 1 << 34
 FEWEST_BLOCKS = 256  # a launch is never cut into smaller parts than this
+STAGE_PHASES = 3  # as in kernels/cuda/stage.h
 
 # Rough counts, from which the length of a launch is judged.
 LOADS_PER_VOTE = 8  # how many times as much a vote among labels loads as a plain Gaussian
@@ -202,7 +203,19 @@ class CudaBackend(CompiledBackend):
         return self._functions[name, taps]
 
     def launch(self, kernel: kernels.Kernel, block: NDArray[Any], *arrays: Array | None) -> None:
-        """Run a kernel, in several launches if one would take too long. `block` holds its parameters."""
+        """Run a kernel. `block` holds its parameters. A stage takes a launch for each phase."""
+        if not kernel.channels:
+            self._launch_in_parts(kernel, block, *arrays)
+            return
+        stage = kernels.stage_of(block[0])
+        nx, ny, nz = stage["out"]["shape"].tolist()
+        scratch = self.xp.empty((2 * int(stage["volumes"]) * kernel.channels, nz, ny, nx), np.float32)
+        for phase in range(STAGE_PHASES):
+            stage["phase"] = phase
+            self._launch_in_parts(kernel, block.copy(), *arrays, scratch)
+
+    def _launch_in_parts(self, kernel: kernels.Kernel, block: NDArray[Any], *arrays: Array | None) -> None:
+        """Launch a kernel once for all its threads, or several times if that would take too long."""
         assert kernel.gpu_threads
         params = block[0]
         nx, ny, nz = kernel.gpu_threads(params)

@@ -1,7 +1,7 @@
 """The numpy backend's table of primitives."""
 
 from voxwarp.backends.host import HostMemory
-from voxwarp.backends.reference import images, smoothness, warps
+from voxwarp.backends.reference import images, registration, smoothness, warps
 
 
 class NumpyBackend(HostMemory):
@@ -17,6 +17,11 @@ class NumpyBackend(HostMemory):
     refine_root = staticmethod(warps.refine_root)
     weighted_sum = staticmethod(warps.weighted_sum)
     jacobian = staticmethod(warps.jacobian)
+    smooth = staticmethod(registration.smooth)
+    weigh_voxels = staticmethod(registration.weigh_voxels)
+    correlate = staticmethod(registration.correlate)
+    pose_sums = staticmethod(registration.pose_sums)
+    step_field = staticmethod(registration.step_field)
     conductance = staticmethod(smoothness.conductance)
     diffuse = staticmethod(smoothness.diffuse)
     difference_moments = staticmethod(smoothness.difference_moments)

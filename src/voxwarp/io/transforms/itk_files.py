@@ -150,8 +150,15 @@ def encode_matrices(matrices: Matrix, path: Path) -> bytes:
         return "".join(f"{line}\n" for line in lines).encode()
     if len(rows) > 1:
         raise VoxwarpError(f"{path}: a .mat file holds one matrix, not {len(rows)}; name it .txt")
-    from scipy.io import savemat
+    return _matlab_column(kind, rows[0]) + _matlab_column("fixed", [0, 0, 0])
 
-    buffer = io.BytesIO()
-    savemat(buffer, {kind: np.array(rows).T, "fixed": np.zeros((3, 1))}, format="4")
-    return buffer.getvalue()
+
+def _matlab_column(name: str, values: list[float]) -> bytes:
+    """Return a column of doubles as version 4 of MATLAB's format stores it.
+
+    SciPy can write this too, but importing it takes a tenth of a whole registration.
+    """
+    label = name.encode() + b"\0"
+    type_rows_columns_imaginary = (0, len(values), 1, 0)
+    header = np.array([*type_rows_columns_imaginary, len(label)], "<i4")
+    return header.tobytes() + label + np.array(values, "<f8").tobytes()

@@ -3,11 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.device_arrays import to_host
 from voxwarp.errors import VoxwarpError
 from voxwarp.grid import Grid
 from voxwarp.io.inputs import ImageLike, Inputs, MaskLike
-from voxwarp.messages import note
+from voxwarp.jobs.masks import read_mask
 from voxwarp.warps.sampling_grid import cropped, nearest_on, with_voxels_of
 
 
@@ -16,13 +15,7 @@ def mask_on(inputs: Inputs, mask: MaskLike, grid: Grid, master: Grid) -> NDArray
 
     It must have that grid's voxels, or the master's.
     """
-    series = inputs.open(mask, (grid, master))
-    header = series.header
-    inside = to_host(next(inputs.first_volume(series).batches(1))[0]) != 0
-    if header.count > 1:
-        note(f"{header.name}: only its first volume is used as the mask")
-    if not inside.any():
-        raise VoxwarpError(f"{header.name}: the mask is empty")
+    header, inside = read_mask(inputs, mask, (grid, master))
     if header.grid.shares_voxels(grid):
         return np.ascontiguousarray(header.grid.turn(inside, grid))
     if header.grid.shares_voxels(master):

@@ -1,0 +1,1 @@
+"""Estimating the transform that brings one image onto another."""

@@ -1,0 +1,106 @@
+"""A whole registration: the search for a pose, the rigid or affine fit, and the warp."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from voxwarp.backends.protocol import Backend
+from voxwarp.grid import Matrix, inverse
+from voxwarp.messages import log, progress
+from voxwarp.registration import search
+from voxwarp.registration.contrast import in_masters_contrast, is_same_contrast
+from voxwarp.registration.deformable import Field, deform
+from voxwarp.registration.linear import Effort, Freedom
+from voxwarp.registration.pair import FINE, MEDIUM, Pair
+from voxwarp.registration.pyramid import Pyramid
+from voxwarp.registration.scan import Scan
+
+SMALLER = 0.8  # a source with less than this share of the master's tissue is the one that stays fixed
+COARSER = 1.25  # a source whose voxels are this many times the master's sets the size of the warp's
+PRECISE = Effort(iterations=40, tolerance=0.01, is_precise=True)
+CLOSE = Effort(iterations=15, tolerance=0.04, is_precise=True)
+
+
+class LinearFit(NamedTuple):
+    """A rigid or affine transform, with the evidence for it."""
+
+    pose: Matrix  # from the master's DICOM mm to the source's
+    same_contrast: bool
+    correlation: float  # in a typical window
+    next_step: float  # in voxels, that the optimiser would still have taken
+    lead: float  # as `search.Found` has it
+    over_chance: float  # its score, over that of poses which are well away from it
+    mirror_advantage: float  # the score of the best pose with left and right exchanged, over its own
+
+
+def _over_chance(pair: Pair, pose: Matrix) -> float:
+    """Return how many times better the windows correlate in this pose than with one image shifted."""
+    shifted = np.tile(pose, (7, 1, 1))
+    shifted[1:, :3, 3] += np.concatenate([np.eye(3), -np.eye(3)]) * 0.4 * pair.radius
+    scores = pair.metric(FINE).scores(shifted).correlation ** 4
+    return float(scores[0] / max(scores[1:].mean(), 1e-30))
+
+
+class Registration:
+    """Brings a source onto a master, on one device."""
+
+    def __init__(self, backend: Backend, master: Scan, source: Scan) -> None:
+        self.backend = backend
+        self._master = Pyramid(backend, master, cubic=True)
+        self._source = Pyramid(backend, source, cubic=False)
+        self._is_swapped = source.tissue_volume < SMALLER * master.tissue_volume
+
+    def _pair(self) -> Pair:
+        if not self._is_swapped:
+            return Pair(self._master, self._source)
+        return Pair(
+            Pyramid(self.backend, self._source.scan, cubic=True),
+            Pyramid(self.backend, self._master.scan, cubic=False),
+        )
+
+    def _swapped(self, pose: Matrix) -> Matrix:
+        """Turn a pose of the master and the source into one of the pair, or back."""
+        return inverse(pose) if self._is_swapped else pose
+
+    def fit(self, is_rigid: bool, start: Matrix | None = None) -> LinearFit:
+        """Return the best rigid or affine transform: near `start`, or with None anywhere."""
+        pair = self._pair()
+        rough: Freedom = "rigid" if is_rigid else "scaled"
+        freedom: Freedom = "rigid" if is_rigid else "affine"
+        progress("pose", 0)
+        found = (
+            search.search(pair, rough) if start is None else search.near(pair, self._swapped(start), rough)
+        )
+        progress("pose", 0.5)
+        # The search may have ended on finer voxels than these, at a pose that they would lead astray.
+        medium = pair.climb(MEDIUM, found.pose[None], freedom, CLOSE).poses[0]
+        starts = np.stack([medium, found.pose])
+        best = np.argmax(pair.metric(FINE).scores(starts).total)
+        fine = pair.climb(FINE, starts[best][None], freedom, PRECISE)
+        pose = fine.poses[0]
+        fit = LinearFit(
+            pose=self._swapped(pose),
+            same_contrast=is_same_contrast(pair.metric(FINE), pose),
+            correlation=float(pair.metric(FINE).scores(pose[None]).correlation[0]),
+            next_step=float(fine.next_steps[0]),
+            lead=found.lead,
+            over_chance=_over_chance(pair, pose),
+            mirror_advantage=search.mirror_advantage(pair, pose, freedom),
+        )
+        progress("pose", 1)
+        log.debug(
+            f"the fit scores {fit.over_chance:.2f} times chance, and {fit.lead:.2f} times the next pose, "
+            f"and its mirror image scores {fit.mirror_advantage:.2f} times as much"
+        )
+        return fit
+
+    def warp(self, fit: LinearFit, smoothness: float) -> Field:
+        """Return the warp that comes before a fit's pose."""
+        master, source = self._master, self._source
+        finest = master.scan.voxel_size
+        if source.scan.voxel_size > COARSER * finest:
+            finest = source.scan.voxel_size
+        if not fit.same_contrast:
+            size = max(finest, min(master.scan.radius, source.scan.radius) / FINE.voxels_per_radius)
+            source = Pyramid(self.backend, in_masters_contrast(master, source, fit.pose, size), cubic=False)
+        return deform(master, source, fit.pose, finest, smoothness, either_sign=not fit.same_contrast)

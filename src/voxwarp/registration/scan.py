@@ -1,0 +1,185 @@
+"""Making an image ready to register: its background, its scale, and the box that holds its head."""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from voxwarp.errors import VoxwarpError
+from voxwarp.frozen import cached_property, frozen
+from voxwarp.grid import Matrix, transformed, translation
+
+Values: TypeAlias = NDArray[np.float32]  # (z, y, x)
+Inside: TypeAlias = NDArray[np.bool_]  # (z, y, x)
+
+THUMBNAIL_SIDE = 32  # voxels along each axis, at least, from which an image is judged
+BRIGHT = 0.98  # this quantile of the tissue's values becomes 1
+BRIGHTEST = 3.0  # values are then held within this, so that a hot voxel is only a bright one
+TISSUE = 0.1  # a voxel that differs from the background by this much is tissue
+SPECKS = 0.002  # a slice with less than this share of the fullest one's tissue is blank
+CUT_FACE = 0.05  # a face with more than this share of the fullest slice's tissue cuts through the head
+MARGIN = 3  # blank voxels that are kept around the tissue
+FEWEST_SLICES = 4
+FEWEST_VOXELS = 100  # of tissue
+LEAST_IN_MASK = 0.05  # a mask misses the head if less than this share of it is tissue
+
+
+class Mask(NamedTuple):
+    """The voxels of an image that count."""
+
+    name: str
+    inside: Inside
+
+
+@frozen
+class Scan:
+    """The part of an image that is registered. Its background is 0, and its bright tissue about 1."""
+
+    name: str
+    channels: NDArray[np.float32]  # (1 or 2, z, y, x); with two, the values times their weights, and those
+    affine: Matrix  # from its own voxels to DICOM mm
+    is_blank: NDArray[np.bool_]  # (2, 3): whether only background lies before and after x, y and z
+    tissue: NDArray[np.float64]  # (point, 3): an even sample of the tissue, in DICOM mm
+    tissue_volume: float  # in cubic mm
+    masked_share: float  # how much of the image's tissue its mask keeps; 1 without one
+
+    @property
+    def voxel_size(self) -> float:
+        """The side in mm of a cube as large as one voxel."""
+        return float(np.cbrt(abs(np.linalg.det(self.affine))))
+
+    @cached_property
+    def centre(self) -> NDArray[np.float64]:
+        """The tissue's centre of mass, in DICOM mm."""
+        return self.tissue.mean(axis=0)
+
+    @cached_property
+    def principal_axes(self) -> NDArray[np.float64]:
+        """The tissue's three principal axes as rows, the shortest first."""
+        return np.linalg.eigh(np.cov(self.tissue.T))[1].T
+
+    @cached_property
+    def radius(self) -> float:
+        """The tissue's standard deviation along its middle principal axis, in mm.
+
+        Registration measures its lengths by this. It is about 33 mm for a human brain and 45 mm for a head,
+        and a long neck or a thin slab hardly changes it.
+        """
+        return max(float((self.tissue @ self.principal_axes[1]).std()), self.voxel_size)
+
+
+def _thumbnail(shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """Return the slices that take every few voxels of an array."""
+    return tuple(slice(None, None, max(1, size // THUMBNAIL_SIDE)) for size in shape)
+
+
+def _levels(thumbnail: Values) -> tuple[float, float]:
+    """Return an image's background, and how far its bright tissue is from that, or 0 if it is constant.
+
+    The background is the median along the twelve edges of the image. If most of those are NaN, it is 0.
+    """
+    is_known = np.isfinite(thumbnail)
+    values = thumbnail[is_known].astype(float)
+    if not values.size or values.min() == values.max():
+        return 0.0, 0.0
+    z, y, x = ((np.arange(size) % (size - 1) == 0).astype(int) for size in thumbnail.shape)  # 1 at the ends
+    on_edge = z[:, None, None] + y[:, None] + x >= 2
+    edges = thumbnail[on_edge & is_known]
+    background = 0.0
+    if 2 * len(edges) > np.count_nonzero(on_edge):
+        background = float(np.sort(edges)[len(edges) // 2])
+    contrast = np.sort(np.abs(values - background))
+    contrast = contrast[contrast > 0]
+    rough = contrast[int(BRIGHT * len(contrast))]  # it is too low if most of the image is noisy air
+    contrast = contrast[contrast > TISSUE * rough]
+    return background, float(contrast[int(BRIGHT * len(contrast))])
+
+
+def _box_of(inside: Inside) -> tuple[slice, ...]:
+    """Return the slices along z, y and x that hold all of a mask."""
+    used = (np.flatnonzero(inside.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1)))
+    return tuple(slice(along[0], along[-1] + 1) for along in used)
+
+
+def _tissue_box(
+    is_tissue: Inside, steps: list[int], shape: tuple[int, ...]
+) -> tuple[tuple[slice, ...], Inside]:
+    """Return the slices of an image that hold its tissue, and `Scan.is_blank`.
+
+    `is_tissue` is its thumbnail, which takes a voxel in so many `steps` along z, y and x.
+    """
+    box, is_blank = [], []
+    for others, step, size in zip(((1, 2), (0, 2), (0, 1)), steps, shape, strict=True):
+        counts = np.count_nonzero(is_tissue, axis=others)
+        first, last = np.flatnonzero(counts > SPECKS * counts.max())[[0, -1]] * step
+        box.append(slice(max(0, first - step // 2 - MARGIN), min(size, last + step // 2 + MARGIN + 1)))
+        is_blank.append(counts[[0, -1]] < CUT_FACE * counts.max())
+    return tuple(box), np.array(is_blank)[::-1].T
+
+
+def _moved_to(affine: Matrix, box: tuple[slice, ...]) -> Matrix:
+    """Return the affine of a box that is cut from an image."""
+    return affine @ translation([part.start for part in box[::-1]])
+
+
+def prepare(name: str, volume: Values, affine: Matrix, mask: Mask | None = None) -> Scan:
+    """Return a volume cut down to its tissue and brought to one scale, or refuse one that shows nothing.
+
+    `affine` leads from its voxels to DICOM mm. Voxels outside `mask` do not count. Nor do those that are not
+    finite, unless they are all the background there is, as in an image that SPM has masked.
+    """
+    if min(volume.shape) < FEWEST_SLICES:
+        raise VoxwarpError(
+            f"{name}: has under {FEWEST_SLICES} slices along an axis, which is too thin to register"
+        )
+    thumbnail = volume[_thumbnail(volume.shape)]
+    background, scale = _levels(thumbnail)
+    if not scale:
+        raise VoxwarpError(f"{name}: is empty or constant, so there is nothing to register")
+
+    def tissue_in(values: Values) -> Inside:
+        return np.isfinite(values) & (np.abs(values - np.float64(background)) > TISSUE * scale)
+
+    tissue_count = np.count_nonzero(tissue_in(thumbnail))
+    has_own_background = tissue_count < 0.9 * np.count_nonzero(np.isfinite(thumbnail))
+    all_tissue = tissue_count * volume.size / thumbnail.size  # in voxels
+    counts = None
+    if mask:
+        box = _box_of(mask.inside)
+        volume, counts, affine = volume[box], mask.inside[box], _moved_to(affine, box)
+
+    sparse = _thumbnail(volume.shape)
+    steps = [part.step for part in sparse]
+    is_tissue = tissue_in(volume[sparse])
+    if counts is not None:
+        is_tissue &= counts[sparse]
+    kept_tissue = np.count_nonzero(is_tissue) * volume.size / is_tissue.size
+    if mask and kept_tissue < LEAST_IN_MASK * np.count_nonzero(mask.inside):
+        raise VoxwarpError(f"{mask.name}: the mask misses the head, since {name} has next to no signal in it")
+    if mask and (kept_tissue < FEWEST_VOXELS or min(volume.shape) < FEWEST_SLICES):
+        raise VoxwarpError(
+            f"{mask.name}: the mask is too small to register by; it marks the voxels that count"
+        )
+    if kept_tissue < FEWEST_VOXELS or np.count_nonzero(is_tissue) < FEWEST_SLICES:
+        raise VoxwarpError(f"{name}: is all but empty, so there is nothing to register")
+
+    box, is_blank = _tissue_box(is_tissue, steps, volume.shape)
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = volume[box] - np.float32(background)
+        is_known = np.isfinite(values)
+        values /= np.float32(scale)
+    counts = None if counts is None else counts[box]
+    if not is_known.all():
+        values[~is_known] = 0
+        if has_own_background:
+            counts = is_known if counts is None else counts & is_known
+    np.clip(values, -BRIGHTEST, BRIGHTEST, out=values)
+    return Scan(
+        name=name,
+        channels=values[None] if counts is None else np.stack([values * counts, counts], dtype=np.float32),
+        affine=_moved_to(affine, box),
+        is_blank=is_blank,
+        tissue=transformed(affine, (np.argwhere(is_tissue) * steps)[:, ::-1].astype(float)),
+        tissue_volume=kept_tissue * abs(float(np.linalg.det(affine))),
+        masked_share=min(1.0, kept_tissue / all_tissue),
+    )
