@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 from typing import NamedTuple
 
+from voxwarp.backends.protocol import ITK_MARGIN
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix
@@ -12,6 +13,7 @@ from voxwarp.io.images.names import DatasetFiles
 from voxwarp.io.transforms import afni, itk_files
 from voxwarp.jobs.session import Session
 from voxwarp.messages import note, warn
+from voxwarp.warps.interpolation import Interpolation
 from voxwarp.warps.warp import AFNI_CONVENTION, ITK_CONVENTION, Convention
 
 WARPED = "Warped.nii.gz"
@@ -25,12 +27,18 @@ class Style(NamedTuple):
     warp: str
     inverse: str
     convention: Convention
-    kernel: str  # that the tool's resampler uses by default
+    interpolation: Interpolation  # that the tool's resampler uses by default
 
 
 STYLES = {
-    "itk": Style("0GenericAffine.mat", "1Warp.nii.gz", "1InverseWarp.nii.gz", ITK_CONVENTION, "linear"),
-    "afni": Style(".aff12.1D", "_WARP.nii.gz", "_WARPINV.nii.gz", AFNI_CONVENTION, "wsinc5"),
+    "itk": Style(
+        "0GenericAffine.mat",
+        "1Warp.nii.gz",
+        "1InverseWarp.nii.gz",
+        ITK_CONVENTION,
+        Interpolation("linear", margin=ITK_MARGIN),
+    ),
+    "afni": Style(".aff12.1D", "_WARP.nii.gz", "_WARPINV.nii.gz", AFNI_CONVENTION, Interpolation("wsinc5")),
 }
 
 
@@ -68,7 +76,14 @@ class Files:
         words = ["voxwarp", "apply", image]
         for step in chain:
             words += ["-w", step]
-        words += ["--master", master, "--ainterp", self.style.kernel, "-o", self.prefix + ending]
+        words += [
+            "--master",
+            master,
+            "--ainterp",
+            self.style.interpolation.kernel,
+            "-o",
+            self.prefix + ending,
+        ]
         return shlex.join(words)
 
 

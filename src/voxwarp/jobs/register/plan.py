@@ -106,14 +106,18 @@ def _cost(master: Grid, source: Grid, has_warp: bool, style: files.Style) -> Wor
     )
     cost.add("smooth", master.voxels + source.voxels)
     cost.add("sample_image linear", master.voxels + source.voxels)
-    cost.add(f"sample_image {style.kernel}", master.voxels)
+    cost.add(f"sample_image {style.interpolation.kernel}", master.voxels)
     cost.add("weigh_voxels", 0)
     for primitive in ("correlate", "pose_sums"):
         cost.add(primitive, LINEAR_POINTS)
     if has_warp:
         for primitive in ("correlate", "step_field"):
             cost.add(primitive, WARP_PASSES * CROPPED * master.voxels)
-        for primitive in ("jacobian inward", "sample_warp linear", "invert_warp linear"):
+        for primitive in (
+            "jacobian inward",
+            "sample_warp linear",
+            f"invert_warp {style.convention.kernel or 'quintic'}",
+        ):
             cost.add(primitive, master.voxels)
     return cost
 

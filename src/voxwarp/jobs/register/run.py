@@ -1,11 +1,10 @@
 """Reading the two images, registering them, and writing the results."""
 
-from dataclasses import replace
 from typing import NamedTuple, TypedDict
 
 import numpy as np
 
-from voxwarp.backends.protocol import Backend, FieldOutput, Points
+from voxwarp.backends.protocol import Backend
 from voxwarp.device_arrays import to_host
 from voxwarp.grid import Matrix, inverse
 from voxwarp.io.images.dataset import LazySeries
@@ -16,11 +15,11 @@ from voxwarp.messages import log, note, warn
 from voxwarp.registration import doubts
 from voxwarp.registration.deformable import Field
 from voxwarp.registration.estimate import LinearFit, Registration
+from voxwarp.registration.inverse import stored_inverse
 from voxwarp.registration.scan import Scan, Values, prepare
 from voxwarp.threads import map_in_parallel
 from voxwarp.volume import Stack
 from voxwarp.warps.chain import StepChain
-from voxwarp.warps.interpolation import Interpolation
 from voxwarp.warps.resample import Resampler
 from voxwarp.warps.source_map import SourceMap
 from voxwarp.warps.steps import MatrixStep, Step, WarpStep
@@ -149,9 +148,9 @@ def _write_fields(session: Session, files: Files, warp: WarpField) -> list[str]:
     """Write a warp and its inverse. Return the doubt about that inverse, if there is one."""
     assert files.warp and files.inverse
     session.write(files.warp, warp.as_series())
-    field, residual = warp.solve_inverse(Points.of(warp.grid), FieldOutput.total(), "linear")
+    inverted, residual = stored_inverse(warp)
     log.debug(f"residual of the inverse: {residual}")
-    session.write(files.inverse, replace(warp, field=field).as_series())
+    session.write(files.inverse, inverted.as_series())
     if residual.misses <= MISSED_SHARE * residual.voxels:
         return []
     doubt = (
@@ -192,9 +191,7 @@ def run(plan: RegisterPlan, session: Session) -> Result:
 
     session.outputs.write(files.matrix, [files.encoded(chain.split_trailing_matrices()[1].matrices()[0])])
     grid = plan.style.convention.view(plan.master.series.header.grid)
-    session.write(
-        files.warped, Resampler(SourceMap(chain, grid, None), source, Interpolation(plan.style.kernel))
-    )
+    session.write(files.warped, Resampler(SourceMap(chain, grid, None), source, plan.style.interpolation))
     for warp in chain.warps:
         report["warnings"] += _write_fields(session, files, warp)
     source_name, master_name = source.header.name, plan.master.series.header.name
