@@ -7,9 +7,10 @@ import numpy as np
 from voxwarp.backends.protocol import ImageOptions, Points
 from voxwarp.device_arrays import to_host
 from voxwarp.grid import Matrix
+from voxwarp.registration.intensity import TISSUE
 from voxwarp.registration.metric import Metric
 from voxwarp.registration.pyramid import Pyramid
-from voxwarp.registration.scan import TISSUE, Scan
+from voxwarp.registration.scan import Scan
 
 # The contrasts are the same if this share of the score comes from windows that correlate positively. Two T1
 # images give 0.97 or more, and a T1 and a T2 under 0.3.

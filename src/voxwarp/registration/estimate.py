@@ -98,8 +98,11 @@ class Registration:
         """Return the warp that comes before a fit's pose."""
         master, source = self._master, self._source
         finest = master.scan.voxel_size
-        if source.scan.voxel_size > COARSER * finest:
-            finest = source.scan.voxel_size
+        in_source = float(
+            np.median(np.linalg.norm(source.scan.affine[:3, :3], axis=0))
+        )  # within thick slices
+        if in_source > COARSER * finest:
+            finest = in_source
         if not fit.same_contrast:
             size = max(finest, min(master.scan.radius, source.scan.radius) / FINE.voxels_per_radius)
             source = Pyramid(self.backend, in_masters_contrast(master, source, fit.pose, size), cubic=False)

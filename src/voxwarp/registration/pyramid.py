@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from voxwarp.backends.protocol import Backend, Points, Taps
 from voxwarp.device_arrays import Array
 from voxwarp.grid import Grid, Matrix, inverse, translation
-from voxwarp.registration.scan import TISSUE, Scan
+from voxwarp.registration.intensity import TISSUE
+from voxwarp.registration.scan import Scan
 
 SAME_SIZE = 1.1  # voxels within this factor of a size are neither smoothed nor, in a source, resampled
 BLUR = 0.46  # the standard deviation, in its own voxels, of the blur that each level is taken to have

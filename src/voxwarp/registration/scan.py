@@ -1,4 +1,4 @@
-"""Making an image ready to register: its background, its scale, and the box that holds its head."""
+"""Making an image ready to register: one scale of values, and the box that holds its head."""
 
 from typing import NamedTuple, TypeAlias
 
@@ -8,14 +8,11 @@ from numpy.typing import NDArray
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import cached_property, frozen
 from voxwarp.grid import Matrix, transformed, translation
+from voxwarp.registration import intensity
+from voxwarp.registration.intensity import BRIGHTEST, TISSUE, Values, thumbnail_of, thumbnail_steps
 
-Values: TypeAlias = NDArray[np.float32]  # (z, y, x)
 Inside: TypeAlias = NDArray[np.bool_]  # (z, y, x)
 
-THUMBNAIL_SIDE = 32  # voxels along each axis, at least, from which an image is judged
-BRIGHT = 0.98  # this quantile of the tissue's values becomes 1
-BRIGHTEST = 3.0  # values are then held within this, so that a hot voxel is only a bright one
-TISSUE = 0.1  # a voxel that differs from the background by this much is tissue
 SPECKS = 0.002  # a slice with less than this share of the fullest one's tissue is blank
 CUT_FACE = 0.05  # a face with more than this share of the fullest slice's tissue cuts through the head
 MARGIN = 3  # blank voxels that are kept around the tissue
@@ -68,33 +65,6 @@ class Scan:
         return max(float((self.tissue @ self.principal_axes[1]).std()), self.voxel_size)
 
 
-def _thumbnail(shape: tuple[int, ...]) -> tuple[slice, ...]:
-    """Return the slices that take every few voxels of an array."""
-    return tuple(slice(None, None, max(1, size // THUMBNAIL_SIDE)) for size in shape)
-
-
-def _levels(thumbnail: Values) -> tuple[float, float]:
-    """Return an image's background, and how far its bright tissue is from that, or 0 if it is constant.
-
-    The background is the median along the twelve edges of the image. If most of those are NaN, it is 0.
-    """
-    is_known = np.isfinite(thumbnail)
-    values = thumbnail[is_known].astype(float)
-    if not values.size or values.min() == values.max():
-        return 0.0, 0.0
-    z, y, x = ((np.arange(size) % (size - 1) == 0).astype(int) for size in thumbnail.shape)  # 1 at the ends
-    on_edge = z[:, None, None] + y[:, None] + x >= 2
-    edges = thumbnail[on_edge & is_known]
-    background = 0.0
-    if 2 * len(edges) > np.count_nonzero(on_edge):
-        background = float(np.sort(edges)[len(edges) // 2])
-    contrast = np.sort(np.abs(values - background))
-    contrast = contrast[contrast > 0]
-    rough = contrast[int(BRIGHT * len(contrast))]  # it is too low if most of the image is noisy air
-    contrast = contrast[contrast > TISSUE * rough]
-    return background, float(contrast[int(BRIGHT * len(contrast))])
-
-
 def _box_of(inside: Inside) -> tuple[slice, ...]:
     """Return the slices along z, y and x that hold all of a mask."""
     used = (np.flatnonzero(inside.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1)))
@@ -122,6 +92,41 @@ def _moved_to(affine: Matrix, box: tuple[slice, ...]) -> Matrix:
     return affine @ translation([part.start for part in box[::-1]])
 
 
+def _tissue_voxels(contrast: NDArray[np.float64], volume: Values) -> float:
+    """Return about how many voxels of a volume are tissue, from its thumbnail's contrast."""
+    return np.count_nonzero(contrast > TISSUE) * volume.size / contrast.size
+
+
+def _require_tissue(name: str, mask: Mask | None, contrast: NDArray[np.float64], volume: Values) -> None:
+    """Refuse a volume, cut down to its mask's box, that shows too little to register."""
+    tissue = _tissue_voxels(contrast, volume)
+    is_little = tissue < FEWEST_VOXELS or np.count_nonzero(contrast > TISSUE) < FEWEST_SLICES
+    if mask and tissue < LEAST_IN_MASK * np.count_nonzero(mask.inside):
+        raise VoxwarpError(f"{mask.name}: the mask misses the head, since {name} has next to no signal in it")
+    if mask and (is_little or min(volume.shape) < FEWEST_SLICES):
+        raise VoxwarpError(
+            f"{mask.name}: the mask is too small to register by; it marks the voxels that count"
+        )
+    if is_little:
+        raise VoxwarpError(f"{name}: is all but empty, so there is nothing to register")
+
+
+def _channels(values: Values, counts: Inside | None, gaps_are_missing: bool) -> NDArray[np.float32]:
+    """Return `Scan.channels`, from scaled values that may be changed, and the voxels that count or None.
+
+    Values that are not finite are either missing or background.
+    """
+    is_known = np.isfinite(values)
+    if not is_known.all():
+        values[~is_known] = 0
+        if gaps_are_missing:
+            counts = is_known if counts is None else counts & is_known
+    np.clip(values, -BRIGHTEST, BRIGHTEST, out=values)
+    if counts is None:
+        return values[None]
+    return np.stack([values * counts, counts], dtype=np.float32)
+
+
 def prepare(name: str, volume: Values, affine: Matrix, mask: Mask | None = None) -> Scan:
     """Return a volume cut down to its tissue and brought to one scale, or refuse one that shows nothing.
 
@@ -132,54 +137,36 @@ def prepare(name: str, volume: Values, affine: Matrix, mask: Mask | None = None)
         raise VoxwarpError(
             f"{name}: has under {FEWEST_SLICES} slices along an axis, which is too thin to register"
         )
-    thumbnail = volume[_thumbnail(volume.shape)]
-    background, scale = _levels(thumbnail)
-    if not scale:
+    volume = intensity.with_background_lowest(volume)
+    levels = intensity.levels_of(volume)
+    if not levels.scale:
         raise VoxwarpError(f"{name}: is empty or constant, so there is nothing to register")
+    thumbnail = thumbnail_of(volume)
+    contrast = levels.contrast(thumbnail)
+    has_own_background = np.count_nonzero(contrast > TISSUE) < 0.9 * np.count_nonzero(np.isfinite(thumbnail))
+    all_tissue = _tissue_voxels(contrast, volume)
 
-    def tissue_in(values: Values) -> Inside:
-        return np.isfinite(values) & (np.abs(values - np.float64(background)) > TISSUE * scale)
-
-    tissue_count = np.count_nonzero(tissue_in(thumbnail))
-    has_own_background = tissue_count < 0.9 * np.count_nonzero(np.isfinite(thumbnail))
-    all_tissue = tissue_count * volume.size / thumbnail.size  # in voxels
     counts = None
     if mask:
         box = _box_of(mask.inside)
         volume, counts, affine = volume[box], mask.inside[box], _moved_to(affine, box)
+        contrast = levels.contrast(thumbnail_of(volume)) * thumbnail_of(counts)
+    _require_tissue(name, mask, contrast, volume)
+    masked_share = min(1.0, _tissue_voxels(contrast, volume) / all_tissue)
 
-    sparse = _thumbnail(volume.shape)
-    steps = [part.step for part in sparse]
-    is_tissue = tissue_in(volume[sparse])
-    if counts is not None:
-        is_tissue &= counts[sparse]
-    kept_tissue = np.count_nonzero(is_tissue) * volume.size / is_tissue.size
-    if mask and kept_tissue < LEAST_IN_MASK * np.count_nonzero(mask.inside):
-        raise VoxwarpError(f"{mask.name}: the mask misses the head, since {name} has next to no signal in it")
-    if mask and (kept_tissue < FEWEST_VOXELS or min(volume.shape) < FEWEST_SLICES):
-        raise VoxwarpError(
-            f"{mask.name}: the mask is too small to register by; it marks the voxels that count"
-        )
-    if kept_tissue < FEWEST_VOXELS or np.count_nonzero(is_tissue) < FEWEST_SLICES:
-        raise VoxwarpError(f"{name}: is all but empty, so there is nothing to register")
-
-    box, is_blank = _tissue_box(is_tissue, steps, volume.shape)
+    steps = thumbnail_steps(volume.shape)
+    gains = intensity.evening_gains(contrast, volume.shape)
+    gains.apply(contrast, tuple(slice(None, None, step) for step in steps))
+    box, is_blank = _tissue_box(contrast > TISSUE, steps, volume.shape)
     with np.errstate(over="ignore", invalid="ignore"):
-        values = volume[box] - np.float32(background)
-        is_known = np.isfinite(values)
-        values /= np.float32(scale)
-    counts = None if counts is None else counts[box]
-    if not is_known.all():
-        values[~is_known] = 0
-        if has_own_background:
-            counts = is_known if counts is None else counts & is_known
-    np.clip(values, -BRIGHTEST, BRIGHTEST, out=values)
+        values = volume[box] - np.float32(levels.background)
+        gains._replace(z=gains.z / np.float32(levels.scale)).apply(values, box)
     return Scan(
         name=name,
-        channels=values[None] if counts is None else np.stack([values * counts, counts], dtype=np.float32),
+        channels=_channels(values, None if counts is None else counts[box], has_own_background),
         affine=_moved_to(affine, box),
         is_blank=is_blank,
-        tissue=transformed(affine, (np.argwhere(is_tissue) * steps)[:, ::-1].astype(float)),
-        tissue_volume=kept_tissue * abs(float(np.linalg.det(affine))),
-        masked_share=min(1.0, kept_tissue / all_tissue),
+        tissue=transformed(affine, (np.argwhere(contrast > TISSUE) * steps)[:, ::-1].astype(float)),
+        tissue_volume=_tissue_voxels(contrast, volume) * abs(float(np.linalg.det(affine))),
+        masked_share=masked_share,
     )

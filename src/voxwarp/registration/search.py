@@ -164,12 +164,12 @@ def mirror_advantage(pair: Pair, pose: Matrix, freedom: Freedom) -> float:
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     mirrors = np.eye(3) - 2 * normals[:, :, None] * normals[:, None]
     starts = pose @ _starts(mirrors, fixed.centre[None], fixed.centre[None])
-    scores = pair.metric(COARSE).scores(starts).total
-    mirrored = _best(pair, COARSE, starts[np.argsort(-scores, kind="stable")[:3]], freedom, 1)
-    for view in (MEDIUM, FINE):  # the finer voxels tell far better, and are seldom needed
+    scores = pair.metric(NARROW).scores(starts).total
+    mirrored = starts[np.argsort(-scores, kind="stable")[:2]]
+    for view in (NARROW, FINE):  # the finer voxels tell far better, and are seldom needed
         with_mirror, without = (pair.climb(view, one, freedom, ROUGH) for one in (mirrored, pose[None]))
         advantage = float(with_mirror.scores[0] / max(without.scores[0], 1e-30))
         if advantage < WORTH_A_LOOK:
             break
-        mirrored = with_mirror.poses
+        mirrored = with_mirror.poses[:1]
     return advantage

@@ -11,7 +11,7 @@ from voxwarp.jobs.options import CHAIN, IMAGE, NUMBER, PATH, REQUIRED, TEXT, Opt
 from voxwarp.jobs.request import OUTPUT_FLAGS, TransformRequest, master_option
 
 MODELS = ("rigid", "affine", "warp")
-ROUGHEST, SMOOTHEST = 0.25, 16
+ROUGHEST, SMOOTHEST = 0.5, 16
 
 
 @frozen

@@ -15,8 +15,9 @@ from voxwarp.messages import log, note, warn
 from voxwarp.registration import doubts
 from voxwarp.registration.deformable import Field
 from voxwarp.registration.estimate import LinearFit, Registration
+from voxwarp.registration.intensity import Values
 from voxwarp.registration.inverse import stored_inverse
-from voxwarp.registration.scan import Scan, Values, prepare
+from voxwarp.registration.scan import Scan, prepare
 from voxwarp.threads import map_in_parallel
 from voxwarp.volume import Stack
 from voxwarp.warps.chain import StepChain
@@ -77,7 +78,7 @@ def _read(side: Side, affine: Matrix) -> _Image:
     unmasked = prepare(name, volume, affine) if scan.masked_share < SMALL_MASK else None
     if not np.isfinite([volume.min(), volume.max()]).all():
         is_known = np.isfinite(volume)
-        note(f"{name}: {np.count_nonzero(~is_known)} voxels are NaN or infinite, and are left out of the fit")
+        note(f"{name}: {np.count_nonzero(~is_known)} voxels are NaN or infinite, so they count as missing")
         volume = np.where(is_known, volume, np.float32(0))
     if side.mask and unmasked:
         note(
