@@ -2,9 +2,10 @@
 #include "../common/correlation.h"
 #include "voxel.h"
 
-VW_KERNEL pull_source(const PullParams p, const float* __restrict__ master, const float* __restrict__ source,
-                      const float* __restrict__ poses, const float* __restrict__ field,
-                      float* __restrict__ warped, float* __restrict__ weights, unsigned first_block) {
+VW_LARGE_KERNEL pull_source(const PullParams p, const float* __restrict__ master,
+                            const float* __restrict__ source, const float* __restrict__ poses,
+                            const float* __restrict__ field, float* __restrict__ warped,
+                            float* __restrict__ weights, unsigned first_block) {
     const Shape& shape = p.out.shape;
     const Thread t = this_thread(first_block, shape.n[0], shape.n[1]);
     if (t.x >= shape.n[0] || t.y >= shape.n[1]) return;
