@@ -11,9 +11,9 @@ import traceback
 from collections.abc import Sequence
 from pathlib import Path
 
-# Each is a module with a function `report`. The first six give the tables of docs/performance.md, in order.
+# Each is a module with a function `report`. The first seven give the tables of docs/performance.md, in order.
 SECTIONS = (
-    *("runs", "study", "blur", "jobs", "labels", "peers"),
+    *("registration", "runs", "study", "blur", "jobs", "labels", "peers"),
     *("limits", "kernels", "scaling", "gpu", "landing"),
 )
 
@@ -45,6 +45,15 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument(
         "--peer-volumes", type=positive, metavar="N", help="the same, only for their table with the peers"
     )
+    parser.add_argument(
+        "--pairs",
+        nargs="+",
+        action="append",
+        type=os.path.abspath,
+        metavar="PREFIX",
+        help="a set of labelled brains to register, as master, source, master, source...; each is "
+        "PREFIX_scan.nii.gz with PREFIX_labels.nii.gz. May be repeated. Default: a phantom",
+    )
     parser.add_argument("--afni", type=Path, metavar="DIR", help="AFNI's programs; default: those on PATH")
     parser.add_argument(
         "--no-slow-peers",
@@ -52,7 +61,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         dest="slow_peers",
         action="store_false",
         default=None,
-        help="skip AFNI, fMRIPrep, nilearn and PyTorch",
+        help="skip AFNI, fMRIPrep, nilearn and PyTorch, and all that register",
     )
     parser.add_argument("--slow-peers", action="store_true", default=None, help="keep them, despite --tiny")
     parser.add_argument(

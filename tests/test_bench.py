@@ -20,7 +20,16 @@ FOLDER = Path(bench.__file__).parent
 NEEDS = {"gpu": "cupy", "study": "sdcflows"}
 NUMBER = re.compile(r"(?<![\w.])-?(?:\d+\.?\d*(?:e[-+]\d+)?|nan|inf)", re.IGNORECASE)
 NO_FIGURE = ("-", "nothing to compare with")  # where a peer did not run
-WORDS = ("Job", "Space", "Kernel", "Command", "Peer", "Ten times the work")  # titles of columns of names
+WORDS = (
+    "Job",
+    "Space",
+    "Kernel",
+    "Command",
+    "Peer",
+    "Ten times the work",
+    "Pairs",
+    "Program",
+)  # titles of columns of names
 
 
 def modules_with(pattern):
@@ -111,7 +120,37 @@ def run_the_torch_peer():
     assert np.isfinite(peers.result()).all() and peers.result().any()
 
 
+def run_the_registration_peers():
+    if not importlib.util.find_spec("picsl_greedy"):
+        pytest.skip("greedy is not installed")
+    inputs.prepare(None, inputs.TINY)
+    subprocess.run(
+        [sys.executable, FOLDER / "registration_peers.py", "greedy", "mni_1mm.nii", "anat.nii"], check=True
+    )
+    assert np.isfinite(nibabel.load("out_warp.nii.gz").get_fdata()).all()
+
+
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_a_module_with_a_main_of_its_own_runs(name):
     """A new one fails here until it is given a line."""
-    {"__main__": run_the_benchmark, "phantom": run_the_phantom, "torch_peer": run_the_torch_peer}[name]()
+    {
+        "__main__": run_the_benchmark,
+        "phantom": run_the_phantom,
+        "registration_peers": run_the_registration_peers,
+        "torch_peer": run_the_torch_peer,
+    }[name]()
+
+
+def test_the_scores_of_a_known_warp():
+    from bench import registration
+
+    labels = np.zeros((30, 12, 12))
+    labels[5:15, 1:11, 1:11], labels[15:25, 1:11, 1:11] = 1, 2
+    places = np.indices(labels.shape, float)
+    assert registration.dice(labels, labels, places + np.reshape([2, 0, 0], (3, 1, 1, 1))) == pytest.approx(
+        0.8
+    )
+    stretched = places * np.reshape([2, 1, 1], (3, 1, 1, 1))
+    expected = (0, np.log(6 / 3 / 2 ** (2 / 3)), 0)
+    assert registration.roughness(stretched, labels > 0) == pytest.approx(expected, abs=1e-9)
+    assert registration.roughness(stretched[:, ::-1], labels > 0)[2] == 100
