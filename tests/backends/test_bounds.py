@@ -110,8 +110,12 @@ sanitized = ctypes.CDLL({str(built)!r})
 library.load = lambda build: sanitized
 sys.exit(pytest.main(sys.argv[1:]))
 """
-    tests = ["tests/backends/test_table.py", "tests/backends/test_bounds.py"]
-    chosen = f"(cpu or binding or deflate or (tiles and {build})) and not sanitizers"
+    tests = [
+        "tests/backends/test_table.py",
+        "tests/backends/test_bounds.py",
+        "tests/registration/test_metric.py",
+    ]
+    chosen = f"(cpu or binding or deflate or ((tiles or stages) and {build})) and not sanitizers"
     done = run_sanitized("-c", script, "-q", "--capture=sys", "-k", chosen, *tests)
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
 

@@ -171,6 +171,17 @@ def test_a_gpu_agrees_and_reads_back_at_most_one_small_array_for_each_step(gpu):
     assert with_warp - 2 <= len(gpu.downloads)  # the warp's steps read nothing back
 
 
+def test_each_compiled_device_finds_the_pose_and_writes_the_files(compiled, cli):
+    shape, affine = (20, 23, 19), centred((20, 23, 19), (8, 8, 8))
+    write("master.nii", t1(bent(places(shape, affine))), affine)
+    write("source.nii", t1(through(np.linalg.inv(rigid(60)), places(shape, affine))), affine)
+    cli(REGISTER)
+    cli("register source.nii --master master.nii -o cpu --device cpu --threads 1")
+    assert rms(voxwarp.xyz(FORWARD, BRAIN_POINTS) - through(rigid(60), bent(BRAIN_POINTS))) < 2.5
+    for name in ("1Warp.nii.gz", "1InverseWarp.nii.gz"):
+        assert rms(read(f"r{name}") - read(f"cpu{name}")) < 0.1
+
+
 def test_numpy_agrees():
     affine = centred((20, 23, 19), (8, 8, 8))
     master, source = ((t1(moved(places((20, 23, 19), affine))), affine) for moved in (np.array, bent))

@@ -18,5 +18,7 @@ def stored_inverse(warp: WarpField) -> tuple[WarpField, Residual]:
     kernel = warp.kernel(None)
     field, residual = warp.solve_inverse(Points.of(warp.grid), FieldOutput.total(), kernel)
     if kernel == "linear":
-        field = warp.backend.smooth(field, [SHARPENING_TAPS] * 3)
+        for channel in range(3):  # one at a time, since a third whole field would be the job's peak of memory
+            part = field[channel : channel + 1]
+            warp.backend.xp.copyto(part, warp.backend.smooth(part, [SHARPENING_TAPS] * 3))
     return replace(warp, field=field), residual
