@@ -100,8 +100,8 @@ struct CorrelateWindows {
         Lanes covariance = moments[5] * scale - master_mean * source_mean;
         if (!p.either_sign) covariance = clamp(covariance, 0.0f, ENDLESS);
 
-        const Lanes master_spread = master_variance + p.floor;
-        const Lanes per_spreads = 1.0f / (master_spread * (source_variance + p.floor));
+        const Lanes master_spread = master_variance + p.master_floor;
+        const Lanes per_spreads = 1.0f / (master_spread * (source_variance + p.source_floor));
         const Lanes square = covariance * covariance * per_spreads;
         const Lanes of_master = 4.0f * square * covariance * per_spreads;
         const Lanes of_source = -4.0f * square * square * master_spread * per_spreads;

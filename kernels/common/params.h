@@ -234,8 +234,8 @@ struct PullParams {
 struct CorrelationParams {
     StageParams stage;
     int master_channels;
-    float floor;      // is added to each window's two variances
-    int either_sign;  // whether a negative correlation scores, as a positive one does
+    float master_floor, source_floor;  // are added to each window's two variances
+    int either_sign;                   // whether a negative correlation scores, as a positive one does
 };
 
 // The parameters of the stages that move a field towards a better fit.

@@ -10,6 +10,7 @@ from heads import (
     STRETCHED,
     as_scanned,
     bent,
+    depth,
     error_of,
     master_image,
     rigid,
@@ -102,6 +103,9 @@ def spoilt(values, how):
         "hot voxels": np.where(rng.random(values.shape) < 1e-3, 1e30, values),
         "an offset": 1e-9 * values - 1e-6,
         "standardised": np.where(is_brain, (values - values[is_brain].mean()) / 20, 0),
+        "a far background": np.where(is_brain, values, -3000),
+        "raised tissue": np.where(is_brain, values + 1000, 0),
+        "a fill in some slices": np.where(np.arange(len(values))[:, None, None] < 6, -30000, values),
         "a strong bias": values * np.geomspace(0.25, 4, len(values))[:, None, None],
     }[how]
 
@@ -114,6 +118,9 @@ def spoilt(values, how):
         "hot voxels",
         "an offset",
         "standardised",
+        "a far background",
+        "raised tissue",
+        "a fill in some slices",
         "a strong bias",
     ],
 )
@@ -158,6 +165,54 @@ def test_a_mask_keeps_a_lesion_from_bending_the_warp(side):
         return rms(voxwarp.xyz(voxwarp.register(source, like=master, **masks), [[15, 10, 0]]) - [15, 10, 0])
 
     assert shift() > 4 and shift(**{side: ~is_lesion}) < 1
+
+
+@pytest.mark.parametrize("side", ["mask", "source_mask"])
+def test_values_outside_a_mask_change_nothing(side):
+    inside = depth(places(SHAPE, AFFINE)) < 0.95
+    masked, other = as_scanned(t1(bent(places(SHAPE, AFFINE)))), MASTER
+    fields = []
+    for outside in (masked, -1000, 255):
+        images = [(np.where(inside, masked, outside), AFFINE), other]
+        source, master = images if side == "source_mask" else images[::-1]
+        fields.append(voxwarp.cat(voxwarp.register(source, like=master, **{side: inside})).numpy())
+    np.testing.assert_array_equal(fields[1], fields[0])
+    np.testing.assert_array_equal(fields[2], fields[0])
+
+
+def test_a_slab_that_is_padded_with_zeros_is_not_stretched_to_fill_the_head():
+    points = places(SHAPE, AFFINE)
+    slab = np.where(np.abs(points[..., 2] - 10) < 24, as_scanned(MASTER[0]), 0), AFFINE
+    in_slab = BRAIN_POINTS[np.abs(BRAIN_POINTS[:, 2] - 10) < 20]
+    assert rms(voxwarp.xyz(voxwarp.register(slab, like=MASTER), in_slab) - in_slab) < 0.7
+
+
+def smooth_blobs(points):
+    centres = np.random.default_rng(0).uniform(-40, 40, (7, 3))
+    return sum(
+        np.exp(-((points - centre) ** 2).sum(axis=-1) / (200 + 70 * n)) for n, centre in enumerate(centres)
+    )
+
+
+def flat_shapes(points):
+    spots = (
+        np.linalg.norm(points - centre, axis=-1) < 13
+        for centre in ([20, 25, 5], [-25, -15, -10], [0, -40, 15])
+    )
+    return 50.0 * (depth(points) < 1) + sum(
+        level * spot for level, spot in zip((40, -30, 60), spots, strict=True)
+    )
+
+
+@pytest.mark.parametrize("phantom", [smooth_blobs, flat_shapes])
+def test_plain_phantoms_gain_no_scale_and_no_warp(phantom):
+    points = places(SHAPE, AFFINE)
+    master = phantom(points), AFFINE
+    source = phantom(through(np.linalg.inv(rigid()), points)), AFFINE
+    np.testing.assert_allclose(
+        voxwarp.register(source, like=master, model="affine").report["scales"], 1, atol=0.015
+    )
+    assert error_of(voxwarp.register(master, like=master), np.eye(4)) < 0.2
 
 
 def test_a_small_mask_is_fitted_from_the_pose_of_the_whole(caplog):

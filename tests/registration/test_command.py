@@ -238,6 +238,19 @@ def test_a_wrong_voxel_size_is_named(cli):
     assert len(report["warnings"]) == 1 and report["scales"] == pytest.approx([2, 2, 2], abs=0.15)
 
 
+def test_a_rigid_fit_names_a_wrong_slice_thickness(cli):
+    write("master.nii", *master_image())
+    values, affine = source_image(rigid())
+    write("source.nii", values, affine @ np.diag([1, 1, 1.5, 1]))
+    cli(f"{REGISTER} --model rigid", warns="a voxel size may be wrong")
+
+
+def test_an_input_is_never_replaced(cli):
+    write_pair(rigid())
+    assert cli(f"{REGISTER} --model rigid --quiet").out == ""
+    cli("register rWarped.nii.gz --master master.nii -o r --overwrite", fails="would be lost")
+
+
 def test_a_left_right_flip_is_named(cli):
     def nearly_symmetric(points):
         return t1(np.abs(points[..., :1]) * [1, 0, 0] + points * [0, 1, 1]) + 0.6 * t1(points)

@@ -45,7 +45,7 @@ def score_by_definition(master, source, weights, window):
 
     first, second = first - mean(first)[:, None], second - mean(second)[:, None]
     correlation = mean(first * second) / np.sqrt(
-        (mean(first**2) + window.floor) * (mean(second**2) + window.floor)
+        (mean(first**2) + window.floors[0]) * (mean(second**2) + window.floors[1])
     )
     return (share * np.where(window.either_sign | (correlation > 0), correlation, 0) ** 4).sum()
 
@@ -119,7 +119,7 @@ def test_stages_are_right_at_every_end_of_a_row_and_a_strip(build, shape):
         match = Match(np.empty_like(slope), np.empty_like(slope), np.empty_like(field), None)
         source = np.pad(slope, [(0, 0), (1, 1), (1, 1), (1, 1)])
         device.correlate(
-            warped, source, translation(1)[None], field, Window((0.2, 0.2, 0.2), 0.01, True), match
+            warped, source, translation(1)[None], field, Window((0.2, 0.2, 0.2), (0.01, 0.01), True), match
         )
         results.append(np.concatenate([moved, match.slope]))
     close(results[1], results[0], 2e-4)

@@ -356,7 +356,8 @@ class CompiledBackend(ABC):
         members = {
             "stage": self._even_stage(out.warped, window.taps),
             "master_channels": len(master),
-            "floor": window.floor,
+            "master_floor": window.floors[0],
+            "source_floor": window.floors[1],
             "either_sign": window.either_sign,
         }
         self._run(kernels.CORRELATE_WINDOWS, master, out.warped, weights, out.spare, out.fit, **members)

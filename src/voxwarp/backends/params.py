@@ -83,7 +83,9 @@ WEIGH = _struct(stage=STAGE, channels=_INT, tissue=_FLOAT)
 PULL = _struct(
     out=OUTPUT, volumes=_INT, source=_TRIPLE, master_channels=_INT, source_channels=_INT, weights=WEIGHTS
 )
-CORRELATION = _struct(stage=STAGE, master_channels=_INT, floor=_FLOAT, either_sign=_INT)
+CORRELATION = _struct(
+    stage=STAGE, master_channels=_INT, master_floor=_FLOAT, source_floor=_FLOAT, either_sign=_INT
+)
 DEFORM = _struct(stage=STAGE, memory=_FLOAT, gain=_FLOAT, bulk=_FLOAT)
 
 # Each record type, under the name of its struct in C++.

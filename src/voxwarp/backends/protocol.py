@@ -169,7 +169,9 @@ class Window(NamedTuple):
     """How `correlate` scores the 5 by 5 by 5 voxels about each of the master's."""
 
     taps: Taps  # the voxels' weights along each axis
-    floor: float  # is added to both images' variances, so that a flat window scores nothing
+    floors: tuple[
+        float, float
+    ]  # are added to the master's variance and the source's, so flat windows score 0
     either_sign: bool  # whether a negative correlation scores, as a positive one does
 
 

@@ -247,11 +247,18 @@ def _correlate(shape: Shape, backend: Backend) -> list[Any]:
     poses = np.stack([TILT, TILT @ TILT @ TILT])
     both = _room(backend, 2, shape, scored=True)
     backend.correlate(
-        backend.to_device(master), backend.to_device(source), poses, None, Window(_TAPS, 0.01, True), both
+        backend.to_device(master),
+        backend.to_device(source),
+        poses,
+        None,
+        Window(_TAPS, (0.01, 0.005), True),
+        both,
     )
     one = _room(backend, 1, shape, scored=False)
     images = backend.to_device(master[:1]), backend.to_device(source[:1])
-    backend.correlate(*images, poses[:1], backend.to_device(_waves(shape)), Window(_TAPS, 0.02, False), one)
+    backend.correlate(
+        *images, poses[:1], backend.to_device(_waves(shape)), Window(_TAPS, (0.02, 0.02), False), one
+    )
     return [both.warped, both.slope, both.fit, one.warped, one.slope]
 
 

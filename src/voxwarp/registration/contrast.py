@@ -8,7 +8,7 @@ from voxwarp.backends.protocol import ImageOptions, Points
 from voxwarp.device_arrays import to_host
 from voxwarp.grid import Matrix
 from voxwarp.registration.intensity import TISSUE
-from voxwarp.registration.metric import Metric
+from voxwarp.registration.metric import FIVE_WIDE, Metric
 from voxwarp.registration.pyramid import Pyramid
 from voxwarp.registration.scan import Scan
 
@@ -22,8 +22,13 @@ FAINT = 0.3 * TISSUE  # a value under this is background, and stays so
 
 def is_same_contrast(metric: Metric, pose: Matrix) -> bool:
     """Return whether what is brighter in one image is nearly always brighter in the other, in this pose."""
-    positive = Metric(metric.backend, metric.fixed, metric.moving, metric.window._replace(either_sign=False))
-    return bool(positive.scores(pose[None]).total[0] >= POSITIVE_SHARE * metric.scores(pose[None]).total[0])
+    positive, either = (
+        Metric(metric.backend, metric.fixed, metric.moving, FIVE_WIDE._replace(either_sign=sign)).scores(
+            pose[None]
+        )
+        for sign in (False, True)
+    )
+    return bool(positive.total[0] >= POSITIVE_SHARE * either.total[0])
 
 
 def in_masters_contrast(master: Pyramid, source: Pyramid, pose: Matrix, size: float) -> Scan:

@@ -17,6 +17,7 @@ NARROW_LEAD = 1.1
 MIRROR_ADVANTAGE = 1.15  # one person's mirrored scan gave 1.4 and more, and another person's up to 1.05
 LARGEST_SCALE = 1.65  # an infant's head is about 0.65 of a template's
 LARGEST_STRETCH = 1.5  # along one axis, over another
+LARGEST_IN_RIGID = 1.35  # a template is up to 1.25 times as large as an adult's head
 UNSETTLED = 0.1  # voxels, that the optimiser would still have moved
 _WAY_ON = "if they do show the same head, give a rough transform as `initial`"
 
@@ -71,13 +72,18 @@ def doubts_about(fit: LinearFit, master: Scan, source: Scan) -> list[str]:
     if fit.mirror_advantage > MIRROR_ADVANTAGE:
         doubts.append(
             f"{source.name} fits {master.name} better as its mirror image, "
-            "so left and right are probably flipped in one of their headers"
+            "so left and right are probably flipped, by a header or by an initial matrix"
         )
     largest, _, smallest = np.linalg.svd(fit.pose[:3, :3], compute_uv=False)
     if max(largest, 1 / smallest) > LARGEST_SCALE or largest > LARGEST_STRETCH * smallest:
         doubts.append(
             f"the scale is implausible: the fit takes {source.name} to be {smallest:.2f} to {largest:.2f} "
             f"times the size of {master.name}, so it has failed or a voxel size is wrong"
+        )
+    if fit.stretch_wanted > LARGEST_IN_RIGID:
+        doubts.append(
+            f"the scale is implausible for a rigid fit: {source.name} and {master.name} fit better with one "
+            f"stretched {fit.stretch_wanted:.2g} times or more, so a voxel size may be wrong"
         )
     if fit.next_step > UNSETTLED:
         doubts.append(

@@ -11,12 +11,16 @@ from voxwarp.registration import search
 from voxwarp.registration.contrast import in_masters_contrast, is_same_contrast
 from voxwarp.registration.deformable import Field, deform
 from voxwarp.registration.linear import Effort, Freedom
-from voxwarp.registration.pair import FINE, MEDIUM, Pair
+from voxwarp.registration.pair import FINE, MEDIUM, NARROW, WHOLE, Pair
 from voxwarp.registration.pyramid import Pyramid
 from voxwarp.registration.scan import Scan
 
 SMALLER = 0.8  # a source with less than this share of the master's tissue is the one that stays fixed
 COARSER = 1.25  # a source whose voxels are this many times the master's sets the size of the warp's
+SAME_OBJECT = (
+    0.8  # images that correlate so well have the same outline, which then makes the fit more precise
+)
+CLEARLY_BETTER = 1.1
 PRECISE = Effort(iterations=40, tolerance=0.01, is_precise=True)
 CLOSE = Effort(iterations=15, tolerance=0.04, is_precise=True)
 
@@ -30,6 +34,7 @@ class LinearFit(NamedTuple):
     next_step: float  # in voxels, that the optimiser would still have taken
     lead: float  # as `search.Found` has it
     over_chance: float  # its score, over that of poses which are well away from it
+    stretch_wanted: float  # by a rigid fit: the largest change of scale that would clearly better it, or 1
     mirror_advantage: float  # the score of the best pose with left and right exchanged, over its own
 
 
@@ -39,6 +44,15 @@ def _over_chance(pair: Pair, pose: Matrix) -> float:
     shifted[1:, :3, 3] += np.concatenate([np.eye(3), -np.eye(3)]) * 0.4 * pair.radius
     scores = pair.metric(FINE).scores(shifted).correlation ** 4
     return float(scores[0] / max(scores[1:].mean(), 1e-30))
+
+
+def _stretch_wanted(pair: Pair, pose: Matrix) -> float:
+    """Return the largest change of scale that would clearly better a rigid pose, or 1 if none would."""
+    affine = pair.climb(NARROW, pose[None], "affine", search.ROUGH._replace(iterations=30))
+    if affine.scores[0] < CLEARLY_BETTER * pair.metric(NARROW).scores(pose[None]).total[0]:
+        return 1.0
+    largest, _, smallest = np.linalg.svd(affine.poses[0, :3, :3], compute_uv=False)
+    return float(max(largest, 1 / smallest))
 
 
 class Registration:
@@ -77,6 +91,8 @@ class Registration:
         starts = np.stack([medium, found.pose])
         best = np.argmax(pair.metric(FINE).scores(starts).total)
         fine = pair.climb(FINE, starts[best][None], freedom, PRECISE)
+        if pair.metric(WHOLE).scores(fine.poses).correlation[0] > SAME_OBJECT:
+            fine = pair.climb(WHOLE, fine.poses, freedom, PRECISE)
         pose = fine.poses[0]
         fit = LinearFit(
             pose=self._swapped(pose),
@@ -85,6 +101,7 @@ class Registration:
             next_step=float(fine.next_steps[0]),
             lead=found.lead,
             over_chance=_over_chance(pair, pose),
+            stretch_wanted=_stretch_wanted(pair, pose) if is_rigid else 1,
             mirror_advantage=search.mirror_advantage(pair, pose, freedom),
         )
         progress("pose", 1)

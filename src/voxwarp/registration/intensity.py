@@ -11,10 +11,15 @@ THUMBNAIL_SIDE = 32  # voxels along each axis, at least
 BRIGHT = 0.98  # this quantile of the tissue's values becomes 1
 BRIGHTEST = 3.0  # values are then held within this, so that a hot voxel is only a bright one
 TISSUE = 0.1  # a voxel that differs from the background by this much is tissue
-AMONG_TISSUE = 0.2  # a background lies among the tissue's values if it is this far inside their range
+# A background must lie at an end of the range of the other values: no further inside it, or beyond it, than
+# these shares of that range.
+MOST_INSIDE, MOST_BEYOND = 0.2, 0.8
+USUAL_GAP = 0.3  # from a brain's darkest values to its background, likewise
+AIR_SHARE = 0.25  # an image has air of its own if this share of its values is near the lowest
 BIAS_SAMPLES = 4000
 # The logarithm of the tissue's level may vary by this standard deviation along an axis. Anatomy does as much.
 USUAL_BIAS = 0.15
+LEAST_TEXTURE = 1.1  # second differences over first; real scans have about 1.5
 MOST_BIAS = 1.0  # the logarithm of the largest gain along an axis
 
 
@@ -64,22 +69,61 @@ def levels_of(volume: Values) -> Levels:
     return Levels(background, _bright(contrast, TISSUE * rough))
 
 
-def with_background_lowest(volume: Values) -> Values:
-    """Return the volume with its background moved under its tissue, if it lies among the tissue's values.
+def _without_far_fill(volume: Values) -> Values:
+    """Return the volume with NaN for its least or greatest value, if that lies far from a range of others.
 
-    That is so in a brain that was standardised within its mask.
+    Such a value marks voxels that have no data. The rest must have air of their own, or it is their
+    background.
     """
-    background, scale = levels_of(volume)
-    if not scale:
-        return volume
     thumbnail = thumbnail_of(volume)
-    is_known = np.isfinite(thumbnail)
-    values = np.sort(thumbnail[is_known & (thumbnail != background)])
-    lowest, highest = values[[len(values) // 100, -1 - len(values) // 100]]
-    is_masked = len(values) < 0.9 * np.count_nonzero(is_known)
-    if not is_masked or min(background - lowest, highest - background) <= AMONG_TISSUE * (highest - lowest):
-        return volume
-    return np.where(volume == background, np.float32(lowest), volume)
+    values = np.sort(thumbnail[np.isfinite(thumbnail)])
+    for fill in values[[0, -1]] if values.size else ():
+        others = values[values != fill]
+        if not others.size:
+            break
+        lowest, highest = others[[len(others) // 100, -1 - len(others) // 100]]
+        span = highest - lowest
+        has_air = others[int(AIR_SHARE * len(others))] < lowest + TISSUE * span
+        is_far = max(lowest - fill, fill - highest) > MOST_BEYOND * span
+        if has_air and is_far and len(others) < 0.99 * len(values):
+            return np.where(volume == fill, np.float32(np.nan), volume)
+    return volume
+
+
+def with_plain_background(volume: Values) -> tuple[Values, Levels]:
+    """Return a volume whose background lies close to one end of its tissue's values, and its levels.
+
+    Masking or padding may have left any fill: one far off would dwarf the tissue's contrast, and one among
+    the tissue, as in a standardised brain, would hide its outline. Such a fill, or NaN, is given a value just
+    under the tissue's.
+    """
+    volume = _without_far_fill(volume)
+    levels = levels_of(volume)
+    thumbnail = thumbnail_of(volume)
+    others = np.sort(thumbnail[np.isfinite(thumbnail) & (thumbnail != levels.background)])
+    if not levels.scale or len(others) > 0.99 * thumbnail.size:
+        return volume, levels
+    lowest, highest = others[[len(others) // 100, -1 - len(others) // 100]]
+    span = highest - lowest
+    inside = min(levels.background - lowest, highest - levels.background)
+    if span <= 0 or -MOST_BEYOND * span <= inside <= MOST_INSIDE * span:
+        return volume, levels
+    background = np.float32(lowest - (0 if inside > 0 else USUAL_GAP) * span)
+    return np.where(volume == levels.background, background, volume), Levels(
+        float(background), highest - background
+    )
+
+
+def _has_texture(contrast: NDArray[np.float64]) -> bool:
+    """Return whether a thumbnail's tissue has detail. If it is all smooth, no bias can be told from it."""
+    firsts, seconds = 0.0, 0.0
+    for axis in range(3):
+        along = np.moveaxis(np.minimum(contrast, 1), axis, 0)[::2]
+        before, here, after = along[:-2], along[1:-1], along[2:]
+        in_tissue = np.minimum(np.minimum(before, here), after) > TISSUE
+        firsts += np.abs(after - here)[in_tissue].sum()
+        seconds += np.abs(after - 2 * here + before)[in_tissue].sum()
+    return seconds > LEAST_TEXTURE * firsts
 
 
 class Gains(NamedTuple):
@@ -102,6 +146,8 @@ def evening_gains(contrast: NDArray[np.float64], shape: tuple[int, ...]) -> Gain
     of the thumbnail of an image of this `shape`, with 0 where a voxel does not count.
     """
     steps = thumbnail_steps(shape)
+    if not _has_texture(contrast):
+        return Gains(*(np.ones(size, np.float32) for size in shape))
     evened = contrast
     for _ in range(2):  # the second round sees the tissue that was too dim for the first
         voxels = np.argwhere(evened > TISSUE)

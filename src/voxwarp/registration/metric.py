@@ -14,9 +14,11 @@ from voxwarp.device_arrays import Array
 from voxwarp.grid import Matrix
 from voxwarp.registration.pyramid import Level
 
-FLOOR = 3e-4  # a window is flat if its variance is under this, where bright tissue is 1
-FIVE_WIDE = Window(taps=(0.2, 0.2, 0.2), floor=FLOOR, either_sign=True)
-THREE_WIDE = Window(taps=(1 / 3, 1 / 3, 0), floor=FLOOR, either_sign=True)
+# A window is flat if its variance is under these, where bright tissue is 1. The moving image's is far lower,
+# or a fit would gain by squeezing its gentle slopes into steep ones.
+FLOORS = (6e-4, 3e-6)
+FIVE_WIDE = Window(taps=(0.2, 0.2, 0.2), floors=FLOORS, either_sign=True)
+THREE_WIDE = Window(taps=(1 / 3, 1 / 3, 0), floors=FLOORS, either_sign=True)
 _ARRAYS_PER_POSE = 7  # in a `Match`
 
 

@@ -18,11 +18,12 @@ class View(NamedTuple):
 
 
 # 13 mm. The outline draws a pose in from far away. So low a floor lets an EPI's faint scalp count.
-OUTLINE = View(2.5, THREE_WIDE._replace(floor=1e-5), is_interior=False)
+OUTLINE = View(2.5, THREE_WIDE._replace(floors=(1e-5, 1e-5)), is_interior=False)
 COARSE = View(4.5, FIVE_WIDE)  # 7 mm
 MEDIUM = View(7, FIVE_WIDE)  # 5 mm
 NARROW = View(7, THREE_WIDE)
 FINE = View(14, THREE_WIDE)  # 2.4 mm
+WHOLE = View(14, FIVE_WIDE, is_interior=False)
 
 
 class Pair:

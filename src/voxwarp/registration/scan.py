@@ -15,6 +15,7 @@ Inside: TypeAlias = NDArray[np.bool_]  # (z, y, x)
 
 SPECKS = 0.002  # a slice with less than this share of the fullest one's tissue is blank
 CUT_FACE = 0.05  # a face with more than this share of the fullest slice's tissue cuts through the head
+ABRUPT = 0.4  # tissue ends abruptly if its last slice has this share of the fullest one's
 MARGIN = 3  # blank voxels that are kept around the tissue
 FEWEST_SLICES = 4
 FEWEST_VOXELS = 100  # of tissue
@@ -97,18 +98,57 @@ def _tissue_voxels(contrast: NDArray[np.float64], volume: Values) -> float:
     return np.count_nonzero(contrast > TISSUE) * volume.size / contrast.size
 
 
-def _require_tissue(name: str, mask: Mask | None, contrast: NDArray[np.float64], volume: Values) -> None:
-    """Refuse a volume, cut down to its mask's box, that shows too little to register."""
-    tissue = _tissue_voxels(contrast, volume)
-    is_little = tissue < FEWEST_VOXELS or np.count_nonzero(contrast > TISSUE) < FEWEST_SLICES
-    if mask and tissue < LEAST_IN_MASK * np.count_nonzero(mask.inside):
+def _share_kept(name: str, volume: Values, mask: Mask) -> float:
+    """Return how much of an image's tissue a mask keeps, or refuse a mask that has too little in it."""
+    volume, levels = _with_levels(name, volume)
+    whole = _tissue_voxels(levels.contrast(thumbnail_of(volume)), volume)
+    box = _box_of(mask.inside)
+    volume = volume[box]
+    kept = _tissue_voxels(levels.contrast(thumbnail_of(volume)) * thumbnail_of(mask.inside[box]), volume)
+    if kept < LEAST_IN_MASK * np.count_nonzero(mask.inside):
         raise VoxwarpError(f"{mask.name}: the mask misses the head, since {name} has next to no signal in it")
-    if mask and (is_little or min(volume.shape) < FEWEST_SLICES):
+    if kept < FEWEST_VOXELS or min(volume.shape) < FEWEST_SLICES:
         raise VoxwarpError(
             f"{mask.name}: the mask is too small to register by; it marks the voxels that count"
         )
-    if is_little:
+    return min(1.0, kept / max(whole, 1))
+
+
+def _with_levels(name: str, volume: Values) -> tuple[Values, intensity.Levels]:
+    """Return a volume with a plain background and its levels, or refuse one that shows nothing."""
+    volume, levels = intensity.with_plain_background(volume)
+    if not levels.scale:
+        raise VoxwarpError(f"{name}: is empty or constant, so there is nothing to register")
+    if _tissue_voxels(levels.contrast(thumbnail_of(volume)), volume) < FEWEST_VOXELS:
         raise VoxwarpError(f"{name}: is all but empty, so there is nothing to register")
+    return volume, levels
+
+
+def _without_padding(volume: Values, levels: intensity.Levels) -> tuple[slice, ...]:
+    """Return the slices that cut a slab out of a larger grid which it was resampled onto.
+
+    Its tissue ends abruptly along one axis, with only a fill beyond. That is no outline, and must not be
+    matched.
+    """
+    is_tissue = levels.contrast(thumbnail_of(volume)) > TISSUE
+    box = [slice(0, size) for size in volume.shape]
+    cut_axes = 0
+    for axis, step in enumerate(thumbnail_steps(volume.shape)):
+        counts = np.count_nonzero(np.moveaxis(is_tissue, axis, 0), axis=(1, 2))
+        used = np.flatnonzero(counts)
+        is_abrupt = counts[used[[0, -1]]] > ABRUPT * counts.max()
+        if not is_abrupt.any():
+            continue
+        planes = np.moveaxis(volume, axis, 0)[:, ::step, ::step]
+        filled = np.flatnonzero((levels.contrast(planes.astype(float)) > 0).any(axis=(1, 2)))
+        # The outermost slices may be part fill.
+        first = filled[0] + 1 if is_abrupt[0] and filled[0] > 0 else 0
+        end = filled[-1] if is_abrupt[1] and filled[-1] < len(planes) - 1 else len(planes)
+        if FEWEST_SLICES <= end - first < len(planes):
+            box[axis] = slice(first, end)
+            cut_axes += 1
+    # An object with flat sides all round is no slab.
+    return tuple(box) if cut_axes == 1 else tuple(slice(0, size) for size in volume.shape)
 
 
 def _channels(values: Values, counts: Inside | None, gaps_are_missing: bool) -> NDArray[np.float32]:
@@ -137,22 +177,19 @@ def prepare(name: str, volume: Values, affine: Matrix, mask: Mask | None = None)
         raise VoxwarpError(
             f"{name}: has under {FEWEST_SLICES} slices along an axis, which is too thin to register"
         )
-    volume = intensity.with_background_lowest(volume)
-    levels = intensity.levels_of(volume)
-    if not levels.scale:
-        raise VoxwarpError(f"{name}: is empty or constant, so there is nothing to register")
+    counts, masked_share = None, 1.0
+    if mask:
+        masked_share = _share_kept(name, volume, mask)
+        box = _box_of(mask.inside)
+        counts, affine = mask.inside[box], _moved_to(affine, box)
+        volume = np.where(counts, volume[box], np.float32(np.nan))
+    volume, levels = _with_levels(name, volume)
+    if not mask:
+        box = _without_padding(volume, levels)
+        volume, affine = volume[box], _moved_to(affine, box)
     thumbnail = thumbnail_of(volume)
     contrast = levels.contrast(thumbnail)
-    has_own_background = np.count_nonzero(contrast > TISSUE) < 0.9 * np.count_nonzero(np.isfinite(thumbnail))
-    all_tissue = _tissue_voxels(contrast, volume)
-
-    counts = None
-    if mask:
-        box = _box_of(mask.inside)
-        volume, counts, affine = volume[box], mask.inside[box], _moved_to(affine, box)
-        contrast = levels.contrast(thumbnail_of(volume)) * thumbnail_of(counts)
-    _require_tissue(name, mask, contrast, volume)
-    masked_share = min(1.0, _tissue_voxels(contrast, volume) / all_tissue)
+    has_air = np.count_nonzero(contrast > TISSUE) < 0.9 * np.count_nonzero(np.isfinite(thumbnail))
 
     steps = thumbnail_steps(volume.shape)
     gains = intensity.evening_gains(contrast, volume.shape)
@@ -163,7 +200,7 @@ def prepare(name: str, volume: Values, affine: Matrix, mask: Mask | None = None)
         gains._replace(z=gains.z / np.float32(levels.scale)).apply(values, box)
     return Scan(
         name=name,
-        channels=_channels(values, None if counts is None else counts[box], has_own_background),
+        channels=_channels(values, None if counts is None else counts[box], bool(has_air or mask)),
         affine=_moved_to(affine, box),
         is_blank=is_blank,
         tissue=transformed(affine, (np.argwhere(contrast > TISSUE) * steps)[:, ::-1].astype(float)),

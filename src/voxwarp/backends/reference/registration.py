@@ -86,7 +86,7 @@ def correlate(
         covariance = means[4] - means[0] * means[1]
         if not window.either_sign:
             covariance = np.maximum(covariance, 0)
-        spreads = variances + window.floor
+        spreads = variances + np.reshape(window.floors, (2, 1, 1, 1))
         square = covariance**2 / spreads.prod(axis=0)
 
         of_master = 4 * square * covariance / spreads.prod(axis=0)

@@ -1,6 +1,7 @@
 """The register command."""
 
 import json
+import logging
 from collections.abc import Iterator
 
 from voxwarp.cli import console
@@ -31,5 +32,7 @@ def register(request: RegisterRequest, invocation: Invocation, as_json: AsJson =
       voxwarp register anat.nii --master template.nii -o anat_ --plot anat.png
     """
     report = invocation.run(JOB, request).report
-    lines = [json.dumps(report)] if as_json else _lines(report)
-    console.show("".join(f"{line}\n" for line in lines))
+    if as_json:
+        console.show(f"{json.dumps(report)}\n")
+    elif console.printer().shows(logging.INFO):
+        console.show("".join(f"{line}\n" for line in _lines(report)))

@@ -95,6 +95,8 @@ def claim(session: Session, prefix: str, style: Style, has_warp: bool, master: G
             prefix = prefix.removesuffix(extension)
     if not os.path.basename(prefix) and style.matrix.startswith("."):
         raise VoxwarpError(f"{prefix}: the matrix would be a hidden file; end `output` with a name")
+    if os.path.basename(prefix) and os.path.isdir(prefix):
+        note(f"{prefix} is a folder, but the results go beside it; end `output` with / to put them inside")
     matrix = Path(prefix + style.matrix)
     session.outputs.claim(matrix)
     fields: list[DatasetFiles | None] = []

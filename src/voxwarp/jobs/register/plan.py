@@ -10,7 +10,7 @@ from voxwarp.backends.workload import Workload
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen_kw_only
 from voxwarp.grid import Grid, Matrix
-from voxwarp.io.inputs import MaskLike
+from voxwarp.io.inputs import ImageLike, MaskLike
 from voxwarp.jobs.masks import read_mask
 from voxwarp.jobs.register import files
 from voxwarp.jobs.register.request import RegisterRequest
@@ -38,7 +38,8 @@ class Side(NamedTuple):
 
     series: Series
     grid: Grid  # where it lies while it is registered
-    mask: Mask | None
+    mask: Mask | None = None
+    path: str | None = None  # as it was given, unless the image is in memory
 
 
 @frozen_kw_only
@@ -64,7 +65,7 @@ def _side(session: Session, series: Series, mask: MaskLike | None, placing: Conv
         raise VoxwarpError(f"{header.name}: is a warp, and not an image")
     grid = placing.view(header.grid)
     if mask is None:
-        return Side(series, grid, None)
+        return Side(series, grid)
     own, inside = read_mask(session.inputs, mask, (header.grid,))
     if not own.grid.shares_voxels(header.grid):
         raise VoxwarpError(
@@ -72,6 +73,10 @@ def _side(session: Session, series: Series, mask: MaskLike | None, placing: Conv
             f"and this is on {own.grid}; `mask` is for the master and `source_mask` for the source"
         )
     return Side(series, grid, Mask(own.name, np.ascontiguousarray(own.grid.turn(inside, header.grid))))
+
+
+def _path_of(image: ImageLike) -> str | None:
+    return os.fspath(image) if isinstance(image, str | os.PathLike) else None
 
 
 def _initial(request: RegisterRequest, session: Session, master: Side, source: Side) -> Matrix | None:
@@ -129,8 +134,8 @@ def plan(request: RegisterRequest, session: Session) -> RegisterPlan:
     # tools.
     placing = style.convention if style.convention.true_coordinates else SFORM_CONVENTION
     moving, fixed = session.inputs.open(request.image), session.inputs.open(request.like)
-    source = _side(session, moving, request.source_mask, placing)
-    master = _side(session, fixed, request.mask, placing)
+    source = _side(session, moving, request.source_mask, placing)._replace(path=_path_of(request.image))
+    master = _side(session, fixed, request.mask, placing)._replace(path=_path_of(request.like))
     if moving.header.count > 1:
         name = moving.header.name
         raise VoxwarpError(
@@ -139,12 +144,23 @@ def plan(request: RegisterRequest, session: Session) -> RegisterPlan:
         )
     if fixed.header.count > 1:
         note(f"{fixed.header.name}: only its first volume is used as the master")
+    oblique = [side.series.header.name for side in (source, master) if side.grid.is_oblique]
+    if oblique and not style.convention.true_coordinates:
+        note(
+            f"{oblique[0]} is oblique, so the transforms are in AFNI's coordinates, "
+            "and not the scanner's; that matters for points, and `to='itk'` avoids it"
+        )
     has_warp = request.model == "warp"
     require_memory((HOST_VOLUMES if has_warp else 3) * master.grid.voxels, fixed.header.name)
 
     claimed = picture = None
+    images = set(session.inputs.files.real_paths)
     if request.output is not None:
         claimed = files.claim(session, os.fspath(request.output), style, has_warp, master.grid)
+        if Path(os.path.realpath(claimed.warped.header)) in images:
+            raise VoxwarpError(
+                f"{claimed.warped.header}: is an input, and would be lost; choose another `output`"
+            )
     if request.plot:
         from voxwarp.jobs.overlay import Overlay
 

@@ -27,6 +27,7 @@ from voxwarp.warps.steps import MatrixStep, Step, WarpStep
 from voxwarp.warps.warp import WarpField
 
 SMALL_MASK = 0.15  # a mask that keeps less of its image's tissue shows too little to find a pose by
+SMALL_PART = 0.3  # of the other image's tissue
 MISSED_SHARE = 1e-4  # of the voxels; an inverse that is not found at more gets a warning
 
 
@@ -109,6 +110,17 @@ def _linear_fit(plan: RegisterPlan, registration: Registration, master: _Image, 
     )
 
 
+def _note_small_share(master: Scan, source: Scan, fit: LinearFit) -> None:
+    """Say if one image shows so little of the other that scales and shears are poorly determined."""
+    ratio = source.tissue_volume / (master.tissue_volume * abs(np.linalg.det(fit.pose)))
+    part, whole = (source, master) if ratio < 1 else (master, source)
+    if min(ratio, 1 / ratio) < SMALL_PART and part.masked_share == 1 and not part.is_blank.all():
+        note(
+            f"{part.name} shows only about {min(ratio, 1 / ratio):.0%} of {whole.name}, "
+            "so their affine fit is uncertain; a rigid fit to a whole image of the same head is safer"
+        )
+
+
 def _as_chain(plan: RegisterPlan, backend: Backend, pose: Matrix, field: Field | None) -> StepChain:
     """Return a warp and the pose after it as the tool has them, which may place the images elsewhere."""
     convention = plan.style.convention
@@ -139,10 +151,17 @@ def _estimate(plan: RegisterPlan, session: Session) -> _Estimate:
     found = doubts.doubts_about(fit, master.scan, source.scan)
     for doubt in found:
         warn(doubt)
+    if plan.model != "rigid":
+        _note_small_share(master.scan, source.scan, fit)
     del master, source  # the warp needs the memory
     field = registration.warp(fit, plan.smoothness) if plan.model == "warp" else None
     fit = fit._replace(pose=initial @ fit.pose)
     return _Estimate(_as_chain(plan, session.backend, fit.pose, field), fit, found, moving, fixed)
+
+
+def _cause(warning: str) -> str:
+    """Return a warning without its advice, which names options as only a front door can spell them."""
+    return warning.split("; ")[0]
 
 
 def _write_fields(session: Session, files: Files, warp: WarpField) -> list[str]:
@@ -159,7 +178,7 @@ def _write_fields(session: Session, files: Files, warp: WarpField) -> list[str]:
         "a greater `smoothness` should mend that"
     )
     warn(doubt)
-    return [doubt]
+    return [_cause(doubt)]
 
 
 def _metric_name(fit: LinearFit, model: str) -> str:
@@ -179,7 +198,7 @@ def run(plan: RegisterPlan, session: Session) -> Result:
         same_contrast=fit.same_contrast,
         correlation=round(fit.correlation, 3),
         scales=np.linalg.svd(fit.pose[:3, :3], compute_uv=False).round(4).tolist(),
-        warnings=found,
+        warnings=[_cause(doubt) for doubt in found],
         forward=[],
         backward=[],
         commands=[],
@@ -195,7 +214,7 @@ def run(plan: RegisterPlan, session: Session) -> Result:
     session.write(files.warped, Resampler(SourceMap(chain, grid, None), source, plan.style.interpolation))
     for warp in chain.warps:
         report["warnings"] += _write_fields(session, files, warp)
-    source_name, master_name = source.header.name, plan.master.series.header.name
+    source_name, master_name = plan.source.path or "SOURCE", plan.master.path or "MASTER"
     report["forward"], report["backward"] = files.forward, files.backward
     report["commands"] = [
         files.apply_command(source_name, files.forward, master_name, "InMaster.nii.gz"),
