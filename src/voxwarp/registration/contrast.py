@@ -13,8 +13,8 @@ from voxwarp.registration.pyramid import Pyramid
 from voxwarp.registration.scan import Scan
 
 # The contrasts are the same if this share of the score comes from windows that correlate positively. Two T1
-# images give 0.97 or more, and a T1 and a T2 under 0.3.
-POSITIVE_SHARE = 0.85
+# images give about 0.98, a T1 and a T2 about 0.35, and whole heads in T1 and proton density up to 0.86.
+POSITIVE_SHARE = 0.9
 BINS = 16  # of the source's values, each with as many voxels
 FEWEST_PER_BIN = 8
 FAINT = 0.3 * TISSUE  # a value under this is background, and stays so
