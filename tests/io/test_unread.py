@@ -89,7 +89,6 @@ def test_spms_segment_fields_hold_positions(cli, description):
         ({"descrip": "Flow Field"}, "velocities"),
         ({"descrip": "Velocity (1 2 3)"}, "velocities"),
         ({"intent_code": 1007, "intent_name": "velocity"}, "velocities"),
-        ({"descrip": "cubic spline coefficients"}, "spline coefficients"),
         ({"intent_code": 1005}, "tensors"),
     ],
 )
@@ -97,6 +96,14 @@ def test_a_field_that_names_another_meaning_is_refused_until_it_is_overruled(cli
     described("u.nii", waves(places())[:, :, :, None], **fields)
     said = cli("cat u.nii -o out.nii", fails=meaning).err
     cli(["cat", re.search(r"[A-Z]+\(u.nii\)", said)[0], "-o", "out.nii"], warns="makes no use of")
+
+
+@pytest.mark.parametrize(
+    "words", ["SyN, default parameters", "from a velocity field", "cubic spline coefficients"]
+)
+def test_free_text_may_only_warn(cli, words):
+    described("w.nii", waves(places())[:, :, :, None], intent_code=1007, descrip=words)
+    close(sent(cli, "w.nii", warns=words), POINTS + waves(POINTS), 0.03)
 
 
 def test_what_an_unmarked_field_says_is_quoted(cli):
@@ -417,6 +424,8 @@ def ramp():
         ("fmap", {"EchoTime1": 0.005, "EchoTime2": 0.007}, 1, {"fails": "phase difference"}),
         ("sub-1_phasediff", None, 1, {"fails": "named as phase"}),
         ("sub-1_phasediff", {"Units": "Hz"}, 1, {}),
+        ("fieldmap_in_epi", None, 1, {"warns": "named as an EPI"}),
+        ("sub-01_phasediff_fieldmap", None, 1, {"warns": "named as phase"}),
         ("sub-1_magnitude1", None, 1, {"fails": "magnitude"}),
     ],
 )

@@ -9,7 +9,7 @@ from typing import Any
 
 from voxwarp.errors import VoxwarpError
 from voxwarp.grid import Grid
-from voxwarp.io.statements import header_statements, not_understood, other_meaning, quoted
+from voxwarp.io.statements import exact_marks, header_statements, not_understood, other_meaning, quoted
 from voxwarp.io.transforms import fsl
 from voxwarp.messages import note, warn
 from voxwarp.volume import Header, Series
@@ -25,6 +25,8 @@ _NOT_HERTZ = {
     r"_(epi|bold|sbref)\.": "an EPI image",
     r"coef": "spline coefficients, but whose is not known",
 }
+# Only a whole BIDS name, with one of these suffixes, is sure to mean what it says.
+_BIDS_NAME = r"sub-[a-z0-9]+(_[a-z]+-[a-z0-9]+)*_(phasediff|phase[12]|magnitude[12]?|epi|bold|sbref)\.nii"
 _CURE = 'make a fieldmap of it with SDCFlows or FSL, or if it is in Hz, put {{"Units": "Hz"}} in {}'
 _NAMED_AS_RADIANS = r"(?<![a-z])rad(s|_s|ps)(?![a-z])"
 
@@ -50,14 +52,19 @@ def _units(header: Header, sidecar: Mapping[str, Any], place: str) -> str:
         return "Hz"
     if "EchoTime1" in sidecar:
         raise VoxwarpError(f"{name}: is a phase difference, says {place}, and not Hz; {_CURE.format(place)}")
-    meaning = other_meaning(unread)
-    if meaning:
+    if meaning := other_meaning(exact_marks(unread)):
         raise VoxwarpError(f"{name}: is not a map in Hz: {meaning}")
+    if meaning := other_meaning(unread):
+        warn(f"{name}: may not be a map in Hz: {meaning}")
 
     file_name = Path(name).name.lower()
     for pattern, kind in _NOT_HERTZ.items():
-        if re.search(pattern, file_name):
+        if not re.search(pattern, file_name):
+            continue
+        if re.match(_BIDS_NAME, file_name):
             raise VoxwarpError(f"{name}: is named as {kind}, and not as Hz; {_CURE.format(place)}")
+        warn(f"{name}: is taken for a fieldmap, though it is named as {kind}; {_CURE.format(place)}")
+        break
 
     def advice(other: str) -> str:
         return (

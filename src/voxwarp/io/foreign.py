@@ -65,13 +65,13 @@ _FORMATS = (
         "a warp in FreeSurfer's older format",
         r"m3z",
         _NO_START,
-        "mri_warp_convert --inm3z {file} --outmgzwarp converted.mgz",
+        "mri_warp_convert --inm3z {file} --outitk converted.nii.gz",
     ),
 )
 # Files that are not images at all, and images that need no word on converting them.
 _OTHER_ENDINGS = (
     r"h5|hdf5|mat|txt|tfm|lta|xfm|csv|tsv|json|gii|dcm|vtk|vti|gipl|npy|npz|zarr|tiff?|png|jpe?g|pdf|svg|"
-    r"gz|bz2|zst|xz|zip"
+    r"gz|bz2|zst|xz|zip|1D|niml|dset|nii\.\w+"
 )
 
 

@@ -1,6 +1,8 @@
 """Files of points: rows of three numbers, tables with named x, y and z columns, and GIFTI surfaces."""
 
+import os
 import re
+import shlex
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,10 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.errors import VoxwarpError
+from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.io import text
+from voxwarp.io.compression import reading
 from voxwarp.messages import warn
+
+_FREESURFER_SURFACE = b"\xff\xff\xfe"  # the first bytes of its file of triangles
 
 Coordinates = NDArray[np.float64]  # (point, 3) in mm
 
@@ -202,10 +207,29 @@ def _with_remarks(points: PointFile, lines: list[str], name: str) -> PointFile:
     return points
 
 
+def _refuse_other_geometry(name: str) -> None:
+    """Refuse a tractogram or one of FreeSurfer's surfaces, with the way to move it."""
+    if name.lower().endswith((".tck", ".trk", ".trx")):
+        raise Unsupported(
+            f"{name}: is a tractogram, which voxwarp does not read; write the chain with voxwarp convert "
+            "--to ras-positions, and give that to MRtrix3's tcktransform"
+        )
+    if not os.path.isfile(name):
+        return
+    with reading(name), open(name, "rb") as file:
+        is_surface = file.read(len(_FREESURFER_SURFACE)) == _FREESURFER_SURFACE
+    if is_surface:
+        raise Unsupported(
+            f"{name}: is a FreeSurfer surface, which voxwarp does not read; convert it with: "
+            f"mris_convert --to-scanner {shlex.quote(name)} converted.surf.gii"
+        )
+
+
 def read_points(name: str) -> PointFile:
     """Return the points of a GIFTI surface, a text file or AFNI's `1D:` text. Text may have selectors."""
     if name.lower().endswith(".gii"):
         return _read_surface(name)
+    _refuse_other_geometry(name)
     lines = [] if text.is_inline(name) else text.read_lines(text.text_file_of(name))
     return _with_remarks(_read_table(lines, name), lines, name)
 

@@ -26,6 +26,9 @@ _OTHER_MEANINGS = {
         "have SDCFlows or fsl_prepare_fieldmap make a fieldmap of it",
     ),
 }
+# Whole statements by which a tool marks such a file: SPM's velocities. Any other words may be mere
+# description.
+_EXACT_MARKS = r"flow field|velocity( ?\(.*)?"
 # What a dataset holds, for the NIfTI intents that are not those of a transform.
 _INTENTS = {
     1001: "estimates of a parameter",
@@ -82,8 +85,17 @@ def not_understood(statements: Iterable[Statement], understood: str) -> list[Sta
     return [one for one in statements if not re.match(understood, f"{one.place}: {one.text}")]
 
 
+def exact_marks(statements: Iterable[Statement]) -> list[Statement]:
+    """Return the statements that are a tool's own marks. Only those may refuse a file; free text warns."""
+    return [
+        one
+        for one in statements
+        if one.place == "intent" or re.fullmatch(_EXACT_MARKS, one.text.strip(), re.I)
+    ]
+
+
 def other_meaning(statements: Iterable[Statement]) -> str | None:
-    """Return the reason to refuse a file that says it holds something other than a transform, or None."""
+    """Return in words what a file says it holds, if that is something other than a transform, or None."""
     for statement in statements:
         if statement.place == "intent" and int(statement.text) in _INTENTS:
             return f"its {statement} says that it holds {_INTENTS[int(statement.text)]}"

@@ -5,6 +5,8 @@ takes a `name` or a `place` beside the text itself, that says in a refusal where
 """
 
 import codecs
+import contextlib
+import math
 import os
 import re
 import sys
@@ -34,6 +36,7 @@ _LARGEST_NUMBER = 1e38  # just under the largest float32
 _LONGEST_PATH = 255  # characters; a longer name is not looked up as a pipe
 _SHORT_TITLE = 16  # characters
 _NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eEdD][-+]?\d++)?", re.ASCII)
+_HEXADECIMAL = re.compile(r"[-+]?0x[0-9a-f]++\.?[0-9a-f]*+p[-+]?\d{1,4}", re.ASCII | re.I)
 _WORD = re.compile(r"[^\s,;\"']+")
 _LIKE_A_NUMBER = re.compile(r"[-+\u2212]?(\.?\d|nan$|inf)", re.I)
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NAME\?|(?:VALUE|REF|DIV/0|NUM|NULL)!)")  # not a comment
@@ -141,11 +144,18 @@ def _check_title(line: str, place: str) -> None:
 
 
 def parse_number(field: str, place: str) -> float:
-    """Return the number in a field, or refuse it if float32 could not hold it. Fortran's 1D3 means 1e3."""
+    """Return the number in a field, or refuse it if float32 could not hold it.
+
+    Fortran's 1D3 means 1e3. Some builds of FSL print C's hexadecimal form, in which 0x1.8p+2 is 6.
+    """
+    value = math.nan
     if _NUMBER.fullmatch(field):
         value = float(field.lower().replace("d", "e"))
-        if abs(value) <= _LARGEST_NUMBER:
-            return value
+    elif _HEXADECIMAL.fullmatch(field):
+        with contextlib.suppress(OverflowError):
+            value = float.fromhex(field)
+    if abs(value) <= _LARGEST_NUMBER:
+        return value
     raise VoxwarpError(f"{place}: {field[:40]!r} is not a finite number")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from voxwarp.backends.workload import Workload
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen, frozen_kw_only
-from voxwarp.grid import Grid
+from voxwarp.grid import RAS_TO_DICOM, Grid
 from voxwarp.io.images.names import DatasetFiles, names_dataset
 from voxwarp.io.images.nifti_forms import COEFFICIENT_INTENTS
 from voxwarp.io.inputs import ImageLike, PathLike
@@ -75,7 +75,8 @@ def plan(request: ConvertRequest, session: Session) -> FieldPlan | MatrixPlan:
     elif not reference and chain.warps:
         chain = ready_for_default_grid(chain, inverse=False)
         reference = default_grid(chain, chain.grid())
-    as_field = bool(chain.warps) or to.startswith("ras")
+    is_ras_matrix = to == "ras-positions" and not names_dataset(os.fspath(request.output))
+    as_field = bool(chain.warps) or (to.startswith("ras") and not is_ras_matrix)
     if (to == "fsl" and not (source and reference)) or (as_field and not reference):
         raise VoxwarpError(f"{chain.name}: as {to} it depends on its images; give `source` and `reference`")
     if as_field and to == "lta":
@@ -147,6 +148,9 @@ def _matrix_contents(
     if to == "afni":
         return afni.format_matrices(matrices).encode()
     chain.require_fixed()
+    if to == "ras-positions":
+        note(f"{path}: a matrix in RAS has no mark, so to use it here write RAS-POSITIONS({path})")
+        return format_table(RAS_TO_DICOM @ matrices[0] @ RAS_TO_DICOM, digits=10).encode()
     if to == "lta":
         return freesurfer.format_lta(matrices[0], source, reference).encode()
     assert source and reference

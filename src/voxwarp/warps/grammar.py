@@ -28,6 +28,9 @@ FORMATS = (*TOOLS, *MEANINGS)
 _WRAPPER = re.compile(
     rf"(INV|INVERT|INVERSE|SQRT|SQRTINV|INVSQRT|IDENT|{'|'.join(FORMATS)})\((.*)\)", re.I | re.S
 )
+_AS_IN_ANTS = re.compile(
+    r"\[\s*(.+?)\s*,\s*([01])\s*\]", re.S
+)  # [file,1] is the inverse, and [file,0] is not
 _PREFIX = re.compile(r"(RL|LR|AP|PA|IS|SI|VEC|UNI|FAC):(.*)", re.I | re.S)
 _AXES = {"RL": 0, "LR": 0, "AP": 1, "PA": 1, "IS": 2, "SI": 2}  # the DICOM axis that a prefix names
 
@@ -138,6 +141,10 @@ def _outer_wrapper(text: str, exists: Callable[[str], bool]) -> tuple[str, str] 
     """Return the lower-case name of the wrapper around all of `text`, and what it holds; or None."""
     if exists(text):
         return None
+    if in_brackets := _AS_IN_ANTS.fullmatch(text):
+        name, flag = in_brackets.groups()
+        if exists(name) or not re.search(r"[][]", name):
+            return ("inv" if flag == "1" else ""), name
     wrapper = _WRAPPER.fullmatch(text)
     if not wrapper:
         return None

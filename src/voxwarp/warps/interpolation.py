@@ -14,6 +14,9 @@ from voxwarp.grid import Grid, Matrix, Shape, translation
 AFNI_KERNELS = ("NN", "linear", "cubic", "quintic", "wsinc5")
 IMAGE_KERNELS = (*AFNI_KERNELS, *SPLINE_ORDERS, *SINC_WINDOWS, "gaussian", "label", "multilabel")
 CLIPPED = ("cubic", "quintic", "wsinc5")  # AFNI holds these to each volume's own range
+# These have no negative weights, so only rounding could take them out of that range. Then a mask's 1 would
+# become 1.0000001, and a threshold of at most 1 would cut holes in it.
+AVERAGES = ("linear", "bspline1", "gaussian")
 VOTES = ("label", "multilabel")  # these choose the label that has the most weight
 # How a spline goes on past a face: "mirror" as in ANTs, and "zero" as in fMRIPrep from 25.2. The other two
 # are SciPy's modes of those names, which fMRIPrep used before.
@@ -77,7 +80,8 @@ class Interpolation:
     @property
     def clips(self) -> bool:
         """Whether results are held to the range of the volume that they come from."""
-        return self.kernel in CLIPPED and not self.conserves
+        is_bounded = self.kernel in CLIPPED or (self.kernel in AVERAGES and not self._pads_with_fill)
+        return is_bounded and not self.conserves
 
     @property
     def weights(self) -> str:

@@ -68,7 +68,10 @@ class Resampler(Work):
             self._codes = LabelCodes(source, interpolation.fill)
             source, interpolation = self._codes.series, replace(interpolation, fill=self._codes.fill)
         self._interpolation, self._options = interpolation, interpolation.options(self._source_grid)
-        self._sanity = Sanity(source_map.probes, replace(header, grid=self._source_grid), interpolation)
+        averages = math.prod(source_map.oversampling) > 1
+        self._sanity = Sanity(
+            source_map.probes, replace(header, grid=self._source_grid), interpolation, averages
+        )
 
         holds_labels = bool(self._codes) or (copies_values and interpolation.kernel in VOTES)
         dtype = self._output_type(header, holds_labels)

@@ -81,8 +81,14 @@ class Sanity:
     number of parts, and then `conclude`.
     """
 
-    def __init__(self, probes: Trace | None, source: Header, interpolation: Interpolation) -> None:
-        """Prepare to watch. `probes` follow a few of the output's points onto the grid of `source`."""
+    def __init__(
+        self, probes: Trace | None, source: Header, interpolation: Interpolation, averages: bool
+    ) -> None:
+        """Prepare to watch. `probes` follow a few of the output's points onto the grid of `source`.
+
+        `averages` says that each voxel of the result is the mean of several samples.
+        """
+        self._averages = averages
         self._probes = probes
         self._source = source
         self._interpolation = interpolation
@@ -96,7 +102,12 @@ class Sanity:
         if source.intent in VECTOR_INTENTS and source.count > 1:
             warn(f"{source.name} holds vectors or tensors, which are moved but not reoriented")
         elif not source.is_complex and (source.tables or looks_like_labels(volume)):
-            if self._interpolation.keeps_labels:
+            if self._averages:
+                warn(
+                    f"{source.name} seems to hold integer labels, which `average` will blend; "
+                    "use `ainterp='label'` in its place"
+                )
+            elif self._interpolation.keeps_labels:
                 self._unseen_labels = set(distinct(volume).tolist()) - {0, self._interpolation.fill}
             else:
                 warn(

@@ -6,6 +6,7 @@ from voxwarp.cli.declaring import command_for
 from voxwarp.cli.invocation import Invocation
 from voxwarp.jobs.apply import JOB, ApplyRequest
 from voxwarp.jobs.options import as_list
+from voxwarp.messages import note
 
 _ONE_FILE_EACH = ("-w", "--warp", "--fieldmap-chain", "--fieldmap")
 
@@ -19,6 +20,8 @@ def apply(request: ApplyRequest, invocation: Invocation) -> None:
       voxwarp apply bold.nii -w 'anat_WARP.nii anat.aff12.1D motion.aff12.1D' \\
           --master template.nii --dxyz 4 -o bold_in_template.nii.gz
     """
+    if not (invocation.typed.get("chain") or invocation.apply_request):
+        note("no `chain` was given, so the headers alone place the image")
     words, sources = invocation.words, set(as_list(request.image))
     after_flags = {
         word: flag

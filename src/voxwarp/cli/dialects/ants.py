@@ -386,7 +386,8 @@ class _Command:
         dimensions = self.text("dimensionality", "3")
         if dimensions != "3":
             raise Unsupported(
-                f"images of {dimensions} dimensions (-d {dimensions}) are not supported; only three are"
+                f"images of {dimensions} dimensions (-d {dimensions}) are not supported; "
+                "for a series of volumes, give -d 3 -e 3"
             )
         kind = self.text("output").lower()  # the word before any brackets
         output = self._given["output"][-1]

@@ -1,6 +1,7 @@
 """From a name to an open dataset: selectors, wildcards and lists, and waiting for whoever is replacing it."""
 
 import contextlib
+import itertools
 import os
 import re
 from collections.abc import Sequence
@@ -198,6 +199,11 @@ def _selectors_of(word: str) -> str:
     return match[0]
 
 
+def _with_numbers_aligned(name: str) -> str:
+    """Return a name with its numbers padded, so that names sort by the numbers' values."""
+    return re.sub(r"[0-9]+", lambda number: number[0].zfill(20), name)
+
+
 def _matching_datasets(wildcard: str, inputs: "Inputs") -> list[str]:
     """Return the header file of each dataset that a wildcard matches. It may leave out .HEAD."""
     matches = inputs.files.matches(wildcard) or inputs.files.matches(f"{wildcard.rstrip('.')}.HEAD")
@@ -209,7 +215,15 @@ def _matching_datasets(wildcard: str, inputs: "Inputs") -> list[str]:
             headers.append(str(files.header))
     if not headers:
         raise VoxwarpError(f"{wildcard}: no dataset matches this wildcard")
-    return list(dict.fromkeys(headers))  # both files of a pair may have matched
+    headers = list(dict.fromkeys(headers))  # both files of a pair may have matched
+    for earlier, later in itertools.pairwise(headers):
+        if _with_numbers_aligned(earlier) > _with_numbers_aligned(later):
+            warn(
+                f"{wildcard}: its matches are joined in the order of their letters, as in AFNI, "
+                f"so {earlier} comes before {later}; list them in the order that you mean"
+            )
+            break
+    return headers
 
 
 def _expanded(name: str, inputs: "Inputs") -> list[str]:

@@ -14,6 +14,7 @@ from voxwarp.io import text
 from voxwarp.io.transforms import afni, freesurfer, fsl, itk, minc, niftyreg, spm
 from voxwarp.io.transforms.interface import Format, TransformFile
 from voxwarp.io.transforms.stated import Stated
+from voxwarp.messages import warn
 from voxwarp.volume import Header
 from voxwarp.warps.grammar import MEANINGS
 
@@ -33,11 +34,12 @@ MATRIX_FORMATS = ("afni", "fsl", "niftyreg", "ras-positions", "lps-positions")
 # What else a file with no mark could be, by the user's name for that reading.
 MATRIX_READINGS = ("afni", "fsl", "ras-positions")  # the last is that of greedy, c3d and NiftyReg
 FIELD_READINGS = ("afni", "itk", "fsl", "ras-positions", "ras-displacements", "voxel-displacements")
+WORKBENCH = "Connectome Workbench"  # starts the description of its files
 # Tools that leave their name in the description, but do not say what their numbers mean. Each pattern gives
 # the tool's name, and the formats to suggest.
 _NAMED_TOOLS = {
     fsl.VERSION: ("FSL", "fsl or afni"),
-    r"Connectome Workbench": ("Workbench", "ras-displacements, or fsl-displacements after -to-fnirt"),
+    WORKBENCH: ("Workbench", "ras-displacements, or fsl-displacements after -to-fnirt"),
     r"MRtrix": ("MRtrix3", "ras-positions for a deformation, or ras-displacements"),
     r"(?i)spm|Deformation": ("SPM", "ras-positions"),
     r"MGH$|FreeSurfer": ("FreeSurfer", "voxel-displacements or ras-displacements"),
@@ -141,6 +143,24 @@ def marked(file: TransformFile) -> Identity | None:
     return None
 
 
+def _has_stale_intent(header: Header) -> bool:
+    """Return whether Workbench wrote a field, and may only have kept the intent of the one that it read."""
+    is_for_itk = header.intent == itk.INTENT and header.intent_name == "vector"
+    return (
+        header.description.startswith(WORKBENCH)
+        and header.intent in (itk.INTENT, fsl.FNIRT_INTENT)
+        and not is_for_itk
+    )
+
+
+def _doubt_stale_intent(header: Header) -> None:
+    """Warn that such a field may be one of Workbench's own, in RAS mm."""
+    warn(
+        f"{header.name}: Workbench keeps its input's intent, so after -to-world this field is misread; "
+        f"in that case write RAS-DISPLACEMENTS({header.name})"
+    )
+
+
 def identify(file: TransformFile, stated: str | None, assumed: str | None) -> Identity:
     """Return the format that a file is to be read in, and why.
 
@@ -153,6 +173,10 @@ def identify(file: TransformFile, stated: str | None, assumed: str | None) -> Id
         return found
     if stated:
         return by_word(stated)
+    if found and file.header and _has_stale_intent(file.header):
+        if assumed:
+            return by_word(assumed)
+        _doubt_stale_intent(file.header)
     if found:
         # FSL's mark need not say whether a field holds positions or displacements, so the user may.
         if found.format is fsl and assumed in MEANINGS and assumed.startswith("fsl"):

@@ -20,7 +20,9 @@ from voxwarp.volume import Series, Stack
 from voxwarp.warps.chain import StepChain
 from voxwarp.warps.grammar import Link, parse_chain
 from voxwarp.warps.steps import MatrixStep, Step, WarpStep
-from voxwarp.warps.warp import AFNI_CONVENTION
+from voxwarp.warps.warp import AFNI_CONVENTION, SFORM_CONVENTION
+
+IDENTITY = "identity"
 
 # One file with what the chain says of it, a field in memory, or a step that needs no reading.
 Part: TypeAlias = Link | Series | Step
@@ -79,6 +81,13 @@ def _field(item: Any, inputs: Inputs) -> Series:
     return series if gpu_of(series.array) is None else series.moved_by(inputs.to_device, "keep")
 
 
+def _is_identity(part: Part) -> bool:
+    """Return whether a part is the word "identity", and no file of that name."""
+    if not isinstance(part, Link) or part.identity or part.direction or part.factors or part.format:
+        return False
+    return part.name.lower() == IDENTITY and not transform_exists(part.name)
+
+
 def parts_of(chain: ChainLike, inputs: Inputs, coordinates: str | None) -> list[Part]:
     """Return the parts of a chain in order, with no file read.
 
@@ -106,4 +115,6 @@ def parts_of(chain: ChainLike, inputs: Inputs, coordinates: str | None) -> list[
             )
     if not 1 <= len(parts) <= MAX_STEPS:
         raise VoxwarpError(f"a chain must have 1 to {MAX_STEPS} steps, not {len(parts)}")
-    return parts
+    # Beside other steps the identity is left out, so that they decide how the images are placed.
+    by_headers = MatrixStep(IDENTITY, np.eye(4)[None], with_coordinates(SFORM_CONVENTION, coordinates))
+    return [part for part in parts if not _is_identity(part)] or [by_headers]

@@ -168,15 +168,26 @@ class TransformFile:
         if not self.images:
             raise VoxwarpError(
                 f"{self.name}: needs its images, since it is in their voxels; "
-                f"write {spelling}({self.name},source,reference)"
+                f"write {spelling}({self.name},source,reference){self._or_in_ras}"
             )
         return self.images
+
+    @property
+    def _or_in_ras(self) -> str:
+        """The other way on, for a matrix that may have been taken for FLIRT's by its name alone."""
+        return (
+            "" if self.header else f", or for a matrix of greedy's or NiftyReg's, RAS-POSITIONS({self.name})"
+        )
 
     def require_field(self, tool: str) -> Header:
         """Return its header, or refuse it unless it is a dataset with at least three real volumes."""
         header = self.header
         if header is None:
             raise VoxwarpError(f"{self.name}: is not a dataset, as a field of {tool} is")
+        if header.count == 2 and header.grid.shape[2] == 1:
+            raise VoxwarpError(
+                f"{self.name}: is a 2D warp, and only 3D ones are supported; apply it with its own tool"
+            )
         if header.count < 3 or header.is_complex:
             raise VoxwarpError(f"{self.name}: is not a warp, which has three volumes of real displacements")
         return header

@@ -10,6 +10,7 @@ import numpy as np
 
 from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.grid import RAS_TO_DICOM, Grid, translation
+from voxwarp.io.transforms import minc
 from voxwarp.io.transforms.fields import recast
 from voxwarp.io.transforms.interface import TransformFile
 from voxwarp.io.transforms.itk_files import Record, container_of, read_records
@@ -26,8 +27,9 @@ RAS_INTENT = 1006  # ITK reads a field with this intent as RAS, and AFNI reads i
 SPLINE_CONVENTION = replace(CONVENTION, kernel="bspline3", margin=-1 + 1e-4)
 
 UNDERSTOOD = (
-    r"intent: 100[67]|labels: x_delta y_delta z_delta|"
-    r"text: (Insight Transform File|Transform \d+$|(Transform|Parameters|FixedParameters) ?:)"
+    r"intent: 100[67]|intent name: vector$|labels: x_delta y_delta z_delta|"
+    r"text: (Insight Transform File|Transform \d+$|(Transform|Parameters|FixedParameters) ?:)|"
+    rf"text: (MNI Transform File|{minc.ITK_COMMENT}|Transform_Type|Linear_Transform)"
 )
 _FIELD_KINDS = [
     "DisplacementFieldTransform",
@@ -43,6 +45,8 @@ def mark(file: TransformFile) -> str | None:
     """Return what shows that the file is ITK's: a field's intent, or its kind of container. Else None."""
     if file.header:
         return "NIfTI intent 1007" if file.header.intent == INTENT else None
+    if minc.is_by_itk(file):
+        return f"its comment '{minc.ITK_COMMENT}'"
     container = container_of(file)
     return f"its {container} form" if container else None
 
@@ -116,6 +120,8 @@ def read(file: TransformFile) -> list[Step]:
     """
     if file.header:
         return _read_field(file)
+    if minc.is_by_itk(file):
+        return file.matrix_step(file.selected(minc.product_of(file)[None]), CONVENTION)
     records = read_records(file)
     steps = [step for record in records for step in _steps_of(record, file)]
     if not steps:

@@ -1,7 +1,7 @@
 """NiftyReg's transforms, all in RAS mm. A field has the intent name NREG_TRANS, and intent_p1 gives its kind.
 
-NiftyReg's matrices pull, from the reference to the source, and have no mark. A spline's file may carry two of
-them as NIfTI extensions. A point then goes through the first, the spline, and the second.
+NiftyReg's matrices pull, from the reference to the source, and only RNiftyReg marks them. A spline's file may
+carry two of them as NIfTI extensions. A point then goes through the first, the spline, and the second.
 """
 
 from dataclasses import replace
@@ -10,6 +10,7 @@ import numpy as np
 
 from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.grid import RAS_TO_DICOM
+from voxwarp.io.text import remarks
 from voxwarp.io.transforms.fields import read_world_field
 from voxwarp.io.transforms.interface import TransformFile
 from voxwarp.io.transforms.matrices import as_matrices
@@ -22,13 +23,17 @@ CONVENTION = SFORM_CONVENTION
 POSITIONS, DISPLACEMENTS, CUBIC_SPLINE = 0, 1, 2  # values of intent_p1; a spline's knots hold positions
 _MATRIX_EXTENSION = 0  # the code of a NIfTI extension that holds a matrix
 _MATRIX_BYTES = 64  # 4x4 float32
-UNDERSTOOD = r"intent: 1007|intent name: NREG_TRANS|description: .*NiftyReg|extension 0:"
+_COMMENT = "affineType: niftyreg"  # as RNiftyReg and TractoR write it
+_MARK_LINES = 20
+UNDERSTOOD = rf"intent: 1007|intent name: NREG_TRANS|description: .*NiftyReg|extension 0:|text: {_COMMENT}$"
 
 
 def mark(file: TransformFile) -> str | None:
-    """Return the intent name that shows a dataset to be NiftyReg's, or None."""
+    """Return the intent name or the comment that shows a file to be NiftyReg's, or None."""
     if file.header and file.header.intent_name == "NREG_TRANS":
         return "the NIfTI intent name NREG_TRANS"
+    if _COMMENT in remarks(file.lines[:_MARK_LINES]):
+        return f"its comment '{_COMMENT}'"
     return None
 
 

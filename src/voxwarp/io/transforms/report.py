@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from voxwarp.errors import VoxwarpError
-from voxwarp.io.statements import not_understood, other_meaning, quoted
+from voxwarp.io.statements import exact_marks, not_understood, other_meaning, quoted
 from voxwarp.io.transforms.formats import FORMATS, Basis, Identity, marked, other_readings, question
 from voxwarp.io.transforms.interface import TransformFile, with_coordinates
 from voxwarp.io.transforms.matrices import are_plausible
@@ -15,12 +15,14 @@ from voxwarp.warps.steps import Step
 def refuse_other_meanings(file: TransformFile, stated: str | None) -> None:
     """Refuse a file that says it holds something else, unless the user has `stated` its format.
 
-    A comment may well speak of the parameters behind a matrix, so in text the numbers must be odd too.
+    Free text may well speak of the parameters behind a transform. So a header must have a tool's exact mark,
+    and in text the numbers must be odd too.
     """
     found = marked(file)
     if stated or (found and not file.header and found.format is not FORMATS["afni"]):
         return
-    meaning = other_meaning(not_understood(file.statements(), found.format.UNDERSTOOD if found else "(?!)"))
+    unread = not_understood(file.statements(), found.format.UNDERSTOOD if found else "(?!)")
+    meaning = other_meaning(exact_marks(unread) if file.header else unread)
     if meaning and (file.header or not are_plausible(file.table)):
         tool = next(
             name for name, format in FORMATS.items() if format is (found.format if found else FORMATS["afni"])

@@ -11,7 +11,7 @@ from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid
 from voxwarp.io.inputs import ImageLike, MaskLike, PathLike
-from voxwarp.io.transforms.given import ChainLike
+from voxwarp.io.transforms.given import IDENTITY, ChainLike
 from voxwarp.jobs.options import CHAIN, FLAG, IMAGE, NUMBER, PATH, TEXT, Kind, Option, as_list, is_path
 from voxwarp.jobs.request import (
     CHAIN_OPTION,
@@ -37,13 +37,17 @@ _NAMES = Kind(
     plain=lambda value: list(map(os.fspath, as_list(value))),
     names_files=True,
 )
+_CHAIN = CHAIN_OPTION._replace(
+    help=f"{CHAIN_OPTION.help} With {IDENTITY}, or none, the headers alone place the image.",
+    command_default=[IDENTITY],
+)
 _TYPE = Kind(plain=lambda dtype: getattr(dtype, "__name__", str(dtype)))
 _SUFFIX = Kind(TEXT.description, TEXT.accepts)  # it may be empty, which keeps each source's own name
 
 
 @frozen
 class ApplyRequest(TransformRequest):
-    chain: Annotated[ChainLike, CHAIN_OPTION]
+    chain: Annotated[ChainLike, _CHAIN]
     image: Annotated[
         ImageLike | list[ImageLike],
         Option(IMAGE, "The images or series to resample.", "SOURCE...", is_argument=True, several=True),
