@@ -17,6 +17,8 @@ BATCH_BYTES = 16 << 20
 SHORT_INTEGERS = ("uint8", "int8", "uint16", "int16")  # which a device converts for itself
 WARP_LABELS = ("x_delta", "y_delta", "z_delta")  # AFNI's names for the volumes of a warp
 VECTOR_INTENTS = range(1004, 1011)  # NIfTI's codes for a matrix, tensor or vector at each voxel
+OTHER_STATISTIC_INTENTS = range(11, 25)  # NIfTI's codes for the statistics that AFNI lacks, such as a p-value
+SPM_STATISTIC = "SPM{"  # starts the description in which SPM keeps a map's degrees of freedom
 
 
 @frozen

@@ -170,6 +170,8 @@ def derived_sidecar(raw: dict[str, Any], start_time: float | None, masked: bool)
             derived["AcquisitionDuration"] = duration
     if start_time is not None:
         derived["StartTime"] = start_time
+    elif raw.get("SliceTimingCorrected") is True and "StartTime" in raw:
+        derived["StartTime"] = raw["StartTime"]
     derived["SkullStripped"] = masked
-    derived["SliceTimingCorrected"] = start_time is not None
+    derived["SliceTimingCorrected"] = start_time is not None or raw.get("SliceTimingCorrected") is True
     return derived

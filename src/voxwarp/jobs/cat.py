@@ -131,6 +131,11 @@ def plan(request: CatRequest, session: Session) -> WarpPlan | MatrixPlan:
     as_afni = request.dialect == "afni"
     chain, grid = plan_joining(session, forward, request.like, inverse=request.inverse, as_afni=as_afni)
     convention = chain.steps[0].convention
+    if convention.true_coordinates != chain.steps[-1].convention.true_coordinates and not request.is_borrowed:
+        warn(
+            f"{chain.name}: joins AFNI's transforms to another tool's, so the result holds only for a source "
+            "that is not oblique; for one that is, use voxwarp convert with that source"
+        )
     if request.pad:
         pad = np.full(3, request.pad)
         grid = convention.view(grid).padded(pad, pad, f"pad (expad) {request.pad}")

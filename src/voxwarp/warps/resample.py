@@ -16,7 +16,15 @@ from voxwarp.device_arrays import Array, to_host
 from voxwarp.exact import cast_exactly, is_wide
 from voxwarp.frozen import frozen
 from voxwarp.messages import warn
-from voxwarp.volume import SHORT_INTEGERS, VECTOR_INTENTS, Header, Series, in_float32
+from voxwarp.volume import (
+    OTHER_STATISTIC_INTENTS,
+    SHORT_INTEGERS,
+    SPM_STATISTIC,
+    VECTOR_INTENTS,
+    Header,
+    Series,
+    in_float32,
+)
 from voxwarp.warps.interpolation import VOTES, Interpolation
 from voxwarp.warps.labels import LabelCodes
 from voxwarp.warps.sanity import Sanity
@@ -26,7 +34,7 @@ from voxwarp.work import Cut, Slab, Upload, Work
 DTYPES = ("same", *SHORT_INTEGERS, "uint32", "int32", "uint64", "int64", "float32", "float64")
 # Interpolating a constant 100 can give 99.99999 in float32, which must not be truncated to 99.
 ROUNDING_SLACK = 4e-7
-KEPT_INTENTS = (1002, *VECTOR_INTENTS)  # 1002 marks labels
+KEPT_INTENTS = (1002, *VECTOR_INTENTS, *OTHER_STATISTIC_INTENTS)  # 1002 marks labels
 
 
 @frozen
@@ -83,7 +91,7 @@ class Resampler(Work):
             slice_times=(),
             acquisition={},
             intent=header.intent if header.intent in KEPT_INTENTS else 0,
-            description="",
+            description=header.description if header.description.startswith(SPM_STATISTIC) else "",
         )
         self.source = source if source.header.dtype in SHORT_INTEGERS else in_float32(source)
         self.cut = Cut.SLABS if source_map.works_in_slabs else Cut.BATCHES

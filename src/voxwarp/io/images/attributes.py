@@ -10,12 +10,14 @@ from dataclasses import replace
 from typing import TypeAlias
 
 from voxwarp.errors import VoxwarpError
+from voxwarp.messages import warn
 from voxwarp.volume import Header, Statistic
 
 # In a string, "~" separates the items of a list.
 Attributes: TypeAlias = dict[str, str | list[int] | list[float]]
 
 TABLES = ("VALUE_LABEL_DTABLE", "ATLAS_LABEL_TABLE")
+_OF_EACH_VOLUME = {"BRICK_LABS", "BRICK_STATSYM", "BRICK_STATAUX"}
 _FIRST_STATISTIC = 2  # AFNI's codes for statistics start here, as NIfTI's do
 _FIRST_OTHER_INTENT = 1000  # NIfTI's codes from here on are not statistics
 # The statistics in the order of their codes, each with its number of parameters.
@@ -137,6 +139,26 @@ def parse_xml(raw: bytes, name: str) -> Attributes:
         else:
             attributes[key] = _floats(body.split(), key, name)
     return attributes
+
+
+def without_stale(attributes: Attributes, raw: bytes, header: Header) -> Attributes:
+    """Return an extension's attributes, less those of each volume if the count of volumes has changed.
+
+    Programs such as nibabel keep the extension when they cut volumes from a file.
+    """
+    sizes = re.search(rb"""NIfTI_nums=["']\d+,\d+,\d+,(\d{1,9}),(\d{1,9}),""", raw)
+    if not sizes or not attributes.keys() & _OF_EACH_VOLUME:
+        return attributes
+    count = max(int(sizes[1]), 1) * max(int(sizes[2]), 1)
+    if count == header.count:
+        return attributes
+    labels = text_of(attributes, "BRICK_LABS")
+    if _statistics(attributes) or not re.fullmatch(r"(#\d+~?)*", labels):  # #0 is AFNI's default
+        warn(
+            f"{header.name}: its AFNI extension is for {count} volumes, and it has {header.count}, "
+            "so their labels and statistics are not used"
+        )
+    return {key: value for key, value in attributes.items() if key not in _OF_EACH_VOLUME}
 
 
 def format_xml(attributes: Attributes, nifti_numbers: list[int]) -> bytes:

@@ -13,10 +13,17 @@ import numpy as np
 from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.io.compression import read_exactly
 from voxwarp.io.images import nifti_forms
-from voxwarp.io.images.attributes import PARAMETER_COUNTS, format_xml, notes_of, parse_xml, with_notes
+from voxwarp.io.images.attributes import (
+    PARAMETER_COUNTS,
+    format_xml,
+    notes_of,
+    parse_xml,
+    with_notes,
+    without_stale,
+)
 from voxwarp.io.images.layout import Layout
 from voxwarp.limits import MAX_AXIS, MAX_TEXT_BYTES, MAX_VOLUMES
-from voxwarp.volume import VECTOR_INTENTS, Header
+from voxwarp.volume import SPM_STATISTIC, VECTOR_INTENTS, Header
 
 # The fields in use. Each has its type and byte offset in NIfTI-1, and then those in NIfTI-2.
 _FIELDS = {
@@ -68,7 +75,7 @@ _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}  # by the code in those bits
 _MILLIMETRES_AND_SECONDS = 2 | 8  # as xyzt_units
 _LARGEST_FLOAT = 1e38  # just under the largest float32
 _LARGEST_OFFSET = 2**40  # data that is said to start here or later shows a damaged header
-_KEPT_INTENTS = range(1000, 1 << 15)  # those that are not statistics, and that NIfTI-1 can hold
+_KEPT_INTENTS = range(11, 1 << 15)  # those that are not AFNI's statistics, and that NIfTI-1 can hold
 # The fields that describe how slices were acquired, each with the most that NIfTI-1 can hold in it.
 _ACQUISITION = {
     "dim_info": 255,
@@ -87,7 +94,8 @@ _FREESURFER_EXTENSION = 14
 _MOST_EXTENSIONS = 1000
 _KEPT_BYTES = 256  # from the start of each extension that is not decoded
 FNIRT_INTENT = 2006
-# A description is written only if it starts with this. Another tool's would mark the file as that tool's.
+# A description is written only if it starts with this, or names one of SPM's statistics. Any other would mark
+# the file as another tool's.
 OWN_DESCRIPTION = "voxwarp "
 
 
@@ -254,8 +262,8 @@ def decode(file: IO[bytes], name: str, single: bool, qform_first: bool) -> tuple
         description=_text(fields["descrip"]),
     )
     layout = Layout(offset, [dtype] * count, [slope] * count, intercept)
-    afni_attributes = parse_xml(first_by_code.get(_AFNI_EXTENSION, b""), name)
-    return with_notes(header, afni_attributes), layout
+    xml = first_by_code.get(_AFNI_EXTENSION, b"")
+    return with_notes(header, without_stale(parse_xml(xml, name), xml, header)), layout
 
 
 def _afni_extension(header: Header, dims: list[int], datatype: int) -> bytes:
@@ -312,7 +320,7 @@ def encode(header: Header, single: bool, four_d: bool = False) -> bytes:
     if header.intent:
         fields["intent_name"] = header.intent_name.encode("latin-1")
         fields["intent_p"] = header.intent_parameters
-    if header.description.startswith(OWN_DESCRIPTION):
+    if header.description.startswith((OWN_DESCRIPTION, SPM_STATISTIC)):
         fields["descrip"] = header.description.encode("latin-1")
     for key, value in header.acquisition.items():
         fields[key] = value

@@ -25,9 +25,10 @@ from voxwarp.io.images.attributes import one_line
 from voxwarp.io.images.names import DatasetFiles, is_compressed_name, names_dataset, output_files, with_suffix
 from voxwarp.messages import note, warn
 from voxwarp.threads import map_ahead
-from voxwarp.volume import Header
+from voxwarp.volume import OTHER_STATISTIC_INTENTS, SPM_STATISTIC, Header
 from voxwarp.work import Slab
 
+_EXTENSIONS = {2: " (DICOM)", 6: " (a comment)", 30: " (Workbench's label table or palette)"}
 GZIP_BELOW_BITS = 2.7  # AFNI_AUTOGZIP's limit on the entropy of a BRIK's 16-bit words
 
 
@@ -117,6 +118,18 @@ def _check_meaning_survives(files: DatasetFiles, header: Header) -> None:
         )
 
 
+def _dropped(files: DatasetFiles, header: Header) -> list[str]:
+    """Return in words what a header says that its files will not."""
+    codes = dict.fromkeys(code for code, _ in header.extensions)
+    dropped = [f"NIfTI extension {code}{_EXTENSIONS.get(code, '')}" for code in codes]
+    if not files.format.has_fifth_axis:  # only NIfTI has, and only NIfTI has room for these
+        if header.intent in OTHER_STATISTIC_INTENTS:
+            dropped.append(f"the intent {header.intent}")
+        if header.description.startswith(SPM_STATISTIC):
+            dropped.append("SPM's description")
+    return dropped
+
+
 def _entropy(file: IO[bytes]) -> float:
     """Return the entropy of a file's 16-bit words, in bits."""
     counts = np.zeros(1 << 16)
@@ -182,6 +195,8 @@ class Writer:
         if self.style.restyle:
             header = self.style.restyle(header)
         _check_meaning_survives(files, header)
+        if dropped := _dropped(files, header):
+            note(f"{files.header}: does not keep {' or '.join(dropped)} of {header.name}")
         if files.format.has_fifth_axis and header.count > 1 and header.tr is None and not header.is_warp:
             self.wrote_set_of_maps = True
         if wider := files.format.wider_types.get(header.dtype):

@@ -8,6 +8,7 @@ from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen_kw_only
 from voxwarp.grid import Grid
 from voxwarp.io import bids
+from voxwarp.io.facts import Claim, Facts
 from voxwarp.io.fieldmaps import read_level
 from voxwarp.io.inputs import Inputs
 from voxwarp.jobs.apply.request import ApplyRequest
@@ -113,15 +114,18 @@ def _phase_encoding(request: ApplyRequest, inputs: Inputs, source: Series) -> Ph
     """Return a source's direction and readout time, from the options or else its sidecar."""
     name, direction, seconds = source.header.name, request.pe_dir, request.readout_time
     sidecar_name = ""
-    if direction is None or seconds is None:
-        sidecar_name, sidecar = inputs.sidecar(source)
-        if direction is None:
-            direction = sidecar.get("PhaseEncodingDirection")
-        if seconds is None:
-            seconds = sidecar.get("TotalReadoutTime")
+    try:
+        facts = Facts(inputs, source)
+    except VoxwarpError:
+        if direction is None or seconds is None:  # a damaged sidecar matters only where it is needed
+            raise
+    else:
+        sidecar_name = facts.sidecar_name
+        direction = facts.settle("PhaseEncodingDirection", Claim(direction, "`pe_dir`"))
+        seconds = facts.settle("TotalReadoutTime", Claim(seconds, "`readout_time`"))
         if seconds is None and str(direction)[:1] in ("i", "j", "k"):
             lines = source.header.grid.shape["ijk".index(str(direction)[0])]
-            seconds = bids.readout_time(sidecar, lines)
+            seconds = bids.readout_time(facts.sidecar, lines)
     missing = []
     if direction is None:
         missing.append("`pe_dir` or PhaseEncodingDirection")

@@ -15,6 +15,7 @@ from voxwarp.backends.workload import Workload
 from voxwarp.frozen import frozen_kw_only
 from voxwarp.grid import Grid, Shape
 from voxwarp.io import bids
+from voxwarp.io.facts import Facts
 from voxwarp.io.images.dataset import Dataset
 from voxwarp.io.images.names import DatasetFiles, with_suffix
 from voxwarp.jobs.apply.masks import mask_on, sampling_grid
@@ -103,9 +104,12 @@ def plan(request: ApplyRequest, session: Session) -> ApplyPlan:
     picture = _picture(request, session)
     interp, interpolation, storage = _warp_kernel(request), _interpolation(request), _storage(request)
 
-    grids = _given_grids(request, session)
-    forward = _read_chain(request, session, sources, grids.master)
+    master = (
+        None if request.like is None or request.lies_on_warp else session.inputs.header(request.like).grid
+    )
+    forward = _read_chain(request, session, sources, master)
     chain = forward.inverse() if request.inverse else forward
+    grids = _Grids(master, master and _sampling_grid(request, session, chain, master))
     if request.lies_on_warp:
         on_warp = _chain_grid(request, forward, None)
         grids = _Grids(on_warp, on_warp)
@@ -175,11 +179,15 @@ def _storage(request: ApplyRequest) -> Storage:
     return Storage(None if request.dtype is None else str(request.dtype), truncate=request.dialect == "ants")
 
 
-def _given_grids(request: ApplyRequest, session: Session) -> _Grids:
-    if request.like is None or request.lies_on_warp:
-        return _Grids(None, None)
-    master = session.inputs.header(request.like).grid
-    return _Grids(master, sampling_grid(session.inputs, master, request.voxel_size_of, request.crop_to))
+def _sampling_grid(request: ApplyRequest, session: Session, chain: StepChain, master: Grid) -> Grid:
+    """Return the master's grid, or the one that is made from it where the chain takes the master to lie."""
+    if request.voxel_size_of is None and request.crop_to is None:
+        return master
+    convention = chain.steps[0].convention
+    if master.is_oblique and not convention.true_coordinates:
+        note(f"the master is oblique, and {chain.steps[0].name} is used with its axes snapped, as AFNI does")
+        master = convention.view(master)
+    return sampling_grid(session.inputs, master, request.voxel_size_of, request.crop_to)
 
 
 def _read_chain(
@@ -303,9 +311,10 @@ def _with_sidecar(session: Session, target: Target) -> Target:
     """Return a target with the BIDS sidecar of its file, whose name is claimed here."""
     if not target.files:
         return target
-    _, raw = session.inputs.sidecar(target.source)
+    facts = Facts(session.inputs, target.source)
+    facts.settle("RepetitionTime")  # the sidecar's goes into the new one, and the header's into the image
     start_time = target.timing.reference if target.timing else None
-    entries = bids.derived_sidecar(raw, start_time, masked=target.mask is not None)
+    entries = bids.derived_sidecar(facts.sidecar, start_time, masked=target.mask is not None)
     if "res" in bids.entities_of(target.files.header):
         entries["Resolution"] = f"{' x '.join(f'{size:.4g}' for size in target.grid.spacing)} mm"
     path = bids.sidecar_of(target.files.header)

@@ -1,4 +1,4 @@
-"""The part of `apply`'s plan that reads a series' slice times, from its sidecar or else its header."""
+"""The part of `apply`'s plan that reads a series' slice times, from its sidecars or else its header."""
 
 import contextlib
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from voxwarp.errors import VoxwarpError
+from voxwarp.io.facts import Facts
 from voxwarp.io.inputs import Inputs
 from voxwarp.jobs.apply.request import ApplyRequest
 from voxwarp.messages import note
@@ -22,15 +23,18 @@ def _are_numbers(values: Any) -> bool:
 def plan_slice_timing(request: ApplyRequest, inputs: Inputs, source: Series) -> SliceTiming:
     """Return when each slice of a source was taken, and the time that they are all to be moved to."""
     header = source.header
-    sidecar_name, sidecar = inputs.sidecar(source)
-    tr = sidecar.get("RepetitionTime", header.tr or 0)
-    if sidecar.get("SliceTiming"):
-        times, direction = sidecar["SliceTiming"], sidecar.get("SliceEncodingDirection", "k")
-    else:
-        times, direction = header.slice_times, "k"
+    facts = Facts(inputs, source)
+    for claim in facts.claims("SliceTimingCorrected"):
+        if claim.value is True:
+            raise VoxwarpError(
+                f"{header.name}: its slice timing is corrected already, says {claim.place}; "
+                "leave `slice_timing` out"
+            )
+    tr, times = facts.settle("RepetitionTime") or header.tr or 0, facts.settle("SliceTiming")
+    direction = (facts.settle("SliceEncodingDirection") if facts.sidecar.get("SliceTiming") else None) or "k"
     if not times:
         raise VoxwarpError(
-            f"{header.name}: has no slice times, in its header or as SliceTiming in {sidecar_name}"
+            f"{header.name}: has no slice times, in its header or as SliceTiming in {facts.sidecar_name}"
         )
     if direction not in DIRECTIONS or not _are_numbers(times) or not _are_numbers([tr]):
         raise VoxwarpError(
@@ -41,7 +45,7 @@ def plan_slice_timing(request: ApplyRequest, inputs: Inputs, source: Series) -> 
         raise VoxwarpError(
             f"{header.name}: has {header.grid.shape[axis]} slices, but {len(times)} slice times"
         )
-    if "VolumeTiming" in sidecar or not (all(0 <= time <= tr for time in times) and 0 < tr < np.inf):
+    if facts.claims("VolumeTiming") or not (all(0 <= time <= tr for time in times) and 0 < tr < np.inf):
         raise VoxwarpError(
             f"{header.name}: slice timing needs one TR ({tr:g} s), with every slice time within it"
         )
@@ -58,7 +62,7 @@ def plan_slice_timing(request: ApplyRequest, inputs: Inputs, source: Series) -> 
 def mention_slice_times(inputs: Inputs, source: Series) -> None:
     """Say that a series' slice timing is left as it is. A fieldmap brings fMRIPrep's other defaults."""
     with contextlib.suppress(VoxwarpError):  # a damaged sidecar matters only where it is needed
-        if source.header.count > 1 and inputs.sidecar(source)[1].get("SliceTiming"):
+        if source.header.count > 1 and Facts(inputs, source).sidecar.get("SliceTiming"):
             note(
                 f"{source.header.name}: its slice timing is not corrected; "
                 "for fMRIPrep's result give `slice_timing=True`"
