@@ -14,7 +14,7 @@ from pathlib import Path
 # Each is a module with a function `report`. The first seven give the tables of docs/performance.md, in order.
 SECTIONS = (
     *("registration", "runs", "study", "blur", "jobs", "labels", "peers"),
-    *("limits", "kernels", "scaling", "gpu", "landing"),
+    *("limits", "kernels", "scaling", "gpu", "landing", "landing_scans"),
 )
 
 
@@ -53,6 +53,14 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         metavar="PREFIX",
         help="a set of labelled brains to register, as master, source, master, source...; each is "
         "PREFIX_scan.nii.gz with PREFIX_labels.nii.gz. May be repeated. Default: a phantom",
+    )
+    parser.add_argument(
+        "--scans",
+        nargs=3,
+        action="append",
+        type=os.path.abspath,
+        metavar=("EPI", "ANATOMY", "TEMPLATE"),
+        help="one person's scans and a template, for check's error rates. May be repeated",
     )
     parser.add_argument("--afni", type=Path, metavar="DIR", help="AFNI's programs; default: those on PATH")
     parser.add_argument(

@@ -21,7 +21,7 @@ QUICKEST = "funcs warp.nii --all"  # the only command that --tiny compiles for
 COMPILED = {
     "apply anat.nii -w warp.nii -w m.1D": "sample_image:10 sample_warp:10 sample_warp:2 to_floats",
     "apply series.nii -w m.1D --ainterp bspline3": "filter_axis sample_image:4",
-    "apply anat.nii -w m.1D --ainterp label": "vote_labels",
+    "apply atlas.nii -w m.1D --ainterp label": "vote_labels",
     "cat warp.nii warp.nii": "sample_warp:10",
     "cat INV(warp.nii)": "invert_warp:6 jacobian sample_warp:2 totals",
     "cat SQRT(warp.nii)": "jacobian refine_root:4 refine_root:6 sample_warp:10 sample_warp:4 totals",

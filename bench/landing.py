@@ -153,15 +153,31 @@ def trial(registration: Registration, seed: int) -> Iterator[Result]:
 def tally(results: list[Result]) -> Counter[str]:
     counts: Counter[str] = Counter()
     for result in results:
-        stands = result.verdict["stands"]
+        verdict, stands = result.verdict["verdict"], result.verdict["stands"]
         if result.mistake is None:
-            counts.update({"right": 1, "false alarms": int(not stands)})
+            counts.update({"right": 1, "false alarms": int(not stands), "doubted": verdict == "cannot tell"})
         elif result.moves > MATTERS_MM:
-            counts.update({"mistakes": 1, "missed": stands})
-            if result.mistake != "a step missing" and not stands:
+            counts.update({"mistakes": 1, "missed": stands, "called right": verdict == "right"})
+            if "missing" not in result.mistake and not stands:
                 counts.update({"mendable": 1, "mended": result.left is not None and result.left < MENDED_MM})
-        counts["made worse"] += result.left is not None and result.left > result.moves
+        if result.left is not None:
+            counts.update({"suggested": 1, "misled": result.left >= MENDED_MM})
+            counts["made worse"] += result.left > result.moves
     return counts
+
+
+def print_rates(results: list[Result]) -> None:
+    counts = tally(results)
+    shares = {
+        "Right chains that failed": ("false alarms", "right"),
+        "Right chains in doubt": ("doubted", "right"),
+        "Mistakes called right": ("called right", "mistakes"),
+        "Mistakes that stood": ("missed", "mistakes"),
+        "Found, and mended": ("mended", "mendable"),
+        "Suggestions that were off": ("misled", "suggested"),
+    }
+    heading(*shares)
+    row(*(f"{counts[part]} of {counts[whole]}" for part, whole in shares.values()))
 
 
 def report(options: argparse.Namespace) -> None:
@@ -176,11 +192,7 @@ def report(options: argparse.Namespace) -> None:
     seeds = range(1 if options.tiny else TRIALS)
     logging.disable(logging.WARNING)
     try:
-        counts = tally([result for seed in seeds for result in trial(registration, seed)])
+        results = [result for seed in seeds for result in trial(registration, seed)]
     finally:
         logging.disable(logging.NOTSET)
-    heading(
-        "Right chains called wrong", "Mistakes missed", "Found, and mended", "Suggestions that were worse"
-    )
-    shares = (("false alarms", "right"), ("missed", "mistakes"), ("mended", "mendable"))
-    row(*(f"{counts[part]} of {counts[whole]}" for part, whole in shares), counts["made worse"])
+    print_rates(results)

@@ -16,6 +16,7 @@ Statistic: TypeAlias = tuple[int, tuple[float, ...]]  # NIfTI intent code, and i
 BATCH_BYTES = 16 << 20
 SHORT_INTEGERS = ("uint8", "int8", "uint16", "int16")  # which a device converts for itself
 WARP_LABELS = ("x_delta", "y_delta", "z_delta")  # AFNI's names for the volumes of a warp
+LABEL_INTENT = 1002  # NIfTI's code for an atlas
 VECTOR_INTENTS = range(1004, 1011)  # NIfTI's codes for a matrix, tensor or vector at each voxel
 OTHER_STATISTIC_INTENTS = range(11, 25)  # NIfTI's codes for the statistics that AFNI lacks, such as a p-value
 SPM_STATISTIC = "SPM{"  # starts the description in which SPM keeps a map's degrees of freedom
@@ -47,6 +48,7 @@ class Header:
     freesurfer_tags: bytes = b""  # NIfTI extension 14
     extensions: tuple[tuple[int, bytes], ...] = ()  # the code and first bytes of those that are not decoded
     is_bare_field: bool = False  # a warp given as an array, which holds DICOM displacements by definition
+    storage_step: float = 0.0  # between the values that a file of scaled integers can hold; else 0
 
     def selected(self, indices: Sequence[int]) -> "Header":
         """Return the header of those volumes alone."""

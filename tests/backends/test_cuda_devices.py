@@ -47,6 +47,7 @@ def test_what_a_first_run_compiles(gpu, auto, cli, line):
     write_warp(), write_pattern(), write_matrices(), write_group(2)
     write("series.nii", noise(0.6, (14, 13, 12), 30), centred(spacing=2))
     Path("points.1D").write_text("1 2 3")
+    write("atlas.nii", np.float32(np.indices(SHAPE)[0] > 9))
     endings = {
         "calc": ["&readnwarp(warp.nii) &dup &invert &compose &scale(2) &write(out.nii)"],
         "adjust": ["--out-dir", "new"],

@@ -171,8 +171,8 @@ def asks_for_what_is_there(flag, chosen):
         chosen
     )
     among_all = "--all" in chosen and flag in ("--bulk", "--shear", "--vorticity")
-    # Nothing lies outside the source on a grid within it.
-    nothing_to_fill = flag == "--fill" and bool({"--master", "--dxyz"} & set(chosen))
+    # Nothing lies outside the source on a grid within it, and averaging gives a rim of part voxels a value.
+    nothing_to_fill = flag == "--fill" and bool({"--master", "--dxyz", "--average"} & set(chosen))
     return default or among_all or nothing_to_fill
 
 

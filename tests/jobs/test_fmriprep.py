@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from fields import AFFINE, SHAPE, close, noise, read, write
+from fields import AFFINE, SHAPE, close, image, noise, read, write
 from peers import fmriprep_resampling
 
 import voxwarp
@@ -225,7 +225,10 @@ def test_sidecars_are_inherited_and_slice_times_are_mentioned(cli, here):
 
 def timed_series(data, times, **more):
     Path("bold.json").write_text(json.dumps({"RepetitionTime": 2, "SliceTiming": list(times)} | more))
-    return write("bold.nii", data, AFFINE)
+    series = image(data, AFFINE)
+    series.header["pixdim"][4] = 2
+    series.to_filename("bold.nii")
+    return "bold.nii"
 
 
 @pytest.mark.parametrize("direction", ["k", "k-", "j"])

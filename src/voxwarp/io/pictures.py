@@ -21,6 +21,7 @@ from voxwarp.errors import VoxwarpError, missing_extra
 from voxwarp.grid import RAS_TO_DICOM, Grid, transformed
 from voxwarp.smoothing.schedule import Schedule, overall
 from voxwarp.volume import Series, in_float32
+from voxwarp.warps.derivatives import functionals
 from voxwarp.warps.warp import WarpField
 
 FORMATS = (".png", ".pdf", ".svg", ".jpg")
@@ -147,10 +148,10 @@ def draw_warp(figure: Any, warp: WarpField, underlay: Series | None) -> None:
         """Return (channel, z, y, x) on the warp's grid as (x, y, z, channel) along the RAS axes."""
         return warp.grid.turn(to_host(volumes), _RAS_AXES).T
 
-    maps, _ = warp.backend.jacobian(warp.field, warp.grid.to_voxel, ("log_jacobian",), "central")
+    maps, _ = functionals(warp, ("log_jacobian",), "central")
     anatomy = in_ras_order(_underlay_on(warp, underlay)) if underlay else None
     log_jacobian = in_ras_order(maps)
-    field = in_ras_order(warp.field)
+    field = in_ras_order(np.where(warp.unmapped, np.nan, to_host(warp.field)))
 
     grid = warp.grid.turned_like(_RAS_AXES)
     origin = (RAS_TO_DICOM @ grid.affine)[:3, 3]
@@ -160,7 +161,7 @@ def draw_warp(figure: Any, warp: WarpField, underlay: Series | None) -> None:
     low_faces = origin - spacing / 2
     high_faces = low_faces + extents
 
-    limit = max(float(np.quantile(np.abs(log_jacobian), 0.999)), 0.01)
+    limit = max(float(np.quantile(np.abs(np.nan_to_num(log_jacobian)), 0.999)), 0.01)
     line_colour = "#111111" if anatomy is None else "#e8c547"
     ratios = [extents[plane.across] / extents[plane.up] for plane in PLANES]
     panels = figure.subplots(1, 3, width_ratios=np.clip(ratios, 0.3, 3))

@@ -1,6 +1,6 @@
 """check: whether a chain lines its source up with the master and, if not, which reading of it does.
 
-A reading is one way to use the chain's files; see `warps.mistakes`.
+A reading is one way to use the chain's files; see `checking.mistakes`.
 """
 
 from dataclasses import KW_ONLY
@@ -10,6 +10,9 @@ from typing import Annotated, Literal, TypedDict
 import numpy as np
 
 from voxwarp.backends.workload import Workload
+from voxwarp.checking.closeness import Closeness
+from voxwarp.checking.mistakes import Reading, as_given, mistakes
+from voxwarp.checking.search import Outcome, search
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen, frozen_kw_only
 from voxwarp.io.inputs import ImageLike, PathLike
@@ -20,19 +23,17 @@ from voxwarp.jobs.overlay import Overlay, one_volume
 from voxwarp.jobs.request import CHAIN_OPTION, INVERSE, TransformRequest, master_option
 from voxwarp.jobs.running import Job, Plan
 from voxwarp.jobs.session import Session
+from voxwarp.registration.scan import FEWEST_SLICES
 from voxwarp.volume import Header, Series
 from voxwarp.warps.alignment import Coarse, Judge, has_detail
 from voxwarp.warps.chain import StepChain
 from voxwarp.warps.grammar import Link
-from voxwarp.warps.mistakes import Reading, as_given, mistakes
-from voxwarp.warps.search import Outcome, search
 from voxwarp.warps.source_map import check_matrix_counts
 from voxwarp.warps.steps import MatrixStep
 
 COARSE_SAMPLES = 22_000  # about 6 mm apart in a human brain
 FINE_SAMPLES = 130_000  # about 3 mm apart
 MOST_STEPS = 12
-FEWEST_SLICES = 3  # along each axis of the master, for a central difference
 HEAD_REACH = 50  # mm from the origin along each axis, at which a matrix's movement is judged
 
 
@@ -62,6 +63,8 @@ class Verdict(TypedDict):
     score: float  # of the chain as given: 0 by chance, and 1 where all edges run alike
     better: list[str] | None  # the steps to use instead, as values for -w
     better_score: float | None
+    tied: list[list[str]]  # in place of `better`, readings that are better but that the images cannot rank
+    distance: float | None  # mm rms from the best affine fit: of the better reading, or else the given one
     alike: list[list[str]]  # other readings that the images cannot tell from the given one
     tried: int  # how many readings were scored
     not_tried: list[str]  # in plain words, the readings that were left out or could not be followed
@@ -169,35 +172,57 @@ def _not_tried(outcome: Outcome, readings: _Readings, source: str, master: str) 
 
 def _verdict(outcome: Outcome, readings: _Readings, source: str, master: str) -> Verdict:
     """Put the outcome of a search into words. `source` and `master` are the images' names."""
+    refinement = outcome.refinement
+    distance = round(refinement.distance, 1) if refinement else None
     found = Verdict(
-        verdict="right",
+        verdict="cannot tell",
         stands=outcome.lines_up and not outcome.better,
-        summary=f"{source} lines up with {master}, and no other reading of the chain does clearly better.",
+        summary="",
         score=round(outcome.given.score, 4),
         better=None,
         better_score=None,
+        tied=[],
+        distance=distance,
         alike=[readings.text(reading) for reading in outcome.alike],
         tried=outcome.tried,
         not_tried=_not_tried(outcome, readings, source, master),
     )
     backwards = tuple(use.inverse() for use in reversed(readings.given))
-    if outcome.better:
-        reading, agreement = outcome.better
-        found["verdict"] = "wrong"
-        found["summary"] = f"The chain is wrong: {'; '.join(readings.mistakes(reading))}."
-        found["better"] = readings.text(reading)
-        found["better_score"] = round(agreement.score, 4)
-    elif not outcome.lines_up:
-        found["verdict"] = "nothing lines up"
+    if not (refinement and outcome.lines_up):
+        found["verdict"], found["alike"] = "nothing lines up", []
+        how_near = f", though the best comes within about {distance} mm" if refinement else ""
         found["summary"] = (
-            f"Nothing lines up: no reading of the chain brings {source} onto {master}. "
-            "A step may be missing, or be meant for other images."
+            f"Nothing lines up: no reading of the chain brings {source} onto {master}{how_near}. "
+            "A step may be missing, be meant for other images, or come from a registration that failed."
+        )
+    elif outcome.better:
+        (reading, agreement), *others = outcome.better.items()
+        found["verdict"], found["better_score"] = "wrong", round(agreement.score, 4)
+        if others:
+            found["summary"] = "The chain is wrong, but the images cannot choose among the better readings."
+            found["tied"] = [readings.text(one) for one in outcome.better]
+        else:
+            found["summary"] = f"The chain is wrong: {'; '.join(readings.mistakes(reading))}."
+            found["better"] = readings.text(reading)
+    elif not refinement.is_small:
+        found["summary"] = (
+            f"{source} lies about {distance} mm from where it would fit {master} best, but fits only a "
+            "little better there. The images cannot tell a mistake from distortion or unlike anatomy."
         )
     elif backwards in outcome.alike:
-        found["verdict"] = "cannot tell"
         found["summary"] = (
             f"{source} lines up with {master}, "
             "but the images cannot tell whether the chain runs the right way: it moves them too little."
+        )
+    elif outcome.rivals:
+        found["summary"] = (
+            f"{source} lines up with {master}, but about as well by other readings that give other results. "
+            "The images cannot choose among them."
+        )
+    else:
+        found["verdict"] = "right"
+        found["summary"] = (
+            f"{source} lines up with {master}, and no other reading of the chain does clearly better."
         )
     return found
 
@@ -240,6 +265,8 @@ def _cannot_tell(cause: str) -> Verdict:
         score=0.0,
         better=None,
         better_score=None,
+        tied=[],
+        distance=None,
         alike=[],
         tried=0,
         not_tried=[],
@@ -266,14 +293,20 @@ def run(plan: CheckPlan, session: Session) -> Verdict:
     elif not has_detail(master.values):
         found = _cannot_tell(f"{master_name} is a mask or an empty grid")
     elif min(master.values.shape) < FEWEST_SLICES:
-        found = _cannot_tell(f"{master_name} has under three slices")
+        found = _cannot_tell(f"{master_name} has under {FEWEST_SLICES} slices")
     else:
-        fine = Judge(readings.backend, source, master.cropped(), FINE_SAMPLES)
+        cropped = master.cropped()
+        fine = Judge(readings.backend, source, cropped, FINE_SAMPLES)
         coarse = Judge(readings.backend, fine.source, fine.master, COARSE_SAMPLES)
-        outcome = search(chain_of, readings.meaning_counts, count_mistakes, coarse, fine)
-        found = _verdict(outcome, readings, source_name, master_name)
-        if outcome.better:
-            shown["the better chain"] = outcome.better[0]
+        try:
+            closeness = Closeness(readings.backend, fine.source, cropped, master_name)
+        except VoxwarpError:
+            found = _cannot_tell(f"{master_name} is all but empty")
+        else:
+            outcome = search(chain_of, readings.meaning_counts, count_mistakes, coarse, fine, closeness)
+            found = _verdict(outcome, readings, source_name, master_name)
+            if found["verdict"] == "wrong":
+                shown["a better chain" if found["tied"] else "the better chain"] = next(iter(outcome.better))
     if plan.picture:
         chains = {}
         for title, reading in shown.items():

@@ -20,6 +20,8 @@ from voxwarp.jobs.request import (
 )
 from voxwarp.jobs.running import Job, Plan
 from voxwarp.jobs.session import Session
+from voxwarp.warps.coverage import surround_for
+from voxwarp.warps.derivatives import Surround
 from voxwarp.warps.functionals import STENCILS, JacobianMaps
 
 
@@ -55,7 +57,8 @@ class FuncsRequest(TransformRequest):
 
 @frozen_kw_only
 class FuncsPlan(Plan):
-    joining: Joining
+    joining: Joining  # on the outer grid of `around`
+    around: Surround
     functionals: list[str]
     stencil: str
     flat_faces: bool  # no derivative crosses a last face, as in AFNI
@@ -74,21 +77,29 @@ def plan(request: FuncsRequest, session: Session) -> FuncsPlan:
         "log_jacobian": request.log_jacobian,
         "jacobian": request.jacobian,
     }
+    chain = joining.chain
+    around = Surround(joining.grid, joining.grid)
+    if not as_afni and not chain.lone_warp(joining.grid):
+        around = surround_for(chain, chain.joined_convention.view(joining.grid))
+        joining = Joining(chain, around.outer)
     cost = joining_cost(joining.chain, joining.grid)
     cost.add("jacobian afni", joining.grid.voxels)
     return FuncsPlan(
         cost=cost,
         joining=joining,
+        around=around,
         functionals=[name for name in asked if asked[name]] or ["bulk"],
         stencil=request.stencil,
         flat_faces=as_afni,
-        files=session.writer.claim(request.output, joining.grid),
+        files=session.writer.claim(request.output, around.inner),
     )
 
 
 def run(plan: FuncsPlan, session: Session) -> None:
     warp = plan.joining.as_warp(session)
-    session.write(plan.files, JacobianMaps(warp, plan.functionals, plan.stencil, plan.flat_faces))
+    session.write(
+        plan.files, JacobianMaps(warp, plan.functionals, plan.stencil, plan.flat_faces, plan.around)
+    )
 
 
 JOB = Job(plan, run)

@@ -19,6 +19,7 @@ from voxwarp.jobs.request import FOUR_D, ComputingRequest
 from voxwarp.jobs.running import Job, Plan
 from voxwarp.jobs.session import Session
 from voxwarp.jobs.smoothing_inputs import AUTOMASK, INPUT, MASK, NEIGHBOURHOOD, MaskedSeries
+from voxwarp.kinds import watched
 from voxwarp.messages import note
 from voxwarp.smoothing.detrend import VOLUMES_PER_ORDER
 from voxwarp.smoothing.measure import ESTIMATORS, Measurement, MeasureSettings, Noise, least_acf_radius
@@ -183,7 +184,7 @@ def plan(request: FwhmRequest, session: Session) -> FwhmPlan:
 
 
 def run(plan: FwhmPlan, session: Session) -> Measured:
-    series = plan.input.series
+    series = watched(plan.input.series, "labels", "a mask", harm="and not noise to measure")
     noise = Noise(series, plan.input.region(session.backend), plan.settings)
     if plan.keep_detrended:
         plan.keep_detrended(noise.detrended() if noise.order else None)

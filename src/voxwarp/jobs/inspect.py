@@ -9,6 +9,7 @@ import numpy as np
 from voxwarp.backends.protocol import FieldOutput, Points
 from voxwarp.backends.workload import Workload
 from voxwarp.device_arrays import to_host
+from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen, frozen_kw_only
 from voxwarp.io import pictures
 from voxwarp.io.inputs import ImageLike, PathLike
@@ -19,9 +20,9 @@ from voxwarp.jobs.options import IMAGE, PATH, Option
 from voxwarp.jobs.request import CHAIN_ARGUMENT, CHAIN_GRID, TransformRequest
 from voxwarp.jobs.running import Job, Plan
 from voxwarp.jobs.session import Session
-from voxwarp.limits import MAX_MILLIMETRES
 from voxwarp.volume import Series
 from voxwarp.warps.chain import StepChain
+from voxwarp.warps.derivatives import functionals
 from voxwarp.warps.group import lengths
 from voxwarp.warps.warp import WarpField
 
@@ -65,11 +66,14 @@ def plan(request: InspectRequest, session: Session) -> InspectPlan:
 
 def _figures(warp: WarpField) -> dict[str, Any]:
     """Return a warp's grid, its range of displacements and Jacobians, its folds, and how well it inverts."""
-    _, residual = warp.solve_inverse(Points.of(warp.grid), FieldOutput.total(), warp.kernel(None))
-    grid, field = warp.grid, to_host(warp.field)
-    bulk, folds = warp.backend.jacobian(warp.field, grid.to_voxel, ("bulk",), "afni")
-    nx, ny, nz = (max(size - 1, 1) for size in grid.shape)  # the last faces have no cell to measure
-    determinant = to_host(bulk)[0, :nz, :ny, :nx] + 1
+    grid, field = warp.grid, to_host(warp.field).reshape(3, 1, 1, -1)
+    _, residual = warp.solve_inverse(Points.of(grid), FieldOutput.total(), warp.kernel(None))
+    maps, folds = functionals(warp, ("jacobian",), "inward")
+    determinant = to_host(maps)
+    if warp.has_gaps:
+        field, determinant = field[..., ~warp.unmapped.ravel()], determinant[~np.isnan(determinant)]
+        if not determinant.size:
+            raise VoxwarpError(f"{warp.name}: marks all its voxels as unmapped, or nearly all")
     length = lengths(field)
     return {
         "grid": {
@@ -101,8 +105,8 @@ def run(plan: InspectPlan, session: Session) -> dict[str, Any]:
     if not plan.joining:
         return found | {"matrices": plan.chain.all_matrices()[:, :3].tolist()}
     warp = plan.joining.as_warp(session)
-    if warp.has_gaps and not plan.picture:
-        return found | {"unmapped_voxels": int((to_host(warp.field)[0] > MAX_MILLIMETRES).sum())}
+    if warp.has_gaps:
+        found["unmapped_voxels"] = int(warp.unmapped.sum())
     found |= _figures(warp)
     if plan.picture:
         path, figure = plan.picture

@@ -10,10 +10,12 @@ from voxwarp.backends.workload import Workload
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid
 from voxwarp.io.inputs import Inputs, MaskLike
+from voxwarp.jobs.masks import open_mask
 from voxwarp.jobs.options import FLAG, IMAGE, TEXT, Option
+from voxwarp.kinds import mask_values, with_true_zeros
 from voxwarp.smoothing.brain_extent import require_volume
 from voxwarp.smoothing.region import Region, mask_of, voxel_for_voxel
-from voxwarp.volume import Header, Series
+from voxwarp.volume import Header, Series, Stack
 
 IN_MASK = 0.3  # about this fraction of a grid is brain
 HELD_VOLUMES = 40  # about so many are on a device at once
@@ -38,7 +40,7 @@ def open_companion(
     """
     grids: Sequence[Grid] = (like.grid,)
     series = inputs.open(image, grids) if whole else inputs.first_volume(image, grids)
-    return voxel_for_voxel(series, like) if as_afni else series
+    return voxel_for_voxel(series, like) if as_afni else with_true_zeros(series)
 
 
 @frozen
@@ -55,8 +57,11 @@ class MaskedSeries:
     ) -> "MaskedSeries":
         series = inputs.open(image)
         require_volume(series.header, as_afni)
-        opened = None if mask is None else open_companion(inputs, mask, series.header, as_afni)
-        return MaskedSeries(series, opened, automask)
+        opened = None
+        if mask is not None:
+            opened = open_mask(inputs, mask, (series.header.grid,))
+            opened = voxel_for_voxel(opened, series.header) if as_afni else opened
+        return MaskedSeries(series if as_afni else with_true_zeros(series), opened, automask)
 
     @property
     def is_masked(self) -> bool:
@@ -71,9 +76,10 @@ class MaskedSeries:
             cost.add(primitive, volumes * voxels)
         return cost
 
-    def mask_values(self) -> tuple[NDArray[Any], str]:
+    def mask_values(self, as_labels: bool = False) -> tuple[NDArray[Any], str]:
         """Read the mask, or make the automask. Return its values (z, y, x) and its name."""
-        return mask_of(self.series, self.mask, self.automask)
+        mask = self.mask and Stack(self.mask.header, mask_values(self.mask, as_labels)[None])
+        return mask_of(self.series, mask, self.automask)
 
     def region(self, backend: Backend) -> Region:
         values, name = self.mask_values()

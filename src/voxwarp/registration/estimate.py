@@ -64,7 +64,8 @@ class Registration:
         self._source = Pyramid(backend, source, cubic=False)
         self._is_swapped = source.tissue_volume < SMALLER * master.tissue_volume
 
-    def _pair(self) -> Pair:
+    def pair(self) -> Pair:
+        """Return the two images as a rigid or affine fit takes them, with the smaller one fixed."""
         if not self._is_swapped:
             return Pair(self._master, self._source)
         return Pair(
@@ -78,7 +79,7 @@ class Registration:
 
     def fit(self, is_rigid: bool, start: Matrix | None = None) -> LinearFit:
         """Return the best rigid or affine transform: near `start`, or with None anywhere."""
-        pair = self._pair()
+        pair = self.pair()
         rough: Freedom = "rigid" if is_rigid else "scaled"
         freedom: Freedom = "rigid" if is_rigid else "affine"
         progress("pose", 0)

@@ -5,8 +5,6 @@ The measure is whether their edges run the same way: the squared cosine between 
 lands outside the source adds nothing, so a slab needs no special care, and nor does a skull in one image.
 """
 
-import itertools
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,17 +13,15 @@ from numpy.typing import NDArray
 
 from voxwarp.backends.protocol import ITK_MARGIN, Backend, ImageOptions, Points
 from voxwarp.device_arrays import to_host
-from voxwarp.grid import Grid, Matrix, inverse, transformed, translation
+from voxwarp.grid import Grid, Matrix, inverse, translation
 from voxwarp.warps.chain import StepChain
 from voxwarp.warps.footprint import block_means
-from voxwarp.warps.steps import MatrixStep, WarpStep
+from voxwarp.warps.steps import WarpStep
 
 Image = NDArray[np.float32]  # (z, y, x)
 
 CHANCE = 1 / 3  # the mean squared cosine between two random directions
 BLOCK = 5  # samples along each axis of a block; blocks are treated as independent of each other
-NUDGE = 0.06  # a nudge's shift, as a share of the master's half-width: 5 mm in a human brain
-NUDGE_RADIANS = 1.5 * NUDGE  # a nudge's rotation
 STRONG_EDGES = 0.75  # an edge at this quantile of the strengths gets half the weight
 FLAT = 1e-4  # a squared gradient under this share of the largest is not an edge
 BACKGROUND = 0.1  # a voxel under this share of the bright voxels' contrast is background
@@ -196,27 +192,17 @@ class Agreement(NamedTuple):
             return 0.0
         return self.evidence / ((1 - CHANCE) * self.weight)
 
-    def exceeds(self, other: "Agreement", share: float = CLEAR_GAIN) -> bool:
+    def exceeds(self, other: "Agreement") -> bool:
         """Return whether this is clearly better than `other`.
 
-        It must gain `share` of its own evidence, and CLEAR_Z standard errors, taken over the blocks.
+        It must gain CLEAR_GAIN of its own evidence, and CLEAR_Z standard errors, taken over the blocks.
         """
         has_edges = (self.blocks != 0) | (other.blocks != 0)
         gains = (self.blocks - other.blocks)[has_edges]
         if gains.size < 2:
             return False
         standard_error = np.sqrt(np.sum((gains - gains.mean()) ** 2))
-        return bool(gains.sum() > max(share * self.evidence, CLEAR_Z * standard_error))
-
-
-def _rotation(axis: int, radians: float) -> Matrix:
-    """Return the rotation about one coordinate axis. A positive angle turns y towards x, about z."""
-    first, second = (axis + 1) % 3, (axis + 2) % 3
-    matrix = np.eye(4)
-    matrix[first, first] = matrix[second, second] = np.cos(radians)
-    matrix[first, second] = np.sin(radians)
-    matrix[second, first] = -np.sin(radians)
-    return matrix
+        return bool(gains.sum() > max(CLEAR_GAIN * self.evidence, CLEAR_Z * standard_error))
 
 
 class Judge:
@@ -243,20 +229,3 @@ class Judge:
         for axis, size in enumerate(evidence.shape):  # sum it within each block
             evidence = np.add.reduceat(evidence, np.arange(0, size, BLOCK), axis)
         return Agreement(evidence.ravel().astype(float), float(weights.sum(dtype=float)))
-
-    def nudges(self, chain: StepChain) -> Iterator[StepChain]:
-        """Yield twelve chains, each of which moves the master a little before it follows `chain`.
-
-        For each axis and each sign there is a shift, and a rotation that moves the faces about as far.
-        """
-        convention = chain.steps[0].convention
-        shape = np.array(self.master.values.shape[::-1])
-        affine = convention.view(self.master.whole).affine @ self.master.to_index
-        centre = transformed(affine, (shape - 1) / 2)
-        half_width = float(np.median(shape * self.master.spacing)) / 2
-        for axis, sign in itertools.product(range(3), (-1, 1)):
-            shift = translation(sign * NUDGE * half_width * np.eye(3)[axis])
-            turn = translation(centre) @ _rotation(axis, sign * NUDGE_RADIANS) @ translation(-centre)
-            for move in (shift, turn):
-                nudge = MatrixStep("a nudge", move[None], convention)
-                yield replace(chain, steps=(nudge, *chain.steps))

@@ -181,18 +181,20 @@ def evaluate(calculation: Calculation, files: Files, backend: Backend) -> list[W
     def weighted_sum(weights: Sequence[float]) -> WarpField:
         """Pop one warp for each weight, and return their weighted sum. The first weight is the top's."""
         terms = [stack.pop() for _ in weights]
-        for term in terms:
-            term.require_no_gaps("multiple or sum")
-        field, largest = backend.weighted_sum([term.field for term in terms], weights)
+        field, largest = backend.weighted_sum([term.bridged.field for term in terms], weights)
         if largest >= MAX_MILLIMETRES:
             raise VoxwarpError(f"scaling {terms[0].name} gives displacements beyond {MAX_MILLIMETRES:g} mm")
-        return replace(terms[0], field=field)
+        total = replace(terms[0], field=field, has_gaps=False)
+        for term in terms:
+            if term.has_gaps:
+                total = total.with_gaps(term.unmapped)
+        return total
 
     def apply(source: Series, prefix: str) -> None:
         """Resample an image through the warp on top, and write it under the name `prefix`."""
         chain = StepChain((WarpStep(stack[-1]),), backend)
         result_grid = output_grid(chain, source.header, None)
-        source_map = SourceMap(chain, result_grid, interp, volumes=source.header.count)
+        source_map = SourceMap(chain, result_grid, interp, sources=[source.header])
         files.write(prefix, Resampler(source_map, source, interpolation))
 
     # No field gets a name in this loop, so that each is freed as soon as it leaves the stack.

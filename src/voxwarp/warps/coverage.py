@@ -12,10 +12,13 @@ from voxwarp.backends.protocol import FieldOutput
 from voxwarp.grid import Grid, inverse, transformed
 from voxwarp.limits import MAX_MILLIMETRES
 from voxwarp.warps.chain import StepChain
-from voxwarp.warps.steps import MatrixStep, WarpStep
+from voxwarp.warps.derivatives import Surround, surround
+from voxwarp.warps.steps import MatrixStep, Step, WarpStep
 from voxwarp.warps.warp import as_rows, listed
 
 PROBES = 12  # along each axis
+CELLS = 20  # along each axis of a source, at which it is asked whether the output shows it
+ROUGH_STEPS = 3
 MISSED = 0.05  # a grid misses a chain's points when more than this fraction lie outside it
 OFF_CENTRE = 0.05  # two grids have the same centre if theirs differ by less than this share of each axis
 STILL = 0.25  # voxels; a warp that moves its edge by less is as good as zero beyond that edge
@@ -66,6 +69,7 @@ class Trace(NamedTuple):
 
     landed: NDArray[np.float64]  # roughly where each point lands, (point, 3) in DICOM mm
     beyond: dict[str, NDArray[np.bool_]]  # for each warp, which points pass beyond an edge that moves
+    is_covered: NDArray[np.bool_]  # which points stay within the grid of every warp
 
 
 def trace(chain: StepChain, points: NDArray[np.float64]) -> Trace:
@@ -74,6 +78,7 @@ def trace(chain: StepChain, points: NDArray[np.float64]) -> Trace:
     It uses the first volume's matrices, and interpolates linearly except in an inverse.
     """
     beyond = {}
+    is_covered = np.ones(len(points), bool)
     for step in chain.steps:
         if isinstance(step, MatrixStep):
             points = transformed(step.matrices[0], points)
@@ -91,8 +96,40 @@ def trace(chain: StepChain, points: NDArray[np.float64]) -> Trace:
         if step.roots:  # to first order, each root halves the displacement
             landed = points + (landed - points) / 2**step.roots
         outside = ~step.grid.holds(on_grid)
+        is_covered &= ~outside
         if outside.any():
             moving = np.linalg.norm(warp.held_at(on_grid), axis=1) > STILL * step.grid.spacing.min()
             beyond[step.name] = outside & moving
         points = landed
-    return Trace(points, beyond)
+    return Trace(points, beyond, is_covered)
+
+
+def surround_for(chain: StepChain, grid: Grid) -> Surround:
+    """Return the grid on which to take the chain's derivatives for the voxels of `grid`."""
+    if not chain.warps and 1 not in grid.shape:  # any difference of a matrix is exact
+        return Surround(grid, grid)
+    return surround(grid, lambda points: trace(chain, points).is_covered, chain.name)
+
+
+def _roughly_undone(step: Step, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return about where the points (point, 3) come from that a step sends to these. It needs no solver."""
+    if isinstance(step, MatrixStep):
+        return transformed(inverse(step.matrices[0]), points)
+    if step.inverted:
+        return points + step.warp.held_at(points)
+    slopes = step.warp.affine_part()[:3, :3]
+    back = np.linalg.pinv(slopes).T
+    start = points
+    for _ in range(ROUGH_STEPS):
+        start = start - (start + step.warp.held_at(start) - points) @ back
+    return start
+
+
+def cells_shown(chain: StepChain, output: Grid, source: Grid) -> NDArray[np.bool_]:
+    """Return whether each of a few cells (z, y, x) that fill the source ends up on the output's grid."""
+    cells = source.thinned(CELLS)
+    landed = cells.centres()
+    for step in reversed(chain.steps):
+        landed = _roughly_undone(step, landed)
+    is_unmapped = ~(np.abs(landed) < MAX_MILLIMETRES).all(axis=1)
+    return np.reshape(output.holds(landed) | is_unmapped, cells.shape[::-1])

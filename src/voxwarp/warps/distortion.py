@@ -13,9 +13,11 @@ from voxwarp.frozen import frozen
 from voxwarp.grid import RAS_TO_DICOM, Grid, translation
 from voxwarp.volume import Header, Series, Stack, in_float32, read_all
 from voxwarp.warps.chain import StepChain
+from voxwarp.warps.derivatives import Surround, functionals
 from voxwarp.warps.interpolation import Interpolation
 from voxwarp.warps.source_map import Distortion, landing_points
 from voxwarp.warps.steps import MatrixStep
+from voxwarp.warps.warp import WarpField
 
 JACOBIANS = ("none", "exact", "fmriprep")  # the ways to correct intensities for the shift's stretching
 PARALLEL = 1e-3  # mm²; two voxels' edges are parallel if their cross product is no longer than this
@@ -118,24 +120,26 @@ def confined(level: FieldmapLevel, reference: Grid, output: Grid, chain: StepCha
 
 
 def _exact_jacobian(
-    shifts: NDArray[np.float32], step: NDArray[np.float64], chain: StepChain, grid: Grid, interp: str | None
+    shifts: NDArray[np.float32],
+    step: NDArray[np.float64],
+    chain: StepChain,
+    around: Surround,
+    interp: str | None,
 ) -> NDArray[np.float32]:
-    """Return the chain's Jacobian determinant with the shift, divided by that without it, on `grid`.
+    """Return the chain's Jacobian determinant with the shift, divided by that without it, on the inner grid.
 
-    `shifts` are in the source's voxels, and `step` is the vector of a shift by one voxel, in DICOM mm.
+    `shifts` are on the outer grid, in the source's voxels. `step` is a shift by one voxel, in DICOM mm.
     """
-    for warp in chain.warps:
-        warp.require_no_gaps("Jacobian")
-    backend = chain.backend
+    backend, grid = chain.backend, around.outer
 
     def determinant(field: NDArray[np.float32]) -> NDArray[np.float32]:
-        bulk, _ = backend.jacobian(backend.to_device(field), grid.to_voxel, ("bulk",), "central")
-        return 1 + to_host(bulk)
+        warp = WarpField(grid, backend.to_device(field), backend, chain.name, has_gaps=chain.has_gaps)
+        return to_host(functionals(warp, ("jacobian",), "central", around)[0])
 
     unshifted = to_host(chain.displacement(Points.of(grid), grid.affine, interp))
     before = determinant(unshifted)
     after = determinant(unshifted + shifts * step.astype(np.float32).reshape(3, 1, 1, 1))
-    return np.divide(after, before, out=np.ones_like(after), where=np.abs(before) > COLLAPSED)
+    return np.divide(after, before, out=np.ones_like(after), where=~(np.abs(before) <= COLLAPSED))
 
 
 def distortion_of(
@@ -144,23 +148,23 @@ def distortion_of(
     *,
     jacobian: str,
     chain: StepChain,
-    grid: Grid,
+    around: Surround,
     source: Grid,
     interp: str | None,
 ) -> Distortion:
     """Return the shift that a field causes in the source, and the factor that corrects its intensities.
 
-    `hertz` is (1, z, y, x) on the output's `grid`, and `chain` leads from there to the grid of the `source`.
-    `jacobian` is one of JACOBIANS.
+    `hertz` is (1, z, y, x) on the outer grid of `around`, and `chain` leads from there to the grid of the
+    `source`. The result is on the inner grid. `jacobian` is one of JACOBIANS.
     """
     axis = encoding.axis
     shifts = hertz * np.float32(encoding.voxels_per_hz)
     source = chain.steps[-1].convention.view(source)
     scale = None
     if jacobian == "exact":
-        scale = _exact_jacobian(shifts, source.affine[:3, axis], chain.at(0), grid, interp)
-    elif jacobian == "fmriprep" and grid.shape[axis] > 1:
+        scale = _exact_jacobian(shifts, source.affine[:3, axis], chain.at(0), around, interp)
+    elif jacobian == "fmriprep" and around.outer.shape[axis] > 1:
         # fMRIPrep turns the source's axes to RAS, then takes the output's to be the same.
         flip = np.sign((RAS_TO_DICOM @ source.affine)[source.world_axes[axis], axis])
-        scale = 1 + np.float32(flip) * np.gradient(shifts, axis=3 - axis)
-    return Distortion(shifts, axis, scale)
+        scale = around.cropped(1 + np.float32(flip) * np.gradient(shifts, axis=3 - axis))
+    return Distortion(around.cropped(shifts), axis, scale)

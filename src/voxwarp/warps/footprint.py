@@ -69,3 +69,20 @@ def block_means(values: NDArray[Any], factors: Shape) -> NDArray[np.float32]:
             parts = np.moveaxis(blocks, axis + 1, 0)
             values = sum(part * np.float32(1 / count) for part in parts)  # type: ignore[assignment]
     return values
+
+
+def means_of_known(
+    samples: NDArray[np.float32], factors: Shape, fill: float, conserves: bool
+) -> NDArray[np.float32]:
+    """Return the `block_means` of the samples that are not NaN, and `fill` for a block that has none.
+
+    If the total signal is to be conserved, the others count as zero. `samples` is written over.
+    """
+    is_known = samples == samples
+    if is_known.all():
+        return block_means(samples, factors)
+    samples[~is_known] = 0
+    means, shares = block_means(samples, factors), block_means(is_known, factors)
+    if not conserves:
+        np.divide(means, shares, out=means, where=shares > 0)
+    return np.where(shares > 0, means, np.float32(fill))

@@ -14,6 +14,7 @@ from voxwarp.device_arrays import Array
 from voxwarp.errors import VoxwarpError
 from voxwarp.grid import SAME_PLACE, Grid
 from voxwarp.limits import require_memory
+from voxwarp.messages import note
 from voxwarp.pipeline import gather
 from voxwarp.volume import Series
 from voxwarp.warps.chain import StepChain
@@ -53,7 +54,9 @@ def total_displacement(warps: Iterable[WarpField], grid: Grid, backend: Backend)
     """Return the sum of the warps' fields, (3, z, y, x) on `grid`, on the device."""
     total = backend.xp.zeros((3, *grid.shape[::-1]), np.float32)
     for warp in warps:
-        warp.require_no_gaps("part in a mean")
+        if warp.has_gaps:
+            note(f"{warp.name}: for the mean, its unmapped voxels are filled in from the nearest mapped ones")
+            warp = warp.bridged
         if warp.grid.matches(grid):
             field = warp.field
         else:
@@ -74,6 +77,17 @@ def adjusted(warp: WarpField, inverse_mean: WarpField) -> WarpField:
 
 
 def warped_source(source: Series, warp: WarpField, grid: Grid) -> NDArray[np.float32]:
-    """Return a one-volume source resampled through `warp` by wsinc5, (1, z, y, x) on `grid`, on the host."""
-    source_map = SourceMap(StepChain((WarpStep(warp),), warp.backend), grid, None)
-    return gather(Resampler(source_map, source, Interpolation("wsinc5")), warp.backend, on_host=True).array
+    """Return a one-volume source resampled through `warp` by wsinc5, (2, z, y, x) on `grid`, on the host.
+
+    The second volume is 1 where the source covers the voxel. Both are 0 elsewhere.
+    """
+    source_map = SourceMap(StepChain((WarpStep(warp),), warp.backend), grid, None, sources=[source.header])
+    resampler = Resampler(source_map, source, Interpolation("wsinc5", fill=np.nan))
+    values = gather(resampler, warp.backend, on_host=True).array[0]
+    is_covered = ~np.isnan(values)
+    return np.stack([np.where(is_covered, values, 0), is_covered], dtype=np.float32)
+
+
+def mean_of_sources(total: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Return the mean (1, z, y, x) of the sources that cover each voxel, from their `warped_source`s' sum."""
+    return np.divide(total[:1], np.maximum(total[1:], 1), dtype=np.float32)

@@ -62,9 +62,7 @@ class Interpolation:
     def __post_init__(self) -> None:
         object.__setattr__(self, "kernel", one_of(IMAGE_KERNELS, self.kernel, "interpolation"))
         object.__setattr__(self, "edge", one_of(EDGES, self.edge, "edge"))
-        # A spline's prefilter would spread NaN from the padding into the image.
-        spreads_nan = np.isnan(self.fill) and self._pads_with_fill
-        if spreads_nan or abs(self.fill) >= LARGEST_FILL:
+        if abs(self.fill) >= LARGEST_FILL:
             raise VoxwarpError(f"`fill` cannot be {self.fill} here")
         sizes = list(self.sigma or ())
         if self.cutoff is not None:
@@ -80,7 +78,7 @@ class Interpolation:
     @property
     def clips(self) -> bool:
         """Whether results are held to the range of the volume that they come from."""
-        is_bounded = self.kernel in CLIPPED or (self.kernel in AVERAGES and not self._pads_with_fill)
+        is_bounded = self.kernel in CLIPPED or (self.kernel in AVERAGES and not self._pads_with_zeros)
         return is_bounded and not self.conserves
 
     @property
@@ -101,8 +99,8 @@ class Interpolation:
         return names
 
     @property
-    def _pads_with_fill(self) -> bool:
-        """Whether it is a spline that runs on into a border of `fill`."""
+    def _pads_with_zeros(self) -> bool:
+        """Whether it is a spline that runs on into a border of zeros."""
         return self.kernel in SPLINE_ORDERS and self.edge == "zero"
 
     @property
@@ -113,7 +111,7 @@ class Interpolation:
     @property
     def _pad(self) -> int:
         """How many voxels `prepared` adds at each end of each axis."""
-        if self._pads_with_fill:
+        if self._pads_with_zeros:
             return ZERO_EDGE_PAD
         if self.kernel in SPLINE_ORDERS or self.kernel in SINC_WINDOWS:
             return TAPS[self.kernel] // 2
@@ -122,6 +120,8 @@ class Interpolation:
     @property
     def _margin(self) -> float:
         """The margin in voxels, counted from the source's own faces and not from those of its padding."""
+        if self._pads_with_zeros and self.fill != 0:  # the fill takes over from the zeros, unblended
+            return ITK_MARGIN
         if self.kernel in SPLINE_ORDERS and self.edge in _SPLINE_MARGINS:
             return _SPLINE_MARGINS[self.edge]
         if self.margin:
@@ -148,7 +148,7 @@ class Interpolation:
     def prepared(self, backend: Backend, volumes: Array) -> Array:
         """Return volumes that are on the device, padded and prefiltered as the kernel needs."""
         if self.kernel in SPLINE_ORDERS:
-            beyond = self.fill if self._pads_with_fill else None
+            beyond = 0.0 if self._pads_with_zeros else None
             return spline_coefficients(backend, volumes, self.kernel, self._pad, beyond)
         if self._pad:
             # A filter of one tap only pads.

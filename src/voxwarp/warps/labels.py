@@ -1,4 +1,4 @@
-"""Images of integer labels: telling them from other images, and keeping large labels exact."""
+"""Images of integer labels: listing them, and keeping large labels exact."""
 
 import math
 from dataclasses import replace
@@ -12,9 +12,6 @@ from voxwarp.errors import VoxwarpError
 from voxwarp.exact import LARGEST_EXACT
 from voxwarp.volume import Converted, Series
 
-SPARSE = 0.02  # an image with a smaller share of its voxels filled holds points, such as electrodes or seeds
-WELL_FILLED = 5 * SPARSE  # if a few planes are fuller than this, they alone are judged
-
 
 def _first_of_each_run(values: NDArray[Any]) -> NDArray[Any]:
     """Return a flat array without the values that repeat the one before."""
@@ -26,32 +23,6 @@ def distinct(values: Array) -> NDArray[Any]:
     # Labels come in runs, so dropping the repeats first leaves little to sort.
     thinned = _first_of_each_run(to_host(values).reshape(-1))
     return _first_of_each_run(np.sort(thinned[~np.isnan(thinned)]))
-
-
-def _are_whole(values: NDArray[Any]) -> bool:
-    return values.dtype.kind in "iu" or bool((values == np.rint(values)).all())
-
-
-def looks_like_labels(volume: Array) -> bool:
-    """Return whether a volume (z, y, x) seems to hold labels.
-
-    It does if its nonzero values are whole numbers that mostly equal their neighbour, or that are sparse.
-    """
-    plane_step = max(1, len(volume) // 8)  # a few planes are enough to rule out most images
-    planes = to_host(volume[::plane_step])
-    if not _are_whole(planes):
-        return False
-    filled = planes[..., 1:] != 0
-    if filled.mean() > WELL_FILLED:
-        repeats = (planes[..., 1:] == planes[..., :-1]) & filled
-        return bool(2 * repeats.sum() > filled.sum())
-    values = to_host(volume)
-    nonzero = values[values != 0]
-    if not nonzero.size:
-        return False
-    is_sparse = nonzero.size <= SPARSE * values.size
-    mostly_repeats = 2 * (nonzero[1:] == nonzero[:-1]).sum() > nonzero.size
-    return bool((is_sparse or mostly_repeats) and _are_whole(nonzero))
 
 
 class LabelCodes:

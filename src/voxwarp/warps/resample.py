@@ -17,6 +17,7 @@ from voxwarp.exact import cast_exactly, is_wide
 from voxwarp.frozen import frozen
 from voxwarp.messages import warn
 from voxwarp.volume import (
+    LABEL_INTENT,
     OTHER_STATISTIC_INTENTS,
     SHORT_INTEGERS,
     SPM_STATISTIC,
@@ -34,7 +35,7 @@ from voxwarp.work import Cut, Slab, Upload, Work
 DTYPES = ("same", *SHORT_INTEGERS, "uint32", "int32", "uint64", "int64", "float32", "float64")
 # Interpolating a constant 100 can give 99.99999 in float32, which must not be truncated to 99.
 ROUNDING_SLACK = 4e-7
-KEPT_INTENTS = (1002, *VECTOR_INTENTS, *OTHER_STATISTIC_INTENTS)  # 1002 marks labels
+KEPT_INTENTS = (LABEL_INTENT, *VECTOR_INTENTS, *OTHER_STATISTIC_INTENTS)
 
 
 @frozen
@@ -76,10 +77,7 @@ class Resampler(Work):
             self._codes = LabelCodes(source, interpolation.fill)
             source, interpolation = self._codes.series, replace(interpolation, fill=self._codes.fill)
         self._interpolation, self._options = interpolation, interpolation.options(self._source_grid)
-        averages = math.prod(source_map.oversampling) > 1
-        self._sanity = Sanity(
-            source_map.probes, replace(header, grid=self._source_grid), interpolation, averages
-        )
+        self._sanity = Sanity(source_map, header, interpolation)
 
         holds_labels = bool(self._codes) or (copies_values and interpolation.kernel in VOTES)
         dtype = self._output_type(header, holds_labels)
@@ -181,4 +179,4 @@ class Resampler(Work):
 
     def conclude(self) -> None:
         label_of = self._codes.decoded if self._codes else np.asarray
-        self._sanity.conclude(self._meets_source, label_of, self._map.is_masked)
+        self._sanity.conclude(self._meets_source, label_of)

@@ -29,7 +29,9 @@ def square_root(warp: WarpField, interp: str | None = None) -> WarpField:
 
     They can diverge on a fold, so the best root is kept. A warning counts the voxels where it is not one.
     """
-    warp.require_no_gaps("square root")
+    if warp.has_gaps:
+        root = square_root(warp.bridged, "linear")
+        return root.with_gaps(warp.unmapped | warp.gaps_at(Points.of(warp.grid, root.field)))
     kernel, scale = warp.kernel(interp), warp.tolerance_scale
     rough = "linear" if kernel == "linear" else "cubic"
     iterations = itertools.count()

@@ -13,12 +13,14 @@ from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix, Shape
 from voxwarp.limits import require_memory
-from voxwarp.messages import note, warn
+from voxwarp.messages import hushed, note, warn
 from voxwarp.volume import Header, Stack
 from voxwarp.warps.chain import StepChain
-from voxwarp.warps.coverage import trace
-from voxwarp.warps.footprint import block_means, oversampled
+from voxwarp.warps.coverage import cells_shown, surround_for, trace
+from voxwarp.warps.derivatives import functionals
+from voxwarp.warps.footprint import means_of_known, oversampled
 from voxwarp.warps.steps import Step, WarpStep
+from voxwarp.warps.warp import WarpField
 
 FAR_AWAY = 1e9  # voxels; a shift that leaves any source, as in kernels/common/sampling.h
 PROBES = 16  # along each axis of the output
@@ -78,6 +80,7 @@ class SourceMap:
         is_still: Whether every volume is sampled at the same points.
         works_in_slabs: Whether `sample` may be asked for only some of the planes.
         probes: What became of a few of the output's points, or None if the chain has no warp.
+        shown: For the grid of each source, its `cells_shown`.
     """
 
     def __init__(
@@ -88,11 +91,11 @@ class SourceMap:
         *,
         modulate: bool = False,
         distortion: Distortion | None = None,
-        volumes: int = 1,
+        sources: Sequence[Header] = (),
         oversampling: Shape = (1, 1, 1),
         mask: NDArray[np.bool_] | None = None,
     ) -> None:
-        """Prepare to resample a series of so many `volumes` onto `grid`.
+        """Prepare to resample the series of those `sources` onto `grid`.
 
         `interp` is for the warps. `modulate` scales results by the chain's Jacobian determinant. With
         `oversampling`, each voxel is the mean of that many samples along each axis, and the `distortion`
@@ -113,10 +116,15 @@ class SourceMap:
         self.averages = max(oversampling) > 1
         self.is_still = not chain.varying
         self.is_masked = mask is not None
-        if modulate:
-            for warp in chain.warps:
-                warp.require_no_gaps("Jacobian")
         self.probes = trace(chain, self.grid.thinned(PROBES).centres()) if chain.warps else None
+        self.shown = {
+            source.grid: cells_shown(chain, self.grid, self.source_convention.view(source.grid))
+            for source in sources
+        }
+        self._around = surround_for(chain, self.fine_grid) if modulate else None
+        self._lacks_scales = chain.has_gaps and self.scales
+        if self._lacks_scales:
+            note(f"{chain.name} has no Jacobian beside its unmapped voxels, so those too get the fill")
 
         first_varying = chain.steps.index(chain.varying[0]) if chain.varying else len(chain.steps)
         fixed, varying = chain.split(first_varying)
@@ -126,11 +134,12 @@ class SourceMap:
 
         self._points = Points.of(self.fine_grid)
         self._unfollowed = fixed  # the fixed steps that `_points` have yet to go through
-        if volumes > 1 or modulate or fixed.inverts or fixed.has_gaps:
+        if sum(source.count for source in sources) > 1 or modulate or fixed.inverts or fixed.has_gaps:
             self._points = landing_points(fixed, self._points, interp)
             self._unfollowed = StepChain((), self.backend)
         self._shifts = self._shifts_within(mask)
-        self._scale = None if scale_varies else self._scale_for(self._points)
+        self._fixed = fixed if scale_varies else None
+        self._scale = None if scale_varies else self._scale_for(fixed, self._points)
 
     def _shifts_within(self, mask: NDArray[np.bool_] | None) -> Array | None:
         """Return the shift of each sample in the source's voxels, (1, z, y, x) on the device, or None.
@@ -146,20 +155,30 @@ class SourceMap:
         return None if shifts is None else self.backend.to_device(shifts)
 
     @property
+    def scales(self) -> bool:
+        """Whether results are multiplied by a Jacobian."""
+        return self.modulate or bool(self.distortion and self.distortion.scale is not None)
+
+    @property
     def changes_values(self) -> bool:
         """Whether a result can differ from the value that was sampled."""
-        return self.modulate or self.averages or bool(self.distortion and self.distortion.scale is not None)
+        return self.averages or self.scales
 
-    def _scale_for(self, points: Points) -> Array | None:
+    def _scale_for(self, chain: StepChain, landed: Points) -> Array | None:
         """Return the factor for each sample, (1, z, y, x) on the device, or None if there is none.
 
-        It is the distortion's factor and, with `modulate`, the volume ratio of the way to these `points`.
+        It is the distortion's factor and, with `modulate`, the volume ratio of `chain`, which sends the
+        samples to `landed`.
         """
-        backend = self.backend
+        backend, around = self.backend, self._around
         scale = self.distortion.scale if self.distortion else None
-        if self.modulate:
-            field = StepChain((), backend).displacement(points, self.fine_grid.affine, None)
-            ratio, _ = backend.jacobian(field, self.fine_grid.to_voxel, ("volume_ratio",), "central")
+        if around:
+            if around.is_larger:
+                with hushed():  # what there is to say was said of `landed`
+                    landed = landing_points(chain, Points.of(around.outer), self.interp)
+            field = StepChain((), backend).displacement(landed, around.outer.affine, None)
+            warp = WarpField(around.outer, field, backend, chain.name, has_gaps=chain.has_gaps)
+            ratio, _ = functionals(warp, ("volume_ratio",), "central", around)
             scale = ratio if scale is None else scale * to_host(ratio)
         return None if scale is None else backend.to_device(scale)
 
@@ -177,13 +196,15 @@ class SourceMap:
         The volumes and the result are on the device. `numbers` are the volumes' places in the series, and
         `to_voxel` is the matrix from DICOM mm to their indices.
         """
-        if not self.averages:
+        if not (self.averages or self._lacks_scales):
             return self._samples(volumes, numbers, to_voxel, kernel, options, planes)
         if planes:
             depth = self.oversampling[2]
             planes = range(planes.start * depth, planes.stop * depth)
-        samples = to_host(self._samples(volumes, numbers, to_voxel, kernel, options, planes))
-        return self.backend.to_device(block_means(samples, self.oversampling))
+        # NaN marks the samples that have no value, so that the fill is never averaged into data.
+        samples = self._samples(volumes, numbers, to_voxel, kernel, replace(options, fill=np.nan), planes)
+        means = means_of_known(to_host(samples), self.oversampling, options.fill, conserves=self.modulate)
+        return self.backend.to_device(means)
 
     def _samples(
         self,
@@ -213,8 +234,9 @@ class SourceMap:
             one = slice(n, n + 1)
             points = self._per_volume.at(number).follow(landed, self.interp)
             own_options = options.of_volumes(one)
-            if self.modulate:
-                own_options = replace(own_options, scale=self._scale_for(points))
+            if self._fixed:
+                so_far = StepChain((*self._fixed.steps, *self._per_volume.at(number).steps), backend)
+                own_options = replace(own_options, scale=self._scale_for(so_far, points))
             result = backend.sample_image(volumes[one], points, to_voxel @ matrices[one], kernel, own_options)
             backend.xp.copyto(out[one], result)  # an assignment would make CuPy compile a kernel
         return out

@@ -70,7 +70,6 @@ class WarpStep:
 
     def sqrt(self) -> "WarpStep":
         """Return the step's square root, which `rooted` then computes."""
-        self.warp.require_no_gaps("square root")
         return replace(self, roots=self.roots + 1)
 
     def rooted(self) -> "WarpStep":

@@ -23,13 +23,12 @@ from voxwarp.grid import Grid, Matrix, inverse, is_invertible
 from voxwarp.limits import MAX_MILLIMETRES
 from voxwarp.messages import detail, is_shown, log, warn
 from voxwarp.volume import WARP_LABELS, Header, Stack
+from voxwarp.warps import gaps
+from voxwarp.warps.derivatives import functionals
 
 WARP_KERNELS = ("NN", "linear", "cubic", "quintic", "wsinc5")
 CHAIN_KERNELS = (*WARP_KERNELS, "bspline3")  # the last serves ITK's warps, and leaves others to their default
 VECTOR_INTENT = 1007  # how ITK marks a displacement field
-# The displacement of a voxel that maps nowhere. Even with a small weight it carries a point out of every
-# image, yet it cannot overflow.
-UNMAPPED = 1e18
 
 INVERSE_TOLERANCE = 1e-4  # mm, on grids of 1 mm or coarser; it shrinks with finer ones
 SHOWN_SIDE = 24  # points along each axis, at which an inverse's iterations are shown
@@ -88,7 +87,7 @@ class WarpField:
     name: str
     convention: Convention = AFNI_CONVENTION
     history: str = ""
-    has_gaps: bool = False  # some voxels hold UNMAPPED
+    has_gaps: bool = False  # some voxels hold `gaps.UNMAPPED`
 
     def on(self, backend: Backend) -> "WarpField":
         """Return the warp with its field on the device of `backend`."""
@@ -96,10 +95,13 @@ class WarpField:
             return self
         return replace(self, field=backend.to_device(self.field), backend=backend)
 
-    def require_no_gaps(self, purpose: str) -> None:
-        """Refuse a warp with unmapped voxels. `purpose` names what it then lacks, such as "inverse"."""
+    def require_no_gaps(self, tool: str) -> None:
+        """Refuse to write a warp with unmapped voxels in the format of a `tool` that cannot mark them."""
         if self.has_gaps:
-            raise VoxwarpError(f"{self.name}: marks some voxels as unmapped, so it has no {purpose}")
+            raise VoxwarpError(
+                f"{self.name}: marks some voxels as unmapped, which {tool}'s warps cannot; "
+                "apply the chain as it is, or convert it with `to='itk'`"
+            )
 
     def kernel(self, requested: str | None, default: str = "quintic") -> str:
         """Return the backend's name for the interpolation that composes this warp with others.
@@ -153,25 +155,42 @@ class WarpField:
         joined = replace(self, field=field, name=f"{other.name} after {self.name}")
         return joined.with_gaps() if self.has_gaps or other.has_gaps else joined
 
-    def with_gaps(self) -> "WarpField":
-        """Return the warp with every voxel marked as unmapped whose displacement is impossibly large.
+    @property
+    def unmapped(self) -> gaps.Voxels:
+        """Whether each voxel (z, y, x) is a gap."""
+        return gaps.gaps_in(to_host(self.field))
+
+    def with_gaps(self, also: gaps.Voxels | bool = False) -> "WarpField":
+        """Return the warp with gaps where its displacement is impossibly large, and `also` at those voxels.
 
         Call this after a warp with gaps has been interpolated, so that whatever touched a gap becomes one.
         """
-        field = to_host(self.field)
-        gaps = ~(np.abs(field) < MAX_MILLIMETRES).all(axis=0)
-        return replace(
-            self,
-            field=self.backend.to_device(np.where(gaps, np.float32(UNMAPPED), field)),
-            has_gaps=bool(gaps.any()),
-        )
+        unmapped = self.unmapped | also
+        field = self.backend.to_device(gaps.marked(to_host(self.field), unmapped))
+        return replace(self, field=field, has_gaps=bool(unmapped.any()))
 
-    def _affine_part(self) -> Matrix:
+    @cached_property
+    def bridged(self) -> "WarpField":
+        """The warp with its gaps filled in. Whatever is computed from those voxels must be unmapped again."""
+        if not self.has_gaps:
+            return self
+        field = gaps.bridged(to_host(self.field), self.unmapped)
+        return replace(self, field=self.backend.to_device(field), has_gaps=False)
+
+    def gaps_at(self, points: Points) -> gaps.Voxels:
+        """Return whether each point (z, y, x) touches a gap, or lies beyond one on a face."""
+        output = FieldOutput.total(np.zeros((4, 4)))
+        held = self.backend.sample_warp(self.field, self.grid.to_voxel, points, "linear", output)
+        return gaps.gaps_in(to_host(held))
+
+    def affine_part(self) -> Matrix:
         """Return the matrix of DICOM mm that best fits the warp at a few points, by least squares."""
         probes = self.grid.thinned(FITTED_SIDE).centres()
         centre = probes.mean(axis=0)
         design = np.column_stack([probes - centre, np.ones(len(probes))])
-        fit = np.linalg.lstsq(design, self.held_at(probes))[0].T
+        moves = self.held_at(probes)
+        is_mapped = (np.abs(moves) < MAX_MILLIMETRES).all(axis=1)
+        fit = np.linalg.lstsq(design[is_mapped], moves[is_mapped])[0].T
         slopes = fit[:, :3]
         at_centre = fit[:, 3]
         affine = np.eye(4)
@@ -187,7 +206,7 @@ class WarpField:
         the Jacobian by the identity's. Under a large rotation that folds space outside the grid, and offers
         the inverse false answers.
         """
-        affine = self._affine_part()
+        affine = self.affine_part()
         if not is_invertible(affine):
             return None
         in_voxels = self.grid.to_voxel @ affine @ self.grid.affine
@@ -207,7 +226,8 @@ class WarpField:
 
         The displacement (3, z, y, x) is written as `output` says. Each point takes up to so many `steps`.
         """
-        self.require_no_gaps("inverse")
+        if self.has_gaps:
+            return self._solve_among_gaps(points, output, steps)
         warp = self
         tolerance = INVERSE_TOLERANCE * self.tolerance_scale
         if self._turn:
@@ -224,6 +244,15 @@ class WarpField:
         return self.backend.invert_warp(
             warp.field, warp.grid.to_voxel, points, kernel, output, tolerance, steps
         )
+
+    def _solve_among_gaps(self, points: Points, output: FieldOutput, steps: int) -> tuple[Array, Residual]:
+        """Solve as `solve_inverse` does. A point is unmapped if it comes from a gap, or was so already."""
+        offsets, _ = self.bridged.solve_inverse(points, FieldOutput.total(points.of_offset), "linear", steps)
+        is_lost = self.gaps_at(replace(points, offsets=offsets, of_offset=np.eye(4)))
+        field, residual = self.bridged.solve_inverse(points, output, "linear", steps)
+        # The bridges may fold, so points that miss in a gap do not count.
+        residual = replace(residual, misses=max(0, residual.misses - int(is_lost.sum())))
+        return self.backend.to_device(gaps.marked(to_host(field), is_lost)), residual
 
     def show_iterations(self, kernel: str) -> None:
         """Log the inverse's residual after each iteration, if anyone will see that.
@@ -271,13 +300,13 @@ class WarpField:
         """Return the warp J with self(J(x)) = x, on the same grid."""
         self.show_iterations(self.kernel(interp))
         field = self.sample_inverse(Points.of(self.grid), FieldOutput.total(), self.kernel(interp))
-        return replace(self, field=field, name=f"the inverse of {self.name}")
+        inverted = replace(self, field=field, name=f"the inverse of {self.name}")
+        return inverted.with_gaps() if self.has_gaps else inverted
 
     @cached_property
     def folds(self) -> int:
         """How many voxels have a Jacobian determinant of zero or less."""
-        self.require_no_gaps("Jacobian")
-        return self.backend.jacobian(self.field, self.grid.to_voxel, (), "afni")[1]
+        return functionals(self, (), "inward" if self.has_gaps else "afni")[1]
 
     def as_series(self) -> Stack:
         """Return the three volumes that a file of this warp holds.
@@ -287,7 +316,7 @@ class WarpField:
         field = self.field
         if self.has_gaps:
             if not self.convention.true_coordinates:
-                self.require_no_gaps("form as an AFNI warp")
+                self.require_no_gaps("AFNI")
             field = to_host(field)
             field = np.where(np.abs(field) < MAX_MILLIMETRES, field, np.finfo(np.float32).max)
         return Stack(warp_header(self.name, self.grid, self.convention, self.history), field)

@@ -22,12 +22,18 @@ def _report(found: Verdict, inverse: bool) -> Iterator[str]:
     yield found["summary"]
     if found["better"]:
         yield f"{'Use, without --inverse' if inverse else 'Use'}: {_as_options(found['better'])}"
+    if found["tied"]:
+        yield f"Choose by how the files were made{', and leave out --inverse' if inverse else ''}:"
+        yield from (f"  {_as_options(steps)}" for steps in found["tied"])
+    if found["distance"] is not None and found["verdict"] != "nothing lines up":
+        which = "The chain" if found["stands"] else "The better reading"
+        yield f"{which} is {found['distance']} mm rms from the best affine fit."
     if found["tried"]:
         other = f", and {found['better_score']:.2f} for that" if found["better"] else ""
         yield f"Score: {found['score']:.2f} as given{other}, where 0 is chance and 1 is perfect."
         yield f"{found['tried']} readings were tried."
-    if found["alike"] and found["verdict"] == "right":
-        yield "The images cannot tell it from these, which move them nearly as it does:"
+    if found["alike"]:
+        yield "The images cannot tell it from these:"
         yield from (f"  {_as_options(steps)}" for steps in found["alike"])
     yield from (f"Not tried: {reason}." for reason in found["not_tried"])
 

@@ -165,7 +165,7 @@ def _nibabel_header(image: Any, dtype: np.dtype[Any], name: str, qform_first: bo
     image.header.copy().write_to(buffer)
     buffer.seek(0)
     header, _ = nifti.decode(buffer, name, single=False, qform_first=qform_first)
-    return replace(header, dtype=plain.dtype, stored_dtype=plain.stored_dtype)
+    return replace(header, dtype=plain.dtype, stored_dtype=plain.stored_dtype, storage_step=0.0)
 
 
 def _file_behind(proxy: Any) -> Path | None:

@@ -175,6 +175,11 @@ def _dimensions(fields: Any, name: str) -> tuple[list[int], int]:
     count = math.prod(max(size, 1) for size in dims[3:])
     if not 1 <= rank <= 7 or min(dims) < 0 or count > MAX_VOLUMES:
         raise VoxwarpError(f"{name}: claims {rank} dimensions of {dims}; the limit is {MAX_VOLUMES} volumes")
+    if list(dims[3:5]) == [3, 2]:
+        raise VoxwarpError(
+            f"{name}: holds two fields, as DIPY's mappings do; if it has no prealign, save "
+            "mapping.get_forward_field() on the static image's grid, and give that as RAS-DISPLACEMENTS(FILE)"
+        )
     if dims[3] > 1 and count > dims[3]:
         raise VoxwarpError(f"{name}: has both a time axis and a fifth axis")
     return dims, count
@@ -249,6 +254,7 @@ def decode(file: IO[bytes], name: str, single: bool, qform_first: bool) -> tuple
         count,
         "complex64" if dtype.kind == "c" else "float32",
         stored_dtype=dtype.name if (slope, intercept) == (1, 0) else None,
+        storage_step=abs(slope) if dtype.kind in "iu" and (slope % 1 or intercept % 1) else 0.0,
         slice_times=_slice_times(acquisition, dims[2], seconds_per_unit) if has_time_axis else (),
         acquisition=acquisition | {"slice_duration": acquisition["slice_duration"] * seconds_per_unit},
         intent_name=_text(fields["intent_name"]),

@@ -278,6 +278,7 @@ def _joined(name: str, parts: Sequence[Dataset]) -> JoinedDatasets:
         name=name,
         count=count,
         stored_dtype=first.stored_dtype if are_stored_alike else None,
+        storage_step=max(header.storage_step for header in headers),
         tr=next((header.tr for header in headers if header.tr), 1.0),
         labels=tuple(labels),
         statistics={},

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from voxwarp.errors import VoxwarpError
 from voxwarp.io import text
+from voxwarp.io.images.nifti import FNIRT_INTENT
 from voxwarp.io.transforms import afni, freesurfer, fsl, itk, minc, niftyreg, spm
 from voxwarp.io.transforms.interface import Format, TransformFile
 from voxwarp.io.transforms.stated import Stated
@@ -148,7 +149,7 @@ def _has_stale_intent(header: Header) -> bool:
     is_for_itk = header.intent == itk.INTENT and header.intent_name == "vector"
     return (
         header.description.startswith(WORKBENCH)
-        and header.intent in (itk.INTENT, fsl.FNIRT_INTENT)
+        and header.intent in (itk.INTENT, FNIRT_INTENT)
         and not is_for_itk
     )
 

@@ -176,7 +176,7 @@ def read(file: TransformFile) -> list[Step]:
 
 def as_fnirt(warp: WarpField, source: Grid) -> Stack:
     """Return a warp as a relative FNIRT field on its own grid, for the image whose grid is `source`."""
-    warp.require_no_gaps("form as an FSL warp")
+    warp.require_no_gaps("FSL")
     if warp.grid.others.formless:
         raise VoxwarpError(
             f"{warp.name}: FSL's field cannot be written for a reference with no sform or qform"

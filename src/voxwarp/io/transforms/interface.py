@@ -21,8 +21,9 @@ from voxwarp.io.transforms.matrices import as_matrices
 from voxwarp.limits import MAX_MILLIMETRES, require_memory
 from voxwarp.messages import warn
 from voxwarp.volume import Header, Series, in_float32, read_all
+from voxwarp.warps.gaps import marked
 from voxwarp.warps.steps import MatrixStep, Step, WarpStep
-from voxwarp.warps.warp import UNMAPPED, Convention, WarpField
+from voxwarp.warps.warp import Convention, WarpField
 
 Field = NDArray[np.float32]  # (3, z, y, x)
 
@@ -234,7 +235,7 @@ class TransformFile:
         """
         convention = self.convention(own)
         if gaps is not None:
-            field = np.where(gaps, np.float32(UNMAPPED), to_host(field))
+            field = marked(to_host(field), gaps)
         field = self.backend.to_device(field)
         history = self.header.history if self.header else ""
         return WarpField(

@@ -219,6 +219,7 @@ def _scaled(step: Step, factors: tuple[float, ...] | None) -> Step:
     """
     if not factors or not isinstance(step, WarpStep):
         return step
-    step.warp.require_no_gaps("multiple")
-    field = to_host(step.warp.field) * np.array(factors, np.float32).reshape(3, 1, 1, 1)
-    return replace(step, warp=replace(step.warp, field=step.warp.backend.to_device(field)))
+    warp = step.warp
+    field = to_host(warp.field) * np.array(factors, np.float32).reshape(3, 1, 1, 1)
+    scaled = replace(warp, field=warp.backend.to_device(field))
+    return replace(step, warp=scaled.with_gaps(warp.unmapped) if warp.has_gaps else scaled)

@@ -26,7 +26,7 @@ from voxwarp.jobs.session import Session
 from voxwarp.messages import log, progress, warn, without_notes
 from voxwarp.threads import in_background
 from voxwarp.volume import Header, Stack, read_all
-from voxwarp.warps.group import adjusted, lengths, total_displacement, warped_source
+from voxwarp.warps.group import adjusted, lengths, mean_of_sources, total_displacement, warped_source
 from voxwarp.warps.warp import WarpField
 
 Field: TypeAlias = NDArray[np.float32]  # (3, z, y, x) on the host
@@ -90,7 +90,7 @@ def _adjust_members(
         warp = adjusted(_read(session, member), inverse)
         writing = in_background(partial(session.write, member.target, _with_extra_volumes(warp, member.warp)))
         try:
-            backend.weighted_sum([total, warp.field], [1, 1], out=total)
+            backend.weighted_sum([total, warp.bridged.field], [1, 1], out=total)
             if member.source and group.source_grid:
                 image += warped_source(member.source, warp, group.source_grid)
         finally:
@@ -117,7 +117,7 @@ def _inverse_of_mean(session: Session, group: Group, mean_field: Field) -> Field
 def _both_passes(
     plan: AdjustPlan, session: Session, share: _Share, spread: Spread
 ) -> tuple[float, float, Array]:
-    """Return the mean warp's mean displacement before and after, and the mean of the warped sources."""
+    """Return the mean warp's mean displacement before and after, and the sum of the warped sources."""
     count = len(plan.members)
     total: Array = 0
     for field, doubts in spread(partial(_sum_members, share), plan.members, None):
@@ -132,7 +132,7 @@ def _both_passes(
     for field, image_sum in spread(partial(_adjust_members, share), plan.members, inverse):
         total += field
         image += image_sum
-    return before, float(lengths(total).mean(dtype=np.float64)) / count, image / count
+    return before, float(lengths(total).mean(dtype=np.float64)) / count, image
 
 
 def run(plan: AdjustPlan, session: Session) -> tuple[float, float]:
@@ -142,6 +142,8 @@ def run(plan: AdjustPlan, session: Session) -> tuple[float, float]:
     with spread_over(plan.scheduler) if plan.scheduler else contextlib.nullcontext(in_this_process) as spread:
         before, after, image = _both_passes(plan, session, share, spread)
     if plan.mean_files and plan.group.source_grid:
-        session.write(plan.mean_files, Stack(Header("the mean", plan.group.source_grid), image))
+        # AFNI counts a source as zero where it does not cover the voxel.
+        mean = image[:1] / len(plan.members) if request.dialect == "afni" else mean_of_sources(image)
+        session.write(plan.mean_files, Stack(Header("the mean", plan.group.source_grid), mean))
     log.info(f"mean displacement of the group's mean warp: {before:.4g} mm before, {after:.4g} mm after")
     return before, after

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen_kw_only
@@ -17,6 +18,8 @@ from voxwarp.jobs.session import Session
 from voxwarp.messages import note, warn
 from voxwarp.volume import Series
 from voxwarp.warps.chain import StepChain
+from voxwarp.warps.coverage import trace
+from voxwarp.warps.derivatives import Surround, surround
 from voxwarp.warps.distortion import (
     FieldmapLevel,
     PhaseEncoding,
@@ -42,14 +45,36 @@ class Correction:
     def distortion(self, chain: StepChain, grid: Grid, source: Grid, interp: str | None) -> Distortion:
         """Compute the shift at each voxel of `grid`, from which `chain` leads to the source."""
         route = self.route.on(chain.backend).rooted()
+        around = self._surround(chain, route, grid)
         hertz: Any = np.float32(0)
         for level in self.levels:
             if self.reference:
                 level = confined(level, self.reference, grid, route)
-            hertz = hertz + hertz_on(grid, level, route, interp)
+            hertz = hertz + hertz_on(around.outer, level, route, interp)
         return distortion_of(
-            hertz, self.encoding, jacobian=self.jacobian, chain=chain, grid=grid, source=source, interp=interp
+            hertz,
+            self.encoding,
+            jacobian=self.jacobian,
+            chain=chain,
+            around=around,
+            source=source,
+            interp=interp,
         )
+
+    def _surround(self, chain: StepChain, route: StepChain, grid: Grid) -> Surround:
+        """Return the grid on which to take the derivatives of the shift. fMRIPrep's keep to the output's."""
+        is_one_slice = grid.shape[self.encoding.axis] == 1
+        if self.jacobian == "none" or (self.jacobian == "fmriprep" and not is_one_slice):
+            return Surround(grid, grid)
+
+        def is_known(points: NDArray[np.float64]) -> NDArray[np.bool_]:
+            to_fieldmap = trace(route, points)
+            known = trace(chain, points).is_covered & to_fieldmap.is_covered
+            for level in self.levels:
+                known &= route.steps[-1].convention.view(level.covers).holds(to_fieldmap.landed)
+            return known
+
+        return surround(grid, is_known, self.levels[0].values.header.name)
 
 
 def plan_route(request: ApplyRequest, session: Session, chain: StepChain) -> StepChain:

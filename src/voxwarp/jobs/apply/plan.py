@@ -26,12 +26,12 @@ from voxwarp.jobs.chains import account_for_interp, chain_cost, default_grid, on
 from voxwarp.jobs.options import as_list
 from voxwarp.jobs.running import Plan
 from voxwarp.jobs.session import Session
-from voxwarp.messages import note, warn
+from voxwarp.messages import note
 from voxwarp.volume import SHORT_INTEGERS, Series
 from voxwarp.warps.chain import StepChain
 from voxwarp.warps.coverage import starts_on
 from voxwarp.warps.footprint import footprint, oversampling_for, share_sampled
-from voxwarp.warps.interpolation import VOTES, Interpolation
+from voxwarp.warps.interpolation import Interpolation
 from voxwarp.warps.resample import Storage
 from voxwarp.warps.slice_timing import SliceTiming
 from voxwarp.warps.source_map import check_matrix_counts, output_grid
@@ -232,7 +232,8 @@ def _targets(
     for number, source in enumerate(sources):
         grid = _output_grid(request, chain, source, grids)
         master = grids.master or source.header.grid
-        _check_values(request, session, source, interpolation)
+        if not interpolation.keeps_labels and not source.header.is_complex:
+            check_for_phase(inputs, source, interpolation.kernel)
         timing = plan_slice_timing(request, inputs, source) if request.slice_timing else None
         correction = (
             fieldmap.plan_correction(request, session, source, route, grid, master) if route else None
@@ -273,19 +274,6 @@ def _output_grid(request: ApplyRequest, chain: StepChain, source: Series, grids:
     # Without a master, AFNI keeps the source's space. Otherwise the result is in the first warp's.
     output = grids.output or (header.grid if as_afni else None)
     return output_grid(chain, header, output, request.dxyz, snapping_expected=as_afni)
-
-
-def _check_values(
-    request: ApplyRequest, session: Session, source: Series, interpolation: Interpolation
-) -> None:
-    """Warn where a source's header shows that its values would lose their meaning."""
-    if request.modulate and interpolation.kernel in VOTES:
-        warn(
-            f"{source.header.name}: `modulate` multiplies its labels by the Jacobian, "
-            "so they are labels no longer"
-        )
-    if not interpolation.keeps_labels and not source.header.is_complex:
-        check_for_phase(session.inputs, source, interpolation.kernel)
 
 
 def _oversampling(

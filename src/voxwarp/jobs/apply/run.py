@@ -5,6 +5,7 @@ from dataclasses import replace
 from voxwarp.io.images.dataset import as_stored, with_exact_labels
 from voxwarp.jobs.apply.plan import ApplyPlan, Target
 from voxwarp.jobs.session import Session
+from voxwarp.kinds import watched
 from voxwarp.messages import log
 from voxwarp.pipeline import gather
 from voxwarp.volume import Series, Stack
@@ -25,7 +26,7 @@ def run(plan: ApplyPlan, session: Session) -> Stack | None:
     groups, result = _sharing_a_map(plan.targets), None
     for group in groups:
         assert chain
-        source_map = _source_map(plan, chain, group[0])
+        source_map = _source_map(plan, chain, group)
         if group is groups[-1]:
             chain = None  # its warps are most of the memory, and the map keeps those that it still needs
         for target in group:
@@ -52,8 +53,8 @@ def _sharing_a_map(targets: list[Target]) -> list[list[Target]]:
     return groups
 
 
-def _source_map(plan: ApplyPlan, chain: StepChain, target: Target) -> SourceMap:
-    distortion = None
+def _source_map(plan: ApplyPlan, chain: StepChain, group: list[Target]) -> SourceMap:
+    target, distortion = group[0], None
     if target.correction:
         samples = oversampled(target.grid, target.oversampling)
         distortion = target.correction.distortion(chain, samples, target.source.header.grid, plan.interp)
@@ -63,7 +64,7 @@ def _source_map(plan: ApplyPlan, chain: StepChain, target: Target) -> SourceMap:
         plan.interp,
         modulate=plan.modulate,
         distortion=distortion,
-        volumes=sum(one.source.header.count for one in plan.targets),
+        sources=[one.source.header for one in group],
         oversampling=target.oversampling,
         mask=target.mask,
     )
@@ -73,7 +74,10 @@ def _values(plan: ApplyPlan, session: Session, target: Target) -> Series:
     """Return a target's source in the type that its interpolation needs, with its slice timing corrected."""
     series = with_exact_labels(target.source) if plan.interpolation.keeps_labels else target.source
     series = as_stored(series)
-    return corrected(series, target.timing, session.backend.threads) if target.timing else series
+    if not target.timing:
+        return series
+    series = watched(series, "labels", "a mask", harm="which `slice_timing` will blend over time")
+    return corrected(series, target.timing, session.backend.threads)
 
 
 def _resample(plan: ApplyPlan, session: Session, target: Target, source_map: SourceMap) -> Stack | None:

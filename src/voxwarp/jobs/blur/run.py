@@ -9,12 +9,13 @@ from voxwarp.errors import VoxwarpError
 from voxwarp.io.images.names import DatasetFiles, with_suffix
 from voxwarp.jobs.blur.plan import FixedPlan, SteeredPlan
 from voxwarp.jobs.session import Session
+from voxwarp.kinds import watched
 from voxwarp.messages import note
 from voxwarp.pipeline import gather
 from voxwarp.smoothing.blur import Blur
 from voxwarp.smoothing.fixed import FixedBlur, without_specks
 from voxwarp.smoothing.region import Table, aligned_batches
-from voxwarp.volume import Header, Stack, read_all
+from voxwarp.volume import Header, Series, Stack, read_all
 
 STEP_MAPS = (("_bm", "Bmar0"), ("x", "FWHMx"), ("y", "FWHMy"), ("z", "FWHMz"))  # each one's ending and label
 
@@ -29,9 +30,13 @@ def run(plan: FixedPlan | SteeredPlan, session: Session) -> Blurred:
     return _add_blur(plan, session) if isinstance(plan, FixedPlan) else _blur_to_goal(plan, session)
 
 
+def _input(plan: FixedPlan | SteeredPlan) -> Series:
+    return watched(plan.input.series, "labels", harm="which a blur will blend")
+
+
 def _add_blur(plan: FixedPlan, session: Session) -> Blurred:
-    settings, series = plan.settings, plan.input.series
-    mask, name = plan.input.mask_values()
+    settings, series = plan.settings, _input(plan)
+    mask, name = plan.input.mask_values(as_labels=settings.each_label and not settings.as_afni)
     labels = mask if settings.each_label else mask != 0
     if settings.each_label and settings.as_afni:
         labels = np.rint(labels)
@@ -64,7 +69,7 @@ def _save_step(session: Session, like: Header, prefix: str, step: int, maps: Tab
 
 
 def _blur_to_goal(plan: SteeredPlan, session: Session) -> Blurred:
-    series = plan.input.series
+    series = _input(plan)
     blur = Blur(series, plan.blurmaster, plan.input.region(session.backend), plan.settings, plan.schedule)
     blur.run(partial(_save_step, session, series.header, plan.save_steps) if plan.save_steps else None)
     if plan.picture:

@@ -11,6 +11,7 @@ from voxwarp.io.images.dataset import LazySeries
 from voxwarp.jobs.register.files import Files
 from voxwarp.jobs.register.plan import RegisterPlan, Side
 from voxwarp.jobs.session import Session
+from voxwarp.kinds import kind_of
 from voxwarp.messages import log, note, warn
 from voxwarp.registration import doubts
 from voxwarp.registration.deformable import Field
@@ -75,6 +76,8 @@ def _read(side: Side, affine: Matrix) -> _Image:
         series = series.first(1, "keep")
     with np.errstate(over="ignore"):
         volume = to_host(next(series.batches(1))[0]).astype(np.float32, copy=False)
+    if kind_of(series.header, volume) == "labels":
+        note(f"{name} seems to hold labels, whose numbers are taken for brightness")
     scan = prepare(name, volume, affine, side.mask)
     unmasked = prepare(name, volume, affine) if scan.masked_share < SMALL_MASK else None
     if not np.isfinite([volume.min(), volume.max()]).all():

@@ -1,35 +1,64 @@
 """Searching the readings of a chain for the one that lines its images up best, and the verdict on it.
 
-Many readings are screened by a coarse judge, which is quick. A fine judge then decides among the best few.
+Many readings are screened by a coarse judge, which is quick. A fine judge and the local correlation
+then decide among the best few.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from voxwarp.checking.closeness import Closeness, Refinement
+from voxwarp.checking.mistakes import Reading, as_given, neighbours
 from voxwarp.errors import VoxwarpError
 from voxwarp.warps.alignment import Agreement, Judge
 from voxwarp.warps.chain import StepChain
-from voxwarp.warps.mistakes import Reading, as_given, neighbours
 
 MOST_READINGS = 160  # at most this many are screened on the coarse grid
-FINALISTS = 6  # this many of them are then scored on the fine one
+FINALISTS = 10  # this many of them are then scored on the fine one
 NEARLY_AS_GOOD = 0.85  # the share of another reading's coarse evidence that counts as close to it
 LEAST_SCORE = 0.15  # heads that overlap but do not line up score less
-MOST_NUDGES = 4
-NUDGED_GAIN = 0.25  # a chain does not line up if nudging it gains this share
+CLEARLY_CLOSER = 1.2  # times another reading's score of local correlation
+AS_CLOSE = 0.92  # a reading with this share of another's score ties with it
 
 
 class Outcome(NamedTuple):
     """What a search of a chain's readings found."""
 
     given: Agreement  # of the chain as it was given
-    lines_up: bool  # whether the best reading, which may be the given one, lines the images up
-    better: tuple[Reading, Agreement] | None  # a reading that lines them up, and is clearly better
+    # Of the best reading, which may be the given one. It is None if that does not even bring the heads
+    # together.
+    refinement: Refinement | None
+    better: dict[
+        Reading, Agreement
+    ]  # readings that are clearly better; the images cannot choose among several
     alike: list[Reading]  # other readings that the images cannot tell from the given one
+    rivals: list[Reading]  # those of them that tie with it, and would give another result
     tried: int  # how many readings were screened
     untried: int  # how many of those that are a single mistake away there was no room for
     refused: list[str]  # the errors of the readings that could not be followed
+
+    @property
+    def lines_up(self) -> bool:
+        """Whether the best reading lines the images up."""
+        return self.refinement is not None and not self.refinement.is_large
+
+
+class _Fit(NamedTuple):
+    """How well one reading does, by two measures that err in different ways."""
+
+    edges: Agreement
+    score: float  # of local correlation
+
+    def beats(self, other: "_Fit") -> bool:
+        """Return whether one measure finds this clearly better, and the other does not disagree."""
+        if self.score > CLEARLY_CLOSER * other.score and self.edges.evidence > other.edges.evidence:
+            return True
+        return self.edges.exceeds(other.edges) and self.score >= AS_CLOSE * other.score
+
+    def leads(self, other: "_Fit") -> bool:
+        """Return whether this is better than a tie, by both measures."""
+        return AS_CLOSE * self.score > other.score and self.edges.evidence > other.edges.evidence
 
 
 class _Screening:
@@ -88,31 +117,13 @@ class _Screening:
         return [*simplest[: FINALISTS // 2], *ranked[: FINALISTS // 2]]
 
 
-def _lines_up(chain: StepChain, found: Agreement, coarse: Judge, fine: Judge) -> bool:
-    """Return whether a chain lines the images up. `found` is its agreement by the fine judge.
-
-    It must score well above chance, and no few small shifts and turns may score far better.
-    """
-    if found.score < LEAST_SCORE:
-        return False
-    best = chain
-    best_evidence = coarse.agreement(chain).evidence
-    for _ in range(MOST_NUDGES):
-        scored = [(coarse.agreement(nudged).evidence, nudged) for nudged in coarse.nudges(best)]
-        evidence, nudged = max(scored, key=lambda pair: pair[0])
-        if evidence <= best_evidence:
-            break
-        best = nudged
-        best_evidence = evidence
-    return best is chain or not fine.agreement(best).exceeds(found, NUDGED_GAIN)
-
-
 def search(
     chain_of: Callable[[Reading], StepChain],
     meanings: Sequence[int],
     mistakes_in: Callable[[Reading], int],
     coarse: Judge,
     fine: Judge,
+    closeness: Closeness,
 ) -> Outcome:
     """Look for a reading of a chain that lines the images up clearly better than the given one.
 
@@ -125,30 +136,43 @@ def search(
     untried = screening.try_around(given)
     one_mistake_away = [reading for reading in screening.followed() if reading != given]
     screening.climb(given)
-    finalists = dict.fromkeys([given, *screening.finalists(mistakes_in)])
-    scores = {reading: fine.agreement(chain_of(reading)) for reading in finalists}
+    threshold = NEARLY_AS_GOOD * screening.evidence(given)
+    close = [reading for reading in one_mistake_away if screening.evidence(reading) > threshold][:FINALISTS]
+    fits = {
+        reading: _Fit(fine.agreement(chain_of(reading)), closeness.score(chain_of(reading)))
+        for reading in dict.fromkeys([given, *screening.finalists(mistakes_in), *close])
+    }
 
-    # A rival is clearly better than the given reading, and not clearly worse than the best of all.
-    top = max(scores.values(), key=lambda agreement: agreement.evidence)
-    rivals = [
-        reading
-        for reading, agreement in scores.items()
-        if agreement.exceeds(scores[given]) and not top.exceeds(agreement)
-    ]
-    better = None
-    alike = []
-    if rivals:
-        simplest = min(rivals, key=lambda reading: (mistakes_in(reading), -scores[reading].evidence))
-        lines_up = _lines_up(chain_of(simplest), scores[simplest], coarse, fine)
-        if lines_up:
-            better = (simplest, scores[simplest])
-    else:
-        threshold = NEARLY_AS_GOOD * screening.evidence(given)
-        close = [reading for reading in one_mistake_away if screening.evidence(reading) > threshold]
-        for reading in close[:FINALISTS]:
-            if reading not in scores:
-                scores[reading] = fine.agreement(chain_of(reading))
-            if not scores[given].exceeds(scores[reading]):
-                alike.append(reading)
-        lines_up = _lines_up(chain_of(given), scores[given], coarse, fine)
-    return Outcome(scores[given], lines_up, better, alike, len(screening.tried), untried, screening.refused)
+    def differ(first: Reading, second: Reading) -> bool:
+        return closeness.differ(chain_of(first), chain_of(second))
+
+    unbeaten = [reading for reading, fit in fits.items() if not any(one.beats(fit) for one in fits.values())]
+    winners = [reading for reading in unbeaten if fits[reading].beats(fits[given]) and differ(reading, given)]
+    winners.sort(key=lambda reading: (mistakes_in(reading), -fits[reading].score))
+    best = winners[0] if winners else given
+    refinement = closeness.refinement(chain_of(best)) if fits[best].edges.score >= LEAST_SCORE else None
+
+    # The reading that takes the fewest mistakes to explain is preferred, but only if it fits well.
+    fits_well = refinement is not None and refinement.is_small
+    better = winners[:1]
+    for reading in winners[1:]:
+        ties = not fits_well or (
+            mistakes_in(reading) == mistakes_in(best) and not fits[best].leads(fits[reading])
+        )
+        if ties and all(differ(reading, one) for one in better):
+            better.append(reading)
+    alike = [] if better else [reading for reading in close if not fits[given].beats(fits[reading])]
+    return Outcome(
+        given=fits[given].edges,
+        refinement=refinement,
+        better={reading: fits[reading].edges for reading in better},
+        alike=alike,
+        rivals=[
+            reading
+            for reading in alike
+            if fits[reading].score >= AS_CLOSE * fits[given].score and differ(reading, given)
+        ],
+        tried=len(screening.tried),
+        untried=untried,
+        refused=screening.refused,
+    )
