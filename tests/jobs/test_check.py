@@ -7,7 +7,7 @@ import shutil
 import nibabel
 import numpy as np
 import pytest
-from fields import read, write
+from fields import centred, read, write, write_matrices
 
 import voxwarp
 from bench import landing, phantom
@@ -71,6 +71,38 @@ def test_a_master_without_anatomy_cannot_tell(check, level):
 def test_a_step_near_the_identity_cannot_tell(check):
     np.savetxt("tiny.1D", [[1, 0, 0, 0.1, 0, 1, 0, 0, 0, 0, 1, -0.1]])
     assert check("template.nii -w tiny.1D")["verdict"] == "cannot tell"
+
+
+@pytest.mark.parametrize(
+    ("scale", "verdict"), [(0.9, "nothing lines up"), (1.1, "nothing lines up"), (0.98, "right")]
+)
+def test_the_distance_from_the_best_fit_decides_and_is_true(check, scale, verdict):
+    template = nibabel.load("template.nii")
+    resize = nibabel.affines.from_matvec(scale * np.eye(3), [-30, 0, 0])
+    write("resized.nii", read("template.nii"), resize @ template.affine)
+    tissue = nibabel.affines.apply_affine(template.affine, np.argwhere(read("template.nii") > 0))
+    np.savetxt("shift.1D", [[1, 0, 0, 30, 0, 1, 0, 0, 0, 0, 1, 0]])
+    found = check("resized.nii -w shift.1D")
+    assert found["verdict"] == verdict
+    assert found["distance"] == pytest.approx(
+        abs(1 - scale) * np.sqrt((tissue**2).sum(1).mean()), rel=0.2, abs=0.5
+    )
+
+
+def test_readings_that_tie_are_listed_and_none_is_chosen(check):
+    """A head that is the same after half a turn fits as well after a quarter turn either way."""
+    template = nibabel.load("template.nii")
+    values = read("template.nii").astype("f4")
+    affine = centred(values.shape, template.header.get_zooms())
+    quarter = np.array([[0, -1, 0, 0], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1.0]])
+    write("even.nii", values + values[::-1, ::-1], affine)
+    write("turned.nii", read("even.nii"), quarter @ affine)
+    write_matrices("one.1D", quarter), write_matrices("other.1D", quarter.T)
+    found = check("turned.nii -w one.1D -w other.1D", "even.nii")
+    assert (found["verdict"], found["better"]) == ("wrong", None)
+    assert sorted(found["tied"]) == [["one.1D"], ["other.1D"]]
+    found = check("turned.nii -w one.1D", "even.nii")
+    assert (found["verdict"], found["stands"]) == ("cannot tell", True) and ["INV(one.1D)"] in found["alike"]
 
 
 def test_nothing_lines_up_with_another_image(check):
