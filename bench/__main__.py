@@ -11,9 +11,9 @@ import traceback
 from collections.abc import Sequence
 from pathlib import Path
 
-# Each is a module with a function `report`. The first seven give the tables of docs/performance.md, in order.
+# Each is a module with a function `report`. The first eight give the tables of docs/performance.md, in order.
 SECTIONS = (
-    *("registration", "runs", "study", "blur", "jobs", "labels", "peers"),
+    *("registration", "template", "runs", "study", "blur", "jobs", "labels", "peers"),
     *("limits", "kernels", "scaling", "gpu", "landing", "landing_scans"),
 )
 
@@ -53,6 +53,16 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         metavar="PREFIX",
         help="a set of labelled brains to register, as master, source, master, source...; each is "
         "PREFIX_scan.nii.gz with PREFIX_labels.nii.gz. May be repeated. Default: a phantom",
+    )
+    parser.add_argument(
+        "--group",
+        nargs="+",
+        type=os.path.abspath,
+        metavar="PREFIX",
+        help="labelled brains to build a template of, named as for --pairs. Default: phantoms",
+    )
+    parser.add_argument(
+        "--peer-group", type=positive, default=4, metavar="N", help="how many of them ANTs gets (default: 4)"
     )
     parser.add_argument(
         "--scans",

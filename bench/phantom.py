@@ -101,6 +101,12 @@ def subject(shape: Shape, spacing: float, rounds: int = 12) -> np.ndarray:
     return head(at)
 
 
+def member(shape: Shape, spacing: float, seed: int) -> np.ndarray:
+    """One of a group: the head with a bend and a size of its own."""
+    at = points(shape, spacing) * np.float32(np.random.default_rng(seed).uniform(1, 1.1))
+    return head(at + displacement(at, seed))
+
+
 def save_bold(path: Path, motion: Path, mean: np.ndarray, spacing: float, volumes: int) -> None:
     rng = np.random.default_rng(1)
     series = np.empty((*mean.shape, volumes), np.int16, order="F")
@@ -189,6 +195,9 @@ def write_demo(folder: Path) -> None:
     save_noise(folder / "errts.nii", folder / "mask.nii", (40, 48, 40), 4, volumes=30)
     save(folder / "atlas.nii", parcels(head(points((85, 101, 85), 2))), 2)
     (folder / "electrodes.tsv").write_text("name\tx\ty\tz\tsize\nA1\t-40\t0\t0\t4.2\nA2\t12.5\t-30\t8\t4.2\n")
+    (folder / "scans").mkdir(exist_ok=True)
+    for seed in (1, 2, 3):
+        save(folder / f"scans/sub-0{seed}.nii.gz", member((42, 50, 42), 4, seed).astype(np.uint8), 4, SCANNER)
     write_derivatives(folder)
     write_study(folder)
     (folder / "points.1D").write_text("40 0 0\n-12.5 30 8\n")

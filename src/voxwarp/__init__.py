@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from voxwarp.api.images import apply, check, load, save
-    from voxwarp.api.registration import Registration, register
+    from voxwarp.api.registration import Registration, register, template
     from voxwarp.api.results import Chain, Smoothness, Volume, Warp
     from voxwarp.api.smoothing import blur, fwhm
     from voxwarp.api.transforms import adjust, calc, cat, convert, inspect, load_chain, load_warp, xyz
@@ -34,6 +34,7 @@ __all__ = [
     "load_warp",
     "register",
     "save",
+    "template",
     "xyz",
 ]
 
@@ -43,7 +44,7 @@ _MODULES = {
     "errors": ("VoxwarpError", "VoxwarpWarning"),
     "api.results": ("Chain", "Smoothness", "Volume", "Warp"),
     "api.images": ("apply", "check", "load", "save"),
-    "api.registration": ("Registration", "register"),
+    "api.registration": ("Registration", "register", "template"),
     "api.smoothing": ("blur", "fwhm"),
     "api.transforms": ("adjust", "calc", "cat", "convert", "inspect", "load_chain", "load_warp", "xyz"),
 }

@@ -17,9 +17,9 @@ import contextvars
 import logging
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from voxwarp.errors import VoxwarpWarning
 
@@ -27,6 +27,8 @@ DETAIL = 5  # the logging level below DEBUG
 
 # From a setting's name and value to a front door's spelling of it; None if its command has no such option.
 Speller: TypeAlias = Callable[[str, str | None], str | None]
+# The kind of a message that another process is to say, and its text.
+Message: TypeAlias = tuple[Literal["warning", "doubt", "note"], str]
 
 log = logging.getLogger("voxwarp")
 progress_log = logging.getLogger("voxwarp.progress")
@@ -35,6 +37,8 @@ _SETTING = re.compile(r"`([a-z_]+)(?:='?([\w-]+)'?)?`")
 # These belong to one job, also where a process runs several at once.
 _is_hushed = contextvars.ContextVar("is_hushed", default=False)
 _drops_notes = contextvars.ContextVar("drops_notes", default=False)
+_drops_progress = contextvars.ContextVar("drops_progress", default=False)
+_gathered: contextvars.ContextVar["list[Message] | None"] = contextvars.ContextVar("gathered", default=None)
 _waiting_notes: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("notes", default=None)
 _shows: contextvars.ContextVar[Callable[[int], bool]] = contextvars.ContextVar(
     "shows", default=log.isEnabledFor
@@ -44,7 +48,11 @@ _reword: contextvars.ContextVar[Callable[[str], str]] = contextvars.ContextVar("
 
 def warn(message: str) -> None:
     """Warn that a result may not be what the user wanted."""
-    if not _is_hushed.get():
+    if _is_hushed.get():
+        return
+    if (gathered := _gathered.get()) is not None:
+        gathered.append(("warning", message))
+    else:
         warnings.warn(_reword.get()(message), VoxwarpWarning, stacklevel=3)
 
 
@@ -57,7 +65,9 @@ def note(message: str, *, doubtful: bool = False) -> None:
     if _is_hushed.get() or _drops_notes.get():
         return
     waiting = _waiting_notes.get()
-    if waiting is None or doubtful:
+    if (gathered := _gathered.get()) is not None:
+        gathered.append(("doubt" if doubtful else "note", message))
+    elif waiting is None or doubtful:
         log.warning(_reword.get()(message), extra={"is_note": not doubtful})
     else:
         waiting.append(message)
@@ -78,7 +88,8 @@ def is_shown(level: int) -> bool:
 
 def progress(label: str, fraction: float) -> None:
     """Report that `fraction`, from 0 to 1, of a long task is done."""
-    progress_log.debug(label, extra={"fraction": fraction})
+    if not _drops_progress.get():
+        progress_log.debug(label, extra={"fraction": fraction})
 
 
 @contextlib.contextmanager
@@ -98,6 +109,28 @@ def hushed() -> AbstractContextManager[None]:
 def without_notes() -> AbstractContextManager[None]:
     """Drop a block's notes, because they have been said already."""
     return _setting(_drops_notes, True)
+
+
+def without_progress() -> AbstractContextManager[None]:
+    """Drop a block's progress, because it is a small part of a task that shows its own."""
+    return _setting(_drops_progress, True)
+
+
+@contextlib.contextmanager
+def gathering() -> Iterator[list[Message]]:
+    """Put a block's warnings and notes in a list, for a worker to hand back to its job."""
+    gathered: list[Message] = []
+    with _setting(_gathered, gathered):
+        yield gathered
+
+
+def repeat(messages: Iterable[Message]) -> None:
+    """Say what a worker has gathered."""
+    for kind, message in messages:
+        if kind == "warning":
+            warn(message)
+        else:
+            note(message, doubtful=kind == "doubt")
 
 
 def reworded_by(reword: Callable[[str], str]) -> AbstractContextManager[None]:

@@ -1,6 +1,7 @@
 """The rules that commands share: derivatives, unmapped voxels, kinds of values, the fill, and a cut head."""
 
 import json
+from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -222,3 +223,62 @@ def test_a_smooth_image_in_bytes_is_not_taken_for_labels(cli):
 
 def test_dipys_mapping_is_refused_with_the_way_on(cli):
     cli(f"funcs {write('mapping.nii', np.zeros((*SHAPE, 3, 2)))} -o out.nii", fails="get_forward_field")
+
+
+def test_large_labels_stay_apart_in_a_blur(cli):
+    step = np.indices(SHAPE)[0] > 10
+    write("step.nii", 100.5 * step), write("labels.nii", np.int32(484682470 + 5 * step))
+    cli("blur step.nii --mask labels.nii --each-label --add 6 -o out.nii")
+    close(read("out.nii"), 100.5 * step, 1e-3)
+
+
+def test_a_constant_fill_around_residuals_is_not_taken_for_the_head(cli):
+    write("filled.nii", np.where(BALL[..., None], noise(0.6, SHAPE, 30), 7.5))
+    assert "FWHM 6.0" in cli("blur filled.nii --fwhm 6 -o out.nii").err
+
+
+def test_a_fill_that_an_atlas_cannot_hold_widens_it():
+    result = voxwarp.apply(shift(4), (ATLAS.astype("u1"), AFFINE), ainterp="label", fill=-1).numpy()
+    assert set(np.unique(result)) - set(np.unique(ATLAS)) == {-1}
+
+
+def test_an_oblique_masters_mask_may_be_in_another_order_under_afnis_rule(cli):
+    master = image(pattern(places()), centred(degrees=(12, 0, 0)))
+    mask = image(np.uint8(np.indices(SHAPE)[1] > 5), master.affine)
+    (
+        master.to_filename("anat.nii"),
+        mask.slicer[:, ::-1].to_filename("mask.nii"),
+        write_matrices(matrices=shift()),
+    )
+    cli("apply anat.nii -w m.1D --master anat.nii --mask mask.nii -o out.nii")
+    close(read("out.nii"), pattern(places()) * mask.get_fdata(), 1e-3)
+
+
+def test_slice_timing_follows_the_headers_slice_axis_and_writes_the_tr_that_it_used(cli):
+    times = np.random.default_rng(0).permutation(8) / 4.5
+    series = image(np.broadcast_to(np.sin((2 * np.arange(40) + times[:, None, None]) / 5), (8, 8, 8, 40)))
+    series.header.set_dim_info(slice=1), series.to_filename("bold.nii")
+    Path("bold.json").write_text(json.dumps({"RepetitionTime": 2, "SliceTiming": times.tolist()}))
+    cli("apply bold.nii --slice-timing --slice-time-ref 0 -o out.nii", warns="RepetitionTime is 2")
+    close(read("out.nii")[..., 8:32], np.sin(2 * np.arange(8, 32) / 5), 0.05)
+    assert nibabel.load("out.nii").header["pixdim"][4] == 2
+    cli("apply bold.nii[0..$(2)] --slice-timing -o half.nii", warns="do not follow one another")
+    Path("bold.json").write_text(json.dumps({"RepetitionTime": 2000, "SliceTiming": times.tolist()}))
+    cli("apply bold.nii --slice-timing -o no.nii", fails="milliseconds")
+
+
+@pytest.mark.parametrize(
+    "title", ["Peak voxel coordinates in mm", "# RAI order, flipped from RAS", "# not RAS"]
+)
+def test_free_text_neither_refuses_points_nor_turns_them(title):
+    Path("points.1D").write_text(f"{title}\n1 2 3\n")
+    assert not run(["xyz", "points.1D", "-w", write_matrices(matrices=shift(5)), "-o", "out.1D"])
+    close(np.loadtxt("out.1D"), [6, 2, 3], 1e-5)
+
+
+def test_a_format_for_a_field_does_not_claim_afnis_matrix(cli):
+    positions = image(places()[:, :, :, None] * [-1, -1, 1])
+    positions.header["descrip"] = b"Deformation"
+    positions.to_filename("y.nii"), write_matrices("m.aff12.1D", shift(5))
+    with pytest.warns(voxwarp.VoxwarpWarning, match="has no effect"):
+        close(voxwarp.xyz("y.nii m.aff12.1D", [[1, 2, 3]], format="ras-positions"), [[6, 2, 3]], 1e-3)

@@ -1,10 +1,11 @@
-"""The public function that estimates transforms, and its result."""
+"""The public functions that estimate transforms."""
 
 from typing import Any
 
 from voxwarp.api.arguments import function_for
 from voxwarp.api.results import Chain
 from voxwarp.jobs import register as registering
+from voxwarp.jobs import template as templating
 from voxwarp.jobs.running import run_job
 
 
@@ -37,3 +38,17 @@ def register(request: registering.RegisterRequest) -> Registration:
     """
     chain, report = run_job(registering.JOB, request)
     return Registration(Chain(chain), report)
+
+
+@function_for(templating.TemplateRequest)
+def template(request: templating.TemplateRequest) -> templating.Report:
+    """Build a group's unbiased template from its scans' files, and write it with each subject's transforms.
+
+    It returns the paths of the `template` and its `mask`, and under `subjects` the rows of subjects.tsv.
+
+    Example:
+        >>> built = voxwarp.template(["scans/sub-01.nii.gz", "scans/sub-02.nii.gz"], output="study")
+        >>> [row["outlier"] for row in built["subjects"]]
+        [False, False]
+    """
+    return run_job(templating.JOB, request)

@@ -40,6 +40,12 @@ class Workload:
         """Count so many more points. A primitive with none is still checked before a GPU is trusted."""
         self.points[primitive] += round(points)
 
+    def repeated(self, times: int) -> "Workload":
+        """Return the size of so many such jobs, one after another."""
+        total = Workload(times * self.moved_values, self.held_values, times * self.zipped_values)
+        total.points.update({primitive: times * count for primitive, count in self.points.items()})
+        return total
+
     @property
     def operations(self) -> int:
         """The job's multiply-adds."""

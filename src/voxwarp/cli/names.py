@@ -8,6 +8,7 @@ COMMANDS = (
     "calc",
     "funcs",
     "register",
+    "template",
     "apply",
     "check",
     "cat",

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 from voxwarp.backends.cuda import probe
 from voxwarp.cluster.client import connect, lost_errors, rank_on_node, ranks_on_nodes
 from voxwarp.errors import VoxwarpError
-from voxwarp.messages import progress, warn
+from voxwarp.messages import Message, gathering, repeat
 
 PARTS_PER_WORKER = 2
 
@@ -31,24 +31,23 @@ def _same(value: Any) -> Any:
     return value
 
 
+def with_messages(work: Work, members: Sequence[Any], shared: Any, gpu: int) -> tuple[Any, list[Message]]:
+    """Return the result of the work on one part, and its warnings and notes."""
+    with gathering() as messages:
+        return work(members, shared, gpu), messages
+
+
 def _on_worker(
     work: Work, members: Sequence[Any], shared: Any, ranks: dict[str, int]
-) -> tuple[Any, list[str]]:
-    """Return the result of the work on one part, and the texts of its warnings.
-
-    The workers of one node take its GPUs in turn.
-    """
-    gpu = rank_on_node(ranks) % max(1, probe.gpu_count())
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = work(members, shared, gpu)
-    return result, [str(warning.message) for warning in caught]
+) -> tuple[Any, list[Message]]:
+    """Do one part on the Dask worker that calls this. The workers of one node take its GPUs in turn."""
+    return with_messages(work, members, shared, rank_on_node(ranks) % max(1, probe.gpu_count()))
 
 
 def _on_cluster(client: Any, work: Work, members: Sequence[Any], shared: Any) -> Iterator[Any]:
     """Deal the members into parts for the client's workers, and yield the parts' results in order.
 
-    The workers' warnings are repeated here.
+    The workers' warnings and notes are repeated here.
     """
     ranks = ranks_on_nodes(client)
     part_count = min(len(members), PARTS_PER_WORKER * max(1, len(ranks)))
@@ -72,9 +71,7 @@ def _on_cluster(client: Any, work: Work, members: Sequence[Any], shared: Any) ->
             result, messages = pending.pop(0).result()
         except lost_errors() as error:
             raise VoxwarpError(f"the cluster lost part of the group: {error}") from None
-        for message in messages:
-            warn(message)
-        progress("on the cluster", 1 - len(pending) / part_count)
+        repeat(messages)
         yield result
 
 

@@ -14,6 +14,8 @@ from voxwarp.volume import Header, Series
 # Headers hold float32, and sidecars are often rounded to a millisecond.
 RELATIVE_ROUNDING, ABSOLUTE_ROUNDING = 1e-3, 1e-3
 _SHOWN_NUMBERS = 3
+# Where NIfTI's dim_info numbers these axes, from 1. It has no sign, so they are facts of their own.
+_DIM_INFO_SHIFTS = {"phase-encoding axis": 2, "slice axis": 4}
 
 
 class Claim(NamedTuple):
@@ -48,6 +50,9 @@ def _in_header(header: Header, key: str) -> Any:
         return header.tr or None
     if key == "SliceTiming":
         return header.slice_times or None
+    if key in _DIM_INFO_SHIFTS:
+        axis = (int(header.acquisition.get("dim_info", 0)) >> _DIM_INFO_SHIFTS[key]) & 0b11
+        return "ijk"[axis - 1] if axis else None
     return None
 
 
@@ -88,3 +93,12 @@ class Facts:
             tell = note if is_given else warn
             tell(f"{self.name}: its {key} is {used}, which is used, but {differing}")
         return used.value
+
+    def axis(self, key: str, direction: Any) -> str | None:
+        """Return the "slice axis" or "phase-encoding axis" of a `direction` such as j-, or of the header."""
+        stated = self.claims(key)
+        if not direction:
+            return stated[0].value if stated else None
+        if stated and stated[0].value != str(direction)[:1]:
+            warn(f"{self.name}: its {key} is taken to be {str(direction)[:1]}, but it is {stated[0]}")
+        return str(direction)[:1]

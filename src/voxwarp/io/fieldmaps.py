@@ -28,6 +28,7 @@ _NOT_HERTZ = {
 # Only a whole BIDS name, with one of these suffixes, is sure to mean what it says.
 _BIDS_NAME = r"sub-[a-z0-9]+(_[a-z]+-[a-z0-9]+)*_(phasediff|phase[12]|magnitude[12]?|epi|bold|sbref)\.nii"
 _CURE = 'make a fieldmap of it with SDCFlows or FSL, or if it is in Hz, put {{"Units": "Hz"}} in {}'
+_ESTIMATE_INTENT = 1001
 _NAMED_AS_RADIANS = r"(?<![a-z])rad(s|_s|ps)(?![a-z])"
 
 
@@ -52,8 +53,10 @@ def _units(header: Header, sidecar: Mapping[str, Any], place: str) -> str:
         return "Hz"
     if "EchoTime1" in sidecar:
         raise VoxwarpError(f"{name}: is a phase difference, says {place}, and not Hz; {_CURE.format(place)}")
+    if header.intent == _ESTIMATE_INTENT:  # which a fieldmap is
+        unread = [statement for statement in unread if statement.place != "intent"]
     if meaning := other_meaning(exact_marks(unread)):
-        raise VoxwarpError(f"{name}: is not a map in Hz: {meaning}")
+        raise VoxwarpError(f"{name}: is not a map in Hz: {meaning}; {_CURE.format(place)}")
     if meaning := other_meaning(unread):
         warn(f"{name}: may not be a map in Hz: {meaning}")
 

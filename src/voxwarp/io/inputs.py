@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import field
+from dataclasses import field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
@@ -74,6 +74,15 @@ class Inputs:
         if isinstance(series, memory.ArraySeries) and gpu_of(series.array) is not None:
             return series.moved_by(self.to_device)
         return series
+
+    def open_apart(self, name: PathLike) -> Dataset:
+        """Open one subject's file, so that a worker in any folder can read it."""
+        dataset = self.open(name)
+        if not isinstance(dataset, Dataset):
+            raise VoxwarpError(
+                f"{name}: stands for several datasets; list them one by one, or use a wildcard"
+            )
+        return replace(dataset, source=dataset.source.absolute())
 
     def first_volume(self, image: MaskLike, grids: Sequence[Grid] = ()) -> Series:
         """Open an image of which only the first volume is read."""

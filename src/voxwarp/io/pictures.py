@@ -8,7 +8,7 @@ import contextlib
 import io
 import os
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -265,6 +265,37 @@ def draw_overlay(figure: Any, grid: Grid, master: Any, results: Mapping[str, Any
                 _draw_edges(axes, np.take(master_xyz, index, plane.normal).T, levels)
                 _label_slice(axes, turned, plane, index)
                 axes.set_axis_off()
+
+
+def middle_slices(grid: Grid, values: Any) -> list[Any]:
+    """Return an axial, a coronal and a sagittal slice (up, across) near the middle of a volume (z, y, x)."""
+    xyz = grid.turn(values, _RAS_AXES).T
+    # The very middle would lie between the hemispheres.
+    return [np.take(xyz, round(0.56 * (xyz.shape[plane.normal] - 1)), plane.normal).T for plane in PLANES]
+
+
+def draw_rounds(
+    figure: Any, titles: Sequence[str], views: Sequence[Any], correlations: Any, is_outlier: Any
+) -> None:
+    """Draw a template's `middle_slices` after each round, over the correlations (round, subject)."""
+    figure.set_size_inches(SLICE_INCHES * len(titles), 4.6 * SLICE_INCHES)
+    figure.set_layout_engine(None)
+    cells = figure.add_gridspec(
+        4, len(titles), left=0.06, right=0.99, bottom=0.03, top=0.96, wspace=0.03, hspace=0.06
+    )
+    for column, (title, slices) in enumerate(zip(titles, views, strict=True)):
+        for row, (plane, values) in enumerate(zip(PLANES, slices, strict=True)):
+            axes = figure.add_subplot(cells[row, column])
+            axes.imshow(values, "gray", vmin=0, vmax=1.1, origin="lower")
+            axes.text(0.01, 0.9, plane.letters[0], color="white", fontsize=8, transform=axes.transAxes)
+            axes.set_axis_off()
+            if not row:
+                axes.set_title(title, fontsize=10)
+    axes = figure.add_subplot(cells[3, :])
+    for own, is_out in zip(correlations.T, is_outlier, strict=True):
+        axes.plot(own, ".-", color="red" if is_out else "grey", linewidth=0.8)
+    axes.set(xlim=(-0.5, len(titles) - 0.5), xticks=[], ylabel="correlation")
+    axes.set_xlabel("Each line is a subject's fit in that round, and red marks an outlier.", labelpad=2)
 
 
 def draw_blur(figure: Any, schedule: Schedule) -> None:

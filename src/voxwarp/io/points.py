@@ -26,9 +26,10 @@ _SEPARATORS = ("\t", ",", ";", _SPACES)  # patterns, in the order tried
 _TITLE_LINES = 50  # titles and comments are looked for in this many lines
 _UNKNOWN = ("n/a", "na", "nan", "")  # as BIDS, R and spreadsheets leave a coordinate out
 _SCANNER_SPACE = 1  # GIFTI's code
-# Words in titles and comments. The first two are sought in what `_plain_words` returns.
+# Words in titles and comments. The first three are sought in what `_plain_words` returns.
 _VOXEL_WORDS = r"\b(i j k|ijk|vox|voxels?|index)\b"
 _AXES_WORDS = r"\b(r ?a ?s|l ?p ?s|dicom)\b"
+_OTHER_AXES_WORDS = r"\b(rai|lpi|(not|from|was|were|than) (in )?(ras|lps|dicom))\b"
 _DOUBTFUL_WORDS = r"(?i)(?<![a-z])(mni|tal(airach)?|vox(els?)?|ijk|ras|lpi)(?![a-z])"
 
 
@@ -191,11 +192,13 @@ def _with_remarks(points: PointFile, lines: list[str], name: str) -> PointFile:
         remarks = text.remarks(lines[:_TITLE_LINES])
         whole_lines = {" ".join(line.split()) for line in lines[:_TITLE_LINES]}
         other_titles = [remark for remark in remarks if remark in whole_lines]
-    if re.search(_VOXEL_WORDS, _plain_words(other_titles)):
+    words = _plain_words(other_titles)
+    if re.search(_VOXEL_WORDS, words) and "mm" not in words.split():
         raise VoxwarpError(f"{name}: its columns are titled as voxel indices, and points must be in mm")
 
     says_ras = {word.replace(" ", "") == "ras" for word in re.findall(_AXES_WORDS, _plain_words(remarks))}
-    if len(says_ras) == 1:  # it names RAS or LPS, and not both
+    # It must name RAS or LPS, and not both, nor as what the points are not or once were.
+    if len(says_ras) == 1 and not re.search(_OTHER_AXES_WORDS, _plain_words(remarks)):
         return replace(points, ras=says_ras.pop())
 
     doubtful = [remark for remark in remarks if re.search(_DOUBTFUL_WORDS, remark)]

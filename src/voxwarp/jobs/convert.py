@@ -88,7 +88,14 @@ def plan(request: ConvertRequest, session: Session) -> FieldPlan | MatrixPlan:
     first, last = chain.steps[0].convention, chain.steps[-1].convention
     _report_obliquity(chain.name, "source", source, last, new)
     _report_obliquity(chain.name, "reference", reference, first, new)
-    bridged = replace(chain, steps=(_bridge(reference, new, first), *chain.steps, _bridge(source, last, new)))
+    bridged = replace(
+        chain,
+        steps=(
+            _bridge(chain.steps[0].name, reference, new, first),
+            *chain.steps,
+            _bridge(chain.steps[-1].name, source, last, new),
+        ),
+    )
     if not (as_field and reference):
         path = Path(request.output)
         contents = _matrix_contents(bridged, to, source, reference, path)
@@ -110,10 +117,10 @@ def _own_grid(session: Session, transform: ChainLike) -> Grid | None:
     return None if header.intent in COEFFICIENT_INTENTS else header.grid
 
 
-def _bridge(grid: Grid | None, start: Convention, end: Convention) -> MatrixStep:
+def _bridge(name: str, grid: Grid | None, start: Convention, end: Convention) -> MatrixStep:
     """Return the step from where one tool places a dataset's voxels to where another does."""
     matrix = end.view(grid).affine @ start.view(grid).to_voxel if grid else np.eye(4)
-    return MatrixStep("obliquity", matrix[None], start)
+    return MatrixStep(name, matrix[None], start)
 
 
 def _report_obliquity(name: str, role: str, grid: Grid | None, old: Convention, new: Convention) -> None:

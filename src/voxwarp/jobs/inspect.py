@@ -20,8 +20,10 @@ from voxwarp.jobs.options import IMAGE, PATH, Option
 from voxwarp.jobs.request import CHAIN_ARGUMENT, CHAIN_GRID, TransformRequest
 from voxwarp.jobs.running import Job, Plan
 from voxwarp.jobs.session import Session
+from voxwarp.messages import hushed
 from voxwarp.volume import Series
 from voxwarp.warps.chain import StepChain
+from voxwarp.warps.coverage import surround_for
 from voxwarp.warps.derivatives import functionals
 from voxwarp.warps.group import lengths
 from voxwarp.warps.warp import WarpField
@@ -64,11 +66,14 @@ def plan(request: InspectRequest, session: Session) -> InspectPlan:
     return InspectPlan(cost=cost, chain=chain, joining=joining, picture=picture, underlay=underlay)
 
 
-def _figures(warp: WarpField) -> dict[str, Any]:
+def _figures(warp: WarpField, chain: StepChain) -> dict[str, Any]:
     """Return a warp's grid, its range of displacements and Jacobians, its folds, and how well it inverts."""
     grid, field = warp.grid, to_host(warp.field).reshape(3, 1, 1, -1)
     _, residual = warp.solve_inverse(Points.of(grid), FieldOutput.total(), warp.kernel(None))
-    maps, folds = functionals(warp, ("jacobian",), "inward")
+    around = surround_for(chain, grid)
+    with hushed():  # what there is to say was said of `warp`
+        wider = chain.as_warp(around.outer) if around.is_larger else warp
+    maps, folds = functionals(wider, ("jacobian",), "inward", around)
     determinant = to_host(maps)
     if warp.has_gaps:
         field, determinant = field[..., ~warp.unmapped.ravel()], determinant[~np.isnan(determinant)]
@@ -107,7 +112,7 @@ def run(plan: InspectPlan, session: Session) -> dict[str, Any]:
     warp = plan.joining.as_warp(session)
     if warp.has_gaps:
         found["unmapped_voxels"] = int(warp.unmapped.sum())
-    found |= _figures(warp)
+    found |= _figures(warp, plan.joining.chain.on(session.backend).rooted())
     if plan.picture:
         path, figure = plan.picture
         pictures.draw_warp(figure, warp, plan.underlay)

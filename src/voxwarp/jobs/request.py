@@ -45,6 +45,7 @@ IMAGE_KERNELS_HELP = (
 SLICE_TIME_REF = Option(
     NUMBER, "Move slices to this time, from 0 (the first slice's) to 1 (the last's). Default: 0.5.", "SHARE"
 )
+SCHEDULER = Option(TEXT, "Spread the subjects over the Dask cluster at this address.", "ADDRESS")
 DUMMY_SCANS = Option(WHOLE_NUMBER, "The first volumes, which slice timing leaves alone.", "N")
 
 

@@ -1,5 +1,6 @@
 """What a job works with: its inputs, its outputs, and the device that it is on."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from voxwarp import pipeline
@@ -8,7 +9,7 @@ from voxwarp.backends.select import select, select_before_cost
 from voxwarp.backends.workload import Workload
 from voxwarp.device_arrays import Array
 from voxwarp.errors import VoxwarpError
-from voxwarp.frozen import cached_property
+from voxwarp.frozen import cached_property, frozen
 from voxwarp.grid import Grid
 from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.io.atomic.reads import FilesRead
@@ -46,6 +47,20 @@ def _write_style(request: ComputingRequest) -> WriteStyle:
         restyle=request.restyle,
         brik_compression=compression,
     )
+
+
+@frozen
+class Delegation:
+    """What a worker in another process needs in order to do part of a job, as plain data."""
+
+    request: ComputingRequest
+    token: str  # its files are staged for the job's own commit
+
+    def session(self, gpu: int) -> "Session":
+        """Return the worker's own session. `gpu` is the one that it is to use, if it uses any."""
+        session = Session(self.request, self.token)
+        session.chosen = select(self.request.device, self.request.threads, gpu=gpu)
+        return session
 
 
 class Session:
@@ -86,6 +101,14 @@ class Session:
         """Settle the device for a job of that size."""
         self.chosen = select(self.request.device, self.request.threads, cost if self._weighs_cost else None)
         return self.chosen
+
+    def delegation(self, device: str | None, threads: int | None) -> Delegation:
+        """Return what lets workers with that device and so many threads write this job's files."""
+        # A worker keeps the names that were claimed, so no file is gzipped for being small.
+        request = replace(
+            self.request, device=device, threads=threads, afni=replace(self.request.afni, autogzip=False)
+        )
+        return Delegation(request, self.outputs.token)
 
     def _to_device(self, array: Array) -> Array:
         return self.backend.to_device(array)

@@ -3,12 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.backends.protocol import Backend
 from voxwarp.backends.workload import Workload
+from voxwarp.exact import is_wide
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid
+from voxwarp.io.images.dataset import with_exact_labels
 from voxwarp.io.inputs import Inputs, MaskLike
 from voxwarp.jobs.masks import open_mask
 from voxwarp.jobs.options import FLAG, IMAGE, TEXT, Option
@@ -78,7 +81,14 @@ class MaskedSeries:
 
     def mask_values(self, as_labels: bool = False) -> tuple[NDArray[Any], str]:
         """Read the mask, or make the automask. Return its values (z, y, x) and its name."""
-        mask = self.mask and Stack(self.mask.header, mask_values(self.mask, as_labels)[None])
+        mask = None
+        if self.mask:
+            values = mask_values(with_exact_labels(self.mask), as_labels)
+            if is_wide(values.dtype):  # float32 would merge large labels, so they are numbered
+                values = np.where(values == 0, 0, 1 + np.searchsorted(np.unique(values), values)).astype(
+                    np.float32
+                )
+            mask = Stack(self.mask.header, values[None])
         return mask_of(self.series, mask, self.automask)
 
     def region(self, backend: Backend) -> Region:

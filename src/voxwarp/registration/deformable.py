@@ -1,6 +1,6 @@
 """The optimiser of warps: small steps that are composed with a field, on finer and finer voxels."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from voxwarp.grid import Grid, Matrix
 from voxwarp.messages import log, progress
 from voxwarp.registration.metric import FIVE_WIDE, Metric
 from voxwarp.registration.pyramid import Pyramid, gaussian_taps
+from voxwarp.warps.warp import WarpField
 
 # A level's fineness is how many of its voxels make the head's radius: 33 for a human brain at 1 mm.
 COARSEST = 3
@@ -91,20 +92,28 @@ def _unfolded(backend: Backend, field: Field) -> Field:
 
 
 def deform(
-    master: Pyramid, source: Pyramid, pose: Matrix, finest: float, smoothness: float, either_sign: bool
+    master: Pyramid,
+    source: Pyramid,
+    pose: Matrix,
+    finest: float,
+    smoothness: float = 1,
+    either_sign: bool = False,
+    *,
+    levels: Sequence[float] = (),
+    start: WarpField | None = None,
 ) -> Field:
     """Return the warp that, followed by `pose`, best sends the master's points to the source's.
 
     Its voxels are cubes of `finest` mm. A `smoothness` of 1 is the default balance between fit and
-    smoothness.
+    smoothness. To do only part of the work, give the sizes of some `levels`, and the warp to `start` from.
     """
     backend = master.backend
     radius = min(master.scan.radius, source.scan.radius)
     window = FIVE_WIDE._replace(either_sign=either_sign)
-    sizes = level_sizes(finest, radius)
+    sizes = levels or level_sizes(finest, radius)
     work = sum(iterations_at(radius / size) / size**3 for size in sizes)
     done = 0.0
-    field = None
+    field: Field | None = None
     for size in sizes:
         if size > finest and radius / size < INTERIOR_BELOW:
             metric = Metric(backend, master.interior(size), source.interior(size), window)
@@ -112,11 +121,15 @@ def deform(
             metric = Metric(backend, master.at(size), source.at(size), window)
         grid = metric.fixed.grid
         log.debug(f"warp: {iterations_at(radius / size)} steps on {grid}")
-        if field is None:
-            start = backend.xp.zeros((3, *grid.shape[::-1]), np.float32)
+        if field:
+            first = field.on(backend, grid, grid.to_voxel)
+        elif start:
+            first = start.sample(
+                Points.of(grid), FieldOutput(grid.to_voxel, np.eye(4), np.zeros((4, 4))), "linear"
+            )
         else:
-            start = field.on(backend, grid, grid.to_voxel)
-        for shifts in _stepped(metric, pose, start, _rules(radius / size, smoothness)):
+            first = backend.xp.zeros((3, *grid.shape[::-1]), np.float32)
+        for shifts in _stepped(metric, pose, first, _rules(radius / size, smoothness)):
             field = Field(shifts, grid)
             done += 1 / size**3
             progress("warp", min(1, done / work))

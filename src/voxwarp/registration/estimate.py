@@ -10,7 +10,7 @@ from voxwarp.messages import log, progress
 from voxwarp.registration import search
 from voxwarp.registration.contrast import in_masters_contrast, is_same_contrast
 from voxwarp.registration.deformable import Field, deform
-from voxwarp.registration.linear import Effort, Freedom
+from voxwarp.registration.linear import Climbed, Effort, Freedom
 from voxwarp.registration.pair import FINE, MEDIUM, NARROW, WHOLE, Pair
 from voxwarp.registration.pyramid import Pyramid
 from voxwarp.registration.scan import Scan
@@ -55,27 +55,47 @@ def _stretch_wanted(pair: Pair, pose: Matrix) -> float:
     return float(max(largest, 1 / smallest))
 
 
+def _refined(pair: Pair, pose: Matrix, freedom: Freedom) -> Climbed:
+    """Climb from a pose that is roughly right to the best one."""
+    # The search may have ended on finer voxels than these, at a pose that they would lead astray.
+    medium = pair.climb(MEDIUM, pose[None], freedom, CLOSE).poses[0]
+    starts = np.stack([medium, pose])
+    best = np.argmax(pair.metric(FINE).scores(starts).total)
+    fine = pair.climb(FINE, starts[best][None], freedom, PRECISE)
+    if pair.metric(WHOLE).scores(fine.poses).correlation[0] > SAME_OBJECT:
+        fine = pair.climb(WHOLE, fine.poses, freedom, PRECISE)
+    return fine
+
+
 class Registration:
     """Brings a source onto a master, on one device."""
 
     def __init__(self, backend: Backend, master: Scan, source: Scan) -> None:
         self.backend = backend
-        self._master = Pyramid(backend, master, cubic=True)
-        self._source = Pyramid(backend, source, cubic=False)
+        self.master = Pyramid(backend, master, cubic=True)
+        self.source = Pyramid(backend, source, cubic=False)
         self._is_swapped = source.tissue_volume < SMALLER * master.tissue_volume
 
     def pair(self) -> Pair:
         """Return the two images as a rigid or affine fit takes them, with the smaller one fixed."""
         if not self._is_swapped:
-            return Pair(self._master, self._source)
+            return Pair(self.master, self.source)
         return Pair(
-            Pyramid(self.backend, self._source.scan, cubic=True),
-            Pyramid(self.backend, self._master.scan, cubic=False),
+            Pyramid(self.backend, self.source.scan, cubic=True),
+            Pyramid(self.backend, self.master.scan, cubic=False),
         )
 
     def _swapped(self, pose: Matrix) -> Matrix:
         """Turn a pose of the master and the source into one of the pair, or back."""
         return inverse(pose) if self._is_swapped else pose
+
+    def rough_pose(self) -> Matrix:
+        """Return the pose that the search finds: rigid, but for one scale. It is half of `fit`."""
+        return self._swapped(search.search(self.pair(), "scaled").pose)
+
+    def refined(self, pose: Matrix) -> Matrix:
+        """Return the best affine transform near a pose that is roughly right. This is the second half."""
+        return self._swapped(_refined(self.pair(), self._swapped(pose), "affine").poses[0])
 
     def fit(self, is_rigid: bool, start: Matrix | None = None) -> LinearFit:
         """Return the best rigid or affine transform: near `start`, or with None anywhere."""
@@ -87,13 +107,7 @@ class Registration:
             search.search(pair, rough) if start is None else search.near(pair, self._swapped(start), rough)
         )
         progress("pose", 0.5)
-        # The search may have ended on finer voxels than these, at a pose that they would lead astray.
-        medium = pair.climb(MEDIUM, found.pose[None], freedom, CLOSE).poses[0]
-        starts = np.stack([medium, found.pose])
-        best = np.argmax(pair.metric(FINE).scores(starts).total)
-        fine = pair.climb(FINE, starts[best][None], freedom, PRECISE)
-        if pair.metric(WHOLE).scores(fine.poses).correlation[0] > SAME_OBJECT:
-            fine = pair.climb(WHOLE, fine.poses, freedom, PRECISE)
+        fine = _refined(pair, found.pose, freedom)
         pose = fine.poses[0]
         fit = LinearFit(
             pose=self._swapped(pose),
@@ -114,7 +128,7 @@ class Registration:
 
     def warp(self, fit: LinearFit, smoothness: float) -> Field:
         """Return the warp that comes before a fit's pose."""
-        master, source = self._master, self._source
+        master, source = self.master, self.source
         finest = master.scan.voxel_size
         in_source = float(
             np.median(np.linalg.norm(source.scan.affine[:3, :3], axis=0))

@@ -58,14 +58,14 @@ class Metric:
         in_voxels = self._to_moving @ poses @ self.fixed.grid.affine
         self.backend.correlate(self.fixed.channels, self.moving.channels, in_voxels, field, self.window, out)
 
-    def scores(self, poses: Matrix) -> Scores:
-        """Return the scores of any number of poses (pose, 4, 4)."""
+    def scores(self, poses: Matrix, field: Array | None = None) -> Scores:
+        """Return the scores of any number of poses (pose, 4, 4), which follow `field` as in `compare`."""
         at_once = max(1, self.backend.batch_bytes() // (4 * _ARRAYS_PER_POSE * self.fixed.grid.voxels))
         sums = []
         for first in range(0, len(poses), at_once):
             batch = poses[first : first + at_once]
             match = self._match_for(len(batch))
-            self.compare(batch, None, match)
+            self.compare(batch, field, match)
             sums.append(self.backend.pose_sums(match))
         joined = np.concatenate(sums)
         return Scores(joined[:, SCORE], joined[:, FULL_SCORE], joined[:, :SCORE])

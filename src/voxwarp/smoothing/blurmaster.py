@@ -96,7 +96,7 @@ def voxels_to_measure(
     if min(measured.sum(), varies.sum()) < FEWEST_VOXELS:
         raise VoxwarpError(f"{name}: only {varies.sum()} voxels vary in time, so it has no noise to measure")
     if not masked:
-        measured = measured & head_among_air(table)
+        measured = head_among_air(table, measured)
     if not measured.all():
         left_out = (~measured).sum()
         note(f"{name}: {left_out} voxels are air or have no noise; they are blurred, but not measured")

@@ -55,9 +55,9 @@ def _are_quantised(sizes: NDArray[np.float32]) -> bool:
 
     They do if the least is common, and the next is about twice as large or more.
     """
-    least = sizes.min()
-    is_common = (sizes == least).sum() > max(2, len(sizes) / 500)
-    return bool(is_common and sizes[sizes > least].min() >= 1.9 * least)
+    is_least = sizes <= 1.05 * sizes.min()  # scaled storage moves 1 and -1 apart
+    is_common = is_least.sum() > max(2, len(sizes) / 500)
+    return bool(is_common and not is_least.all() and sizes[~is_least].min() >= 1.9 * sizes.min())
 
 
 def foreground(table: Table, region: Region) -> NDArray[np.bool_]:
@@ -83,23 +83,25 @@ def foreground(table: Table, region: Region) -> NDArray[np.bool_]:
     return region.inside(~solid)
 
 
-def head_among_air(table: Table) -> NDArray[np.bool_]:
-    """Return which voxels are the bright head, in a series as it comes from the scanner.
+def head_among_air(table: Table, among: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Return which of the voxels `among` those of a table are the bright head, in a series from the scanner.
 
-    For any other series, such as residuals, all voxels are returned.
+    For any other series, such as residuals, all of them are returned.
     """
-    everything = np.ones(table.shape[1], bool)
     volume_step = max(1, len(table) // 8)
-    sample = table[::volume_step]
+    sample = table[::volume_step][:, among]
     sample = sample[sample.any(axis=1)].astype(float)
     if len(sample) < 2:
-        return everything
+        return among
     mean = sample.mean(axis=0)
     bright = mean > AIR * np.quantile(mean, 0.98)
     if not FEWEST_VOXELS < bright.sum() < (1 - LEAST_AIR) * len(mean):
-        return everything
+        return among
     above_noise = mean - RAW_SNR * sample.std(axis=0)
-    return bright if np.median(above_noise[bright]) > 0 else everything
+    head = among.copy()
+    if np.median(above_noise[bright]) > 0:
+        head[among] = bright
+    return head
 
 
 def warn_of_background(name: str, data: NDArray[np.bool_], command: str) -> None:

@@ -54,8 +54,6 @@ def surround(grid: Grid, is_known: Callable[[NDArray[np.float64]], NDArray[np.bo
         indices[1, axis, beyond, :, axis] = grid.shape[axis] - 1 + beyond
     known = is_known(transformed(grid.affine, indices.reshape(-1, 3))).reshape(2, 3, 2, -1)
     before, after = (2 * known.all(axis=2).sum(axis=-1) > known[:, :, 0].sum(axis=-1)).astype(int)
-    if 1 in grid.shape + before + after:
-        note(f"{name} is known on only one slice, so it is taken to stretch nothing across that")
     if not (before.any() or after.any()):
         return Surround(grid, grid)
     return Surround(grid, grid.padded(before, after, name), tuple(before.tolist()))
@@ -74,6 +72,8 @@ def functionals(
     unmapped voxel. `planes` may be given only if the result `comes_in_slabs`.
     """
     backend, to_voxel = warp.backend, warp.grid.to_voxel
+    if names and 1 in warp.grid.shape:
+        note(f"{warp.name} is known on only one slice, so it is taken to stretch nothing across that")
     if comes_in_slabs(warp, around):
         return backend.jacobian(warp.field, to_voxel, tuple(names), stencil, planes)
     asked = [*(name for name in names if name != "jacobian"), "jacobian"]

@@ -106,6 +106,10 @@ class Resampler(Work):
             if asked not in (None, "same"):
                 warn(f"{source.name}: complex data cannot be stored as {asked}, and stays complex")
             return "complex64"
+        with np.errstate(invalid="ignore"):
+            holds_fill = np.array(self._interpolation.fill).astype(own) == self._interpolation.fill
+        if holds_labels and not (asked or holds_fill or self._codes):
+            return "float32"
         keeps_own = asked == "same" or (holds_labels and not asked)
         dtype = own if keeps_own else asked or "float32"
         if self._codes and self._storage.truncate and not np.can_cast(own, dtype):

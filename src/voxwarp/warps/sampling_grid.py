@@ -28,6 +28,8 @@ def with_voxels_of(run: Grid, master: Grid, name: str) -> Grid:
 
 def nearest_on(grid: Grid, mask: NDArray[np.bool_], own: Grid) -> NDArray[np.bool_]:
     """Resample a mask (z, y, x) from its `own` grid onto `grid`, by nearest neighbour."""
+    if own.matches(grid):
+        return mask
     from scipy import ndimage
 
     return ndimage.affine_transform(mask.T, own.to_voxel @ grid.affine, output_shape=grid.shape, order=0).T

@@ -109,4 +109,6 @@ def corrected(series: Series, timing: SliceTiming, threads: int) -> Stack:
 
     for _ in map_in_parallel(correct_slice, range(slice_count), threads):
         pass  # the work is done as the results are asked for
-    return Stack(replace(header, dtype=dtype, start_time=timing.reference, slice_times=()), volumes)
+    return Stack(
+        replace(header, dtype=dtype, tr=timing.tr, start_time=timing.reference, slice_times=()), volumes
+    )

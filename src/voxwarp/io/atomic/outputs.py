@@ -61,6 +61,7 @@ class Outputs:
         self.staged: dict[Path, Path | None] = {}
         self.names: dict[Path, Path] = {}  # each target by its name in the command, which may be a link
         self.before_commit: Callable[[Outputs], None] | None = None
+        self.after_commit: Callable[[], None] | None = None
         self.committed = False
         self._must_be_new: set[Path] = set()  # targets that the job has no leave to overwrite
         self._swept_folders: set[Path] = set()  # those already cleared of killed runs' staged files
@@ -207,5 +208,7 @@ class Outputs:
                 first_target = next(iter(self.staged), "")
                 with _writing(first_target):
                     self._commit()
+                if self.after_commit:
+                    self.after_commit()
         finally:
             self.remove_staged()

@@ -75,3 +75,9 @@ def format_matrices(
         if placement == convention.placement:
             return f"{_PLACEMENT_NOTE}{words}\n{table}"
     return table
+
+
+def marked_matrices(matrices: Matrix, convention: Convention = CONVENTION) -> str:
+    """Return `format_matrices`, under the comment by which a file of any name is known for AFNI's."""
+    text = format_matrices(matrices, convention)
+    return text if text.startswith("#") else f"# 3dAllineate matrices (DICOM-to-DICOM, row-by-row):\n{text}"

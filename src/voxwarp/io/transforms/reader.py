@@ -163,7 +163,7 @@ class TransformReader:
 
         A format in `assumed` that decides no other file must be meant for those whose format was only
         guessed, such as a matrix with AFNI's name or shape. So it replaces those guesses, if a matrix can be
-        in that format. "afni" always does.
+        in that format. "afni" always does. Beside other files, one that is named .aff12.1D stays AFNI's.
         """
         found = {
             link: self.identify(file, link.format)
@@ -171,11 +171,21 @@ class TransformReader:
             if not (link.identity or link.direction)
         }
         decides_a_file = self.report.heeded or any(
-            identity.basis is Basis.WORD and not link.format for link, identity in found.items()
+            not link.format
+            and (
+                identity.basis is Basis.WORD
+                or (identity.basis is Basis.MARK and identity.format is FORMATS.get(self.assumed or ""))
+            )
+            for link, identity in found.items()
         )
         if self.assumed == "afni" or (self.assumed in MATRIX_FORMATS and not decides_a_file):
             assert self.assumed
-            found |= {link: by_word(self.assumed) for link, identity in found.items() if identity.is_assumed}
+            found |= {
+                link: by_word(self.assumed)
+                for link, identity in found.items()
+                if identity.is_assumed
+                and not (len(found) > 1 and self.assumed != "afni" and ".aff12.1D" in link.name)
+            }
         return found
 
     def steps_of_each(self, parts: Sequence[Part]) -> list[list[Step]]:

@@ -1,25 +1,28 @@
 """From a group's headers to its common grid, and the files that its adjusted warps go to."""
 
-import os
+import itertools
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from voxwarp.backends.workload import Workload
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen, frozen_kw_only
-from voxwarp.grid import Grid
+from voxwarp.grid import Grid, Matrix
+from voxwarp.io.groups import each_of, folders_apart, one_for_each
 from voxwarp.io.images.dataset import Dataset
 from voxwarp.io.images.names import DatasetFiles
-from voxwarp.io.inputs import PathLike
+from voxwarp.io.images.opening import dataset_exists
 from voxwarp.io.transforms import afni, itk
 from voxwarp.io.transforms.interface import with_coordinates
+from voxwarp.io.transforms.raw_files import transform_exists
+from voxwarp.jobs.adjust.matrices import Matrices, read_matrices
 from voxwarp.jobs.adjust.request import AdjustRequest
 from voxwarp.jobs.chains import add_inverse
 from voxwarp.jobs.running import Plan
 from voxwarp.jobs.session import Session
+from voxwarp.messages import note, warn
 from voxwarp.warps.grammar import Link
-from voxwarp.warps.group import common_grid
+from voxwarp.warps.group import common_grid, moved_grid
 from voxwarp.warps.warp import Convention
 
 
@@ -27,58 +30,112 @@ from voxwarp.warps.warp import Convention
 class Member:
     """One subject's files. A worker in any folder can open them."""
 
-    warp: Dataset
+    warp: Dataset | None  # None in a group of matrices alone
     source: Dataset | None
-    target: DatasetFiles
+    target: DatasetFiles | None
+    matrix: Matrix | None = None  # that follows its warp, once adjusted
 
 
 @frozen
 class Group:
     """What the members share."""
 
-    grid: Grid
-    source_grid: Grid | None
+    grid: Grid | None  # of their warps
+    source_grid: Grid | None  # that their sources are averaged on
     convention: Convention
+    mean_matrix: Matrix | None = None
 
 
 @frozen_kw_only
 class AdjustPlan(Plan):
     group: Group
     members: list[Member]
+    matrix_files: dict[Path, bytes]  # with their contents
     mean_files: DatasetFiles | None
     scheduler: str | None
 
 
 def plan(request: AdjustRequest, session: Session) -> AdjustPlan:
-    warps = [_open(session, name) for name in request.warps]
-    sources = [_open(session, name) for name in request.sources]
-    convention = _convention(session, warps)
+    inputs, out_dir = session.inputs, None if request.in_place else Path(request.out_dir or "")
+    names = each_of(request.warps, inputs)
+    if len(names) < 2:
+        raise VoxwarpError(f"adjusting needs at least two warps, not {len(names)}")
+    has_warps = request.is_borrowed or any(map(dataset_exists, names)) or not transform_exists(names[0])
+    warps = [inputs.open_apart(name) for name in names] if has_warps else []
+    if request.sources:
+        _refuse_stray_sources(warps)
+    if request.matrices and not warps:
+        raise VoxwarpError(f"{names[0]}: is not a warp, and `matrices` are those that follow warps")
+    matrix_names = [] if warps else names
+    if request.matrices:
+        matrix_names = one_for_each(names, request.matrices, inputs, "matrices")
+    matrices = read_matrices(session, matrix_names) if matrix_names else None
+    sources = []
+    if request.sources:
+        sources = [
+            inputs.open_apart(name) for name in one_for_each(names, request.sources, inputs, "sources")
+        ]
+    group = _group(session, warps, matrices, sources, request.dialect == "afni")
     session.result_is_transform = True
+
+    targets = _claim_targets(session, warps, out_dir)
+    matrix_files = {}
+    if matrices:
+        paths = _claim_matrices(session, list(map(Path, matrix_names)), out_dir)
+        matrix_files = {
+            path: matrices.encoded(matrix, path)
+            for path, matrix in zip(paths, matrices.adjusted, strict=True)
+        }
+        if request.mean_matrix:
+            session.outputs.claim(path := Path(request.mean_matrix))
+            matrix_files[path] = matrices.encoded(matrices.mean, path)
+    mean_files = None
+    if group.source_grid and request.mean:
+        mean_files = session.writer.claim(request.mean, group.source_grid)
+        session.tell_of_wsinc5()
+    members = itertools.zip_longest(warps, sources, targets, matrices.adjusted if matrices else ())
+    return AdjustPlan(
+        cost=_cost(group, len(names)),
+        group=group,
+        members=[Member(*parts) for parts in members],
+        matrix_files=matrix_files,
+        mean_files=mean_files,
+        scheduler=request.scheduler if warps else None,
+    )
+
+
+def _refuse_stray_sources(warps: Sequence[Dataset]) -> None:
+    """Refuse an image among the warps, which is where a shell puts all but the first match of a wildcard."""
+    for warp in warps:
+        if warp.header.count == 1:
+            raise VoxwarpError(
+                f"{warp.header.name}: is not a warp; if it is a source, repeat `sources` for each, "
+                "or put its wildcard in quotes"
+            )
+
+
+def _group(
+    session: Session,
+    warps: Sequence[Dataset],
+    matrices: Matrices | None,
+    sources: Sequence[Dataset],
+    as_afni: bool,
+) -> Group:
+    if not warps:
+        assert matrices
+        return Group(
+            None, _source_grid(sources, matrices.convention, as_afni), matrices.convention, matrices.mean
+        )
+    convention = _convention(session, warps)
     grid = common_grid(
         [convention.view(warp.header.grid) for warp in warps], [warp.header.name for warp in warps]
     )
-    source_grid = _source_grid(sources, convention)
-    targets = _claim_targets(session, warps, None if request.in_place else Path(request.out_dir or ""))
-    mean_files = None
-    if source_grid and request.mean:
-        mean_files = session.writer.claim(request.mean, source_grid)
-        session.tell_of_wsinc5()
-    return AdjustPlan(
-        cost=_cost(grid, convention, len(warps), source_grid),
-        group=Group(grid, source_grid, convention),
-        members=[Member(warp, sources[n] if sources else None, targets[n]) for n, warp in enumerate(warps)],
-        mean_files=mean_files,
-        scheduler=request.scheduler,
-    )
-
-
-def _open(session: Session, name: PathLike) -> Dataset:
-    dataset = session.inputs.open(name)
-    if not isinstance(dataset, Dataset):
-        raise VoxwarpError(
-            f"{name}: matches several datasets; list them one by one, or leave the wildcard unquoted"
-        )
-    return replace(dataset, source=dataset.source.absolute())
+    source_grid = _source_grid(sources, convention, as_afni, is_used=not matrices)
+    if not matrices:
+        return Group(grid, source_grid, convention)
+    if matrices.convention.placement != convention.placement:
+        raise VoxwarpError(f"{warps[0].header.name}: its matrices are another tool's; see voxwarp convert")
+    return Group(grid, source_grid and moved_grid(grid, matrices.mean), convention, matrices.mean)
 
 
 def _convention(session: Session, warps: Sequence[Dataset]) -> Convention:
@@ -96,28 +153,37 @@ def _convention(session: Session, warps: Sequence[Dataset]) -> Convention:
     return with_coordinates(identities[0].format.CONVENTION, reader.coordinates)
 
 
-def _source_grid(sources: Sequence[Dataset], convention: Convention) -> Grid | None:
-    """Return the grid that the sources are averaged on, which is the first one's."""
+def _source_grid(
+    sources: Sequence[Dataset], convention: Convention, as_afni: bool, is_used: bool = True
+) -> Grid | None:
+    """Return the first source's grid, and name any source that is on another, if that grid `is_used`."""
     if not sources:
         return None
     first = sources[0].header
     for header in (source.header for source in sources):
         if header.count != 1 or header.is_complex:
             raise VoxwarpError(f"{header.name}: a source must be one volume of real values")
-        if sorted(header.grid.shape) != sorted(first.grid.shape):
-            raise VoxwarpError(
-                f"{header.name}: its grid ({header.grid}) is not that of {first.name} ({first.grid})"
-            )
+        if header.grid.shares_voxels(first.grid) or not is_used:
+            continue
+        problem = f"{header.name}: its grid ({header.grid}) is not that of {first.name} ({first.grid})"
+        if not as_afni:
+            note(f"{problem}, where the mean lies; it counts only where it reaches", doubtful=True)
+        elif sorted(header.grid.shape) == sorted(first.grid.shape):
+            warn(f"{problem}; as in AFNI, it counts as zero where it does not reach")
+        else:
+            raise VoxwarpError(problem)
     return convention.view(first.grid)
 
 
-def _folders_under(out_dir: Path, warps: Sequence[Dataset]) -> list[Path]:
-    """Return each warp's folder. Where names repeat, as in sub-*/warp.nii, what tells them apart is kept."""
-    if len({warp.files.header.name for warp in warps}) == len(warps):
-        return [out_dir] * len(warps)
-    folders = [Path(os.path.abspath(warp.files.header.parent)) for warp in warps]
-    common = os.path.commonpath(folders)
-    return [out_dir / folder.relative_to(common) for folder in folders]
+def _claim_matrices(session: Session, paths: list[Path], out_dir: Path | None) -> list[Path]:
+    """Claim the adjusted matrices' files: under `out_dir` or, for None, their own."""
+    if out_dir is not None:
+        folders = folders_apart(out_dir, paths, [path.name for path in paths])
+        paths = [folder / path.name for folder, path in zip(folders, paths, strict=True)]
+    for path in paths:
+        session.outputs.make_folder(path.parent)
+        session.outputs.claim(path, replace=out_dir is None)
+    return paths
 
 
 def _claim_targets(session: Session, warps: Sequence[Dataset], out_dir: Path | None) -> list[DatasetFiles]:
@@ -129,7 +195,10 @@ def _claim_targets(session: Session, warps: Sequence[Dataset], out_dir: Path | N
                 raise VoxwarpError(f"{warp.header.name}: cannot be overwritten through a selector")
             targets.append(warp.files)
     else:
-        for warp, folder in zip(warps, _folders_under(out_dir, warps), strict=True):
+        paths = [warp.files.header for warp in warps]
+        for warp, folder in zip(
+            warps, folders_apart(out_dir, paths, [path.name for path in paths]), strict=True
+        ):
             session.outputs.make_folder(folder)
             targets.append(DatasetFiles(folder / warp.files.header.name, folder / warp.files.data.name))
     for files in targets:
@@ -137,11 +206,14 @@ def _claim_targets(session: Session, warps: Sequence[Dataset], out_dir: Path | N
     return [DatasetFiles(files.header.absolute(), files.data.absolute()) for files in targets]
 
 
-def _cost(grid: Grid, convention: Convention, members: int, source_grid: Grid | None) -> Workload:
-    cost = Workload(moved_values=9 * grid.voxels * members, held_values=15 * grid.voxels)
-    add_inverse(cost, convention.kernel or "quintic", grid.voxels)
-    cost.add(f"sample_warp {convention.kernel or 'wsinc5-warp'}", grid.voxels * members)
-    cost.add("weighted_sum", 6 * grid.voxels * members)
+def _cost(group: Group, members: int) -> Workload:
+    grid, source_grid, kernel = group.grid, group.source_grid, group.convention.kernel
+    cost = Workload()
+    if grid:
+        cost = Workload(moved_values=9 * grid.voxels * members, held_values=15 * grid.voxels)
+        add_inverse(cost, kernel or "quintic", grid.voxels)
+        cost.add(f"sample_warp {kernel or 'wsinc5-warp'}", grid.voxels * members)
+        cost.add("weighted_sum", 6 * grid.voxels * members)
     if source_grid:
         cost.add("sample_image wsinc5", source_grid.voxels * members)
         cost.add("to_floats", source_grid.voxels * members)

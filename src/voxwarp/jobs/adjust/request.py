@@ -7,8 +7,8 @@ from typing import Annotated
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.io.inputs import PathLike
-from voxwarp.jobs.options import FLAG, PATH, PATHS, TEXT, Option
-from voxwarp.jobs.request import TransformRequest
+from voxwarp.jobs.options import FLAG, PATH, PATHS, Option
+from voxwarp.jobs.request import SCHEDULER, TransformRequest
 
 
 @frozen
@@ -16,7 +16,11 @@ class AdjustRequest(TransformRequest):
     warps: Annotated[
         Sequence[PathLike],
         Option(
-            PATHS, "The files of two or more warps on one lattice.", "WARP...", is_argument=True, several=True
+            PATHS,
+            "The files of two or more warps on one lattice, or of matrices.",
+            "WARP...",
+            is_argument=True,
+            several=True,
         ),
     ]
     _: KW_ONLY
@@ -24,27 +28,41 @@ class AdjustRequest(TransformRequest):
     in_place: Annotated[bool, Option(FLAG, "Instead, overwrite the warps, all or none.")] = False
     sources: Annotated[
         Sequence[PathLike],
-        Option(PATHS, "One image for each warp, in order.", "FILE", ("--source",), several=True),
+        Option(
+            PATHS,
+            "One image for each warp, in order; or a wildcard in quotes.",
+            "FILE",
+            ("--source",),
+            several=True,
+        ),
     ] = ()
+    matrices: Annotated[
+        Sequence[PathLike],
+        Option(
+            PATHS,
+            "The matrix that follows each warp, given as the sources are.",
+            "FILE",
+            ("--matrix",),
+            several=True,
+        ),
+    ] = ()
+    mean_matrix: Annotated[
+        PathLike | None,
+        Option(
+            PATH, "Write the log-Euclidean mean of the matrices.", "FILE", unused="the group has no matrices"
+        ),
+    ] = None
     mean: Annotated[
         PathLike | None,
         Option(
             PATH, "Write the mean of the warped sources.", "NAME", unused="there are no sources to average"
         ),
     ] = None
-    scheduler: Annotated[
-        str | None, Option(TEXT, "Spread the subjects over the Dask cluster at this address.", "ADDRESS")
-    ] = None
+    scheduler: Annotated[str | None, SCHEDULER._replace(unused="matrices alone need no cluster")] = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if (self.out_dir is None) != self.in_place:
             raise VoxwarpError("give either `out_dir` or `in_place=True`")
-        if len(self.warps) < 2:
-            raise VoxwarpError(f"adjusting needs at least two warps, not {len(self.warps)}")
         if bool(self.sources) != bool(self.mean) and not self.is_borrowed:
             raise VoxwarpError("sources and a name for their mean go together; give both or neither")
-        if self.sources and len(self.sources) != len(self.warps):
-            raise VoxwarpError(
-                f"there are {len(self.warps)} warps but {len(self.sources)} sources; each warp needs one"
-            )

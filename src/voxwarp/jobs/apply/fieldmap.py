@@ -147,6 +147,7 @@ def _phase_encoding(request: ApplyRequest, inputs: Inputs, source: Series) -> Ph
     else:
         sidecar_name = facts.sidecar_name
         direction = facts.settle("PhaseEncodingDirection", Claim(direction, "`pe_dir`"))
+        facts.axis("phase-encoding axis", direction)
         seconds = facts.settle("TotalReadoutTime", Claim(seconds, "`readout_time`"))
         if seconds is None and str(direction)[:1] in ("i", "j", "k"):
             lines = source.header.grid.shape["ijk".index(str(direction)[0])]

@@ -23,7 +23,7 @@ from voxwarp.jobs.apply.request import ApplyRequest
 from voxwarp.jobs.apply.sources import check_for_phase, open_sources, output_names
 from voxwarp.jobs.apply.timing import mention_slice_times, plan_slice_timing
 from voxwarp.jobs.chains import account_for_interp, chain_cost, default_grid, only_first_matrices
-from voxwarp.jobs.options import as_list
+from voxwarp.jobs.options import as_list, is_number
 from voxwarp.jobs.running import Plan
 from voxwarp.jobs.session import Session
 from voxwarp.messages import note
@@ -56,6 +56,7 @@ class Target:
     mask: NDArray[np.bool_] | None  # (z, y, x) on the output
     correction: "Correction | None"
     sidecar: tuple[Path, str] | None  # its name and text
+    tr: float | None = None  # that the sidecar states, and so the header must
 
 
 class SavedWarps(NamedTuple):
@@ -186,8 +187,7 @@ def _sampling_grid(request: ApplyRequest, session: Session, chain: StepChain, ma
     convention = chain.steps[0].convention
     if master.is_oblique and not convention.true_coordinates:
         note(f"the master is oblique, and {chain.steps[0].name} is used with its axes snapped, as AFNI does")
-        master = convention.view(master)
-    return sampling_grid(session.inputs, master, request.voxel_size_of, request.crop_to)
+    return sampling_grid(session.inputs, master, convention, request.voxel_size_of, request.crop_to)
 
 
 def _read_chain(
@@ -244,7 +244,7 @@ def _targets(
         if targets and grid.matches(targets[-1].grid, 1e-9):
             mask = targets[-1].mask
         elif request.mask is not None:
-            mask = mask_on(inputs, request.mask, grid, chain.steps[0].convention.view(master))
+            mask = mask_on(inputs, request.mask, grid, master, chain.steps[0].convention)
         target = Target(
             source=source,
             grid=grid,
@@ -300,14 +300,19 @@ def _with_sidecar(session: Session, target: Target) -> Target:
     if not target.files:
         return target
     facts = Facts(session.inputs, target.source)
-    facts.settle("RepetitionTime")  # the sidecar's goes into the new one, and the header's into the image
+    tr = facts.settle("RepetitionTime")
     start_time = target.timing.reference if target.timing else None
     entries = bids.derived_sidecar(facts.sidecar, start_time, masked=target.mask is not None)
     if "res" in bids.entities_of(target.files.header):
         entries["Resolution"] = f"{' x '.join(f'{size:.4g}' for size in target.grid.spacing)} mm"
+    is_series = target.source.header.tr is not None
     path = bids.sidecar_of(target.files.header)
     session.outputs.claim(path)
-    return replace(target, sidecar=(path, json.dumps(entries, indent=2, sort_keys=True) + "\n"))
+    return replace(
+        target,
+        sidecar=(path, json.dumps(entries, indent=2, sort_keys=True) + "\n"),
+        tr=tr if is_series and is_number(tr) else None,
+    )
 
 
 def _saved_warps(

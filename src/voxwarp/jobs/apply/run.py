@@ -83,7 +83,9 @@ def _values(plan: ApplyPlan, session: Session, target: Target) -> Series:
 def _resample(plan: ApplyPlan, session: Session, target: Target, source_map: SourceMap) -> Stack | None:
     resampler = Resampler(source_map, _values(plan, session, target), plan.interpolation, plan.storage)
     is_aligned = plan.is_derivative and target.grid.space == "ORIG"
-    resampler.header = replace(resampler.header, grid=target.grid, is_aligned=is_aligned)
+    resampler.header = replace(
+        resampler.header, grid=target.grid, is_aligned=is_aligned, tr=target.tr or resampler.header.tr
+    )
     if not target.files:
         return gather(resampler, session.backend)
     session.write(target.files, resampler)

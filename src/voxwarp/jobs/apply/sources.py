@@ -64,6 +64,8 @@ def _refuse_stray_transform(inputs: Inputs, word: str, flag: str, each_has_outpu
 def _placed_by_sform(source: Series) -> Series:
     """Return a source that even ITK's transforms place by its sform, which fMRIPrep copies over the qform."""
     grid = source.header.grid
+    if grid.others.formless:
+        return source
     header = replace(source.header, grid=replace(grid, others=replace(grid.others, itk=None)))
     return replace(source, header=header)  # type: ignore[type-var]
 

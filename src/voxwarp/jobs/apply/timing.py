@@ -7,13 +7,15 @@ import numpy as np
 
 from voxwarp.errors import VoxwarpError
 from voxwarp.io.facts import Facts
+from voxwarp.io.images.dataset import Dataset
 from voxwarp.io.inputs import Inputs
 from voxwarp.jobs.apply.request import ApplyRequest
-from voxwarp.messages import note
+from voxwarp.messages import note, warn
 from voxwarp.volume import Series
 from voxwarp.warps.slice_timing import SliceTiming
 
 DIRECTIONS = ("i", "j", "k", "i-", "j-", "k-")
+LONGEST_TR = 100  # seconds
 
 
 def _are_numbers(values: Any) -> bool:
@@ -31,7 +33,11 @@ def plan_slice_timing(request: ApplyRequest, inputs: Inputs, source: Series) -> 
                 "leave `slice_timing` out"
             )
     tr, times = facts.settle("RepetitionTime") or header.tr or 0, facts.settle("SliceTiming")
-    direction = (facts.settle("SliceEncodingDirection") if facts.sidecar.get("SliceTiming") else None) or "k"
+    direction = "k"  # as a header's times run
+    if facts.sidecar.get("SliceTiming"):
+        stated = facts.settle("SliceEncodingDirection")
+        in_header = facts.axis("slice axis", stated)
+        direction = stated or in_header or direction
     if not times:
         raise VoxwarpError(
             f"{header.name}: has no slice times, in its header or as SliceTiming in {facts.sidecar_name}"
@@ -48,6 +54,16 @@ def plan_slice_timing(request: ApplyRequest, inputs: Inputs, source: Series) -> 
     if facts.claims("VolumeTiming") or not (all(0 <= time <= tr for time in times) and 0 < tr < np.inf):
         raise VoxwarpError(
             f"{header.name}: slice timing needs one TR ({tr:g} s), with every slice time within it"
+        )
+    if tr > LONGEST_TR and max(times) < tr / LONGEST_TR:
+        raise VoxwarpError(
+            f"{header.name}: its TR of {tr:g} s looks like milliseconds, beside slice times of up to "
+            f"{max(times):g} s; give RepetitionTime in {facts.sidecar_name}"
+        )
+    if isinstance(source, Dataset) and (np.diff(source.indices) != 1).any():
+        warn(
+            f"{header.name}: its volumes do not follow one another, "
+            "but slice timing takes them to be a TR apart"
         )
     share = 0.5 if request.slice_time_ref is None else request.slice_time_ref
     reference = float(np.round(min(times) + share * (max(times) - min(times)), 3))

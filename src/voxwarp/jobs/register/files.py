@@ -17,7 +17,6 @@ from voxwarp.warps.interpolation import Interpolation
 from voxwarp.warps.warp import AFNI_CONVENTION, ITK_CONVENTION, Convention
 
 WARPED = "Warped.nii.gz"
-_AFNI_COMMENT = "# 3dAllineate matrices (DICOM-to-DICOM, row-by-row):\n"  # by which such a file is known
 
 
 class Style(NamedTuple):
@@ -68,7 +67,7 @@ class Files:
     def encoded(self, matrix: Matrix) -> bytes:
         """Return the contents of the matrix's file."""
         if self.style.convention is AFNI_CONVENTION:
-            return (_AFNI_COMMENT + afni.format_matrices(matrix[None])).encode()
+            return afni.marked_matrices(matrix[None]).encode()
         return itk_files.encode_matrices(matrix[None], self.matrix)
 
     def apply_command(self, image: str, chain: list[str], master: str, ending: str) -> str:

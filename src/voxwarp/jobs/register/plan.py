@@ -19,7 +19,7 @@ from voxwarp.jobs.session import Session
 from voxwarp.limits import require_memory
 from voxwarp.messages import note
 from voxwarp.registration.scan import Mask
-from voxwarp.volume import Series
+from voxwarp.volume import Header, Series
 from voxwarp.warps.warp import SFORM_CONVENTION, Convention
 
 if TYPE_CHECKING:
@@ -54,15 +54,20 @@ class RegisterPlan(Plan):
     picture: "Overlay | None"
 
 
-def _side(session: Session, series: Series, mask: MaskLike | None, placing: Convention) -> Side:
-    """Return an image with its mask, which must have the same voxels."""
-    header = series.header
+def require_plain_image(header: Header) -> None:
+    """Refuse a file whose values are no brightness."""
     if header.is_complex:
         raise VoxwarpError(
             f"{header.name}: is complex; register its magnitude, and then apply the transforms to it"
         )
     if header.is_warp:
         raise VoxwarpError(f"{header.name}: is a warp, and not an image")
+
+
+def _side(session: Session, series: Series, mask: MaskLike | None, placing: Convention) -> Side:
+    """Return an image with its mask, which must have the same voxels."""
+    header = series.header
+    require_plain_image(header)
     grid = placing.view(header.grid)
     if mask is None:
         return Side(series, grid)
@@ -102,7 +107,8 @@ def _initial(request: RegisterRequest, session: Session, master: Side, source: S
     return matrix
 
 
-def _cost(master: Grid, source: Grid, has_warp: bool, style: files.Style) -> Workload:
+def cost_of_registering(master: Grid, source: Grid, has_warp: bool, style: files.Style) -> Workload:
+    """Return the work of one registration."""
     fields = 6 * master.voxels if has_warp else 0
     cost = Workload(
         moved_values=2 * (master.voxels + source.voxels) + fields,
@@ -166,7 +172,7 @@ def plan(request: RegisterRequest, session: Session) -> RegisterPlan:
 
         picture = Overlay(session, Path(request.plot))
     return RegisterPlan(
-        cost=_cost(master.grid, source.grid, has_warp, style),
+        cost=cost_of_registering(master.grid, source.grid, has_warp, style),
         master=master,
         source=source,
         model=request.model,

@@ -5,31 +5,24 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 
 from voxwarp.backends.protocol import Backend
-from voxwarp.device_arrays import to_host
 from voxwarp.grid import Matrix, inverse
-from voxwarp.io.images.dataset import LazySeries
-from voxwarp.jobs.register.files import Files
 from voxwarp.jobs.register.plan import RegisterPlan, Side
+from voxwarp.jobs.register.writing import read_volume, without_gaps, write_results
 from voxwarp.jobs.session import Session
-from voxwarp.kinds import kind_of
-from voxwarp.messages import log, note, warn
+from voxwarp.messages import note, warn
 from voxwarp.registration import doubts
 from voxwarp.registration.deformable import Field
 from voxwarp.registration.estimate import LinearFit, Registration
 from voxwarp.registration.intensity import Values
-from voxwarp.registration.inverse import stored_inverse
 from voxwarp.registration.scan import Scan, prepare
 from voxwarp.threads import map_in_parallel
 from voxwarp.volume import Stack
 from voxwarp.warps.chain import StepChain
-from voxwarp.warps.resample import Resampler
-from voxwarp.warps.source_map import SourceMap
 from voxwarp.warps.steps import MatrixStep, Step, WarpStep
 from voxwarp.warps.warp import WarpField
 
 SMALL_MASK = 0.15  # a mask that keeps less of its image's tissue shows too little to find a pose by
 SMALL_PART = 0.3  # of the other image's tissue
-MISSED_SHARE = 1e-4  # of the voxels; an inverse that is not found at more gets a warning
 
 
 class Report(TypedDict):
@@ -71,26 +64,16 @@ class _Estimate(NamedTuple):
 
 def _read(side: Side, affine: Matrix) -> _Image:
     """Read an image's first volume, and prepare it as if its voxels lay where `affine` says."""
-    series, name = side.series, side.series.header.name
-    if isinstance(series, LazySeries):
-        series = series.first(1, "keep")
-    with np.errstate(over="ignore"):
-        volume = to_host(next(series.batches(1))[0]).astype(np.float32, copy=False)
-    if kind_of(series.header, volume) == "labels":
-        note(f"{name} seems to hold labels, whose numbers are taken for brightness")
+    name, volume = side.series.header.name, read_volume(side.series)
     scan = prepare(name, volume, affine, side.mask)
     unmasked = prepare(name, volume, affine) if scan.masked_share < SMALL_MASK else None
-    if not np.isfinite([volume.min(), volume.max()]).all():
-        is_known = np.isfinite(volume)
-        note(f"{name}: {np.count_nonzero(~is_known)} voxels are NaN or infinite, so they count as missing")
-        volume = np.where(is_known, volume, np.float32(0))
     if side.mask and unmasked:
         note(
             f"{side.mask.name} keeps only {scan.masked_share:.1%} of {name}, and the rest does not count; "
             "to leave a lesion out, make the mask 0 there and 1 elsewhere",
             doubtful=True,
         )
-    return _Image(volume, scan, unmasked)
+    return _Image(without_gaps(volume), scan, unmasked)
 
 
 def _linear_fit(plan: RegisterPlan, registration: Registration, master: _Image, source: _Image) -> LinearFit:
@@ -167,23 +150,6 @@ def _cause(warning: str) -> str:
     return warning.split("; ")[0]
 
 
-def _write_fields(session: Session, files: Files, warp: WarpField) -> list[str]:
-    """Write a warp and its inverse. Return the doubt about that inverse, if there is one."""
-    assert files.warp and files.inverse
-    session.write(files.warp, warp.as_series())
-    inverted, residual = stored_inverse(warp)
-    log.debug(f"residual of the inverse: {residual}")
-    session.write(files.inverse, inverted.as_series())
-    if residual.misses <= MISSED_SHARE * residual.voxels:
-        return []
-    doubt = (
-        f"{files.inverse.header}: the inverse did not converge at {residual.misses} voxels ({residual}); "
-        "a greater `smoothness` should mend that"
-    )
-    warn(doubt)
-    return [_cause(doubt)]
-
-
 def _metric_name(fit: LinearFit, model: str) -> str:
     if fit.same_contrast:
         return "local correlation"
@@ -212,11 +178,8 @@ def run(plan: RegisterPlan, session: Session) -> Result:
     if not files:
         return Result(chain, report)
 
-    session.outputs.write(files.matrix, [files.encoded(chain.split_trailing_matrices()[1].matrices()[0])])
     grid = plan.style.convention.view(plan.master.series.header.grid)
-    session.write(files.warped, Resampler(SourceMap(chain, grid, None), source, plan.style.interpolation))
-    for warp in chain.warps:
-        report["warnings"] += _write_fields(session, files, warp)
+    report["warnings"] += write_results(session, files, chain, source, grid)
     source_name, master_name = plan.source.path or "SOURCE", plan.master.path or "MASTER"
     report["forward"], report["backward"] = files.forward, files.backward
     report["commands"] = [

@@ -1,0 +1,1 @@
+"""Building the mean image of a group, in the group's mean shape."""
