@@ -71,9 +71,9 @@ def test_python_has_every_option_of_its_command(name):
 
 
 def test_python_has_every_option_of_funcs():
-    """There it is `save(cat(chain).jacobian(functionals), path)`."""
+    """There it is `save(cat(chain).jacobian(functionals), path)`, and a loop stands for `--each`."""
     in_python = arguments_of(voxwarp.cat) | arguments_of(voxwarp.Warp.jacobian) | arguments_of(voxwarp.save)
-    assert options_of_command("funcs") - in_python == {*OFFERED, "all"}
+    assert options_of_command("funcs") - in_python == {*OFFERED, "all", "each"}
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,8 @@ PLUMBING = {"--output", "--warp", "--device", "--threads", "--overwrite", "--ver
 # These need a series or a study, and tests/jobs/test_fmriprep.py holds them to fMRIPrep.
 FOR_STUDIES = {"--slice-timing", "--slice-time-ref", "--dummy-scans", "--bids"}
 FOR_STUDIES |= {"--voxel-size-of", "--crop-to", "--fieldmap-reference"}
+# This names a group's outputs, and tests/jobs/test_groups.py holds them to those of single runs.
+FOR_GROUPS = {"--each"}
 SHARED = {"--from": "ras-displacements", "--coordinates": "true"}
 VALUES = {
     "apply": SHARED
@@ -130,9 +132,8 @@ def outcome(capfd):
 @pytest.mark.parametrize("command", VALUES)
 def test_every_option_has_a_value_here(command):
     options = typer.main.get_command(build()).commands[command].params
-    assert {p.opts[0] for p in options if p.param_type_name == "option"} - PLUMBING - FOR_STUDIES == set(
-        VALUES[command]
-    )
+    flags = {option.opts[0] for option in options if option.param_type_name == "option"}
+    assert flags - PLUMBING - FOR_STUDIES - FOR_GROUPS == set(VALUES[command])
 
 
 each_step = pytest.mark.parametrize(

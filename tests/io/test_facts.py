@@ -25,11 +25,16 @@ def write_run(name="bold", **entries):
 
 @pytest.mark.parametrize("options", ["--slice-timing", "--bids"])
 @pytest.mark.parametrize(
-    ("tr", "warns"), [(2.5004, None), (2500, "2500 in bold.json, which is used, but 2.5 in the header")]
+    ("tr", "warns"), [(2.5004, None), (3, "3 in bold.json, which is used, but 2.5 in the header")]
 )
 def test_two_repetition_times_are_both_named(cli, options, tr, warns):
     write_run(RepetitionTime=tr)
     cli(f"apply bold.nii {options} -o out.nii", warns=warns)
+
+
+def test_slices_are_not_timed_by_a_repetition_time_in_milliseconds(cli):
+    write_run(RepetitionTime=2500)
+    cli("apply bold.nii --slice-timing -o out.nii", fails="2500 s looks like milliseconds")
 
 
 def test_joined_runs_are_compared(cli):

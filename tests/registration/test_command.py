@@ -130,7 +130,7 @@ def test_the_files_appear_together_or_not_at_all(cli, monkeypatch):
     def full(warp):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setitem(voxwarp.jobs.register.run.__globals__, "stored_inverse", full)
+    monkeypatch.setattr("voxwarp.jobs.register.writing.stored_inverse", full)
     cli(f"{REGISTER} --overwrite", fails="No space")
     assert Path("r1InverseWarp.nii.gz").read_text() == "mine"
 

@@ -178,8 +178,11 @@ def test_a_killed_run_goes_on_from_what_it_finished(cli, group, monkeypatch):
 
 
 def test_work_on_other_scans_is_not_resumed(cli, group, monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(passes, "write_results", lambda *_: signal.raise_signal(signal.SIGINT))
+        patch.setattr(passes, "write_results", interrupted)
         voxwarp.template(group[:2], output="out", threads=1)
     write_subject(3, "s1.nii")
     assert "its work is discarded" in cli("template s0.nii s1.nii -o out").err

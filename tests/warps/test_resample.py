@@ -110,7 +110,9 @@ def test_masters_sizes_and_several_sources(cli):
 def test_labels_warn_unless_nearest(cli):
     write("atlas.nii", (pattern(AT) // 40 * 100).astype(np.int16))
     cli("apply atlas.nii -w warp.nii -o smooth.nii", warns="integer labels")
-    cli("apply atlas.nii -w warp.nii -o out.nii --ainterp NN --short")
+    # The atlas fills its box, so the warp pushes some of it out.
+    said = cli("apply atlas.nii -w warp.nii -o out.nii --ainterp NN --short", warns="cut off").err
+    assert "integer labels" not in said
     assert read("out.nii").dtype == np.int16 and set(read("out.nii").flat) <= {0, *read("atlas.nii").flat}
 
 
