@@ -95,6 +95,51 @@ def test_a_wildcards_sources_are_paired_by_their_numbers(cli):
     )
 
 
+@pytest.mark.parametrize(
+    ("warps", "sources", "warns"),
+    [
+        ("pat01_1Warp pat02_1Warp con01_1Warp", "pat01_T1w pat02_T1w con01_T1w", None),
+        ("sub-1_ses-2_W sub-2_ses-1_W sub-3_ses-3_W", "ses-2_sub-1 ses-1_sub-2 ses-3_sub-3", None),
+        ("bob_W al_W cy_W", "bob al cy", None),
+        ("sub-10_1Warp sub-1_1Warp sub-2_1Warp", "T1_010 T1_001 T1_002", None),
+        ("x y z", "a b c", "do not show whose they are"),
+        ("w1 w2 w3", "s2 s3 s4", "do not show whose they are"),
+    ],
+)
+def test_a_wildcards_sources_are_paired_by_their_names_or_with_a_warning(cli, warps, sources, warns):
+    os.mkdir("s")
+    for warp, source, shift in zip(warps.split(), sources.split(), (4, 0, -4), strict=True):
+        write_warp(f"{warp}.nii", lambda at, shift=shift: 0 * at + [shift, 0, 0])
+        write(f"s/{source}.nii", pattern(places() - [shift, 0, 0]))
+    listed = " ".join(f"{warp}.nii" for warp in warps.split())
+    cli(f"adjust {listed} --out-dir new --source 's/[a-zT]*' --mean mean.nii", warns=warns)
+    close(read("mean.nii"), pattern(places()), 0.05, np.s_[3:-3])
+
+
+def test_funcs_pairs_the_wildcards_in_a_chain(cli):
+    write_matrices("all.1D", np.diag([2, 1, 1, 1.0]))
+    for n in (1, 2, 10):
+        write_warp(f"sub{n}_WARP.nii", lambda at, n=n: n / 100 * at)
+        write_matrices(f"sub{n}.aff12.1D", np.diag([1 + n / 20, 1, 1, 1]))
+    cli("funcs 'sub*_WARP.nii INV(sub*.aff12.1D) all.1D' --each --jacobian -o maps")
+    for n in (1, 2, 10):
+        close(read(f"maps/sub{n}_WARP_jacobian.nii.gz"), 2 / (1 + n / 20) * (1 + n / 100) ** 3, 1e-4)
+    cli("funcs 'sub[12]_WARP.nii sub*.aff12.1D' --each -o no", fails="2 warps but 3 matches")
+
+
+@pytest.mark.parametrize(
+    ("warp", "inverse"), [("_1Warp.nii", "_1InverseWarp.nii"), ("_WARP.nii", "_WARPINV.nii")]
+)
+def test_inverses_beside_a_group_are_not_taken_or_outdated_in_silence(cli, warp, inverse):
+    for name, shift in (("a", 1), ("b", 2)):
+        write_warp(name + warp, lambda at, shift=shift: 0 * at + shift)
+        write_warp(name + inverse, lambda at, shift=shift: 0 * at - shift)
+    cli("adjust *.nii --in-place", fails="both are in the group")
+    cli("adjust *.nii --out-dir new", warns="both are in the group")
+    cli(f"adjust a{warp} b{warp} --out-dir newer")
+    cli(f"adjust a{warp} b{warp} --in-place", warns=f"a{inverse} and any others")
+
+
 def test_a_source_on_another_grid_is_named_and_counts_where_it_reaches(cli):
     write_warp("a.nii", lambda at: 0 * at), write_warp("b.nii", lambda at: 0 * at)
     (

@@ -18,6 +18,7 @@ from scipy.spatial.transform import Rotation
 
 import voxwarp
 from voxwarp.jobs.template import passes
+from voxwarp.templates.group import outliers
 
 NAMES = [f"s{n}.nii" for n in range(4)]
 SIZES = (1.08, 1 / 1.08, 1.03, 1 / 1.03)
@@ -133,6 +134,32 @@ def test_an_image_to_start_from_gives_its_pose_and_grid_but_not_its_size(cli, gr
     assert rms(found - BRAIN_POINTS) < 1.5
 
 
+def test_a_partial_scan_a_copy_and_a_tight_grid_are_all_named(cli, group):
+    whole = nibabel.load("s3.nii")
+    write("part.nii", whole.get_fdata()[:, :, :25], whole.affine)
+    os.symlink("s2.nii", "copy.nii")
+    shape = (50, 26, 48)
+    write("start.nii", t1(places(shape, centred(shape, 4))), centred(shape, 4))
+    said = cli("template s0.nii s2.nii copy.nii part.nii -o out --start-from start.nii", warns="cuts off").err
+    assert "copy.nii: is the same image as s2.nii" in said and "part.nii: has no data in" in said
+    at = places(read("out/mask.nii.gz").shape, centred(shape, 4))[read("out/mask.nii.gz") > 0]
+    top = places(whole.shape, whole.affine)[0, 0, 24, 2] + 2
+    close([float(row["coverage"]) for row in table()], [1, 1, 1, np.mean(at[:, 2] < top)], 0.06)
+
+
+def test_rescans_of_one_person_do_not_make_outliers_of_the_others():
+    poses = np.tile(np.eye(4), (6, 1, 1))
+    correlations = np.array([0.93, 0.932, 0.931, 0.933, 0.78, 0.4])
+    assert outliers(correlations, poses, are_warped=False).tolist() == [False] * 5 + [True]
+
+
+def test_an_unlikely_pair_and_what_is_left_of_an_earlier_template_are_named(cli):
+    write_subject(0), write_subject(2)
+    write("small.nii", read("s0.nii"), centred((46, 50, 44), 2.6))
+    cli("template s0.nii small.nii -o out --dxyz 4 --jacobians", warns="times the template's volume")
+    cli("template s0.nii s2.nii -o out --dxyz 5 --overwrite", warns="6 earlier results")
+
+
 def test_scans_of_one_name_are_told_apart_by_their_folders(cli):
     for number in range(2):
         os.makedirs(f"study/sub-{number}/anat"), write_subject(number, f"study/sub-{number}/anat/T1.nii.gz")
@@ -151,10 +178,12 @@ def test_scans_of_one_name_are_told_apart_by_their_folders(cli):
         ("s0.nii series.nii", "series.nii[0]"),
         ("s0.nii s1.nii --dxyz 20", "too coarse"),
         ("s0.nii s1.nii --start-from empty.nii", "empty.nii: is empty"),
+        ("s0.nii s1.nii --start-from mouse.nii --dxyz 4", "mouse.nii: shows something"),
     ],
 )
 def test_a_scan_that_fails_is_named_and_nothing_is_left(cli, group, words, message):
     write("empty.nii", np.zeros((30, 30, 30))), write("series.nii", np.ones((30, 30, 30, 2)))
+    write("mouse.nii", read("s0.nii"), centred((46, 50, 44), 0.4))
     Path("short.nii.gz").write_bytes(Path(write_subject(2, "whole.nii.gz")).read_bytes()[:200_000])
     cli(f"template {words} -o out", fails=message)
 

@@ -1,9 +1,12 @@
 """A group of subjects' files: listing them, pairing two lists, and naming their results apart."""
 
+import functools
+import itertools
+import operator
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 
 from voxwarp.errors import VoxwarpError
@@ -16,47 +19,77 @@ _ENDING = re.compile(
 )
 
 
-def _matches(name: str, inputs: Inputs) -> list[str]:
-    """Return the files that a wildcard stands for, with its selectors. Any other name stands for itself."""
+def matches_of(name: str, inputs: Inputs) -> list[str]:
+    """Return the files that a wildcard stands for, with its selectors. Any other name has none."""
     path = readings(name)[-1].path
-    if not re.search(r"[*?]", path) or os.path.lexists(path):
-        return [name]
+    if not re.search(r"[*?[]", path) or os.path.lexists(path):
+        return []
     found = []
     for match in inputs.files.matches(path) or inputs.files.matches(f"{path.rstrip('.')}.HEAD"):
         dataset = locate(match)  # both files of a pair may match
         found.append((str(dataset[0].header) if dataset else match) + name[len(path) :])
-    if not found:
-        raise VoxwarpError(f"{name}: no file matches this wildcard")
     return list(dict.fromkeys(found))
 
 
 def each_of(names: Sequence[PathLike], inputs: Inputs) -> list[str]:
     """Return one name for each subject, with any wildcards expanded."""
-    return [match for name in names for match in _matches(os.fspath(name), inputs)]
+    files = []
+    for name in (os.fspath(name) for name in names):
+        found, path = matches_of(name, inputs), readings(name)[-1].path
+        if not found and re.search(r"[*?]", path) and not os.path.lexists(path):
+            raise VoxwarpError(f"{name}: no file matches this wildcard")
+        files += found or [name]
+    return files
 
 
-def _subject_numbers(names: Sequence[str]) -> list[int] | None:
-    """Return the first number in each name that tells them all apart, or None if none does."""
-    numbers = [[int(digits) for digits in re.findall(r"\d{1,18}", name)] for name in names]
-    return next((list(one) for one in zip(*numbers, strict=False) if len(set(one)) == len(names)), None)
+def _own_words(names: Sequence[str]) -> list[set[Hashable]]:
+    """Return the words, numbers and neighbouring pairs of them in each name, less those that all share."""
+    # They are counted, or the 1 that every 1Warp has would hide that of sub-1.
+    counts: list[Counter[Hashable]] = []
+    for name in names:
+        words = [word.lstrip("0") for word in re.findall(r"[^\W\d_]+|\d+", name)]
+        counts.append(Counter([*words, *itertools.pairwise(words)]))
+    shared = functools.reduce(operator.and_, counts)
+    return [set(own - shared) for own in counts]
+
+
+def _paired_by_name(subjects: Sequence[str], files: Sequence[str]) -> list[str] | None:
+    """Return the file whose name is most like each subject's, or None unless each has its own."""
+    holders: dict[Hashable, list[int]] = {}
+    for number, words in enumerate(_own_words(files)):
+        for word in words:
+            holders.setdefault(word, []).append(number)
+    chosen = []
+    for words in _own_words(subjects):
+        best = Counter(itertools.chain.from_iterable(holders.get(word, ()) for word in words)).most_common(2)
+        if not best or (len(best) == 2 and best[0][1] == best[1][1]):
+            return None
+        chosen.append(best[0][0])
+    return [files[number] for number in chosen] if len(set(chosen)) == len(files) else None
 
 
 def one_for_each(subjects: Sequence[str], names: Sequence[PathLike], inputs: Inputs, what: str) -> list[str]:
     """Return the files, called `what`, that go with the subjects' own, in the same order.
 
-    Two wildcards may sort sub1 and sub10 differently. So a wildcard's matches are paired by their numbers.
+    Two wildcards may sort their subjects differently, so a wildcard's matches are paired by their names.
+    Files that the user listed keep their order.
     """
     files = each_of(names, inputs)
     if len(files) != len(subjects):
         raise VoxwarpError(f"there are {len(subjects)} warps but {len(files)} {what}; each warp needs one")
-    wanted, found = _subject_numbers(subjects), _subject_numbers(files)
-    if not wanted or not found or wanted == found:
+    if len(files) == 1:
         return files
-    if len(names) == 1 and sorted(wanted) == sorted(found):
-        return [files[found.index(number)] for number in wanted]
-    if len(names) == 1 or sorted(wanted) == sorted(found):
-        first = next(n for n in range(len(files)) if wanted[n] != found[n])
+    paired, were_listed = _paired_by_name(subjects, files), files == [os.fspath(name) for name in names]
+    if paired and not were_listed:
+        return paired
+    if paired and paired != files:
+        first = next(n for n in range(len(files)) if paired[n] != files[n])
         warn(f"the {what} are taken in their order, which pairs {files[first]} with {subjects[first]}")
+    elif not were_listed:
+        warn(
+            f"the names of the {what} do not show whose they are, so they are taken in their order, which "
+            f"pairs {files[0]} with {subjects[0]}; to choose the order, list them one by one"
+        )
     return files
 
 

@@ -1,16 +1,16 @@
 """funcs: maps of a chain's Jacobian functionals."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 from voxwarp.frozen import frozen, frozen_kw_only
 from voxwarp.grid import Grid
-from voxwarp.io.groups import each_of, folders_apart, stem_of
+from voxwarp.io.groups import each_of, folders_apart, matches_of, one_for_each, stem_of
 from voxwarp.io.images.names import DatasetFiles
-from voxwarp.io.inputs import ImageLike, PathLike
+from voxwarp.io.inputs import ImageLike, Inputs, PathLike
 from voxwarp.io.transforms.given import ChainLike
 from voxwarp.io.transforms.raw_files import transform_exists
 from voxwarp.jobs.cat import Joining, plan_joining, read_chain
@@ -30,7 +30,7 @@ from voxwarp.messages import note, warn
 from voxwarp.warps.coverage import surround_for
 from voxwarp.warps.derivatives import Surround
 from voxwarp.warps.functionals import STENCILS, JacobianMaps
-from voxwarp.warps.grammar import parse_chain
+from voxwarp.warps.grammar import Link, parse_chain
 
 USUAL_WARPS = 2  # a chain with more is probably a group's
 
@@ -118,10 +118,30 @@ def _plan_maps(request: FuncsRequest, session: Session, given: ChainLike) -> Map
     )
 
 
+def _chains_in(text: str, inputs: Inputs) -> dict[str, list[Link]]:
+    """Return a chain for each subject that the wildcards in `text` stand for, by the file that names it.
+
+    That is the first wildcard's match, or else the first step. A step without a wildcard is everyone's.
+    """
+    links = parse_chain(text, lambda name: transform_exists(name) or bool(matches_of(name, inputs)))
+    leading = next((link for link in links if matches_of(link.name, inputs)), links[0])
+    subjects = each_of([leading.name], inputs)
+    steps = []
+    for link in links:
+        if link is leading:
+            names = subjects
+        elif each_of([link.name], inputs) == [link.name]:
+            names = [link.name] * len(subjects)
+        else:
+            names = one_for_each(subjects, [link.name], inputs, f"matches of {link.name}")
+        steps.append([replace(link, name=name, word=link.word.replace(link.name, name)) for name in names])
+    return dict(zip(subjects, map(list, zip(*steps, strict=True)), strict=True))
+
+
 def _plan_each(request: FuncsRequest, session: Session) -> FuncsPlan:
-    """Claim a file for each subject, which is named after its first transform."""
-    chains = each_of(as_list(request.chain), session.inputs)
-    paths = [Path(parse_chain(chain, transform_exists)[0].name) for chain in chains]
+    """Claim a file for each subject, which is named after its first transform of its own."""
+    named = [one for text in as_list(request.chain) for one in _chains_in(text, session.inputs).items()]
+    paths, chains = [Path(name) for name, _ in named], [chain for _, chain in named]
     first = _plan_maps(request, session, chains[0])
     ending = first.functionals[0] if len(first.functionals) == 1 else "funcs"
     names = [f"{stem_of(path)}_{ending}.nii.gz" for path in paths]

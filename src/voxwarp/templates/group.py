@@ -17,6 +17,9 @@ CANDIDATES = 3  # for the first reference
 # An outlier is this many robust standard deviations from the median, and also far off in itself.
 OUTLYING = 3.0
 POOR_FIT = 0.7  # of the median score, which is the fourth power of the correlation
+# Two people's heads correlate about this well without a warp. Rescans of one do better, and must not set
+# the standard for the others.
+BETWEEN_PEOPLE = 0.82
 ODD_VOLUME = 2.0  # times the median, or the reverse
 # A subject counts towards the template's pose if it lies within this angle and distance of the typical one.
 NEAR_DEGREES = 35
@@ -50,10 +53,11 @@ def best_reference(backend: Backend, scans: Sequence[Scan], first: Round) -> int
     return int(np.argmax(totals))
 
 
-def outliers(correlations: NDArray[np.float64], poses: Matrix) -> NDArray[np.bool_]:
+def outliers(correlations: NDArray[np.float64], poses: Matrix, are_warped: bool) -> NDArray[np.bool_]:
     """Return which subjects fit far worse than most, or only at an unlikely size."""
     scores, volumes = correlations**4, np.log(np.abs(np.linalg.det(poses)))
-    fits_poorly = (scores < POOR_FIT * np.median(scores)) & (_deviations(scores) < -OUTLYING)
+    usual = np.median(scores) if are_warped else min(np.median(scores), BETWEEN_PEOPLE**4)
+    fits_poorly = (scores < POOR_FIT * usual) & (_deviations(scores) < -OUTLYING)
     is_odd = (np.abs(volumes - np.median(volumes)) > np.log(ODD_VOLUME)) & (
         np.abs(_deviations(volumes)) > OUTLYING
     )

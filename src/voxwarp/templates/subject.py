@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from voxwarp.backends.protocol import ITK_MARGIN, Backend, ImageOptions, Points
 from voxwarp.device_arrays import to_host
-from voxwarp.grid import Grid, Matrix
+from voxwarp.grid import Grid, Matrix, inverse, transformed
 from voxwarp.registration.deformable import deform
 from voxwarp.registration.estimate import Registration
 from voxwarp.registration.intensity import TISSUE
@@ -20,6 +20,7 @@ from voxwarp.warps.steps import MatrixStep, Step, WarpStep
 from voxwarp.warps.warp import SFORM_CONVENTION, WarpField
 
 OUTLINE_POINTS = 1500
+BLANK = 1e-3  # of bright tissue
 # A mean is less sharp than a scan, so it pulls less. This makes up for that.
 SMOOTHNESS = 0.55
 CORRELATION_WINDOW = FIVE_WIDE._replace(either_sign=False)  # so that another contrast counts as a poor fit
@@ -97,3 +98,17 @@ def share_of_mean(
 def has_signal(share: NDArray[np.float32]) -> NDArray[np.bool_]:
     """Return where a `share_of_mean` shows tissue, (z, y, x)."""
     return np.asarray(np.abs(share[0]) > TISSUE)
+
+
+def coverage(share: NDArray[np.float32], mask: NDArray[np.bool_]) -> float:
+    """Return the part of the template's `mask` where a `share_of_mean` has data. A blank rim has none."""
+    from scipy import ndimage
+
+    has_data = ndimage.binary_fill_holes(np.abs(share[0]) > BLANK)
+    return float(has_data[mask].mean())
+
+
+def cut_off(scan: Scan, pose: Matrix, grid: Grid) -> float:
+    """Return the part of a scan's tissue that its pose puts outside the template's `grid`."""
+    voxels = transformed(grid.to_voxel @ inverse(pose), scan.tissue)
+    return float(((voxels < -0.5) | (voxels > np.array(grid.shape) - 0.5)).any(axis=1).mean())

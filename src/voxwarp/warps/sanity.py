@@ -200,7 +200,9 @@ class Sanity:
         unseen = np.array(sorted(self._unseen_labels))
         if self._all_fill and not meets_source():
             extent = "mask" if masked else "output grid"
-            warn(f"the {extent} misses {name} altogether, so the result is all {self._interpolation.fill:g}")
+            fill = self._interpolation.fill
+            outcome = "it gives no values" if np.isnan(fill) else f"the result is all {fill:g}"
+            warn(f"the {extent} misses {name} altogether, so {outcome}")
             return
         self._tell_of_loss()
         if unseen.size:

@@ -1,6 +1,8 @@
 """From a group's headers to its common grid, and the files that its adjusted warps go to."""
 
 import itertools
+import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -24,6 +26,8 @@ from voxwarp.messages import note, warn
 from voxwarp.warps.grammar import Link
 from voxwarp.warps.group import common_grid, moved_grid
 from voxwarp.warps.warp import Convention
+
+INVERSE_ENDINGS = {"Warp": "InverseWarp", "_WARP": "_WARPINV"}  # as ANTs and AFNI name a warp and its inverse
 
 
 @frozen
@@ -64,6 +68,7 @@ def plan(request: AdjustRequest, session: Session) -> AdjustPlan:
     warps = [inputs.open_apart(name) for name in names] if has_warps else []
     if request.sources:
         _refuse_stray_sources(warps)
+    _account_for_inverses(request, warps)
     if request.matrices and not warps:
         raise VoxwarpError(f"{names[0]}: is not a warp, and `matrices` are those that follow warps")
     matrix_names = [] if warps else names
@@ -112,6 +117,27 @@ def _refuse_stray_sources(warps: Sequence[Dataset]) -> None:
                 f"{warp.header.name}: is not a warp; if it is a source, repeat `sources` for each, "
                 "or put its wildcard in quotes"
             )
+
+
+def _account_for_inverses(request: AdjustRequest, warps: Sequence[Dataset]) -> None:
+    """Say if a warp's inverse, known by its name, is among the group or is about to be outdated."""
+    paths = {os.path.abspath(warp.files.header): warp.header.name for warp in warps}
+    inverses = {
+        name: re.sub(f"{ending}(?=[.+][^/]*$)", inverse_ending, path)
+        for path, name in paths.items()
+        for ending, inverse_ending in INVERSE_ENDINGS.items()
+        if re.search(f"{ending}[.+][^/]*$", path)
+    }
+    for name, inverse in inverses.items():
+        if inverse in paths:
+            problem = f"{paths[inverse]}: is by its name the inverse of {name}, but both are in the group"
+            if request.in_place and not request.is_borrowed:
+                raise VoxwarpError(f"{problem}; narrow the wildcard, or give `out_dir`")
+            warn(problem)
+            return
+    outdated = [inverse for inverse in inverses.values() if os.path.exists(inverse)]
+    if outdated and request.in_place:
+        warn(f"{outdated[0]} and any others like it will not be the inverses of the adjusted warps")
 
 
 def _group(

@@ -21,7 +21,7 @@ from voxwarp.jobs.template.store import Record, Store
 from voxwarp.messages import hushed, without_progress
 from voxwarp.registration.scan import Scan, prepare
 from voxwarp.templates.rounds import Round
-from voxwarp.templates.subject import Place, fitted, outline_of, share_of_mean
+from voxwarp.templates.subject import Place, coverage, cut_off, fitted, outline_of, share_of_mean
 from voxwarp.volume import Header, Stack
 from voxwarp.warps.chain import StepChain
 from voxwarp.warps.derivatives import functionals
@@ -119,6 +119,8 @@ class Written(NamedTuple):
     volume: float  # of the subject, over the template's
     warp_rms: float  # mm, within the mask
     folds: int
+    coverage: float  # the part of the mask where it has data
+    cut_off: float  # the part of its tissue that lies outside the template's grid
 
 
 def write(session: Session, step: Step, subject: Subject) -> Written:
@@ -143,4 +145,11 @@ def write(session: Session, step: Step, subject: Subject) -> Written:
         session.write(subject.jacobian, Stack(Header(name, grid, labels=names), maps))
     inside = step.store.load(records.group_name(step.number - 1), "mask")["mask"][::2, ::2, ::2] > 0
     squares = (to_host(field)[:, ::2, ::2, ::2][:, inside] ** 2).sum(axis=0, dtype=float)
-    return Written(float(np.linalg.det(pose)), float(np.sqrt(squares.mean())), folds)
+    share = step.store.load(records.subject_name(step.number - 1, subject.number), "share")["share"]
+    return Written(
+        float(np.linalg.det(pose)),
+        float(np.sqrt(squares.mean())),
+        folds,
+        coverage(share[:, ::2, ::2, ::2], inside),
+        cut_off(step.scan(subject), pose, grid),
+    )

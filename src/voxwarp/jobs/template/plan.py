@@ -17,10 +17,11 @@ from voxwarp.jobs.register.plan import cost_of_registering, require_plain_image
 from voxwarp.jobs.running import Plan
 from voxwarp.jobs.session import Session
 from voxwarp.jobs.template.request import TemplateRequest
-from voxwarp.messages import note
+from voxwarp.messages import note, warn
 from voxwarp.registration.estimate import COARSER
 
 STYLE = files.STYLES["itk"]
+JACOBIAN = "logJacobian.nii.gz"
 
 
 @frozen
@@ -84,7 +85,7 @@ def _subjects(
     for number, (image, name, place) in enumerate(zip(images, names, places, strict=True)):
         session.outputs.make_folder(place)
         prefix, grid = f"{place / name}_", image.header.grid
-        jacobian = session.writer.claim(f"{prefix}logJacobian.nii.gz", grid) if request.jacobians else None
+        jacobian = session.writer.claim(prefix + JACOBIAN, grid) if request.jacobians else None
         subjects.append(Subject(number, image, files.claim(session, prefix, STYLE, True, grid), jacobian))
     return subjects
 
@@ -99,6 +100,23 @@ def _picture(session: Session, path: Path) -> tuple[Path, Any] | None:
         return None
     session.outputs.claim(path)
     return path, figure
+
+
+def _tell_of_earlier_results(session: Session, folder: Path, template: DatasetFiles) -> None:
+    """Warn of files that go with a template that is being replaced, and will stay."""
+    if not template.header.exists():
+        return
+    endings = tuple(f"_{name}" for name in (STYLE.matrix, STYLE.warp, STYLE.inverse, files.WARPED, JACOBIAN))
+    left = sorted(
+        path
+        for path in folder.rglob("*")
+        if path.name.endswith(endings) and path.resolve() not in session.outputs.staged
+    )
+    if left:
+        warn(
+            f"{folder}: {len(left)} earlier results, such as {left[0].relative_to(folder)}, do not go with "
+            "the new template; remove them, or a wildcard will take them too"
+        )
 
 
 def plan(request: TemplateRequest, session: Session) -> TemplatePlan:
@@ -125,6 +143,7 @@ def plan(request: TemplateRequest, session: Session) -> TemplatePlan:
     session.outputs.claim(folder / "subjects.tsv")
     for lost in read & session.outputs.staged.keys():
         raise VoxwarpError(f"{lost}: is an input, and would be lost; choose another `output`")
+    _tell_of_earlier_results(session, folder, template)
     cost = cost_of_registering(grid or usual.resampled(size), usual, True, STYLE).repeated(2 * len(images))
     for primitive in ("sample_image cubic", "sample_image NN", "weighted_sum", "jacobian central"):
         cost.add(primitive, 0)

@@ -32,7 +32,8 @@ from voxwarp.warps.warp import SFORM_CONVENTION, WarpField
 WORKER_VOLUMES = 30  # a worker holds about so many at once
 COARSEST_RADII = 5  # a head's radius must have this many of the template's voxels
 LINEAR_CHANCE = 0.55  # a correlation that unrelated heads reach after an affine fit
-_KEPT = ("order", "outlines", "radius", "is_outlier", "correlations", "grid_shape", "grid_affine")
+ODD_START = 2.0  # times as wide as the scans, or the reverse
+_KEPT = ("digests", "order", "outlines", "radius", "is_outlier", "correlations", "grid_shape", "grid_affine")
 
 
 class _Building:
@@ -72,8 +73,14 @@ class _Building:
         """Prepare the scans, and choose the image that they are first fitted to."""
         start = passes.read_scan(self.plan.start) if self.plan.start else None
         self.each_subject("reading", passes.survey)
-        order, outlines = np.argsort(self.gathered("digest"), kind="stable"), self.gathered("outline")
+        digests, outlines = self.gathered("digest"), self.gathered("outline")
+        order = np.argsort(digests, kind="stable")
         radius = float(np.median(self.gathered("radius")))
+        if start and not 1 / ODD_START < start.radius / radius < ODD_START:
+            raise Unusable(
+                f"{start.name}: shows something {start.radius / radius:.2g} times as wide as the scans do, "
+                "so the template cannot start from it"
+            )
         if radius < COARSEST_RADII * self.plan.finest:
             raise Unusable(
                 f"voxels of {self.plan.finest:.3g} mm are too coarse for a template of these images"
@@ -86,6 +93,7 @@ class _Building:
             log.debug(f"the first reference is {start.name}")
         return {
             **records.of_scan(start),
+            "digests": digests,
             "order": order,
             "outlines": outlines,
             "radius": radius,
@@ -97,7 +105,7 @@ class _Building:
         grid = _with_voxels_of(records.grid_in(earlier), round.size) if round.levels else None
         self.each_subject(str(round), passes.fit, round=round, grid=grid)
         correlations, poses = self.gathered("correlation"), self.gathered("pose")
-        is_outlier = group.outliers(correlations, poses)
+        is_outlier = group.outliers(correlations, poses, bool(round.levels))
         if round.levels:  # a warp can make a bad scan look better than it is
             is_outlier |= earlier["is_outlier"]
         if np.count_nonzero(~is_outlier) < 2:
@@ -106,6 +114,7 @@ class _Building:
             raise Unusable(
                 "most of the images fit their mean no better than chance; they must show one kind of head, "
                 "in one contrast, with true voxel sizes"
+                + (f", and so must {self.plan.start.header.name}" if self.plan.start else "")
             )
         log.debug(f"{round}: the median correlation is {np.median(correlations):.3f}")
         record = {key: earlier[key] for key in earlier if key in _KEPT or key.startswith("view")}
