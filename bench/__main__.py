@@ -11,9 +11,9 @@ import traceback
 from collections.abc import Sequence
 from pathlib import Path
 
-# Each is a module with a function `report`. The first eight give the tables of docs/performance.md, in order.
+# Each is a module with a function `report`. The first nine give the tables of docs/performance.md, in order.
 SECTIONS = (
-    *("registration", "template", "runs", "study", "blur", "jobs", "labels", "peers"),
+    *("registration", "template", "clustsim", "runs", "study", "blur", "jobs", "labels", "peers"),
     *("limits", "kernels", "scaling", "gpu", "landing", "landing_scans"),
 )
 

@@ -246,6 +246,18 @@ struct DeformParams {
     float bulk;    // the same, for a unit of the pressure's gradient
 };
 
+// The parameters of the kernels that simulate noise. Fields come in pairs, which are the real and the
+// imaginary part of one Fourier transform, and are shaped (pair, z, y, x, part).
+struct NoiseParams {
+    Shape box;             // of the transform
+    Shape grid;            // the corner of the box that is used
+    int pairs;
+    int first_pair;        // its number in the whole simulation
+    unsigned seed[2];
+    int thresholds;        // how many there are
+    float negative_floor;  // a negative value passes no threshold unless its magnitude is above this
+};
+
 // A step between two voxels. As a column of a neighbourhood, it stands for all the steps from (x, y, -z) to
 // (x, y, z).
 struct Offset {

@@ -48,7 +48,7 @@ void require(bool condition, const char* message) {
 // Returns an array's data, after checking its type, its shape, and that an output is writable.
 template <class T>
 T* shaped(const Array<T>& array, std::initializer_list<Index> shape) {
-    const char type = sizeof(T) == 1 ? 'B' : std::is_integral_v<T> ? 'i' : 'f';
+    const char type = sizeof(T) == 1 ? 'B' : sizeof(T) == 2 ? 'h' : std::is_integral_v<T> ? 'i' : 'f';
     require(array.type == type, "an array is missing, not contiguous, or of the wrong type");
     require(array.writable || std::is_const_v<T>, "an output is read-only");
     require(array.axes == Index(shape.size()), "an array has the wrong number of axes");
@@ -373,6 +373,44 @@ void checked_advance_field(Tasks tasks, Block block, In field, In momentum, In p
     run(stage, within(tasks, p.stage));
 }
 
+// Returns the data of an array that must hold a complex box for each pair of fields.
+template <class T>
+T* pairs_of(const Array<T>& array, const NoiseParams& p) {
+    require_usable(p.box);
+    for (int axis = 0; axis < 3; ++axis) require(p.grid.n[axis] <= p.box.n[axis], "the grid exceeds the box");
+    return shaped(array, {p.pairs, p.box.n[2], p.box.n[1], 2 * p.box.n[0]});
+}
+
+void checked_draw_spectra(Tasks tasks, Block block, In amplitudes, Out out) {
+    const auto p = unpack<NoiseParams>(block);
+    draw_spectra(p, volumes_of(amplitudes, 1, p.box), pairs_of(out, p),
+                 within(tasks, Index(p.pairs) * p.box.n[2]));
+}
+
+void checked_field_squares(Tasks tasks, Block block, In fields, Out out) {
+    const auto p = unpack<NoiseParams>(block);
+    require_usable(p.grid);
+    field_squares(p, pairs_of(fields, p), shaped(out, {p.pairs, p.grid.n[2], 2}),
+                  within(tasks, Index(p.pairs) * p.grid.n[2]));
+}
+
+void checked_grade_fields(Tasks tasks, Block block, In fields, In scales, In mask, In thresholds,
+                          Array<short> out) {
+    const auto p = unpack<NoiseParams>(block);
+    require(p.thresholds <= SHRT_MAX, "there are too many thresholds");
+    grade_fields(p, pairs_of(fields, p), shaped(scales, {p.pairs, 2}), volumes_of(mask, 1, p.grid),
+                 shaped(thresholds, {p.thresholds}), volumes_of(out, 2 * Index(p.pairs), p.grid),
+                 within(tasks, Index(p.pairs) * p.grid.n[2]));
+}
+
+void checked_largest_clusters(Tasks tasks, Block block, Array<const short> grades, Array<int> out) {
+    const auto p = unpack<NoiseParams>(block);
+    const Index fields = 2 * Index(p.pairs);
+    const short* values = volumes_of(grades, fields, p.grid);
+    require((p.grid.n[0] + 2.0) * (p.grid.n[1] + 2.0) * (p.grid.n[2] + 2.0) < INT_MAX, "the grid is too large");
+    largest_clusters(p, values, shaped(out, {fields, p.thresholds, SIDES, 3}), within(tasks, fields));
+}
+
 // Deflates all the floats as one task, and leaves the number of bytes in `size`.
 void checked_deflate_floats(Tasks, In floats, Array<unsigned char> bytes, Array<int> size) {
     const Index count = floats.shape[0];
@@ -437,6 +475,10 @@ EXPORT(correlation_slope)
 EXPORT(pose_sums)
 EXPORT(steer_field)
 EXPORT(advance_field)
+EXPORT(draw_spectra)
+EXPORT(field_squares)
+EXPORT(grade_fields)
+EXPORT(largest_clusters)
 
 // Returns the widest build that this CPU and its operating system can run: 0 for the baseline, 1 for AVX2,
 // and 2 for AVX-512.

@@ -132,6 +132,23 @@ void pull_source(PullParams, const float* master, const float* source, const flo
 void pose_sums(const StageParams&, const float* warped, const float* slope, const float* fit, float* out,
                Tasks);
 
+// Draws the spectra of pairs of random fields. A task is a plane of one pair's box.
+void draw_spectra(const NoiseParams&, const float* amplitudes, float* out, Tasks);
+
+// Sums each field's squares over the grid. A task is a plane of one pair's grid, and `out` gets two sums for
+// each.
+void field_squares(const NoiseParams&, const float* fields, float* out, Tasks);
+
+// Scales each field, and grades its voxels within the mask. A task is a plane of one pair's grid.
+void grade_fields(const NoiseParams&, const float* fields, const float* scales, const float* mask,
+                  const float* thresholds, short* out, Tasks);
+
+constexpr int SIDES = 3;  // 1-sided, 2-sided and bi-sided
+
+// Finds the largest cluster at each threshold. A task is a field, and `out` is shaped (field, threshold,
+// SIDES, NN).
+void largest_clusters(const NoiseParams&, const short* grades, int* out, Tasks);
+
 // Returns how much room deflate_floats needs for this many values.
 inline Index most_deflated_bytes(Index floats) { return 7 * floats + 256; }
 

@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from voxwarp.api.images import apply, check, load, save
     from voxwarp.api.registration import Registration, register, template
     from voxwarp.api.results import Chain, Smoothness, Volume, Warp
-    from voxwarp.api.smoothing import blur, fwhm
+    from voxwarp.api.smoothing import Thresholds, blur, clustsim, fwhm
     from voxwarp.api.transforms import adjust, calc, cat, convert, inspect, load_chain, load_warp, xyz
     from voxwarp.errors import VoxwarpError, VoxwarpWarning
 
@@ -16,6 +16,7 @@ __all__ = [
     "Chain",
     "Registration",
     "Smoothness",
+    "Thresholds",
     "Volume",
     "VoxwarpError",
     "VoxwarpWarning",
@@ -26,6 +27,7 @@ __all__ = [
     "calc",
     "cat",
     "check",
+    "clustsim",
     "convert",
     "fwhm",
     "inspect",
@@ -45,7 +47,7 @@ _MODULES = {
     "api.results": ("Chain", "Smoothness", "Volume", "Warp"),
     "api.images": ("apply", "check", "load", "save"),
     "api.registration": ("Registration", "register", "template"),
-    "api.smoothing": ("blur", "fwhm"),
+    "api.smoothing": ("Thresholds", "blur", "clustsim", "fwhm"),
     "api.transforms": ("adjust", "calc", "cat", "convert", "inspect", "load_chain", "load_warp", "xyz"),
 }
 

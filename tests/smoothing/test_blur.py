@@ -136,7 +136,8 @@ def test_it_says_what_it_reached_and_can_show_each_step(cli):
     said = cli(
         f"blur {write('noise.nii', noise(0.7), CUBES)} --fwhm 5 -o out.nii --save-steps s.nii --plot p.png"
     ).err
-    assert "FWHM 5." in said and "because the goal was reached" in said
+    close(float(said.split("FWHM ")[1].split()[0]), 5, 0.05)
+    assert "because the goal was reached" in said
     close(ndimage.mean(read("s_0001x.nii"), BALL), widths(noise(0.7))[0], 0.3)
     assert Path("p.png").read_bytes().startswith(b"\x89PNG")
 

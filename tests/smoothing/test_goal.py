@@ -157,7 +157,7 @@ def test_fwhm_leaves_out_the_background_of_a_map(outside):
         ("3dBlurToFWHM -q -FWHM 6", lambda: in_ball(10 + rough(1), 0), "voxwarp blur, which leaves"),
         ("3dBlurToFWHM -q -FWHM 4", lambda: censored(0.01, 32), "voxwarp blur leaves"),
         ("3dBlurToFWHM -q -FWHM 4", lambda: np.int16(500 + 8 * rough(2)), "voxwarp blur keeps"),
-        ("3dFWHMx -acf NULL -detrend", lambda: rough(40, 1.7), "voxwarp fwhm does not"),
+        ("3dFWHMx -acf NULL -detrend -ShowMeClassicFWHM", lambda: rough(40, 1.7), "voxwarp fwhm does not"),
         ("3dFWHMx -acf NULL", lambda: in_ball(1 + rough(1), 0), "voxwarp fwhm, which leaves"),
     ],
 )

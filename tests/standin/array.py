@@ -54,7 +54,7 @@ class DeviceArray:
             return getattr(self.values, name)
         if name in ("T", "real", "imag"):
             return self._derived(getattr(self.values, name))
-        if name in ("reshape", "transpose"):
+        if name in ("reshape", "transpose", "view"):
             return lambda *arguments: self._derived(getattr(self.values, name)(*arguments))
         if name not in METHODS.split():
             raise AttributeError(name)

@@ -39,6 +39,7 @@ class Gpu:
         self.raw_kernels = set()  # (name, options) that NVRTC would compile
         self.own_kernels = set()  # the operations for which CuPy would compile kernels of its own
         self.RawKernel = functools.partial(RawKernel, self)
+        self.has_cufft, self.fft = True, checked(cupy.fft, fftn=self.fftn)
         self.streams, cuda = Streams(self), cupy.cuda
         self.cuda = checked(
             cuda,
@@ -82,6 +83,13 @@ class Gpu:
         result = function(*self.here(arguments), **{key: self.here(value) for key, value in keywords.items()})
         same = [argument for argument in arguments if getattr(argument, "values", None) is result]
         return (same[0] if same else DeviceArray(self, result)).written()
+
+    def fftn(self, array, axes):
+        """NumPy's FFT in place of cuFFT, which is a library and compiles nothing."""
+        check_call(self.real.fft.fftn, array, axes=axes)
+        if not self.has_cufft:
+            raise ImportError("libcufft.so.11: cannot open shared object file")
+        return DeviceArray(self, np.ascontiguousarray(np.fft.fftn(self.here(array), axes=axes))).written()
 
     def copyto(self, target, source):
         """The driver copies arrays that are alike, and CuPy compiles a kernel for any others."""

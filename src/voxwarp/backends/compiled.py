@@ -20,6 +20,7 @@ from voxwarp.backends.protocol import (
     STENCILS,
     AxisRate,
     FieldOutput,
+    Grading,
     ImageOptions,
     Match,
     Motion,
@@ -377,6 +378,31 @@ class CompiledBackend(ABC):
             kernels.STEER_FIELD, match.warped, match.slope, field, *motion, stage=steering, memory=rule.memory
         )
         self._run(kernels.ADVANCE_FIELD, field, *motion, out, stage=advancing, gain=rule.gain, bulk=rule.bulk)
+
+    def draw_spectra(self, amplitudes: Array, seed: int, pairs: range) -> Array:
+        nx, ny, nz = box = shape_of(amplitudes)
+        out = self._empty(len(pairs), (2 * nx, ny, nz))
+        high, low = divmod(seed, 1 << 32)
+        members = {"box": box, "pairs": len(pairs), "first_pair": pairs.start, "seed": (low, high)}
+        self._run(kernels.DRAW_SPECTRA, amplitudes, out, **members)
+        return out
+
+    def grade_fields(self, fields: Array, grading: Grading) -> Array:
+        pairs, box_z, box_y, parts = fields.shape
+        nx, ny, nz = grid = shape_of(grading.mask)
+        members = {
+            "box": (parts // 2, box_y, box_z),
+            "grid": grid,
+            "pairs": pairs,
+            "thresholds": len(grading.thresholds),
+            "negative_floor": grading.negative_floor,
+        }
+        partial = self._partial(pairs, nz, nx, 2)
+        self._run(kernels.FIELD_SQUARES, fields, partial, **members)
+        scales = self.to_device(np.sqrt(math.prod(grid) / self._totals(partial)).astype(np.float32))
+        out = self.xp.empty((2 * pairs, nz, ny, nx), np.int16)
+        self._run(kernels.GRADE_FIELDS, fields, scales, grading.mask, grading.thresholds, out, **members)
+        return out
 
     def _run_on_box(
         self,

@@ -11,7 +11,7 @@ from voxwarp.backends import kernels, library, params
 from voxwarp.backends.compiled import CompiledBackend, add_partial_sums, shape_of
 from voxwarp.backends.host import HostMemory
 from voxwarp.backends.kernels import Kernel
-from voxwarp.backends.protocol import ENDLESS, FieldOutput, Points
+from voxwarp.backends.protocol import ENDLESS, SIDES, FieldOutput, Points
 from voxwarp.device_arrays import Array, aligned
 from voxwarp.frozen import frozen
 from voxwarp.grid import Matrix, Shape
@@ -145,6 +145,12 @@ class CpuBackend(HostMemory, CompiledBackend):
             np.copyto(out[:, first:end], part[:, first:end])
 
         run_in_pieces(copy_planes, points.shape[2], self.threads, longest=_PLANES_PER_COPY)
+        return out
+
+    def largest_clusters(self, grades: Array, thresholds: int) -> NDArray[np.int32]:
+        out = np.empty((len(grades), thresholds, len(SIDES), 3), np.int32)
+        members = {"grid": shape_of(grades), "pairs": len(grades) // 2, "thresholds": thresholds}
+        self._run(kernels.LARGEST_CLUSTERS, grades, out, **members)
         return out
 
     def diffuse(self, volumes: Array, mask: Array, steps: Sequence[Array]) -> None:

@@ -96,6 +96,12 @@ def _planes_of_each_group(p: Params) -> Tasks:
     return Tasks(nz * groups, longest_piece=_PIECE_PRODUCTS // products_per_task, pieces_per_thread=1)
 
 
+def _planes_of_each_pair(p: Params, shape: Any) -> Tasks:
+    """Return a task for each plane of each pair of random fields."""
+    nx, ny, nz = shape.tolist()
+    return Tasks(nz * int(p["pairs"]), longest_piece=PIECE_TERMS // (nx * ny))
+
+
 # How the work is divided on a GPU.
 
 
@@ -284,6 +290,35 @@ POSE_SUMS = Kernel(
     "warped slope fit partial",
     cpu_tasks=_strips_of_each_volume,
     gpu_threads=lambda p: (*_strip_columns(p)[:2], int(p["volumes"])),
+)
+DRAW_SPECTRA = Kernel(
+    "draw_spectra",
+    params.NOISE,
+    "amplitudes out",
+    cpu_tasks=lambda p: _planes_of_each_pair(p, p["box"]),
+    gpu_threads=lambda p: _voxels(p["box"], p["pairs"]),
+)
+FIELD_SQUARES = Kernel(
+    "field_squares",
+    params.NOISE,
+    "fields partial",
+    cpu_tasks=lambda p: _planes_of_each_pair(p, p["grid"]),
+    gpu_threads=lambda p: (int(p["grid"][0]), int(p["grid"][2]), int(p["pairs"])),
+)
+GRADE_FIELDS = Kernel(
+    "grade_fields",
+    params.NOISE,
+    "fields scales mask thresholds out",
+    cpu_tasks=lambda p: _planes_of_each_pair(p, p["grid"]),
+    gpu_threads=lambda p: _voxels(p["grid"], p["pairs"]),
+)
+# A union-find adds one voxel after another, so a GPU leaves this to the host.
+LARGEST_CLUSTERS = Kernel(
+    "largest_clusters",
+    params.NOISE,
+    "grades out",
+    cpu_tasks=lambda p: Tasks(2 * int(p["pairs"]), longest_piece=16, pieces_per_thread=2),
+    gpu_threads=None,
 )
 # A CPU's kernels leave few enough partial sums for NumPy to add.
 TOTALS = Kernel(

@@ -87,6 +87,15 @@ CORRELATION = _struct(
     stage=STAGE, master_channels=_INT, master_floor=_FLOAT, source_floor=_FLOAT, either_sign=_INT
 )
 DEFORM = _struct(stage=STAGE, memory=_FLOAT, gain=_FLOAT, bulk=_FLOAT)
+NOISE = _struct(
+    box=_TRIPLE,
+    grid=_TRIPLE,
+    pairs=_INT,
+    first_pair=_INT,
+    seed=(np.uint32, 2),
+    thresholds=_INT,
+    negative_floor=_FLOAT,
+)
 
 # Each record type, under the name of its struct in C++.
 STRUCTS = {
@@ -109,6 +118,7 @@ STRUCTS = {
     "PullParams": PULL,
     "CorrelationParams": CORRELATION,
     "DeformParams": DEFORM,
+    "NoiseParams": NOISE,
 }
 
 

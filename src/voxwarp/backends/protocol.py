@@ -38,6 +38,9 @@ SCORE = 12  # the sum of the windows' scores
 FULL_SCORE = 13  # the same, if every window's correlation were perfect
 POSE_SUMS = 14  # the number of columns
 
+# The ways to threshold: positive values alone; both signs, in the same clusters; and each sign by itself.
+SIDES = ("1sided", "2sided", "bisided")
+
 # A margin is how many voxels beyond a grid's first and last a point may lie, and still be inside it.
 AFNI_MARGIN = 0.499
 ITK_MARGIN = 0.5
@@ -199,6 +202,14 @@ class StepRule(NamedTuple):
     gain: float  # voxels of step for a unit of momentum
     bulk: float  # the same, for a unit of the pressure's gradient, which evens out changes of volume
     field_taps: Taps  # smooth the field after the step
+
+
+class Grading(NamedTuple):
+    """How `grade_fields` turns a value into a grade: how many thresholds it passes, with its sign."""
+
+    mask: Array  # (1, z, y, x), 0 or 1. Its grid is the corner of the fields' box that is used.
+    thresholds: Array  # rising magnitudes, in standard deviations
+    negative_floor: float  # a negative value passes none unless its magnitude is above this
 
 
 @dataclass(frozen=True)
@@ -390,6 +401,27 @@ class Backend(Protocol):
         """Write to `out` the field after one step towards a better match, and update `motion`.
 
         Fields are in voxels. A step is at most one voxel along each axis. `out` may be the match's `spare`.
+        """
+
+    # The next four simulate noise. Fields come in pairs, as the real and imaginary parts of a complex box,
+    # which is float32 (pair, z, y, 2 * x).
+
+    def draw_spectra(self, amplitudes: Array, seed: int, pairs: range) -> Array:
+        """Return Gaussian spectra for the pairs with these numbers. Each depends only on that and the seed.
+
+        `amplitudes` (1, z, y, x) are the standard deviations of each frequency's two parts.
+        """
+
+    def fourier_transform(self, spectra: Array, corner: Shape) -> Array:
+        """Return each box's Fourier transform, which is right in that `corner`. The spectra are used up."""
+
+    def grade_fields(self, fields: Array, grading: Grading) -> Array:
+        """Return int16 grades (field, z, y, x), of each field scaled to an rms of 1 over the mask's grid."""
+
+    def largest_clusters(self, grades: Array, thresholds: int) -> NDArray[np.int32]:
+        """Return the voxels in each field's largest cluster, (field, threshold, side, NN) on the host.
+
+        The sides are SIDES. NN 1, 2 and 3 join voxels by faces, by edges too, and by corners too.
         """
 
     # The rest take padded boxes, as smoothing.region makes them. Masks are (1, z, y, x), 0 or 1.

@@ -19,6 +19,7 @@ from voxwarp.backends.protocol import (
     AxisRate,
     Backend,
     FieldOutput,
+    Grading,
     ImageOptions,
     Match,
     Motion,
@@ -340,6 +341,23 @@ def _autocorrelation(backend: Backend) -> list[Any]:
     return [backend.autocorrelation(volumes, mask, _BOX_REFERENCE, means, offsets)]
 
 
+def _draw_spectra(shape: Shape, backend: Backend) -> list[Any]:
+    """Draw three spectra, with a seed that needs both its words and amplitudes of which many are 0."""
+    amplitudes = backend.to_device(np.maximum(_waves(shape)[:1], 0))
+    return [backend.draw_spectra(amplitudes, 0xF00D_0000_BEEF_0001, range(70_000, 70_003))]
+
+
+def _grade_fields(shape: Shape, backend: Backend) -> list[Any]:
+    """Grade two pairs of fields in a corner of their box, and find their largest clusters."""
+    nx, ny, nz = shape
+    fields = np.rint(4 * _noise(2, (2 * nx + 6, ny + 1, nz + 2)))  # few values, so none is near a threshold
+    mask = (_waves(shape)[:1] > -0.5).astype(np.float32)
+    thresholds = np.array([0.37, 0.87, 1.37, 2.12], np.float32)
+    grading = Grading(backend.to_device(mask), backend.to_device(thresholds), 0.87)
+    grades = backend.grade_fields(backend.to_device(fields), grading)
+    return [grades, backend.largest_clusters(grades, len(thresholds))]
+
+
 class _ThereAndBack(Work):
     """Moves a series to the device, and does nothing to it there."""
 
@@ -410,6 +428,8 @@ def _all_cases() -> Iterator[Case]:
         yield Case(f"correlate{where}", partial(_correlate, shape), tolerance=2e-4)  # variances lose digits
         yield Case(f"pose_sums{where}", partial(_pose_sums, shape))
         yield Case(f"step_field{where}", partial(_step_field, shape))
+        yield Case(f"draw_spectra{where}", partial(_draw_spectra, shape))
+        yield Case(f"grade_fields{where}", partial(_grade_fields, shape))
     for kernel in ("NN", "linear", "cubic", "lanczos", "wsinc5"):
         yield Case(f"sample_image {kernel} of a still series", partial(_sample_series, (21, 6, 4), kernel))
     yield Case("conductance", _conductance)

@@ -40,6 +40,13 @@ class Workload:
         """Count so many more points. A primitive with none is still checked before a GPU is trusted."""
         self.points[primitive] += round(points)
 
+    def include(self, other: "Workload") -> None:
+        """Count another part of the job, which is done before or after the rest."""
+        self.points.update(other.points)
+        self.moved_values += other.moved_values
+        self.zipped_values += other.zipped_values
+        self.held_values = max(self.held_values, other.held_values)
+
     def repeated(self, times: int) -> "Workload":
         """Return the size of so many such jobs, one after another."""
         total = Workload(times * self.moved_values, self.held_values, times * self.zipped_values)

@@ -16,6 +16,7 @@ COMMANDS = (
     "adjust",
     "blur",
     "fwhm",
+    "clustsim",
     "convert",
     "inspect",
     "batch",
@@ -45,5 +46,6 @@ AFNI_PROGRAMS = {
     "3dBlurToFWHM": "blur",
     "3dBlurInMask": "blur",
     "3dFWHMx": "fwhm",
+    "3dClustSim": "clustsim",
 }
 ANTS_PROGRAM = "antsApplyTransforms"

@@ -1,4 +1,4 @@
-"""Pictures of a warp, of a result under its master's edges, of a blur's progress, and of an ACF.
+"""Pictures of a warp, of a result under its master's edges, of a blur's progress, and of cluster thresholds.
 
 They need Matplotlib, from the 'plot' extra. `new_figure` makes a figure, a `draw_` function fills it, and
 `encode` returns its file's contents.
@@ -10,7 +10,7 @@ import os
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from voxwarp.smoothing.schedule import Schedule, overall
 from voxwarp.volume import Series, in_float32
 from voxwarp.warps.derivatives import functionals
 from voxwarp.warps.warp import WarpField
+
+if TYPE_CHECKING:
+    from voxwarp.thresholds.tables import Tables
 
 FORMATS = (".png", ".pdf", ".svg", ".jpg")
 GRID_LINES = 24  # across the longest side of a warp's grid
@@ -312,15 +315,14 @@ def draw_blur(figure: Any, schedule: Schedule) -> None:
     axes.legend(loc="lower right")
 
 
-def draw_acf(figure: Any, table: Any, title: str) -> None:
-    """Plot a measured ACF and its models against the radius.
+def draw_thresholds(figure: Any, tables: "Tables", shown: tuple[int, int], title: str) -> None:
+    """Plot one table's cluster sizes against the voxel threshold, with a curve for each alpha.
 
-    `table` has columns for the radius in mm, the measured ACF, the mixed model, and one or two Gaussians.
+    `shown` is its side and NN, both from 0. The bars are two Monte Carlo errors each way.
     """
     axes = figure.subplots()
-    names = ("measured", "mixed model", "Gaussian as wide", "classic Gaussian")
-    for values, name, style in zip(table.T[1:], names, ("k.", "r-", "g-", "b-"), strict=False):
-        axes.plot(table[:, 0], values, style, label=name)
-    axes.set(xlabel="r (mm)", ylabel="autocorrelation")
-    axes.set_title(_printable(title), parse_math=False)
+    for alpha, sizes, errors in zip(tables.athr, tables.sizes[shown].T, tables.errors[shown].T, strict=True):
+        axes.errorbar(tables.pthr, sizes, 2 * errors, marker=".", linewidth=1, label=f"alpha {alpha:g}")
+    axes.set(xscale="log", yscale="log", xlabel="voxel p", ylabel="cluster size (voxels)", title=title)
+    axes.grid(which="both", alpha=0.3)
     axes.legend()

@@ -9,20 +9,31 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from voxwarp.backends.workload import Workload
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen, frozen_kw_only
 from voxwarp.io.images.names import DatasetFiles
 from voxwarp.io.inputs import ImageLike, MaskLike, PathLike
 from voxwarp.io.text import STANDARD_OUTPUT, format_table
-from voxwarp.jobs.options import FLAG, NUMBER, PATH, TEXT, WHOLE_NUMBER, Kind, Option, is_flag, is_path
+from voxwarp.jobs.options import (
+    FLAG,
+    NUMBER,
+    PATH,
+    TEXT,
+    WHOLE_NUMBER,
+    Kind,
+    Option,
+    as_list,
+    is_flag,
+    is_path,
+)
 from voxwarp.jobs.request import FOUR_D, ComputingRequest
 from voxwarp.jobs.running import Job, Plan
 from voxwarp.jobs.session import Session
-from voxwarp.jobs.smoothing_inputs import AUTOMASK, INPUT, MASK, NEIGHBOURHOOD, MaskedSeries
-from voxwarp.kinds import watched
+from voxwarp.jobs.smoothing_inputs import AUTOMASK, INPUT, MASK, NEIGHBOURHOOD, MaskedSeries, open_subjects
 from voxwarp.messages import note
 from voxwarp.smoothing.detrend import VOLUMES_PER_ORDER
-from voxwarp.smoothing.measure import ESTIMATORS, Measurement, MeasureSettings, Noise, least_acf_radius
+from voxwarp.smoothing.measure import ESTIMATORS, Measurement, MeasureSettings, least_acf_radius
 from voxwarp.volume import Series
 
 _FLAG_OR_ORDER = Kind(
@@ -39,7 +50,12 @@ _FLAG_OR_PATH = Kind(
 
 @frozen
 class FwhmRequest(ComputingRequest):
-    image: Annotated[ImageLike, INPUT]
+    image: Annotated[
+        ImageLike | list[ImageLike],
+        INPUT._replace(
+            help="An image or a series; or several, one for each subject.", metavar="INPUT...", several=True
+        ),
+    ]
     _: KW_ONLY
     mask: Annotated[MaskLike | None, MASK] = None
     automask: Annotated[bool, AUTOMASK] = False
@@ -90,11 +106,17 @@ class FwhmRequest(ComputingRequest):
 
     caution: float = 1.0  # of the 1difMOM estimator, from 0 to 1
     remarks: bool = True  # AFNI's spelling warns where AFNI's numbers are wrong
+    shows_classic: bool = True  # AFNI's spelling hides the classic widths, and so need not warn of them
     # Is handed the detrended series, or None if there is no detrending.
     keep_detrended: Callable[[Series | None], None] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if not as_list(self.image):
+            raise VoxwarpError("there is no `image` to measure")
+        for name in ("per_volume", "acf_curve", "local", "save_detrended"):
+            if len(as_list(self.image)) > 1 and is_path(getattr(self, name)):
+                raise VoxwarpError(f"`{name}` names one file, so it cannot go with several inputs")
         self._choose("estimator", ESTIMATORS, "estimator")
         if self.mask is not None and self.automask:
             raise VoxwarpError("give a mask or ask for an automask, not both")
@@ -122,7 +144,7 @@ def acf_table(found: Measurement, with_classic: bool = False) -> NDArray[np.floa
 
 @frozen_kw_only
 class FwhmPlan(Plan):
-    input: MaskedSeries
+    subjects: list[MaskedSeries]
     settings: MeasureSettings
     tables: list[tuple[Callable[[Measurement], NDArray[np.float64]], Path | None]]  # None is standard output
     local_files: DatasetFiles | None
@@ -131,14 +153,15 @@ class FwhmPlan(Plan):
 
 
 class Measured(NamedTuple):
-    found: Measurement
+    names: list[str]  # of the subjects
+    found: list[Measurement]
     printed: str  # the tables for standard output
 
 
 def plan(request: FwhmRequest, session: Session) -> FwhmPlan:
     as_afni = request.dialect == "afni"
-    masked = MaskedSeries.open(session.inputs, request.image, request.mask, request.automask, as_afni)
-    header, detrend = masked.series.header, request.detrend
+    subjects = open_subjects(session.inputs, as_list(request.image), request.mask, request.automask, as_afni)
+    header, detrend = subjects[0].series.header, request.detrend
     if request.detrend_order not in (None, detrend) and not isinstance(detrend, bool):
         session.usage.pass_over("detrend", "`detrend_order` gives another order", warns=True)
     least = least_acf_radius(header.grid)
@@ -156,6 +179,7 @@ def plan(request: FwhmRequest, session: Session) -> FwhmPlan:
         caution=request.caution,
         as_afni=as_afni,
         remarks=request.remarks,
+        shows_classic=request.shows_classic,
     )
     tables: list[tuple[Callable[[Measurement], NDArray[np.float64]], Path | None]] = []
     for table, name in ((widths_table, request.per_volume), (acf_table, request.acf_curve)):
@@ -169,12 +193,12 @@ def plan(request: FwhmRequest, session: Session) -> FwhmPlan:
         local_files = session.writer.claim(request.local, header.grid)
     if request.save_detrended:
         detrended_files = session.writer.claim(request.save_detrended, header.grid)
-    primitives = ["difference_moments", "autocorrelation"]
-    if settings.local:
-        primitives.append("local_smoothness")
+    cost = Workload()
+    for subject in subjects:
+        cost.include(subject.measuring_cost())
     return FwhmPlan(
-        cost=masked.cost(dict.fromkeys(primitives, header.count)),
-        input=masked,
+        cost=cost,
+        subjects=subjects,
         settings=settings,
         tables=tables,
         local_files=local_files,
@@ -183,28 +207,32 @@ def plan(request: FwhmRequest, session: Session) -> FwhmPlan:
     )
 
 
-def run(plan: FwhmPlan, session: Session) -> Measured:
-    series = watched(plan.input.series, "labels", "a mask", harm="and not noise to measure")
-    noise = Noise(series, plan.input.region(session.backend), plan.settings)
+def _measure(subject: MaskedSeries, plan: FwhmPlan, session: Session) -> Measurement:
+    noise = subject.noise(session.backend, plan.settings)
     if plan.keep_detrended:
         plan.keep_detrended(noise.detrended() if noise.order else None)
     if plan.detrended_files:
         if not noise.order:
             raise VoxwarpError(
                 f"{plan.detrended_files.header}: cannot be written, "
-                f"as {series.header.name} is not being detrended; "
+                f"as {noise.header.name} is not being detrended; "
                 f"`detrend` needs {VOLUMES_PER_ORDER} volumes, and `detrend_order` fewer"
             )
         session.write(plan.detrended_files, noise.detrended())
-    found, printed = noise.measure(), ""
-    if plan.local_files and found.local:
-        session.write(plan.local_files, found.local)
+    return noise.measure()
+
+
+def run(plan: FwhmPlan, session: Session) -> Measured:
+    found = [_measure(subject, plan, session) for subject in plan.subjects]
+    first, printed = found[0], ""  # only a lone subject has files
+    if plan.local_files and first.local:
+        session.write(plan.local_files, first.local)
     for table, path in plan.tables:
         if path:
-            session.outputs.write_text(path, format_table(table(found)))
+            session.outputs.write_text(path, format_table(table(first)))
         else:
-            printed += format_table(table(found))
-    return Measured(found, printed)
+            printed += format_table(table(first))
+    return Measured([subject.series.header.name for subject in plan.subjects], found, printed)
 
 
 JOB = Job(plan, run)

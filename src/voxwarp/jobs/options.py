@@ -19,7 +19,7 @@ class Kind(NamedTuple):
 
     description: str = ""  # completes "must be ..."
     accepts: Callable[[Any], bool] = lambda _: True
-    word_type: type = str  # what the command line makes of a word
+    word_type: Any = str  # what the command line makes of a word
     plain: Callable[[Any], Any] = lambda value: value  # from an accepted value to what the request holds
     names_files: bool = False
 

@@ -11,13 +11,15 @@ from voxwarp.backends.workload import Workload
 from voxwarp.exact import is_wide
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid
-from voxwarp.io.images.dataset import with_exact_labels
+from voxwarp.io.images.dataset import JoinedDatasets, with_exact_labels
 from voxwarp.io.inputs import Inputs, MaskLike
 from voxwarp.jobs.masks import open_mask
 from voxwarp.jobs.options import FLAG, IMAGE, TEXT, Option
-from voxwarp.kinds import mask_values, with_true_zeros
+from voxwarp.kinds import mask_values, watched, with_true_zeros
 from voxwarp.smoothing.brain_extent import require_volume
-from voxwarp.smoothing.region import Region, mask_of, voxel_for_voxel
+from voxwarp.smoothing.measure import MeasureSettings, Noise
+from voxwarp.smoothing.region import Region, aligned_batches, require_same_voxels, voxel_for_voxel
+from voxwarp.smoothing.runs import runs_of
 from voxwarp.volume import Header, Series, Stack
 
 IN_MASK = 0.3  # about this fraction of a grid is brain
@@ -28,22 +30,29 @@ MASK = Option(IMAGE, "Work only where this is not zero.", "FILE")
 AUTOMASK = Option(FLAG, "Instead, make a brain mask from the input.")
 NEIGHBOURHOOD = Option(
     TEXT,
-    "Where local smoothness is measured: SPHERE(r), RECT(a,b,c) or NULL. Sizes are mm, or voxels if they are "
-    "negative. Default: SPHERE(-4), or SPHERE(-6) within slices.",
+    "Where local smoothness is measured: SPHERE(r), RECT(a,b,c), RHDD(r), TOHD(r) or NULL. "
+    "Sizes are mm, or voxels if they are negative. Default: SPHERE(-4), or SPHERE(-6) within slices.",
     "SHAPE",
 )
 
 
+def runs_in(series: Series, as_afni: bool) -> tuple[int, ...]:
+    """Return the lengths of the runs that a wildcard or a list has joined. AFNI takes them for one run."""
+    if as_afni or not isinstance(series, JoinedDatasets):
+        return ()
+    return runs_of([part.header.count for part in series.parts])
+
+
 def open_companion(
     inputs: Inputs, image: MaskLike, like: Header, as_afni: bool, *, whole: bool = False
-) -> Series:
+) -> tuple[Series, tuple[int, ...]]:
     """Open the first volume of an image that must share the input's voxels, or the `whole` of it.
 
-    AFNI uses one of the input's dimensions wherever it lies.
+    AFNI uses one of the input's dimensions wherever it lies. Return it with the lengths of its runs.
     """
     grids: Sequence[Grid] = (like.grid,)
     series = inputs.open(image, grids) if whole else inputs.first_volume(image, grids)
-    return voxel_for_voxel(series, like) if as_afni else with_true_zeros(series)
+    return voxel_for_voxel(series, like) if as_afni else with_true_zeros(series), runs_in(series, as_afni)
 
 
 @frozen
@@ -53,6 +62,8 @@ class MaskedSeries:
     series: Series
     mask: Series | None
     automask: bool
+    runs: tuple[int, ...]  # their lengths, if there are several
+    as_afni: bool
 
     @staticmethod
     def open(
@@ -64,7 +75,8 @@ class MaskedSeries:
         if mask is not None:
             opened = open_mask(inputs, mask, (series.header.grid,))
             opened = voxel_for_voxel(opened, series.header) if as_afni else opened
-        return MaskedSeries(series if as_afni else with_true_zeros(series), opened, automask)
+        runs = runs_in(series, as_afni)
+        return MaskedSeries(series if as_afni else with_true_zeros(series), opened, automask, runs, as_afni)
 
     @property
     def is_masked(self) -> bool:
@@ -79,18 +91,44 @@ class MaskedSeries:
             cost.add(primitive, volumes * voxels)
         return cost
 
+    def measuring_cost(self) -> Workload:
+        """Return the work of measuring the classic widths and the ACF."""
+        return self.cost(dict.fromkeys(("difference_moments", "autocorrelation"), self.series.header.count))
+
     def mask_values(self, as_labels: bool = False) -> tuple[NDArray[Any], str]:
         """Read the mask, or make the automask. Return its values (z, y, x) and its name."""
-        mask = None
-        if self.mask:
-            values = mask_values(with_exact_labels(self.mask), as_labels)
-            if is_wide(values.dtype):  # float32 would merge large labels, so they are numbered
-                values = np.where(values == 0, 0, 1 + np.searchsorted(np.unique(values), values)).astype(
-                    np.float32
-                )
-            mask = Stack(self.mask.header, values[None])
-        return mask_of(self.series, mask, self.automask)
+        like = self.series.header
+        if self.automask:
+            from voxwarp.smoothing.automask import automask_of  # late, since it imports SciPy
+
+            return automask_of(self.series, self.as_afni), f"the automask of {like.name}"
+        if not self.mask:
+            return np.ones(like.grid.shape[::-1], bool), like.name
+        values = mask_values(with_exact_labels(self.mask), as_labels)
+        if is_wide(values.dtype):  # float32 would merge large labels, so they are numbered
+            values = np.where(values == 0, 0, 1 + np.searchsorted(np.unique(values), values)).astype(
+                np.float32
+            )
+        turned = next(aligned_batches(Stack(self.mask.header, values[None]), like))
+        return np.ascontiguousarray(turned[0]), self.mask.header.name
 
     def region(self, backend: Backend) -> Region:
         values, name = self.mask_values()
         return Region(values != 0, self.series.header, backend, name)
+
+    def noise(self, backend: Backend, settings: MeasureSettings) -> Noise:
+        """Read the series, and take out its noise to be measured."""
+        region = self.region(backend)
+        series = watched(self.series, "labels", "a mask", harm="and not noise to measure")
+        return Noise(region.read(series), series.header, self.runs, region, settings)
+
+
+def open_subjects(
+    inputs: Inputs, images: Sequence[Any], mask: MaskLike | None, automask: bool, as_afni: bool
+) -> list[MaskedSeries]:
+    """Open each subject's series, and refuse any that the mask does not fit before one is read."""
+    subjects = [MaskedSeries.open(inputs, image, mask, automask, as_afni) for image in images]
+    for subject in subjects:
+        if subject.mask:
+            require_same_voxels(subject.mask.header, subject.series.header)
+    return subjects

@@ -10,6 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from voxwarp.messages import note, warn
+from voxwarp.smoothing.brain_extent import FEW_VOLUMES, is_signed
+from voxwarp.smoothing.region import aligned_batches
+from voxwarp.volume import Series
+
 Mask: TypeAlias = NDArray[np.bool_]
 
 BINS = 10_000
@@ -19,6 +24,7 @@ MOST_ITERATIONS = 66
 OCTANT_OVERLAP = 0.01  # of an axis's length
 LOWEST_LOCAL_LEVEL = 0.333  # of the whole image's clip level
 FILL_REACH = 0.016  # of the longest axis: how far the mask may be on each side of a gap that is filled
+MOST_FILLED = 0.9  # a map with a larger share of voxels that are not zero has no background
 NEIGHBOURS_IN_VOLUME = 17  # of its 18, which a voxel needs so as not to be peeled
 NEIGHBOURS_IN_PLANE = 6  # of its 8
 
@@ -155,3 +161,28 @@ def brain_mask(image: NDArray[Any]) -> Mask:
     mask = _without_gaps(mask)
     mask = _largest_parts(_peeled(mask, layers=1, needed=NEIGHBOURS_IN_VOLUME))
     return _without_holes(mask)
+
+
+def automask_of(series: Series, as_afni: bool) -> Mask:
+    """Return the automask (z, y, x) of a series.
+
+    The brain of a signed map is not brighter than its background, so AFNI's rule finds only its largest blob.
+    """
+    header = series.header
+    total = np.zeros(header.grid.shape[::-1])
+    is_signed_map = False
+    for batch in aligned_batches(series, header):
+        total += np.abs(batch).sum(axis=0, dtype=float)
+        is_signed_map |= header.count <= FEW_VOLUMES and is_signed(batch)
+    mask, filled = brain_mask(total / header.count), total > 0
+    if not is_signed_map or mask.sum() > MOST_FILLED * filled.sum():
+        return mask
+    has_background = filled.mean() < MOST_FILLED
+    if has_background and not as_afni:
+        note(f"{header.name} is a signed map, so its automask is the {filled.sum()} voxels that are not zero")
+        return filled
+    warn(
+        f"{header.name} has values of both signs, and its automask holds only {mask.sum()} of the "
+        f"{filled.sum()} voxels that are not zero; if that is not the brain, give a `mask`"
+    )
+    return mask

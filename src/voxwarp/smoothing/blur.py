@@ -4,8 +4,9 @@ The blurmaster is a series of noise, by default the input's own. A few of its vo
 are measured and blurred one step at a time until they reach the goal. The input goes through the same steps.
 """
 
+import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,15 +14,17 @@ from numpy.typing import NDArray
 
 from voxwarp.backends.protocol import AxisRate
 from voxwarp.device_arrays import Array, to_host
+from voxwarp.errors import VoxwarpError
 from voxwarp.grid import Grid
 from voxwarp.limits import require_memory
-from voxwarp.messages import log, note, progress, warn
+from voxwarp.messages import hushed, is_shown, log, note, progress, warn
 from voxwarp.pipeline import stream
 from voxwarp.smoothing.acf import Autocorrelation
-from voxwarp.smoothing.blur_report import report
+from voxwarp.smoothing.blur_check import Check
+from voxwarp.smoothing.blur_report import report, report_evenness
 from voxwarp.smoothing.blur_settings import BlurSettings
-from voxwarp.smoothing.blurmaster import MasterNoise, chosen_volumes, noise_of, voxels_to_measure
-from voxwarp.smoothing.brain_extent import foreground, warn_of_background
+from voxwarp.smoothing.blurmaster import MasterNoise, noise_of
+from voxwarp.smoothing.brain_extent import foreground, voxels_with_noise, warn_of_background
 from voxwarp.smoothing.detrend import (
     VOLUMES_PER_ORDER,
     Trend,
@@ -30,16 +33,19 @@ from voxwarp.smoothing.detrend import (
     uniformised,
     unit_scale,
 )
-from voxwarp.smoothing.estimators import average, before_scaling, classic_widths, local_totals, local_widths
+from voxwarp.smoothing.estimators import average, classic_widths, local_totals, local_widths
 from voxwarp.smoothing.neighbourhood import voxel_count
-from voxwarp.smoothing.region import Region, Table
+from voxwarp.smoothing.region import FEWEST_VOXELS, Region, Table
+from voxwarp.smoothing.runs import warn_of_jump
 from voxwarp.smoothing.schedule import ALL_FROZEN, NEAR, REACHED, STALLED, Schedule, overall
 from voxwarp.volume import Header, Series, Stack, Stream
 from voxwarp.work import ArraySink, Cut, Slab, Work
 
 PENDING_BYTES = 96 << 20  # steps are saved up to this size before the input goes through them
 RECHECKS = 6  # the whole blurmaster is measured at most this often, once the goal seems to be reached
-EARLY = 0.85  # it is also measured once on the way, at this share of the goal
+# On the way it is measured each time that the rest is halved, until that is this share of the goal.
+LAST_CHECK = 0.15
+LAST_CHECK_AFTER_DRIFT = 0.03  # the same, if the master had drifted from the blurmaster
 NO_ESTIMATE = 1e-12  # voxels; the local width that stands for noise which is too rough to measure
 STEADY = 0.05  # AFNI drops a voxel whose standard deviation is under this share of the median one
 
@@ -92,8 +98,15 @@ class Blur:
         region: Region,
         settings: BlurSettings,
         schedule: Schedule,
+        runs: Sequence[int] = (),
+        master_runs: Sequence[int] = (),
     ) -> None:
-        """Read `series` within `region`. `master` is the blurmaster, or None to use the series itself."""
+        """Read `series` within `region`. `master` is the blurmaster, or None to use the series itself.
+
+        Each comes with the lengths of its runs, if it has several.
+        """
+        self._runs = runs
+        self._master_runs = master_runs if master else runs
         self.settings = settings
         self.schedule = schedule
         self._header = series.header
@@ -105,7 +118,7 @@ class Blur:
         self._prepare_input()
         self._acf = Autocorrelation(self._measured, ACF_RADIUS * schedule.target) if settings.acf else None
         self._pending: list[Array] = []  # the conductances of the steps that the input has yet to take
-        self._rechecked_early = False
+        self._next_check = math.inf  # mm; the smoothness at which the blurmaster is measured again
 
     def _narrow(self, keep: NDArray[np.bool_], without: str) -> None:
         """Cut the region and the input down to the voxels to `keep`. `without` names the rest in messages."""
@@ -155,6 +168,7 @@ class Blur:
         settings = self.settings
         return noise_of(
             table,
+            self._master_runs,
             name,
             wanted,
             self._backend.threads,
@@ -180,22 +194,27 @@ class Blur:
     def _prepare_master(self, master: Series | None) -> None:
         """Make the master, and settle which voxels are blurred and which of those are measured."""
         as_afni = self.settings.as_afni
-        masked = self._region.count < self._header.grid.voxels
         self._leave_out_background()
         name = master.header.name if master else self._header.name
         blurmaster = self._region.read(master) if master else self._table
         wanted = self._master_volumes(len(blurmaster))
-        noise, varies, freedom, uneven = self._noise_of(blurmaster, name, wanted)
-        self.master_was_detrended = bool(freedom)
+        noise, varies, self.master_was_detrended = self._noise_of(blurmaster, name, wanted)
+        warn_of_jump(blurmaster, self._master_runs, name, as_afni)
         if as_afni:
-            noise = noise.compress(self._drop_steady_voxels(varies, name), axis=1)
+            keep = self._drop_steady_voxels(varies, name)
+            noise = noise.compress(keep, axis=1)
+            if master and not keep.all():
+                blurmaster = blurmaster.compress(keep, axis=1)
             self._measured = self._region
         else:
-            measured = voxels_to_measure(blurmaster, varies, self._region, name, masked)
+            measured = voxels_with_noise(blurmaster, self._region, name, "are blurred, but not measured")
+            if min(measured.sum(), varies.sum()) < FEWEST_VOXELS:
+                raise VoxwarpError(
+                    f"{name}: only {varies.sum()} voxels vary in time, so it has no noise to measure"
+                )
             self._measured = self._region.part(measured)
-        self._to_recheck = blurmaster if uneven and not as_afni else None  # `_recheck` says why
-        self._calibration = np.ones(3)  # the widths of the whole blurmaster, over those of its chosen volumes
-        del blurmaster  # to free it before the master's boxes are made
+        self._blurmaster = blurmaster if master else self._table  # all of it is blurred too, to be checked
+        self._calibration = np.ones(3)  # the whole blurmaster's widths, over the master's
         require_memory(2 * len(noise) * math.prod(self._region.shape), f"the blurmaster {name}")
         self._set_master(noise)
 
@@ -212,8 +231,7 @@ class Blur:
             filled = np.ones_like(filled)
         self._filled = filled
         if settings.detrend_input:
-            order = int(filled.sum()) // VOLUMES_PER_ORDER
-            self._trend = Trend(table, order, self._backend.threads, filled)
+            self._trend = Trend(table, None, self._backend.threads, filled, self._runs)
             self._trend.add(table, -1)
         if settings.unif:
             self._centre, self._spread = table_median_and_mad(table if filled.all() else table[filled])
@@ -226,60 +244,62 @@ class Blur:
         """Return a copy of the master in which each voxel has lost its median, and is divided by its MAD."""
         return self._backend.to_device(uniformised(to_host(self._master)))
 
-    def _measure(self) -> NDArray[np.float64]:
-        """Return the master's FWHM in mm along each axis that is blurred.
+    def _master_widths(self) -> NDArray[np.float64]:
+        """Return the master's FWHM in mm along x, y and z, or its ACF's three times.
 
         With `unif`, it is measured after being made uniform. For the classic widths it then stays so.
         """
-        axes = list(self.schedule.axes)
         if self._acf:
             uniform = self.settings.unif and len(self._master) > 1
             fit = self._acf.fit([self._uniform_master() if uniform else self._master])
             # An ACF that stays above a half has a FWHM of at least twice the radius.
-            fwhm = fit.fwhm if fit else 2 * ACF_RADIUS * self.schedule.target
-            return np.full(len(axes), fwhm)
+            return np.full(3, fit.fwhm if fit else 2 * ACF_RADIUS * self.schedule.target)
         if self.settings.unif and len(self._master) > 2:
             self._master = self._uniform_master()
             self._master_scale = np.float32(1)
-        widths = self._calibration * average(classic_widths(self._master, self._measured))
-        return widths[axes]
+        return average(classic_widths(self._master, self._measured))
 
-    def _classic_widths(self, noise: Table) -> NDArray[np.float64]:
-        """Return the classic widths (volume, axis) of a table in mm, over the voxels that are measured."""
-        size = self._region.batch_size
-        widths = []
-        for first in range(0, len(noise), size):
-            boxes = self._region.boxes(noise[first : first + size])
-            widths.append(classic_widths(self._backend.to_device(boxes), self._measured))
-        return np.concatenate(widths)
+    def _measure(self) -> NDArray[np.float64]:
+        """Return the blurmaster's FWHM in mm along each axis that is blurred, as the master shows it."""
+        return (self._calibration * self._master_widths())[list(self.schedule.axes)]
 
-    def _recheck(self, table: Table) -> None:
-        """Measure the blurred blurmaster as `fwhm` would. If that differs, make a new master from it.
+    def _check(self) -> Check | None:
+        """Bring the whole blurmaster up to date, and measure it as `fwhm` would."""
+        self._catch_up()
+        return Check.if_possible(self._blurmaster, self._master_runs, self._region, self.settings)
 
-        The first master was scaled to unit variance and then blurred. The data is blurred as it is, so where
-        its variance is uneven the noisiest voxels weigh more, and it ends with another smoothness.
+    def _found(self, check: Check | None) -> NDArray[np.float64]:
+        """Return a check's widths along the axes that are blurred, or the master's where it has none."""
+        if not check:
+            return self.schedule.history[-1]
+        widths = check.widths[list(self.schedule.axes)]
+        return np.where(widths > 0, widths, self.schedule.history[-1])
 
-        A new master's smoothness replaces the schedule's last observation. With the ACF, one is always made.
-        """
+    def _renew_master(self, check: Check) -> None:
+        """Make the master again from the blurmaster, and have it read as the check of that did."""
+        with hushed():
+            self._set_master(self._noise_of(self._blurmaster, self._header.name, len(self._master)).table)
+        own = self._master_widths()
+        has_both = (own > 0) & (check.widths > 0)
+        self._calibration = np.divide(check.widths, own, out=np.ones(3), where=has_both)
+
+    def _check_on_the_way(self) -> None:
+        """Correct the master if it has drifted, while an overshoot can still be avoided."""
         schedule = self.schedule
-        noise, _, freedom, _ = self._noise_of(table, self._header.name, len(table))
-        chosen = chosen_volumes(np.ones(len(noise), bool), len(self._master))
-        if not self._acf:
-            widths = self._classic_widths(noise)
-            whole = average(before_scaling(widths, self._header.grid.spacing, freedom), geometric=True)
-            ratio = overall(whole[list(schedule.axes)]) / overall(schedule.history[-1])
-            if abs(ratio - 1) < 1 - NEAR:
-                return
-            self._calibration = whole / np.maximum(average(widths[chosen]), 1e-30)
-        self._set_master(noise[chosen])
-        schedule.resume()
-        schedule.observe(self._measure())
+        check = self._check()
+        now = overall(self._found(check))
+        last_check = LAST_CHECK
+        if check and abs(now / overall(schedule.history[-1]) - 1) > 1 - NEAR:
+            self._renew_master(check)
+            last_check = LAST_CHECK_AFTER_DRIFT
+        rest = schedule.target - now
+        self._next_check = now + rest / 2 if rest > last_check * schedule.target else math.inf
 
     def _catch_up(self) -> None:
-        """Send the input through the pending steps, and the blurmaster if it is to be rechecked."""
+        """Send the input and the blurmaster through the pending steps."""
         self._diffuse(self._table)
-        if self._to_recheck is not None and self._to_recheck is not self._table:
-            self._diffuse(self._to_recheck)
+        if self._blurmaster is not self._table:
+            self._diffuse(self._blurmaster)
         self._pending.clear()
 
     def _diffuse(self, table: Table) -> None:
@@ -317,19 +337,6 @@ class Blur:
             rates[axis] = schedule.local_rate(number, rate, tempering)
         return self._backend.conductance(self._region.mask, totals, rates)
 
-    def _local_widths(self) -> NDArray[np.float32]:
-        """Return the master's local FWHM in mm, about each measured voxel that has an estimate.
-
-        Each is the geometric mean over the axes that are blurred. Without a neighbourhood there are none.
-        """
-        if self._neighbourhood is None:
-            return np.zeros(0, np.float32)
-        region = self._measured
-        totals = local_totals([self._master], region, self._neighbourhood, region.mask)
-        widths = region.table(local_widths(totals, region))[list(self.schedule.axes)]
-        has_estimate = (widths > 0).all(axis=0)
-        return np.exp(np.log(widths[:, has_estimate]).mean(axis=0))
-
     def _take_steps(self, steered: bool, watch: Watcher | None) -> str:
         """Blur the master until there is a reason to stop, and return that reason.
 
@@ -343,12 +350,10 @@ class Blur:
                 return reason
             start = overall(schedule.history[0])
             now = overall(schedule.history[-1])
-            nears_goal = start < EARLY * schedule.target < now
-            if nears_goal and self._to_recheck is not None and not self._rechecked_early:
-                # Recheck while there is still some way to go, since an overshoot could not be undone.
-                self._catch_up()
-                self._recheck(self._to_recheck)
-                self._rechecked_early = True
+            if len(schedule.history) == 1 and not self.settings.as_afni:
+                self._next_check = (start + schedule.target) / 2
+            if now > self._next_check:
+                self._check_on_the_way()
                 schedule.history.pop()  # the next turn observes this step again
                 continue
             log.debug(
@@ -380,31 +385,37 @@ class Blur:
         self._catch_up()
         return reason
 
-    def _recheck_and_blur(self, blurmaster: Table, reason: str, watch: Watcher | None) -> str:
-        """Recheck the blurmaster, and blur again while the goal only seemed to be reached.
+    def _check_and_go_on(self, reason: str, watch: Watcher | None) -> tuple[Check | None, str]:
+        """Check the blurmaster, and blur again while the goal only seemed to be reached.
 
-        `reason` is why the blur has stopped so far. Return why it stops in the end.
+        `reason` is why the blur has stopped so far. Return the last check, and why it stops in the end.
         """
+        schedule = self.schedule
+        check = self._check()
+        if self.settings.as_afni:
+            return check, reason
         for rechecks_left in reversed(range(RECHECKS)):
-            self._recheck(blurmaster)
-            if not self.schedule.falls_short() or reason != REACHED:
-                return reason
+            schedule.history[-1] = self._found(check)
+            if not (check and reason == REACHED and schedule.falls_short()):
+                return check, reason
             if rechecks_left:
-                self.schedule.resume()
+                self._renew_master(check)
+                schedule.resume()
                 reason = self._blur_to_goal(watch)
-        return STALLED
+                check = self._check()
+        return check, STALLED
 
     def run(self, watch: Watcher | None = None) -> None:
         """Blur the input, and report what it reached. `watch` is called before each step that is steered."""
-        reason = self._blur_to_goal(watch)
-        took_steps = len(self.schedule.history) > 1
-        if took_steps and self._to_recheck is not None:
-            reason = self._recheck_and_blur(self._to_recheck, reason, watch)
-        name = self._header.name
-        report(name, self.settings, self.schedule, reason, self._local_widths(), len(self._master))
+        check, reason = self._check_and_go_on(self._blur_to_goal(watch), watch)
+        name, schedule = self._header.name, self.schedule
+        report(name, self.settings, schedule, reason, overall(self._found(check)) if check else None)
+        if check and self._neighbourhood is not None and is_shown(logging.INFO):
+            local = check.local_widths(self._neighbourhood, schedule.axes)
+            report_evenness(name, self.settings, schedule, local, len(self._master))
         # Free these before the result is written.
         self._master = None
-        self._to_recheck = None
+        self._blurmaster = self._table
 
     def result(self) -> Stream:
         """Return the blurred series on the whole grid, with what was taken out put back. Call this once."""

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.errors import VoxwarpError
-from voxwarp.messages import warn
+from voxwarp.messages import note, warn
 from voxwarp.smoothing.region import FEWEST_VOXELS, Region, Table
 from voxwarp.volume import Header
 
@@ -17,6 +17,7 @@ FEW_VOLUMES = 3  # with more, a voxel of the brain is not constant by chance
 AIR = 0.2  # air is at most this share as bright as the brightest tissue
 LEAST_AIR = 0.1  # a series from the scanner has more than this share of air
 RAW_SNR = 6  # and most of its bright voxels have a mean of over this many standard deviations
+SIGNED = 0.01  # a map is signed if at least this share of its values lies on each side of zero
 LITTLE_BACKGROUND = 0.01  # a share of empty voxels that is too small to warn of
 
 
@@ -60,6 +61,12 @@ def _are_quantised(sizes: NDArray[np.float32]) -> bool:
     return bool(is_common and not is_least.all() and sizes[~is_least].min() >= 1.9 * sizes.min())
 
 
+def is_signed(values: NDArray[np.float32]) -> bool:
+    """Return whether values lie on both sides of zero, as those of a contrast or a z map do."""
+    above, below = np.count_nonzero(values > 0), np.count_nonzero(values < 0)
+    return bool(min(above, below) > SIGNED * (above + below))
+
+
 def foreground(table: Table, region: Region) -> NDArray[np.bool_]:
     """Return which voxels of a table hold data, as against background.
 
@@ -72,18 +79,24 @@ def foreground(table: Table, region: Region) -> NDArray[np.bool_]:
     sizes = np.abs(table[:, filled]).max(axis=0)
     if len(sizes) < FEWEST_VOXELS or sizes.min() == sizes.max():  # a point or a mask: its zeros are its data
         return np.ones_like(filled)
-    if not _are_quantised(sizes):
+    are_quantised = _are_quantised(sizes)
+    if not (are_quantised or is_signed(table)):
         return filled
-    # Whole numbers near zero are zero by chance too, so only solid blocks of zeros are background.
+    # Zero is then a value like any other, so only solid blocks of zeros are background.
     from scipy import ndimage
 
     empty = region.volumes(filled[None].astype(np.float32))[0] == 0
     cube = np.ones((3, 3, 3), bool)
     solid = ndimage.binary_dilation(ndimage.binary_erosion(empty, cube, border_value=1), cube)
-    return region.inside(~solid)
+    if are_quantised:
+        return region.inside(~solid)
+    # The background also runs into the sulci. A few zeros at the mask's edge are not part of it.
+    patches = region.inside(ndimage.label(empty & region.grid_mask)[0])
+    is_background = np.bincount(patches, region.inside(solid)) >= cube.size / 2
+    return filled | ~is_background[patches]
 
 
-def head_among_air(table: Table, among: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _head_among_air(table: Table, among: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Return which of the voxels `among` those of a table are the bright head, in a series from the scanner.
 
     For any other series, such as residuals, all of them are returned.
@@ -102,6 +115,28 @@ def head_among_air(table: Table, among: NDArray[np.bool_]) -> NDArray[np.bool_]:
     if np.median(above_noise[bright]) > 0:
         head[among] = bright
     return head
+
+
+def voxels_with_noise(table: Table, region: Region, name: str, fate: str) -> NDArray[np.bool_]:
+    """Return which voxels of a table have their smoothness measured, by `fwhm` and by `blur`.
+
+    They are those that vary in time or, with too few volumes to tell, those that hold data. Without a mask,
+    the air around the head is left out too. `fate` ends the note about the others.
+    """
+    volumes = np.flatnonzero(table.any(axis=1))
+    if len(volumes) <= FEW_VOLUMES:
+        keep, kind = foreground(table[volumes], region), "zero or NaN"
+    else:
+        keep, kind = np.zeros(region.count, bool), "constant in time"
+        for number in volumes[1:]:
+            keep |= table[number] != table[volumes[0]]
+    if not region.is_masked and keep.any():
+        head = _head_among_air(table, keep)
+        if head.sum() < keep.sum():
+            keep, kind = head, f"air or {kind}"
+    if not keep.all():
+        note(f"{name}: {(~keep).sum()} voxels are {kind}, and {fate}")
+    return keep
 
 
 def warn_of_background(name: str, data: NDArray[np.bool_], command: str) -> None:

@@ -7,11 +7,12 @@ from numpy.typing import NDArray
 
 from voxwarp.messages import progress
 from voxwarp.smoothing.region import Table
+from voxwarp.smoothing.runs import spans
 from voxwarp.threads import map_in_parallel, run_in_pieces
 
 VOLUMES_PER_ORDER = 30  # by default, the order of a trend grows by one for this many volumes
 CHUNK_VALUES = 1 << 17  # about this many values of a table are worked on at once
-ROUNDING = 1e-12  # a deviation this small beside a voxel's first weight is only rounding error
+ROUNDING = 1e-12  # a deviation this small beside a voxel's largest weight is only rounding error
 
 
 def _regressors(count: int, order: int) -> NDArray[np.float64]:
@@ -26,10 +27,23 @@ def _regressors(count: int, order: int) -> NDArray[np.float64]:
     return np.array(terms).T
 
 
-class Trend:
-    """A least-squares fit of a quadratic, and of `order` sines and cosines, to every voxel.
+def _basis(filled: NDArray[np.bool_], order: int | None, runs: Sequence[int]) -> NDArray[np.float64]:
+    """Return orthonormal terms (volume, term), each of which is zero outside one run's filled volumes."""
+    blocks = []
+    for span in spans(runs, len(filled)):
+        volumes = np.flatnonzero(filled[span])
+        own_order = len(volumes) // VOLUMES_PER_ORDER if order is None else order
+        terms = np.linalg.qr(_regressors(span.stop - span.start, own_order)[volumes])[0]
+        blocks.append(np.zeros((len(filled), terms.shape[1])))
+        blocks[-1][span.start + volumes] = terms
+    return np.hstack(blocks)
 
-    Order 0 fits the mean alone. Volumes that are not `filled` were censored: they are zero, and stay so.
+
+class Trend:
+    """A least-squares fit of a quadratic, and of `order` sines and cosines, to each run of every voxel.
+
+    Order 0 fits the mean alone, and None goes by each run's length. Volumes that are not `filled` were
+    censored: they are zero, and stay so.
 
     Attributes:
         basis: The orthonormal terms, (volume, term). Its rows are zero for censored volumes.
@@ -39,16 +53,19 @@ class Trend:
     """
 
     def __init__(
-        self, table: Table, order: int, threads: int = 1, filled: NDArray[np.bool_] | None = None
+        self,
+        table: Table,
+        order: int | None,
+        threads: int = 1,
+        filled: NDArray[np.bool_] | None = None,
+        runs: Sequence[int] = (),
     ) -> None:
         volume_count, voxel_count = table.shape
         if filled is None:
             filled = np.ones(volume_count, bool)
         filled_count = int(filled.sum())
-        terms = _regressors(volume_count, order)
-        term_count = terms.shape[1]
-        self.basis = np.zeros_like(terms)
-        self.basis[filled] = np.linalg.qr(terms[filled])[0]
+        self.basis = _basis(filled, order, runs)
+        term_count = self.basis.shape[1]
         self.freedom = filled_count - term_count
         self.weights = np.empty((term_count, voxel_count))
         self.deviation = np.empty(voxel_count)
@@ -64,7 +81,7 @@ class Trend:
 
         for chunk in map_in_parallel(fit, self._chunks(), threads):
             progress("detrending", chunk.stop / voxel_count)
-        self.deviation[self.deviation <= ROUNDING * np.abs(self.weights[0])] = 0
+        self.deviation[self.deviation <= ROUNDING * np.abs(self.weights).max(axis=0)] = 0
 
     def _chunks(self) -> list[slice]:
         """Return slices of the voxels, each of which holds about CHUNK_VALUES values."""

@@ -1,6 +1,6 @@
 """Measuring the smoothness of a series, as 3dFWHMx does."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,20 +12,21 @@ from voxwarp.frozen import frozen, frozen_kw_only
 from voxwarp.grid import Grid
 from voxwarp.messages import note, warn
 from voxwarp.smoothing import detrend as trends
-from voxwarp.smoothing.acf import Autocorrelation
-from voxwarp.smoothing.brain_extent import FEW_VOLUMES, foreground, warn_of_background
+from voxwarp.smoothing.acf import Autocorrelation, Fit
+from voxwarp.smoothing.blurmaster import chosen_volumes
+from voxwarp.smoothing.brain_extent import FEW_VOLUMES, foreground, voxels_with_noise, warn_of_background
 from voxwarp.smoothing.estimators import (
     average,
     before_scaling,
     classic_widths,
-    local_totals,
-    local_widths,
     moment_widths,
     two_step_widths,
 )
+from voxwarp.smoothing.local import local_correlations
 from voxwarp.smoothing.neighbourhood import parse_neighbourhood
 from voxwarp.smoothing.region import Region, Table
-from voxwarp.volume import Header, Series, Stack, Stream
+from voxwarp.smoothing.runs import spans, warn_of_jump
+from voxwarp.volume import Header, Stack, Stream
 
 ESTIMATORS = ("classic", "2dif", "2difMAD", "1difMOM")
 TOLERANCE = 0.03  # AFNI's widths get a warning if they are too small by more than this share
@@ -43,7 +44,7 @@ LARGE_MEAN_VOXELS = 4096  # about this many voxels are looked at
 
 @frozen_kw_only
 class MeasureSettings:
-    """How to measure one image. All but the last three are arguments of `voxwarp.fwhm`, by the same names."""
+    """How to measure one image. Those down to `nbhd` are arguments of `voxwarp.fwhm`, by the same names."""
 
     detrend: bool | int = False
     demed: bool = False
@@ -55,7 +56,10 @@ class MeasureSettings:
     nbhd: str | None = None
     caution: float = 1.0  # of the 1difMOM estimator, from 0 to 1
     as_afni: bool = False  # give AFNI's numbers
-    remarks: bool = True  # warn where those are wrong
+    remarks: bool = True  # warn where those are wrong, and of faults in the series
+    shows_classic: bool = True  # whether the user sees the classic widths, or only the ACF
+    fewest_to_centre: int = FEW_VOLUMES + 1  # volumes
+    most_volumes: int | None = None  # a centred series is measured on so many, though all are fitted
 
 
 @frozen
@@ -86,19 +90,22 @@ class Noise:
         order: The order of the trends that were removed, or 0 if none were.
     """
 
-    def __init__(self, series: Series, region: Region, settings: MeasureSettings) -> None:
+    def __init__(
+        self, table: Table, header: Header, runs: Sequence[int], region: Region, settings: MeasureSettings
+    ) -> None:
+        """Take the noise from a series' table, which is left as it is. `runs` are the runs' lengths."""
         self.settings = settings
         self.region = region
-        name = series.header.name
+        self._runs = runs
+        name = header.name
 
         # `table` keeps the censored volumes, which are all zero, and `self.table` does not.
-        table = region.read(series)
         filled = np.asarray(table.any(axis=1))
         if not filled.any():
             raise VoxwarpError(f"{name}: is all zero inside the mask")
         if not filled.all():
             note(f"{name}: {(~filled).sum()} volumes are all zero, and are left out")
-        self.header = replace(series.header.selected(np.flatnonzero(filled).tolist()), dtype="float32")
+        self.header = replace(header.selected(np.flatnonzero(filled).tolist()), dtype="float32")
         self.table = table if filled.all() else table[filled]
         keep = self._voxels_with_noise()
         if not keep.all():
@@ -107,11 +114,13 @@ class Noise:
             table = self.table if filled.all() else table.compress(keep, axis=1)
 
         wants_centring = settings.demed or settings.unif or settings.detrend is not False
-        self.order = self._trend_order(wants_centring)
+        self.order = self._trend_order(wants_centring, filled)
         self._centre: Array = np.float32(0)
         self._scale: Array = np.float32(1)
         self._freedom = 0  # of each voxel's standard deviation, if it was divided by that
-        if len(self.table) <= FEW_VOLUMES or not wants_centring:
+        if settings.remarks:
+            warn_of_jump(table, runs, name, settings.as_afni)
+        if len(self.table) < settings.fewest_to_centre or not wants_centring:
             self._scale = trends.unit_scale(self.table)
             self._warn_of_large_means()
         elif settings.as_afni:
@@ -120,21 +129,18 @@ class Noise:
             self._centre_by_means(table, filled)
 
     def _voxels_with_noise(self) -> NDArray[np.bool_]:
-        """Return which voxels vary in time or, with too few volumes to tell, which hold data.
-
-        With so few volumes AFNI measures the background too, so `as_afni` keeps every voxel.
-        """
+        """Return which voxels are measured. AFNI takes the air too, and with few volumes the background."""
         name = self.header.name
         table = self.table
-        few = len(table) <= FEW_VOLUMES
-        keep = foreground(table, self.region) if few else np.asarray((table != table[0]).any(axis=0))
-        if few and self.settings.as_afni:
+        if not self.settings.as_afni:
+            return voxels_with_noise(table, self.region, name, "are left out")
+        if len(table) <= FEW_VOLUMES:
             if self.settings.remarks:
-                warn_of_background(name, keep, "fwhm")
-            return np.ones_like(keep)
+                warn_of_background(name, foreground(table, self.region), "fwhm")
+            return np.ones(self.region.count, bool)
+        keep = np.asarray((table != table[0]).any(axis=0))
         if not keep.all():
-            kind = "zero or NaN" if few else "constant in time"
-            note(f"{name}: {(~keep).sum()} voxels are {kind}, and are left out")
+            note(f"{name}: {(~keep).sum()} voxels are constant in time, and are left out")
         return keep
 
     def _warn_of_large_means(self) -> None:
@@ -160,13 +166,15 @@ class Noise:
 
         `table` still has the censored volumes, so that the `filled` ones keep their times.
         """
-        trend = trends.Trend(table, self.order, self.region.backend.threads, filled)
-        volumes = np.flatnonzero(filled).tolist()
+        order = None if self.settings.detrend is True else self.order
+        trend = trends.Trend(table, order, self.region.backend.threads, filled, self._runs)
+        volumes = np.flatnonzero(filled)
+        volumes = volumes[chosen_volumes(filled[volumes], self.settings.most_volumes or len(volumes))]
         if self._equalises:
-            self.table = trend.standardised(table, volumes)
+            self.table = trend.standardised(table, volumes.tolist())
             self._freedom = trend.freedom
         else:
-            self.table = trend.add(self.table, -1, volumes)
+            self.table = trend.add(table[volumes], -1, volumes.tolist())
             self._scale = trends.unit_scale(self.table)
 
     def _centre_by_medians(self) -> None:
@@ -177,7 +185,7 @@ class Noise:
             self.table = trends.Trend(self.table, self.order, threads).standardised(self.table, volumes)
         self._centre, spread = trends.table_median_and_mad(self.table)
         self._scale = trends.reciprocal(spread) if self._equalises else trends.unit_scale(self.table)
-        if self.settings.remarks:
+        if self.settings.remarks and self.settings.shows_classic:
             self._warn_of_median_bias()
 
     def _mean_width(self, rows: Table) -> float:
@@ -207,21 +215,24 @@ class Noise:
                 f"these widths about {shortfall:.0%} too small; voxwarp fwhm does not have this bias"
             )
 
-    def _trend_order(self, wants_centring: bool) -> int:
-        """Return the order to detrend to, or 0 for none. Refuse one that the series is too short for."""
+    def _trend_order(self, wants_centring: bool, filled: NDArray[np.bool_]) -> int:
+        """Return the highest order to detrend to, or 0 for none. Refuse one that a run is too short for."""
         name = self.header.name
         count = len(self.table)
         detrend = self.settings.detrend
-        if count <= FEW_VOLUMES:
+        if count < self.settings.fewest_to_centre:
             if wants_centring:
                 warn(f"{name}: {count} volumes are too few for detrend, demed or unif, which are ignored")
             return 0
-        if detrend is True and count < trends.VOLUMES_PER_ORDER:
-            note(f"{name}: with under {trends.VOLUMES_PER_ORDER} volumes, detrend acts as unif")
-        order = count // trends.VOLUMES_PER_ORDER if detrend is True else int(detrend)
+        lengths = [int(filled[span].sum()) for span in spans(self._runs, len(filled)) if filled[span].any()]
+        if detrend is True:
+            if max(lengths) < trends.VOLUMES_PER_ORDER:
+                note(f"{name}: with under {trends.VOLUMES_PER_ORDER} volumes, detrend acts as unif")
+            return max(lengths) // trends.VOLUMES_PER_ORDER
+        order = int(detrend)
         terms = 2 * order + 3  # a sine and a cosine for each order, and a quadratic
-        if order and (order < 0 or terms >= count):
-            raise VoxwarpError(f"{name}: {count} volumes cannot be detrended to order {order}")
+        if order and (order < 0 or terms >= min(lengths)):
+            raise VoxwarpError(f"{name}: {min(lengths)} volumes cannot be detrended to order {order}")
         return order
 
     def detrended(self) -> Stream:
@@ -229,15 +240,27 @@ class Noise:
         volumes = (self.region.volumes(row[None]) for row in self.table)
         return Stream(self.header, volumes)
 
-    def _batches(self) -> Iterator[Array]:
-        """Yield the centred and scaled noise in batches of boxes, on the device."""
+    def _rows(self) -> Iterator[Table]:
+        """Yield the centred and scaled noise, a few rows of the table at a time."""
         size = self.region.batch_size
         for first in range(0, len(self.table), size):
-            yield self._boxes((self.table[first : first + size] - self._centre) * self._scale)
+            yield (self.table[first : first + size] - self._centre) * self._scale
+
+    def _batches(self) -> Iterator[Array]:
+        """Yield the same in batches of boxes, on the device."""
+        return map(self._boxes, self._rows())
 
     def _boxes(self, rows: Table) -> Array:
         """Return some rows of a table as boxes, on the device."""
         return self.region.backend.to_device(self.region.boxes(rows))
+
+    def local_widths(self, columns: NDArray[np.int32], step: int = 1) -> NDArray[np.float64]:
+        """Return the classic FWHM in mm (voxel, axis) about every `step`th voxel, or 0 where it has none."""
+        spacing = self.header.grid.spacing
+        with np.errstate(divide="ignore"):
+            decay = -np.log(local_correlations(self._rows(), len(self.table), self.region, columns, step))
+        widths = spacing * np.sqrt(2 * np.log(2) / np.maximum(decay, 1e-12))
+        return before_scaling(widths, spacing, self._freedom) if self._freedom else widths
 
     def local_map(self, nbhd: str | None) -> Stack:
         """Return three volumes: the classic FWHM in mm along x, y and z, in each voxel's neighbourhood."""
@@ -247,10 +270,7 @@ class Noise:
         columns = parse_neighbourhood(nbhd, grid.spacing, flat_axis)
         if columns is None:
             raise VoxwarpError("a local smoothness map needs a neighbourhood, not NULL")
-        # From boxes to the whole grid. One name serves for all, so that each array is freed in turn.
-        widths = local_widths(local_totals(self._batches(), region, columns, region.mask), region)
-        widths = region.table(widths)
-        widths = region.volumes(widths)
+        widths = region.volumes(self.local_widths(columns).T.astype(np.float32))
         labels = ("FWHMx", "FWHMy", "FWHMz")
         header = Header(self.header.name, grid, 3, labels=labels, history=self.header.history)
         return Stack(header, region.backend.to_device(widths))
@@ -267,14 +287,13 @@ class Noise:
             return widths
         return two_step_widths(volumes, self.region, robust=estimator == "2difMAD")
 
-    def measure(self) -> Measurement:
-        """Measure the widths along the axes, the ACF and, if the settings ask, the local widths."""
-        settings = self.settings
-        maps = self.local_map(settings.nbhd) if settings.local else None
-        per_volume = np.concatenate([self._widths(volumes) for volumes in self._batches()])
-        per_axis = average(per_volume, settings.geometric)
-        combined = float(average(per_axis, settings.geometric))
-        radius = settings.acf_radius or ACF_RADIUS_PER_FWHM * combined
+    def widths(self) -> NDArray[np.float64]:
+        """Return each volume's widths (volume, axis) in mm."""
+        return np.concatenate([self._widths(volumes) for volumes in self._batches()])
+
+    def acf(self, classic: float) -> Fit:
+        """Measure the ACF and fit its model. The `classic` FWHM in mm says how far to look."""
+        radius = self.settings.acf_radius or ACF_RADIUS_PER_FWHM * classic
         radius = max(radius, least_acf_radius(self.header.grid))
         fit = Autocorrelation(self.region, radius).fit(self._batches())
         if fit is None:
@@ -282,6 +301,16 @@ class Noise:
                 f"{self.header.name}: its ACF does not fall to a half within {radius:.3g} mm; "
                 "use `detrend=True`, or give a larger radius"
             )
+        return fit
+
+    def measure(self) -> Measurement:
+        """Measure the widths along the axes, the ACF and, if the settings ask, the local widths."""
+        settings = self.settings
+        maps = self.local_map(settings.nbhd) if settings.local else None
+        per_volume = self.widths()
+        per_axis = average(per_volume, settings.geometric)
+        combined = float(average(per_axis, settings.geometric))
+        fit = self.acf(combined)
         x, y, z = per_axis.tolist()
         return Measurement(
             classic=(x, y, z),

@@ -1,5 +1,6 @@
-"""AFNI's neighbourhoods, SPHERE(r) and RECT(a,b,c). Negative sizes count voxels, positive ones mm.
+"""AFNI's neighbourhoods: a sphere, a box, a rhombic dodecahedron (RHDD) and a truncated octahedron (TOHD).
 
+Negative sizes count voxels, and positive ones mm.
 A neighbourhood is kept as columns along z. Each is a row (dx, dy, h), for the offsets (dx, dy, -h..h).
 """
 
@@ -8,7 +9,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.errors import Unsupported, VoxwarpError
+from voxwarp.errors import VoxwarpError
 from voxwarp.grid import Shape
 from voxwarp.limits import MAX_REACH
 
@@ -16,7 +17,7 @@ FEWEST_VOXELS = 19  # a local estimate needs this many
 DEFAULT = "SPHERE(-4)"
 DEFAULT_IN_PLANE = "SPHERE(-6)"
 ANY_RADIUS = 1e18  # mm; a sphere this large holds any box, and its square still fits in float32
-_SIZE_COUNTS = {"SPHERE": 1, "RECT": 3}
+_SIZE_COUNTS = {"SPHERE": 1, "RECT": 3, "RHDD": 1, "TOHD": 1}
 
 
 def sphere(radius: float, spacing: NDArray[np.float64], reach: NDArray[np.int64]) -> NDArray[np.int32]:
@@ -34,11 +35,9 @@ def sphere(radius: float, spacing: NDArray[np.float64], reach: NDArray[np.int64]
 
 
 def _kind_and_sizes(text: str) -> tuple[str, NDArray[np.float64]]:
-    """Parse a neighbourhood into "SPHERE" or "RECT", and its signed size along each of x, y and z."""
-    refusal = f"nbhd '{text[:80]}': write SPHERE(r), RECT(a,b,c) or NULL"
-    if re.match(r"\s*(RHDD|TOHD)\(", text, re.I):  # AFNI's other shapes
-        raise Unsupported(refusal)
-    match = re.fullmatch(r"\s*(SPHERE|RECT)\(([^()]*)\)\s*", text, re.I)
+    """Parse a neighbourhood into its kind, and its signed size along each of x, y and z."""
+    refusal = f"nbhd '{text[:80]}': write SPHERE(r), RECT(a,b,c), RHDD(r), TOHD(r) or NULL"
+    match = re.fullmatch(r"\s*(SPHERE|RECT|RHDD|TOHD)\(([^()]*)\)\s*", text, re.I)
     if not match:
         raise VoxwarpError(refusal)
     kind = match[1].upper()
@@ -64,7 +63,7 @@ def parse_neighbourhood(
 ) -> NDArray[np.int32] | None:
     """Return the columns of the neighbourhood that `text` names, or of the default one; None for NULL.
 
-    `spacing` is the size of a voxel in mm. Given the axis `across` the slices, a sphere is a disc within the
+    `spacing` is the size of a voxel in mm. Given the axis `across` the slices, all but a box keep to one
     slice.
     """
     if not text:
@@ -75,12 +74,17 @@ def parse_neighbourhood(
     voxel_sizes = np.where(sizes < 0, 1, spacing)  # in the units of `sizes`
     extents = np.minimum(np.abs(sizes), 1e30).astype(np.float32)
     reach = np.floor(extents / voxel_sizes.astype(np.float32))
-    if across is not None and kind == "SPHERE":
+    if across is not None and kind != "RECT":
         reach[across] = 0
     if reach.max() > MAX_REACH:
         raise VoxwarpError(f"nbhd '{text}': reaches {reach.max():.3g} voxels; the limit is {MAX_REACH}")
     radius = abs(sizes[0]) if kind == "SPHERE" else ANY_RADIUS
     offsets = sphere(radius, voxel_sizes, reach.astype(np.int64))
+    distances = np.sort(np.abs(offsets.astype(np.float32) * voxel_sizes.astype(np.float32)), axis=1)
+    if kind == "RHDD":
+        offsets = offsets[distances[:, 1:].sum(axis=1) <= extents[0]]
+    elif kind == "TOHD":
+        offsets = offsets[distances.sum(axis=1) <= 1.5 * extents[0]]
     if len(offsets) < FEWEST_VOXELS:
         raise VoxwarpError(f"nbhd '{text}': holds {len(offsets)} voxels; an estimate needs {FEWEST_VOXELS}")
     return _as_columns(offsets)

@@ -42,6 +42,14 @@ def _scatter(table: Table, where: NDArray[np.intp], shape: Shape) -> Table:
     return volumes
 
 
+def require_same_voxels(header: Header, like: Header) -> None:
+    """Refuse an image that does not have the voxels of `like`, in any order of the axes."""
+    if not header.grid.shares_voxels(like.grid):
+        raise VoxwarpError(
+            f"{header.name}: its grid ({header.grid}) is not that of {like.name} ({like.grid})"
+        )
+
+
 def aligned_batches(series: Series, like: Header) -> Iterator[NDArray[Any]]:
     """Yield a series in float32 batches (volume, z, y, x) on the host, with its axes in the order of `like`.
 
@@ -50,10 +58,7 @@ def aligned_batches(series: Series, like: Header) -> Iterator[NDArray[Any]]:
     header = series.header
     if header.is_complex:
         raise VoxwarpError(f"{header.name}: holds complex values; smoothness needs real ones")
-    if not header.grid.shares_voxels(like.grid):
-        raise VoxwarpError(
-            f"{header.name}: its grid ({header.grid}) is not that of {like.name} ({like.grid})"
-        )
+    require_same_voxels(header, like)
     batch_size = max(1, header.batch_size // 4)  # small enough to stay in cache
     done = 0
     for batch in in_float32(series).batches(batch_size):
@@ -96,15 +101,16 @@ class Region:
         like: The header of the image whose grid the mask is on.
         count: The number of voxels inside the mask.
         shape: That of a box, as x, y and z.
+        is_masked: Whether a mask left any voxels out, before the region was narrowed.
     """
 
     def __init__(self, mask: NDArray[np.bool_], like: Header, backend: Backend, name: str) -> None:
         """Find the voxels of a `mask` (z, y, x). If they are too few, refuse it by its `name`."""
         self.like = like
         self.backend = backend
-        self._grid_mask = mask
         self._grid_indices = np.flatnonzero(mask)
         self.count = len(self._grid_indices)
+        self.is_masked = self.count < mask.size
         if self.count < FEWEST_VOXELS:
             raise VoxwarpError(f"{name}: leaves {self.count} voxels to work on; {FEWEST_VOXELS} are needed")
         z, y, x = (index - index.min() for index in np.nonzero(mask))
@@ -123,6 +129,11 @@ class Region:
         return self.backend.to_device(self.boxes(np.ones((1, self.count), np.float32)))
 
     @property
+    def grid_mask(self) -> NDArray[np.bool_]:
+        """The mask (z, y, x) on the whole grid."""
+        return self.volumes(np.ones((1, self.count), np.float32))[0] > 0
+
+    @property
     def batch_size(self) -> int:
         """How many boxes to have on the device at once."""
         box_bytes = 4 * math.prod(self.shape)
@@ -130,9 +141,11 @@ class Region:
 
     def narrowed(self, keep: NDArray[np.bool_], name: str) -> "Region":
         """Return a region of the voxels to `keep`, with a box of its own. `name` is for messages."""
-        mask = self._grid_mask.copy()
+        mask = self.grid_mask
         mask.reshape(-1)[self._grid_indices[~keep]] = False
-        return Region(mask, self.like, self.backend, name)
+        narrowed = Region(mask, self.like, self.backend, name)
+        narrowed.is_masked = self.is_masked
+        return narrowed
 
     def part(self, keep: NDArray[np.bool_]) -> "Region":
         """Return a region of the voxels to `keep` in the same box, so that it can measure the same boxes."""
@@ -170,22 +183,3 @@ class Region:
     def volumes(self, table: Table) -> Table:
         """Return a table's volumes on the whole grid, with zeros outside the mask."""
         return _scatter(table, self._grid_indices, self.like.grid.shape)
-
-
-def mask_of(series: Series, mask: Series | None, automask: bool) -> tuple[NDArray[Any], str]:
-    """Return the mask (z, y, x) for a series, and a name for it in messages.
-
-    It holds the values of the first volume of `mask`, or is the series' automask, or else is all true.
-    """
-    like = series.header
-    if mask and automask:
-        raise VoxwarpError(f"{mask.header.name}: give a mask or ask for an automask, not both")
-    if mask:
-        first_batch = next(aligned_batches(mask, like))
-        return np.ascontiguousarray(first_batch[0]), mask.header.name
-    if not automask:
-        return np.ones(like.grid.shape[::-1], bool), like.name
-    from voxwarp.smoothing.automask import brain_mask  # late, since it imports SciPy
-
-    total = sum(np.abs(batch).sum(axis=0, dtype=float) for batch in aligned_batches(series, like))
-    return brain_mask(np.asarray(total) / like.count), f"the automask of {like.name}"

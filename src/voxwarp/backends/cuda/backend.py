@@ -9,12 +9,16 @@ from numpy.typing import NDArray
 
 from voxwarp.backends import kernels
 from voxwarp.backends.compiled import CompiledBackend, add_partial_sums, shape_of
+from voxwarp.backends.cpu import CpuBackend
 from voxwarp.backends.cuda import source
-from voxwarp.backends.cuda.probe import compute_capability
+from voxwarp.backends.cuda.probe import MissingCufft, compute_capability, is_gpu_failure
 from voxwarp.backends.cuda.stream import Lane, batch_volumes, free_bytes, sample_through_lanes
+from voxwarp.backends.library import NotCompiled
 from voxwarp.backends.params import CONVERTERS
 from voxwarp.backends.protocol import Rounding, T
+from voxwarp.backends.reference import noise
 from voxwarp.device_arrays import Array, gpu_of, on_gpu, to_host
+from voxwarp.grid import Shape
 from voxwarp.volume import SHORT_INTEGERS
 from voxwarp.work import Pieces, Slab, Work
 
@@ -165,6 +169,22 @@ class CudaBackend(CompiledBackend):
             slack=slack,
         )
         return out, bool(to_host(clipped).any())
+
+    def fourier_transform(self, spectra: Array, corner: Shape) -> Array:
+        cupy = self.xp
+        try:
+            return cupy.fft.fftn(spectra.view(np.complex64), axes=(1, 2, 3)).view(np.float32)
+        except (ImportError, RuntimeError) as error:  # CUDA's finder of libraries raises the second
+            if is_gpu_failure(error):
+                raise
+            raise MissingCufft(error) from None
+
+    def largest_clusters(self, grades: Array, thresholds: int) -> NDArray[np.int32]:
+        """Download the grades, and cluster them on the host's threads."""
+        try:
+            return CpuBackend(self.threads).largest_clusters(to_host(grades), thresholds)
+        except NotCompiled:
+            return noise.largest_clusters(to_host(grades), thresholds)
 
     def _sums_per_task(self, nx: int) -> int:
         return nx

@@ -71,6 +71,18 @@ def usable_cupy(index: int) -> Any:
         raise VoxwarpError(f"cuda:{index} is not usable: {error}") from None
 
 
+def _how_to_install() -> str:
+    extra = "cuda13" if driver_version() >= 13000 else "cuda12"
+    return f"run pip install '.[{extra}]' in voxwarp's source"
+
+
+class MissingCufft(_Unusable):
+    """An install without cuFFT, which only `clustsim` needs. `auto` then takes the CPU."""
+
+    def __init__(self, error: Exception) -> None:
+        super().__init__(f"cuFFT does not load ({_first_line(error)})", _how_to_install())
+
+
 def _checked_cupy(index: int) -> Any:
     """Try each thing that a GPU needs in turn, and return CuPy. The first that fails raises `_Unusable`."""
     driver = driver_version()
@@ -82,8 +94,7 @@ def _checked_cupy(index: int) -> Any:
     driver_major = driver // 1000
     if driver_major < OLDEST_CUDA:
         raise _Unusable(f"the driver runs only CUDA {driver_major}", "install driver 525 or newer")
-    extra = "cuda13" if driver_major >= 13 else "cuda12"
-    install = f"run pip install '.[{extra}]' in voxwarp's source"
+    install = _how_to_install()
 
     try:
         cupy = import_cupy()
@@ -131,4 +142,4 @@ def gpu_name(cupy: Any, index: int) -> str:
 
 def is_gpu_failure(error: BaseException) -> bool:
     """Return whether CuPy raised an error, as it does for a kernel, the driver or the GPU's memory."""
-    return type(error).__module__.startswith("cupy")
+    return isinstance(error, MissingCufft) or type(error).__module__.startswith("cupy")

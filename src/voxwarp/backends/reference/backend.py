@@ -1,7 +1,7 @@
 """The numpy backend's table of primitives."""
 
 from voxwarp.backends.host import HostMemory
-from voxwarp.backends.reference import images, registration, smoothness, warps
+from voxwarp.backends.reference import images, noise, registration, smoothness, warps
 
 
 class NumpyBackend(HostMemory):
@@ -27,3 +27,6 @@ class NumpyBackend(HostMemory):
     difference_moments = staticmethod(smoothness.difference_moments)
     local_smoothness = staticmethod(smoothness.local_smoothness)
     autocorrelation = staticmethod(smoothness.autocorrelation)
+    draw_spectra = staticmethod(noise.draw_spectra)
+    grade_fields = staticmethod(noise.grade_fields)
+    largest_clusters = staticmethod(noise.largest_clusters)

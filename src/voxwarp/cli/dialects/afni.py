@@ -202,18 +202,16 @@ def _write_table(call: Call, name: str | None, table: Any) -> bool:
     return call.side_file(name, write)
 
 
-def _draw_table(call: Call, path: Path, table: Any, title: str) -> None:
+def _draw_table(call: Call, path: Path, table: Any, title: list[str]) -> None:
     import importlib.util
 
     def draw(session: Session) -> None:
-        from voxwarp.io import pictures
+        from voxwarp.io.acf_picture import acf_png
 
         session.outputs.claim(path, replace=True)
-        figure = pictures.new_figure(path, 8, 5)
-        pictures.draw_acf(figure, table, title)
-        session.outputs.write(path, [pictures.encode(figure, path)])
+        session.outputs.write(path, [acf_png(table, title)])
 
-    if importlib.util.find_spec("matplotlib"):
+    if importlib.util.find_spec("PIL"):
         call.side_file(str(path), draw)
     else:
         note(f"{path} is not drawn, which needs the 'plot' extra")
@@ -237,8 +235,13 @@ def _keep_detrended(call: Call, series: Series | None) -> None:
 def fwhmx(call: Call) -> None:
     from voxwarp.jobs.fwhm import JOB, FwhmRequest, acf_table, widths_table
 
-    request = call.request(FwhmRequest, image=call.only_word, keep_detrended=partial(_keep_detrended, call))
-    found = call.invocation.run(JOB, request).found
+    request = call.request(
+        FwhmRequest,
+        image=call.only_word,
+        keep_detrended=partial(_keep_detrended, call),
+        shows_classic=bool(call.get("classic") or call.get("widths_table")),
+    )
+    (found,) = call.invocation.run(JOB, request).found
     _write_table(call, call.get("widths_table"), widths_table(found))
     console.show(_report(found, call.get("classic", False), call.get("comments", False)))
     name, table = call.get("acf_table", "3dFWHMx.1D"), acf_table(found, call.get("addcol5", False))
@@ -246,7 +249,12 @@ def fwhmx(call: Call) -> None:
         note("-addcol5 has no effect, since no table of the ACF is written")
     is_written = _write_table(call, name, table)
     if is_written or (os.path.isfile(name) and not os.path.exists(f"{name}.png")):
-        _draw_table(call, Path(f"{name}.png"), table, f"{call.only_word}: FWHM {found.acf_fwhm:.2f} mm")
+        title = [f"{call.only_word}: the ACF's width is {found.acf_fwhm:.2f} mm"]
+        if goal := call.get("classic_goal"):
+            title.append(
+                f"The goal of {goal:g} mm was for the classic width, which is about 0.7 of the ACF's"
+            )
+        _draw_table(call, Path(f"{name}.png"), table, title)
 
 
 def blur_to_fwhm(call: Call) -> None:
@@ -270,7 +278,7 @@ def blur_to_fwhm(call: Call) -> None:
     if blur.settings.acf:
         check |= {"acf_table": f"{prefix}.1D", "acf_radius": float(f"{3 * blur.schedule.target:.3g}")}
     else:
-        check["geometric"] = False
+        check |= {"geometric": False, "classic_goal": blur.settings.fwhm}
     own = Invocation()  # a batch's record is of the blur alone
     own.command = call.invocation.command
     try:
@@ -298,6 +306,14 @@ def blur_in_mask(call: Call) -> None:
     call.invocation.run(JOB, request)
 
 
+def clust_sim(call: Call) -> None:
+    from voxwarp.cli.dialects.afni_clustsim import request_fields
+    from voxwarp.jobs.clustsim import JOB, ClustsimRequest
+
+    request = call.request(ClustsimRequest, **request_fields(call.given, call.environment))
+    console.show(call.invocation.run(JOB, request).printed)
+
+
 _BEHAVIOURS: dict[str, Callable[[Call], None]] = {
     "3dNwarpCalc": nwarp_calc,
     "3dNwarpFuncs": nwarp_funcs,
@@ -308,6 +324,7 @@ _BEHAVIOURS: dict[str, Callable[[Call], None]] = {
     "3dBlurToFWHM": blur_to_fwhm,
     "3dBlurInMask": blur_in_mask,
     "3dFWHMx": fwhmx,
+    "3dClustSim": clust_sim,
 }
 
 

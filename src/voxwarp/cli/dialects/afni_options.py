@@ -26,6 +26,25 @@ _LEADING_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _OPTIONAL_NUMBER = re.compile(r"[0-9]{1,9}(\.[0-9]*)?(e[-+]?[0-9]{1,2})?")
 _STEPS_IF_ZERO = 666  # what a -maxite under 1 stands for
 
+# 3dClustSim's longer lists of voxel thresholds and of alphas.
+_LOTS: Given = {
+    "table": "LOTS",
+    "pthr": [
+        *(n / 100 for n in (10, 9, 8, 7, 6, 5, 4, 3, 2, 1.5, 1)),
+        *(n / decade for decade in (1e3, 1e4, 1e5) for n in (7, 5, 3, 2, 1.5, 1)),
+    ],
+    "athr": [n / 100 for n in range(10, 0, -1)],
+}
+_MEGA: Given = {
+    "table": "MEGA",
+    "pthr": [
+        *(n / 1e3 for n in (*range(100, 50, -10), *range(50, 5, -5))),
+        *(n / decade for decade in (1e3, 1e4) for n in range(9, 0, -1)),
+        *(n / 1e5 for n in (7, 5, 3, 2, 1.5, 1)),
+    ],
+    "athr": [n / 1e3 for n in (*range(100, 0, -5), 4, 3)],
+}
+
 
 def _mode(text: str) -> str:
     """Return voxwarp's name for one of AFNI's interpolations, which may be abbreviated or have a dash."""
@@ -118,12 +137,31 @@ def _read_moments(_word: str, rest: Rest) -> Given:
     return {"estimator": "1difMOM", "caution": caution}
 
 
-def _read_three_widths(word: str, rest: Rest) -> Given:
-    """Read 3dBlurInMask's -FWHMxyz X Y Z, in mm."""
-    try:
-        return {"three": tuple(_number(rest.popleft()) for _ in range(3))}
-    except (IndexError, ValueError):
-        raise VoxwarpError(f"{word} needs three numbers") from None
+def _three_numbers(spellings: str, key: str, help: str, values: str = "x y z") -> Option:
+    """Return an option that takes three numbers."""
+
+    def read(word: str, rest: Rest) -> Given:
+        try:
+            return {key: tuple(_number(rest.popleft()) for _ in range(3))}
+        except (IndexError, ValueError):
+            raise VoxwarpError(f"{word} needs three numbers") from None
+
+    return Option(spellings, key, help, values, custom=read)
+
+
+def _probabilities(spellings: str, key: str, help: str) -> Option:
+    """Return 3dClustSim's -pthr or -athr, which takes a list of numbers or the word LOTS."""
+
+    def read(word: str, rest: Rest) -> Given:
+        words = []
+        while rest and not rest[0].startswith("-"):
+            words.append(rest.popleft())
+        if not words:
+            raise VoxwarpError(f"{word} needs a value")
+        values = _LOTS[key] if words == ["LOTS"] else words
+        return {key: values, f"typed_{key}": values}
+
+    return Option(spellings, key, help, "p...", custom=read)
 
 
 def _prefix(default: str) -> Option:
@@ -283,7 +321,9 @@ PROGRAMS = {
                 "-blurm|aster", "blurmaster", "The series whose noise sets the pace.", "file", only_once=True
             ),
             Option("-ACF", "acf", "Aim at the ACF width: 1.41 times the classic one, so it smooths less."),
-            Option("-nbhd", "nbhd", "SPHERE(r), RECT(a,b,c) or NULL.", "shape", only_once=True),
+            Option(
+                "-nbhd", "nbhd", "SPHERE(r), RECT(a,b,c), RHDD(r), TOHD(r) or NULL.", "shape", only_once=True
+            ),
             Option("-rate", "rate", "Step size, from 0.05 to 3.5.", "r", _number),
             Option("-maxite", "max_steps", "Stop after this many steps.", "n", _max_steps),
             Option("-bmal|l", "all_volumes", "Measure every blurmaster volume."),
@@ -318,9 +358,7 @@ PROGRAMS = {
                 only_once=True,
             ),
             Option("-FWHM -FHWM", "add", "The blur to add.", "mm", _same_on_each_axis),
-            Option(
-                "-FWHMxyz -FHWMxyz", "", "The same for each stored axis.", "x y z", custom=_read_three_widths
-            ),
+            _three_numbers("-FWHMxyz -FHWMxyz", "three", "The same for each stored axis."),
             Option(
                 "-FWHMdset",
                 "widths",
@@ -370,5 +408,48 @@ PROGRAMS = {
             Option("-com|bine", "", "Accepted, with -compat; neither changes AFNI's output."),
         ),
         needs="-input file",
+    ),
+    "3dClustSim": Program(
+        "Simulate noise, and tabulate the cluster sizes that it seldom reaches.",
+        "-mask mask.nii -acf 0.6 3.5 9 -iter 2000 -both -prefix ClustSim",
+        (
+            _MASK,
+            _three_numbers("-nxyz", "shape", "Without a mask, the grid. Default: 64 64 32."),
+            _three_numbers("-dxyz", "spacing", "Without a mask, the voxel's size in mm. Default: 3.5."),
+            Option("-BALL", "ball", "Without a mask, use only the largest ellipsoid in the grid."),
+            Option("-OKsmallmask", "", "Accepted; a mask may be of any size."),
+            _three_numbers("-acf", "acf", "The noise's ACF, as 3dFWHMx prints it.", "a b c"),
+            Option("-fwhm", "blur", "Instead, a Gaussian blur of white noise.", "mm", _same_on_each_axis),
+            _three_numbers("-fwhmxyz", "blur", "The same for each stored axis."),
+            Option(
+                "-iter -nite|r",
+                "iterations",
+                "Fields to simulate, at least 2000. Default: 10000.",
+                "n",
+                _count,
+                sets={"least_iterations": 2000},
+            ),
+            Option(
+                "-seed",
+                "seed",
+                "Of the random numbers; 0 takes a fresh one.",
+                "n",
+                lambda text: int(_number(text)),
+            ),
+            _probabilities("-pthr -pval", "pthr", "The voxel thresholds, or LOTS."),
+            _probabilities("-athr -aval", "athr", "The chances of any false cluster, or LOTS."),
+            Option("-LOTS", "", "29 voxel thresholds and 10 alphas.", sets=_LOTS),
+            Option(
+                "-MEGA",
+                "",
+                "38 voxel thresholds, 22 alphas, and at least 30000 fields.",
+                sets=_MEGA | {"mega": "MEGA", "least_iterations": 30_000},
+            ),
+            Option("-nodec", "whole_sizes", "Round the sizes up."),
+            Option("-niml", "niml", "Write NIML for 3drefit. Implies -LOTS.", sets=_LOTS | {"text": False}),
+            Option("-both", "niml", "Write NIML and text. Implies -LOTS.", sets=_LOTS | {"text": True}),
+            Option("-prefix", "prefix", "Starts the files' names. Default: print the tables.", "name"),
+            Option("-cmd", "refit_command", "Gets the 3drefit command. Default: 3dClustSim.cmd.", "file"),
+        ),
     ),
 }

@@ -44,6 +44,7 @@ class SteeredPlan(Plan):
     settings: BlurSettings
     schedule: Schedule
     blurmaster: Series | None
+    master_runs: tuple[int, ...]  # their lengths, if it has several
     save_steps: str | None  # these files are claimed as they come, since the count of steps is not known
     picture: tuple[Path, Any] | None  # with its figure
 
@@ -81,7 +82,7 @@ def _plan_fixed(
         add[_axis_across_slices(header, as_afni)] = 0
     widths = None
     if request.widths is not None:
-        widths = open_companion(session.inputs, request.widths, header, as_afni)
+        widths, _ = open_companion(session.inputs, request.widths, header, as_afni)
     elif not add.any():
         raise VoxwarpError("the blur to add must be over 0 mm along some axis")
     x, y, z = add.tolist()
@@ -151,8 +152,11 @@ def _plan_steered(
     header = masked.series.header
     settings = _steered_settings(request, session, header, fwhm)
     blurmaster = picture = None
+    master_runs: tuple[int, ...] = ()
     if request.blurmaster is not None:
-        blurmaster = open_companion(session.inputs, request.blurmaster, header, settings.as_afni, whole=True)
+        blurmaster, master_runs = open_companion(
+            session.inputs, request.blurmaster, header, settings.as_afni, whole=True
+        )
     if (blurmaster or masked.series).header.count == 1:
         session.usage.pass_over("all_volumes", "there is only one volume to measure")
         if not (settings.unif or settings.detrend_input):
@@ -182,6 +186,7 @@ def _plan_steered(
         settings=settings,
         schedule=schedule_for(settings, header),
         blurmaster=blurmaster,
+        master_runs=master_runs,
         save_steps=os.fspath(request.save_steps or "") if saves_steps else None,
         picture=picture,
     )

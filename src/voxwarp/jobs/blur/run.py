@@ -70,7 +70,10 @@ def _save_step(session: Session, like: Header, prefix: str, step: int, maps: Tab
 
 def _blur_to_goal(plan: SteeredPlan, session: Session) -> Blurred:
     series = _input(plan)
-    blur = Blur(series, plan.blurmaster, plan.input.region(session.backend), plan.settings, plan.schedule)
+    region = plan.input.region(session.backend)
+    blur = Blur(
+        series, plan.blurmaster, region, plan.settings, plan.schedule, plan.input.runs, plan.master_runs
+    )
     blur.run(partial(_save_step, session, series.header, plan.save_steps) if plan.save_steps else None)
     if plan.picture:
         from voxwarp.io import pictures

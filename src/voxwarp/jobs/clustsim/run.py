@@ -1,0 +1,123 @@
+"""Measuring the subjects' noise, simulating it, and writing the tables."""
+
+import shlex
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from voxwarp.errors import VoxwarpError
+from voxwarp.io.cluster_tables import SIDE_NAMES, AfniTables
+from voxwarp.jobs.clustsim.plan import ClustsimPlan, Voxels, table_files
+from voxwarp.jobs.clustsim.request import AfniFiles
+from voxwarp.jobs.session import Session
+from voxwarp.messages import log, note, warn
+from voxwarp.smoothing.brain_extent import FEW_VOLUMES
+from voxwarp.smoothing.measure import MeasureSettings
+from voxwarp.thresholds.noise import MixedAcf, mean_acf
+from voxwarp.thresholds.simulation import Simulation
+from voxwarp.thresholds.tables import TABLE_NAMES, Tables, sizes_and_errors
+
+SMALL_GRID = 0.035  # the spread of a field's rms, above which scaling by it makes the thresholds too low
+UNLIKE_WIDTHS = 1.25  # subjects' ACF widths that differ by a larger factor get a warning
+
+
+class Simulated(NamedTuple):
+    tables: Tables
+    shown: tuple[int, int]  # the side and NN that were asked for, both from 0
+    subjects: list[tuple[str, MixedAcf]]  # each one's name and ACF
+    printed: str  # the tables that AFNI's spelling writes to standard output
+
+
+def _measure_subjects(plan: ClustsimPlan, session: Session) -> tuple[list[tuple[str, MixedAcf]], Voxels]:
+    """Return each subject's ACF, as `fwhm --detrend` finds it, and the voxels to simulate."""
+    found = []
+    grid = plan.subjects[0].series.header.grid
+    in_all = np.ones(grid.shape[::-1], bool)
+    for subject in plan.subjects:
+        header = subject.series.header
+        if header.count <= FEW_VOLUMES:
+            warn(f"{header.name}: has too few volumes to be residuals, so any signal in it counts as noise")
+        noise = subject.noise(session.backend, MeasureSettings(detrend=header.count > FEW_VOLUMES))
+        found.append((header.name, MixedAcf(*noise.measure().acf)))
+        if not plan.voxels:
+            in_all &= noise.region.grid_mask
+        del noise  # so that only one subject is held
+    widths = [(acf.fwhm, name) for name, acf in found]
+    (least, narrow), (most, wide) = min(widths), max(widths)
+    if most > UNLIKE_WIDTHS * least:
+        warn(
+            f"the subjects' ACF widths run from {least:.1f} mm ({narrow}) to {most:.1f} mm ({wide}), "
+            "so their mean suits neither; voxwarp blur can make them alike"
+        )
+    if plan.voxels:
+        return found, plan.voxels
+    if not in_all.any():
+        raise VoxwarpError("no voxel has noise in every subject; give a `mask`")
+    note(f"clusters are counted in all {in_all.sum()} voxels that hold noise; give the analysis's `mask`")
+    return found, Voxels(in_all, grid.spacing, None)
+
+
+def _write_afni_files(tables: AfniTables, files: AfniFiles, session: Session) -> str:
+    """Write 3dClustSim's files. Without a prefix, return the text to print instead."""
+    printed, refit = "", ["3drefit"]
+    names = table_files(files, "1D"), table_files(files, "niml")
+    for case in names[0]:
+        for is_wanted, write, paths in zip(
+            (files.text, files.niml), (tables.text, tables.niml), names, strict=True
+        ):
+            if is_wanted and files.prefix:
+                session.outputs.write_text(paths[case], write(*case))
+            elif is_wanted:
+                printed += write(*case)
+    if not (files.prefix and files.niml):
+        return printed
+    attributes = {TABLE_NAMES[case]: path for case, path in names[1].items()}
+    if tables.mask_name or not tables.tables.mask.all():
+        attributes["MASK"] = Path(f"{files.prefix}.mask")
+        session.outputs.write_text(attributes["MASK"], tables.mask())
+    for name, path in attributes.items():
+        refit += ["-atrstring", f"AFNI_CLUSTSIM_{name}", f"file:{path}"]
+    session.outputs.write_text(Path(files.refit_command), shlex.join(refit) + " \n")
+    log.info(f"to attach the tables to a dataset, run the command in {files.refit_command} with its name")
+    return printed
+
+
+def run(plan: ClustsimPlan, session: Session) -> Simulated:
+    subjects: list[tuple[str, MixedAcf]] = []
+    model, voxels = plan.model, plan.voxels
+    if plan.subjects:
+        subjects, voxels = _measure_subjects(plan, session)
+        model = mean_acf([acf for _, acf in subjects])
+    assert model and voxels
+    simulation = Simulation(model, voxels.mask, voxels.spacing, plan.pthr, session.backend)
+    if simulation.scale_spread > SMALL_GRID:
+        warn(
+            f"{voxels.name or 'the grid'} is small for noise this smooth. As in AFNI, each field is scaled "
+            "by its own rms over the grid, which here makes the sizes too low; use a grid that is not cropped"
+        )
+    sizes, errors = sizes_and_errors(simulation.run(plan.iterations, plan.seed), plan.pthr, plan.athr)
+    tables = Tables(
+        sizes=sizes,
+        errors=errors,
+        pthr=plan.pthr,
+        athr=plan.athr,
+        iterations=plan.iterations,
+        seed=plan.seed,
+        model=model,
+        mask=voxels.mask,
+        spacing=voxels.spacing,
+    )
+    if plan.picture:
+        from voxwarp.io import pictures
+
+        path, figure = plan.picture
+        side, touch = plan.shown
+        pictures.draw_thresholds(figure, tables, plan.shown, f"{SIDE_NAMES[side]}, NN{touch + 1}")
+        session.outputs.write(path, [pictures.encode(figure, path)])
+    printed = ""
+    if files := plan.afni_files:
+        printed = _write_afni_files(
+            AfniTables(tables, plan.command, files.whole_sizes, voxels.name), files, session
+        )
+    return Simulated(tables, plan.shown, subjects, printed)

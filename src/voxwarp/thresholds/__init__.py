@@ -1,0 +1,1 @@
+"""Cluster-size thresholds, from simulated noise of a given smoothness."""

@@ -1,0 +1,126 @@
+"""Two models of stationary Gaussian noise, and the spectrum from which each is drawn.
+
+A spectrum belongs to a box that repeats itself along every axis, and the grid is a corner of that box.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from voxwarp.backends.reference.smoothness import FWHM_PER_SIGMA
+from voxwarp.errors import VoxwarpError
+from voxwarp.limits import require_memory
+
+Spacing: TypeAlias = NDArray[np.float64]  # mm along x, y and z
+
+# Clusters do not cross the grid's faces, so the box's repeats need only be nearly independent of each other.
+ACROSS_REPEATS = 0.05  # the most correlation between the mask and its next repeat
+ACF_TAIL = 0.002  # the box holds the ACF out to where it is this small
+AFNI_TAIL = 0.02  # AFNI pads the grid at each end by the radius where the ACF is this small
+LEAST_POWER = 1e-5  # as in AFNI, a frequency with a smaller share of the greatest power is left out
+BLUR_SIGMAS = 2.5  # AFNI's Gaussian blur reaches this far
+BLUR_SAMPLES = 23  # and each of its weights is the mean of so many points across a voxel
+BOXES_HELD = 8  # about so many floats for each voxel of the box, while its spectrum is found
+LARGEST_BOX = 1 << 30  # voxels
+
+
+def _box(lengths: Sequence[float]) -> list[int]:
+    """Return the shape (x, y, z) of a box that is at least this long, and quick to transform."""
+    from scipy import fft
+
+    if math.prod(lengths) > LARGEST_BOX:
+        raise VoxwarpError("the noise is too smooth to simulate on this grid; its widths must be in mm")
+    require_memory(BOXES_HELD * math.prod(lengths), "the simulated noise")
+    return [fft.next_fast_len(math.ceil(length), real=True) for length in lengths]
+
+
+def _distances(length: int, step: float) -> NDArray[np.float64]:
+    """Return the distance from the first voxel of a repeating axis to the nearest repeat of each voxel."""
+    index = np.arange(length)
+    return step * np.minimum(index, length - index)
+
+
+class MixedAcf(NamedTuple):
+    """Noise whose autocorrelation at a distance r is a exp(-r² / 2b²) + (1 - a) exp(-r / c)."""
+
+    a: float
+    b: float  # mm
+    c: float  # mm
+
+    def at(self, radii: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return the correlation at these distances in mm."""
+        return self.a * np.exp(-0.5 * (radii / self.b) ** 2) + (1 - self.a) * np.exp(-radii / self.c)
+
+    def radius_at(self, correlation: float) -> float:
+        """Return the distance in mm at which the ACF has fallen to this."""
+        # It lies between the distances at which each term would do so by itself.
+        decay = -math.log(correlation)
+        nearest, furthest = sorted([self.b * math.sqrt(2 * decay), self.c * decay])
+        radii = np.geomspace(nearest, furthest, 4096)
+        return float(np.interp(-correlation, -self.at(radii), radii))
+
+    @property
+    def fwhm(self) -> float:
+        return 2 * self.radius_at(0.5)
+
+    def power(self, shape: Sequence[int], extent: Sequence[int], spacing: Spacing) -> NDArray[np.float64]:
+        """Return the spectrum (z, y, x) for a grid of this shape (x, y, z), whose mask spans `extent`."""
+        from scipy import fft
+
+        afnis_box = shape + 2 * np.ceil(self.radius_at(AFNI_TAIL) / spacing)
+        holds_acf = np.minimum(2 * self.radius_at(ACF_TAIL) / spacing, afnis_box)
+        keeps_apart = extent + self.radius_at(ACROSS_REPEATS) / spacing
+        box = _box(np.maximum(shape, np.maximum(holds_acf, keeps_apart)).tolist())
+        x, y, z = map(_distances, box, spacing)
+        power = fft.fftn(self.at(np.sqrt(x**2 + y[:, None] ** 2 + z[:, None, None] ** 2))).real
+        power[power < LEAST_POWER * power[0, 0, 0]] = 0
+        # AFNI's noise has a mean of 0 over its own, larger box. This takes as much from every covariance.
+        power[0, 0, 0] *= max(0, 1 - power.size / afnis_box.prod())
+        return power
+
+
+class BlurredWhite(NamedTuple):
+    """White noise after AFNI's Gaussian blur. A FWHM of 0 leaves an axis alone."""
+
+    x: float  # mm
+    y: float
+    z: float
+
+    def power(self, shape: Sequence[int], extent: Sequence[int], spacing: Spacing) -> NDArray[np.float64]:
+        """Return the spectrum (z, y, x) for a grid of this shape (x, y, z), whose mask spans `extent`."""
+        sigmas = np.where(np.array(shape) > 1, np.array(self) / FWHM_PER_SIGMA / spacing, 0)  # voxels
+        reaches = np.ceil(BLUR_SIGMAS * sigmas)
+        box = _box(np.max([shape, 4 * reaches + 1, extent + 2 * reaches], axis=0).tolist())
+        x, y, z = map(_blur_power, box, sigmas, reaches)
+        return x * y[:, None] * z[:, None, None]
+
+
+def _blur_power(length: int, sigma: float, reach: float) -> NDArray[np.float64]:
+    """Return the squared gain of a blur at each frequency of one axis. `sigma` and `reach` are in voxels."""
+    if not sigma:
+        return np.ones(length)
+    distances = _distances(length, 1)
+    across_voxel = distances[:, None] + np.linspace(-0.5, 0.5, BLUR_SAMPLES)
+    weights = np.trapezoid(np.exp(-0.5 * (across_voxel / sigma) ** 2)) * (distances <= reach)
+    return np.abs(np.fft.fft(weights / weights.sum())) ** 2
+
+
+NoiseModel: TypeAlias = MixedAcf | BlurredWhite
+
+
+def mean_acf(models: Sequence[MixedAcf]) -> MixedAcf:
+    """Return the model that best fits the mean of several ACFs.
+
+    The means of a, b and c would not do, since c is arbitrary in a model whose a is near 1.
+    """
+    from voxwarp.smoothing.acf import fit_model
+
+    if len(models) == 1:
+        return models[0]
+    radii = np.linspace(0, max(model.radius_at(AFNI_TAIL) for model in models), 200)
+    fit = fit_model(radii, np.mean([model.at(radii) for model in models], axis=0))
+    assert fit  # every curve has fallen below a half
+    return MixedAcf(fit.a, fit.b, fit.c)
