@@ -3,30 +3,30 @@
 import argparse
 from pathlib import Path
 
-import nibabel
 import numpy as np
 from scipy import ndimage
 
+from bench import phantom
 from bench.jobs import afni_program
 from bench.timing import beside, cost_of, heading, peak_text, row, time_text, voxwarp_command
 
-ACFS = ("0.6 3.5 10", "0.9 5 6", "0.4 2.5 7")
+ACFS = ("0.6 3.5 10", "0.9 5 6", "0.4 3 7")
 JOBS = {
     "defaults": f"-acf {ACFS[0]}",
-    "afni_proc.py": f"-both -mask brain.nii -acf {ACFS[0]} -cmd out.cmd",
+    "afni_proc.py": f"-both -mask mask_3mm.nii -acf {ACFS[0]} -cmd out.cmd -iter 2000",
     **{f"{mask}, {acf}": f"-mask {mask}.nii -acf {acf}" for mask in ("brain", "ribbon") for acf in ACFS},
-    "ball, -fwhm 7": "-BALL -fwhm 7",
+    "ball, -fwhm 7": "-BALL -nxyz 40 40 32 -fwhm 7",
 }
+COARSE_SHAPE, COARSE_MM = (40, 48, 40), 4
 SMALLEST_COMPARED = 5  # voxels; a smaller size is written with too few digits
 
 
 def _write_masks() -> None:
-    """Write the brain's mask, and a folded sheet within it that is like grey matter."""
-    mask = nibabel.load("mask_3mm.nii")
-    brain = mask.get_fdata() != 0
+    """Write a brain's mask, and a folded sheet within it that is like grey matter. AFNI needs them coarse."""
+    brain = phantom.head(phantom.points(COARSE_SHAPE, COARSE_MM)) > 0
     folds = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(brain.shape), 2)
     for name, inside in (("brain", brain), ("ribbon", brain & (np.abs(folds) < 0.6 * folds.std()))):
-        nibabel.Nifti1Image(inside.astype(np.uint8), mask.affine).to_filename(f"{name}.nii")
+        phantom.save(Path(f"{name}.nii"), inside.astype(np.uint8), COARSE_MM)
 
 
 def _tables() -> np.ndarray:
@@ -38,7 +38,7 @@ def report(options: argparse.Namespace) -> None:
     afni = afni_program("3dClustSim", options)
     small = ["-iter", "2000", "-nxyz", "16", "16", "16"] if options.tiny else []
     heading(
-        "Job", "voxwarp", "AFNI", "Ratio", "Peak", "AFNI peak", "Bias", "Scatter", "Scatter between seeds"
+        "Job", "voxwarp", "AFNI", "Ratio", "Peak", "AFNI peak", "Worst table's bias", "Scatter", "Scatter between seeds"
     )
     for job, line in list(JOBS.items())[: 2 if options.tiny else None]:
         if not job.startswith(tuple(options.only)):
@@ -52,7 +52,9 @@ def report(options: argparse.Namespace) -> None:
         peer, bias, scatter = None, "-", "-"
         if afni:
             peer = cost_of([afni, *words], options.afni_repeats)
-            differences = np.log(ours / _tables())[compared]
-            bias, scatter = f"{differences.mean():+.2%}", f"{differences.std():.2%}"
+            ratios = np.log(ours / _tables())
+            differences = ratios[compared]
+            worst = max((table[cells].mean() for table, cells in zip(ratios, compared, strict=True)), key=abs)
+            bias, scatter = f"{worst:+.2%}", f"{differences.std():.2%}"
         times = time_text(cost.seconds), *beside(peer, cost)
         row(job, *times, peak_text(cost), peak_text(peer), bias, scatter, f"{between_seeds.std():.2%}")

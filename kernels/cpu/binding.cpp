@@ -397,7 +397,8 @@ void checked_field_squares(Tasks tasks, Block block, In fields, Out out) {
 void checked_grade_fields(Tasks tasks, Block block, In fields, In scales, In mask, In thresholds,
                           Array<short> out) {
     const auto p = unpack<NoiseParams>(block);
-    require(p.thresholds <= SHRT_MAX, "there are too many thresholds");
+    require(p.thresholds > 0 && p.thresholds <= SHRT_MAX, "there are no thresholds, or too many");
+    require(p.grid.plane() <= INT_MAX / 4, "the grid is too large");
     grade_fields(p, pairs_of(fields, p), shaped(scales, {p.pairs, 2}), volumes_of(mask, 1, p.grid),
                  shaped(thresholds, {p.thresholds}), volumes_of(out, 2 * Index(p.pairs), p.grid),
                  within(tasks, Index(p.pairs) * p.grid.n[2]));

@@ -19,6 +19,7 @@ constexpr int LANES = 4;
 
 typedef float Vec __attribute__((vector_size(4 * LANES)));  // LANES floats
 typedef int Flags __attribute__((vector_size(4 * LANES)));  // LANES ints; a true lane has all bits set
+typedef short Shorts __attribute__((vector_size(2 * LANES)));
 
 // Calls body(i, j, ...) in nested loops of the given lengths. The loops are wholly unrolled, so that the
 // arrays they index can stay in registers.
@@ -181,13 +182,22 @@ VW_INLINE float greatest(Vec v) {
     return reduce(v, [](auto a, auto b) { return a > b ? a : b; });
 }
 
-// Returns whether any lane is true.
-template <>
-VW_INLINE bool any(Flags flags) {
+// Returns a bit for each lane, which is set where the lane is true, or is any negative number.
+VW_INLINE unsigned bits_of(Flags flags) {
 #if defined(__AVX512F__)
     return _mm512_movepi32_mask(__m512i(flags));
 #elif defined(__AVX2__)
     return _mm256_movemask_ps(__m256(flags));
+#else
+    return (flags[0] < 0) | (flags[1] < 0) << 1 | (flags[2] < 0) << 2 | (flags[3] < 0) << 3;
+#endif
+}
+
+// Returns whether any lane is true.
+template <>
+VW_INLINE bool any(Flags flags) {
+#ifdef __AVX2__
+    return bits_of(flags);
 #else
     return flags[0] | flags[1] | flags[2] | flags[3];
 #endif

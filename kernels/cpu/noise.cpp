@@ -10,7 +10,6 @@
 namespace {
 
 typedef unsigned Words __attribute__((vector_size(4 * LANES)));
-typedef short Grades __attribute__((vector_size(2 * LANES)));
 
 // Up to LANES complex numbers, with their real and imaginary parts apart. In memory the two alternate.
 struct ComplexLanes {
@@ -19,12 +18,9 @@ struct ComplexLanes {
     // Loads `count` numbers. The other lanes are 0.
     template <int... LANE>
     static VW_INLINE ComplexLanes at(const float* from, int count, std::integer_sequence<int, LANE...>) {
-        Vec halves[2] = {};
-        if (count == LANES) {
-            halves[0] = load<Vec>(from), halves[1] = load<Vec>(from + LANES);
-        } else {
-            std::memcpy(halves, from, 2 * count * sizeof(float));
-        }
+        const Vec halves[2] = {count == LANES ? load<Vec>(from) : load_first(from, std::min(2 * count, LANES)),
+                               count == LANES ? load<Vec>(from + LANES)
+                                              : load_first(from + LANES, std::max(2 * count - LANES, 0))};
         return {{picked<2 * LANE...>(halves[0], halves[1]), picked<2 * LANE + 1 ...>(halves[0], halves[1])}};
     }
 
@@ -36,7 +32,8 @@ struct ComplexLanes {
         if (count == LANES) {
             store(to, halves[0]), store(to + LANES, halves[1]);
         } else {
-            std::memcpy(to, halves, 2 * count * sizeof(float));
+            store_first(to, halves[0], std::min(2 * count, LANES));
+            store_first(to + LANES, halves[1], std::max(2 * count - LANES, 0));
         }
     }
 };
@@ -56,21 +53,47 @@ VW_INLINE void for_each_run_of_pair(const NoiseParams& p, const float* fields, I
     }
 }
 
+// Writes the lanes whose bits are set, and their numbers from `first_place`. Returns how many there are. It
+// may write a whole vector.
+VW_INLINE int gather_lanes(unsigned bits, Vec values, int first_place, float* kept, int* places) {
+#ifdef __AVX512F__
+    const Flags numbers = Flags{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15} + first_place;
+    store(kept, _mm512_maskz_compress_ps(bits, values));
+    _mm512_storeu_si512(places, _mm512_maskz_compress_epi32(bits, __m512i(numbers)));
+    return __builtin_popcount(bits);
+#else
+    int count = 0;
+    for (; bits; bits &= bits - 1, ++count)
+        kept[count] = values[__builtin_ctz(bits)], places[count] = first_place + __builtin_ctz(bits);
+    return count;
+#endif
+}
+
 }  // namespace
 
 void draw_spectra(const NoiseParams& p, const float* amplitudes, float* out, Tasks tasks) {
+    constexpr int VECTORS = 8;  // that are drawn together
     Words lanes;
     for (int lane = 0; lane < LANES; ++lane) lanes[lane] = lane;
     for (Index task = tasks.first; task < tasks.end; ++task) {
-        const Index pair = task / p.box.n[2], first = task % p.box.n[2] * p.box.plane();
-        const Index end = first + p.box.plane();
-        for (Index frequency = first; frequency < end; frequency += LANES) {
-            const int count = int(std::min<Index>(LANES, end - frequency));
-            const Vec amplitude = load_first(amplitudes + frequency, count);
-            ComplexLanes drawn = {};
-            if (any(amplitude != 0.0f))
-                draw_frequency(p, lanes + unsigned(frequency), pair, amplitude, drawn.part[0], drawn.part[1]);
-            drawn.put(out + 2 * (pair * p.box.voxels() + frequency), count, EVERY_LANE);
+        const Index pair = task / p.box.n[2], end = (task % p.box.n[2] + 1) * p.box.plane();
+        for (Index start = end - p.box.plane(); start < end; start += VECTORS * LANES) {
+            Words first[VECTORS], second[VECTORS];
+            unrolled<VECTORS>([&](int n) VW_LAMBDA {
+                first[n] = lanes + unsigned(start + n * LANES);
+                second[n] = Words{} + unsigned(p.first_pair + pair);
+            });
+            scramble(p.seed, first, second);
+            Vec radius[VECTORS];
+            unrolled<VECTORS>([&](int n) VW_LAMBDA { radius[n] = gaussian_radius<Vec>(first[n]); });
+            for (int n = 0; n < VECTORS && start + n * LANES < end; ++n) {
+                const Index frequency = start + n * LANES;
+                const int count = int(std::min<Index>(LANES, end - frequency));
+                const Vec amplitude = load_first(amplitudes + frequency, count);
+                ComplexLanes drawn;
+                turn_randomly(amplitude * radius[n], second[n], drawn.part[0], drawn.part[1]);
+                drawn.put(out + 2 * (pair * p.box.voxels() + frequency), count, EVERY_LANE);
+            }
         }
     }
 }
@@ -87,20 +110,33 @@ void field_squares(const NoiseParams& p, const float* fields, float* out, Tasks 
 
 void grade_fields(const NoiseParams& p, const float* fields, const float* scales, const float* mask,
                   const float* thresholds, short* out, Tasks tasks) {
+    // Few voxels pass any threshold. So those of a plane are gathered, and then graded in full vectors.
+    UnsetBuffer<float> kept(2 * p.grid.plane() + LANES);
+    UnsetBuffer<int> places(kept.size());  // in the plane; those of the second field follow the first's
     for (Index task = tasks.first; task < tasks.end; ++task) {
-        for_each_run_of_pair(p, fields, task, [&](Index voxel, int count, const ComplexLanes& values) VW_LAMBDA {
-            const Vec inside = load_first(mask + voxel, count);
-            for (int part = 0; part < 2; ++part) {
-                const Index field = task / p.grid.n[2] * 2 + part;
-                const Vec passed = grade(p, thresholds, values.part[part] * scales[field] * inside);
-                const Grades grades = __builtin_convertvector(__builtin_convertvector(passed, Flags), Grades);
-                short* to = out + field * p.grid.voxels() + voxel;
-                if (count == LANES) {
-                    std::memcpy(to, &grades, sizeof grades);
-                } else {
-                    std::memcpy(to, &grades, count * sizeof(short));
-                }
-            }
+        const Index first_field = task / p.grid.n[2] * 2, first_voxel = task % p.grid.n[2] * p.grid.plane();
+        const float scale[2] = {scales[first_field], scales[first_field + 1]};
+        const float least = thresholds[0], least_negative = -p.negative_floor;
+        Index count = 0;
+        for_each_run_of_pair(p, fields, task, [&](Index voxel, int length, const ComplexLanes& values) VW_LAMBDA {
+            const Vec inside = load_first(mask + voxel, length);
+            unrolled<2>([&](int part) VW_LAMBDA {
+                const Vec value = values.part[part] * scale[part] * inside;
+                const unsigned passes = bits_of(value > least) | bits_of(value < least_negative);
+                const int place = int(part * p.grid.plane() + voxel - first_voxel);
+                count += gather_lanes(passes, value, place, &kept[count], &places[count]);
+            });
         });
+        short* const planes[2] = {out + first_field * p.grid.voxels() + first_voxel,
+                                  out + (first_field + 1) * p.grid.voxels() + first_voxel};
+        for (short* plane : planes) std::fill_n(plane, p.grid.plane(), 0);
+        for (Index first = 0; first < count; first += LANES) {
+            const int length = int(std::min<Index>(LANES, count - first));
+            const Flags grades = grade(p, thresholds, load_first(&kept[first], length));
+            for (int lane = 0; lane < length; ++lane) {
+                const int place = places[first + lane], part = place >= p.grid.plane();
+                planes[part][place - part * p.grid.plane()] = short(grades[lane]);
+            }
+        }
     }
 }

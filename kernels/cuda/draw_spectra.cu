@@ -8,5 +8,7 @@ VW_KERNEL draw_spectra(const NoiseParams p, const float* __restrict__ amplitudes
     if (t.x >= p.box.n[0] || t.y >= p.box.n[1]) return;
     const Index pair = t.z / p.box.n[2], frequency = p.box.at(t.x, int(t.y), int(t.z % p.box.n[2]));
     float* parts = out + 2 * (pair * p.box.voxels() + frequency);
-    draw_frequency(p, unsigned(frequency), pair, amplitudes[frequency], parts[0], parts[1]);
+    unsigned first[1] = {unsigned(frequency)}, second[1] = {unsigned(p.first_pair + pair)};
+    scramble(p.seed, first, second);
+    turn_randomly(amplitudes[frequency] * gaussian_radius<float>(first[0]), second[0], parts[0], parts[1]);
 }

@@ -1,6 +1,7 @@
 """The simulation, against published random numbers, SciPy's labelling, and noise that is made another way."""
 
 import os
+import sys
 
 import numpy as np
 import pytest
@@ -46,11 +47,14 @@ def test_drawn_numbers_are_gaussian_and_unrelated(backend):
     close(np.corrcoef([*parts, np.roll(parts[0], 1)]), np.eye(5), 0.025)
 
 
-def test_the_transform_is_right_in_its_corner(backend):
+@pytest.mark.parametrize("has_ducc", [True, False])
+def test_the_transform_is_numpys(backend, has_ducc, monkeypatch):
+    if not has_ducc:
+        monkeypatch.setitem(sys.modules, "ducc0.fft", None)
     spectra = np.random.default_rng(0).standard_normal((2, 8, 9, 20), np.float32)
     expected = np.fft.fftn(spectra.view(np.complex64), axes=(1, 2, 3))
-    found = to_host(backend.fourier_transform(backend.to_device(spectra), (7, 8, 5))).view(np.complex64)
-    close(np.abs(found - expected)[:, :5, :8, :7], 0, 1e-3)
+    found = to_host(backend.fourier_transform(backend.to_device(spectra))).view(np.complex64)
+    close(np.abs(found - expected), 0, 1e-3)
 
 
 @pytest.mark.parametrize("shape", [(9, 10, 21), (1, 17, 16), (12, 1, 3), (30, 7, 1)])
@@ -71,11 +75,11 @@ def test_clusters_are_those_of_scipy(compiled, shape, sigma):
 
 def test_a_spectrum_has_its_models_correlations():
     acf, spacing = MixedAcf(0.6, 3.5, 8), np.array([2, 3, 4.0])
-    covariance = np.fft.ifftn(acf.power((60, 40, 30), (50, 30, 30), spacing)).real
+    covariance = np.fft.ifftn(acf.power((60, 40, 30), spacing)).real
     for line, step in zip((covariance[0, 0], covariance[0, :, 0], covariance[:, 0, 0]), spacing, strict=True):
         r = step * np.arange(10)
         close(line[:10], 0.6 * np.exp(-(r**2) / 24.5) + 0.4 * np.exp(-r / 8), 3e-3)
-    covariance = np.fft.ifftn(BlurredWhite(16, 0, 9).power((20, 20, 1), (20, 20, 1), spacing)).real[0]
+    covariance = np.fft.ifftn(BlurredWhite(16, 0, 9).power((20, 20, 1), spacing)).real[0]
     close(covariance[0, :6] / covariance[0, 0], 0.25 ** ((2 * np.arange(6) / 16) ** 2), 0.015)
     close(covariance[1:, 0], 0, 1e-12)
 

@@ -12,6 +12,7 @@ from voxwarp.backends.compiled import CompiledBackend, add_partial_sums, shape_o
 from voxwarp.backends.host import HostMemory
 from voxwarp.backends.kernels import Kernel
 from voxwarp.backends.protocol import ENDLESS, SIDES, FieldOutput, Points
+from voxwarp.backends.reference import noise
 from voxwarp.device_arrays import Array, aligned
 from voxwarp.frozen import frozen
 from voxwarp.grid import Matrix, Shape
@@ -146,6 +147,16 @@ class CpuBackend(HostMemory, CompiledBackend):
 
         run_in_pieces(copy_planes, points.shape[2], self.threads, longest=_PLANES_PER_COPY)
         return out
+
+    def fourier_transform(self, spectra: Array) -> Array:
+        """Transform in place with DUCC or, where that is not installed, with SciPy at half the speed."""
+        try:
+            from ducc0.fft import c2c
+        except ImportError:
+            return noise.fourier_transform(spectra)
+        boxes = spectra.view(np.complex64)
+        c2c(boxes, axes=(1, 2, 3), out=boxes)
+        return spectra
 
     def largest_clusters(self, grades: Array, thresholds: int) -> NDArray[np.int32]:
         out = np.empty((len(grades), thresholds, len(SIDES), 3), np.int32)

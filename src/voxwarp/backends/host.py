@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from voxwarp.backends.params import SERIES_GROUP
 from voxwarp.backends.protocol import Rounding, T
 from voxwarp.device_arrays import Array, to_host
-from voxwarp.grid import Shape
 from voxwarp.volume import BATCH_BYTES, Header
 from voxwarp.work import Cut, Pieces, Slab, Work, cached_depth, slabs_of_depth
 
@@ -42,18 +41,6 @@ class HostMemory:
 
     def batch_bytes(self) -> int:
         return BATCH_BYTES
-
-    def fourier_transform(self, spectra: Array, corner: Shape) -> Array:
-        """Transform in place, one axis at a time, leaving out the lines that do not reach the corner."""
-        from scipy import fft
-
-        wanted = spectra.view(np.complex64)
-        for axis, length in zip((1, 2, 3), corner[::-1], strict=True):
-            transformed = fft.fft(wanted, axis=axis, overwrite_x=True)
-            if not np.may_share_memory(transformed, wanted):  # SciPy is allowed to return a copy
-                wanted[...] = transformed
-            wanted = wanted[(slice(None),) * axis + (slice(length),)]
-        return spectra
 
     def pieces(self, work: Work) -> Pieces:
         """Return pieces that give each thread work of its own, as far as the work's `cut` allows."""

@@ -412,8 +412,8 @@ class Backend(Protocol):
         `amplitudes` (1, z, y, x) are the standard deviations of each frequency's two parts.
         """
 
-    def fourier_transform(self, spectra: Array, corner: Shape) -> Array:
-        """Return each box's Fourier transform, which is right in that `corner`. The spectra are used up."""
+    def fourier_transform(self, spectra: Array) -> Array:
+        """Return each box's Fourier transform. The spectra are used up."""
 
     def grade_fields(self, fields: Array, grading: Grading) -> Array:
         """Return int16 grades (field, z, y, x), of each field scaled to an rms of 1 over the mask's grid."""

@@ -1,6 +1,7 @@
 """Two models of stationary Gaussian noise, and the spectrum from which each is drawn.
 
-A spectrum belongs to a box that repeats itself along every axis, and the grid is a corner of that box.
+A spectrum belongs to a box that repeats itself along every axis, and the grid is a corner of that box. A
+cluster is never followed across the grid's faces, so a grid that is much longer than the ACF needs no padding.
 """
 
 import math
@@ -16,25 +17,22 @@ from voxwarp.limits import require_memory
 
 Spacing: TypeAlias = NDArray[np.float64]  # mm along x, y and z
 
-# Clusters do not cross the grid's faces, so the box's repeats need only be nearly independent of each other.
-ACROSS_REPEATS = 0.05  # the most correlation between the mask and its next repeat
-ACF_TAIL = 0.002  # the box holds the ACF out to where it is this small
+ACF_TAIL = 0.002  # the box holds the ACF out to where it is this small, and one FWHM more
 AFNI_TAIL = 0.02  # AFNI pads the grid at each end by the radius where the ACF is this small
 LEAST_POWER = 1e-5  # as in AFNI, a frequency with a smaller share of the greatest power is left out
 BLUR_SIGMAS = 2.5  # AFNI's Gaussian blur reaches this far
 BLUR_SAMPLES = 23  # and each of its weights is the mean of so many points across a voxel
-BOXES_HELD = 8  # about so many floats for each voxel of the box, while its spectrum is found
+BOXES_HELD = 12  # about so many floats for each voxel of the box, while its spectrum is found
 LARGEST_BOX = 1 << 30  # voxels
+_QUICK_LENGTHS = [2**i * 3**j * 5**k for i in range(31) for j in range(4) for k in range(3)]
 
 
 def _box(lengths: Sequence[float]) -> list[int]:
     """Return the shape (x, y, z) of a box that is at least this long, and quick to transform."""
-    from scipy import fft
-
     if math.prod(lengths) > LARGEST_BOX:
         raise VoxwarpError("the noise is too smooth to simulate on this grid; its widths must be in mm")
     require_memory(BOXES_HELD * math.prod(lengths), "the simulated noise")
-    return [fft.next_fast_len(math.ceil(length), real=True) for length in lengths]
+    return [min(one for one in _QUICK_LENGTHS if one >= length) for length in lengths]
 
 
 def _distances(length: int, step: float) -> NDArray[np.float64]:
@@ -66,16 +64,13 @@ class MixedAcf(NamedTuple):
     def fwhm(self) -> float:
         return 2 * self.radius_at(0.5)
 
-    def power(self, shape: Sequence[int], extent: Sequence[int], spacing: Spacing) -> NDArray[np.float64]:
-        """Return the spectrum (z, y, x) for a grid of this shape (x, y, z), whose mask spans `extent`."""
-        from scipy import fft
-
+    def power(self, shape: Sequence[int], spacing: Spacing) -> NDArray[np.float64]:
+        """Return the spectrum (z, y, x) for a grid of this shape (x, y, z)."""
         afnis_box = shape + 2 * np.ceil(self.radius_at(AFNI_TAIL) / spacing)
-        holds_acf = np.minimum(2 * self.radius_at(ACF_TAIL) / spacing, afnis_box)
-        keeps_apart = extent + self.radius_at(ACROSS_REPEATS) / spacing
-        box = _box(np.maximum(shape, np.maximum(holds_acf, keeps_apart)).tolist())
+        holds_acf = 2 * (self.radius_at(ACF_TAIL) + self.fwhm) / spacing
+        box = _box(np.clip(holds_acf, shape, afnis_box).tolist())
         x, y, z = map(_distances, box, spacing)
-        power = fft.fftn(self.at(np.sqrt(x**2 + y[:, None] ** 2 + z[:, None, None] ** 2))).real
+        power = np.fft.fftn(self.at(np.sqrt(x**2 + y[:, None] ** 2 + z[:, None, None] ** 2))).real
         power[power < LEAST_POWER * power[0, 0, 0]] = 0
         # AFNI's noise has a mean of 0 over its own, larger box. This takes as much from every covariance.
         power[0, 0, 0] *= max(0, 1 - power.size / afnis_box.prod())
@@ -89,11 +84,11 @@ class BlurredWhite(NamedTuple):
     y: float
     z: float
 
-    def power(self, shape: Sequence[int], extent: Sequence[int], spacing: Spacing) -> NDArray[np.float64]:
-        """Return the spectrum (z, y, x) for a grid of this shape (x, y, z), whose mask spans `extent`."""
+    def power(self, shape: Sequence[int], spacing: Spacing) -> NDArray[np.float64]:
+        """Return the spectrum (z, y, x) for a grid of this shape (x, y, z)."""
         sigmas = np.where(np.array(shape) > 1, np.array(self) / FWHM_PER_SIGMA / spacing, 0)  # voxels
         reaches = np.ceil(BLUR_SIGMAS * sigmas)
-        box = _box(np.max([shape, 4 * reaches + 1, extent + 2 * reaches], axis=0).tolist())
+        box = _box(np.maximum(shape, 8 * reaches).tolist())
         x, y, z = map(_blur_power, box, sigmas, reaches)
         return x * y[:, None] * z[:, None, None]
 

@@ -11,7 +11,7 @@ from voxwarp.messages import log, progress
 from voxwarp.threads import map_in_parallel
 from voxwarp.thresholds.noise import NoiseModel, Spacing
 
-HOST_BATCH_BYTES = 4 << 20  # of one thread's spectra, which should stay in cache
+HOST_BATCH_BYTES = 8 << 20  # of one thread's spectra: enough that Python's part is small
 COUNTED_AT_ONCE = 512  # fields
 
 
@@ -55,10 +55,7 @@ class Simulation:
     ) -> None:
         """`mask` is (z, y, x), and `pthr` holds the p-values of the voxel thresholds."""
         self._backend = backend
-        nz, ny, nx = mask.shape
-        self._shape = nx, ny, nz
-        extent = [int(np.ptp(index)) + 1 for index in np.nonzero(mask)][::-1]
-        power = model.power(self._shape, extent, spacing)
+        power = model.power(mask.shape[::-1], spacing)
         log.debug(f"the noise is drawn in a box of {'x'.join(map(str, power.shape[::-1]))} voxels")
         power /= power.sum()
         self.scale_spread = float(np.sqrt(0.5 * (power**2).sum() * power.size / mask.size))
@@ -75,7 +72,7 @@ class Simulation:
         """Return the largest clusters (field, side, NN, threshold) of the pairs with these numbers."""
         backend = self._backend
         spectra = backend.draw_spectra(self._amplitudes, seed, pairs)
-        grades = backend.grade_fields(backend.fourier_transform(spectra, self._shape), self._grading)
+        grades = backend.grade_fields(backend.fourier_transform(spectra), self._grading)
         sizes = backend.largest_clusters(grades, len(self._grading.thresholds))
         side, touch = np.indices((len(SIDES), 3, 1))[:2]
         return sizes[:, self._rank[:, None], side, touch]

@@ -18,7 +18,6 @@ from voxwarp.backends.params import CONVERTERS
 from voxwarp.backends.protocol import Rounding, T
 from voxwarp.backends.reference import noise
 from voxwarp.device_arrays import Array, gpu_of, on_gpu, to_host
-from voxwarp.grid import Shape
 from voxwarp.volume import SHORT_INTEGERS
 from voxwarp.work import Pieces, Slab, Work
 
@@ -170,7 +169,7 @@ class CudaBackend(CompiledBackend):
         )
         return out, bool(to_host(clipped).any())
 
-    def fourier_transform(self, spectra: Array, corner: Shape) -> Array:
+    def fourier_transform(self, spectra: Array) -> Array:
         cupy = self.xp
         try:
             return cupy.fft.fftn(spectra.view(np.complex64), axes=(1, 2, 3)).view(np.float32)

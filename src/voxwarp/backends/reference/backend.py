@@ -28,5 +28,6 @@ class NumpyBackend(HostMemory):
     local_smoothness = staticmethod(smoothness.local_smoothness)
     autocorrelation = staticmethod(smoothness.autocorrelation)
     draw_spectra = staticmethod(noise.draw_spectra)
+    fourier_transform = staticmethod(noise.fourier_transform)
     grade_fields = staticmethod(noise.grade_fields)
     largest_clusters = staticmethod(noise.largest_clusters)

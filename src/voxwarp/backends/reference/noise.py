@@ -32,6 +32,13 @@ def draw_spectra(amplitudes: Array, seed: int, pairs: range) -> Array:
     return spectra.astype(np.complex64).view(np.float32)
 
 
+def fourier_transform(spectra: Array) -> Array:
+    """Return the Fourier transform of each complex box, (pair, z, y, 2 * x)."""
+    from scipy import fft
+
+    return fft.fftn(spectra.view(np.complex64), axes=(1, 2, 3), overwrite_x=True).view(np.float32)
+
+
 def grade_fields(fields: Array, grading: Grading) -> Array:
     """Return each field's grades (field, z, y, x), after scaling it to an rms of 1 over the mask's grid."""
     _, nz, ny, nx = grading.mask.shape
