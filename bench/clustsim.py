@@ -38,7 +38,15 @@ def report(options: argparse.Namespace) -> None:
     afni = afni_program("3dClustSim", options)
     small = ["-iter", "2000", "-nxyz", "16", "16", "16"] if options.tiny else []
     heading(
-        "Job", "voxwarp", "AFNI", "Ratio", "Peak", "AFNI peak", "Worst table's bias", "Scatter", "Scatter between seeds"
+        "Job",
+        "voxwarp",
+        "AFNI",
+        "Ratio",
+        "Peak",
+        "AFNI peak",
+        "Worst table's bias",
+        "Scatter",
+        "Scatter between seeds",
     )
     for job, line in list(JOBS.items())[: 2 if options.tiny else None]:
         if not job.startswith(tuple(options.only)):

@@ -40,7 +40,9 @@ def call(cli):
         f"{ANTS} -v -o CompositeTransform[out.h5]",
         "antsApplyTransforms -i a.mha -r anat.nii -o out.nii",
         "3dNwarpApply -DAFNI_X=1 -nwarp warp.nii -source anat.nii -from_a_newer_afni",
-        "3dBlurToFWHM -FWHM 6 -nbhd 'RHDD(9)' -prefix new/out -input anat.nii",
+        "3dBlurToFWHM -FWHM 6 -prefix new/out -input jRandomDataset:9,9,9,9",
+        "3dClustSim -prefix out -insdat mask.nii residuals.sdat",
+        "3dClustSim -DAFNI_CLUSTSIM_MEGA=YES -acf 0.6 3 9",
     ],
 )
 def test_what_is_not_supported_is_handed_on_unchanged(call, line):

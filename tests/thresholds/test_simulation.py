@@ -63,7 +63,7 @@ def test_clusters_are_those_of_scipy(compiled, shape, sigma):
     random = np.random.default_rng(3)
     values = ndimage.gaussian_filter(random.standard_normal((*shape, 2)), (sigma, sigma, sigma, 0))
     mask, thresholds = random.random(shape) < 0.9, np.float32([0.1, 0.5, 0.9, 1.3, 2, 9])
-    grading = Grading(compiled.to_device(np.float32(mask[None])), compiled.to_device(thresholds), 0)
+    grading = Grading(compiled.to_device(np.float32(mask[None])), compiled.to_device(thresholds), 0, True)
     fields = compiled.to_device(np.float32(values).reshape(1, *shape[:2], -1))
     found = compiled.largest_clusters(compiled.grade_fields(fields, grading), len(thresholds))
     for field, level, nn in np.ndindex(2, len(thresholds), 3):
@@ -75,22 +75,22 @@ def test_clusters_are_those_of_scipy(compiled, shape, sigma):
 
 def test_a_spectrum_has_its_models_correlations():
     acf, spacing = MixedAcf(0.6, 3.5, 8), np.array([2, 3, 4.0])
-    covariance = np.fft.ifftn(acf.power((60, 40, 30), spacing)).real
+    covariance = np.fft.ifftn(acf.power((60, 40, 30), spacing, as_afni=False)).real
     for line, step in zip((covariance[0, 0], covariance[0, :, 0], covariance[:, 0, 0]), spacing, strict=True):
         r = step * np.arange(10)
         close(line[:10], 0.6 * np.exp(-(r**2) / 24.5) + 0.4 * np.exp(-r / 8), 3e-3)
-    covariance = np.fft.ifftn(BlurredWhite(16, 0, 9).power((20, 20, 1), spacing)).real[0]
+    covariance = np.fft.ifftn(BlurredWhite(16, 0, 9).power((20, 20, 1), spacing, as_afni=True)).real[0]
     close(covariance[0, :6] / covariance[0, 0], 0.25 ** ((2 * np.arange(6) / 16) ** 2), 0.015)
     close(covariance[1:, 0], 0, 1e-12)
 
 
 def test_fresh_noise_passes_the_threshold_one_time_in_twenty():
-    """Filtered white noise has a Gaussian ACF. Unlike ours, it is not scaled field by field."""
-    sigma, trials, p = 0.9, 1500, 0.01
+    """Filtered white noise has a Gaussian ACF."""
+    sigma, trials, p = 1.3, 2000, 0.01
     found = voxwarp.clustsim(
         acf=(1, 3 * sigma * 2**0.5, 1), mask=(BALL, CUBES), pthr=p, athr=0.05, iterations=6000
     )
-    gain = np.linalg.norm(ndimage.gaussian_filter1d(np.eye(15)[7], sigma)) ** 3
+    gain = np.linalg.norm(ndimage.gaussian_filter1d(np.eye(21)[10], sigma)) ** 3
     random, sizes = np.random.default_rng(8), []
     for _ in range(trials):
         white = random.standard_normal(np.add(BOX, 2), np.float32)
@@ -131,7 +131,7 @@ def test_every_backend_gives_nearly_the_same_tables(compiled):
 def test_a_gpu_sends_back_only_grades_and_without_cufft_auto_takes_the_cpu(gpu):
     options = {"acf": (0.7, 3, 5), "mask": (BALL, CUBES), "athr": 0.1, "iterations": 100}
     voxwarp.clustsim(**options)
-    assert not gpu.own_kernels and gpu.counts["launches"] == 4
+    assert not gpu.own_kernels and gpu.counts["launches"] == 2
     assert sum(gpu.downloads) < 1.01 * 100 * 2 * BALL.size
     gpu.has_cufft = False
     with pytest.raises(voxwarp.VoxwarpError, match=r"cuFFT does not load.*pip install"):

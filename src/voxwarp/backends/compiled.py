@@ -397,9 +397,12 @@ class CompiledBackend(ABC):
             "thresholds": len(grading.thresholds),
             "negative_floor": grading.negative_floor,
         }
-        partial = self._partial(pairs, nz, nx, 2)
-        self._run(kernels.FIELD_SQUARES, fields, partial, **members)
-        scales = self.to_device(np.sqrt(math.prod(grid) / self._totals(partial)).astype(np.float32))
+        mean_squares = np.ones((pairs, 2))
+        if grading.rescales:
+            partial = self._partial(pairs, nz, nx, 2)
+            self._run(kernels.FIELD_SQUARES, fields, partial, **members)
+            mean_squares = self._totals(partial) / math.prod(grid)
+        scales = self.to_device((mean_squares**-0.5).astype(np.float32))
         out = self.xp.empty((2 * pairs, nz, ny, nx), np.int16)
         self._run(kernels.GRADE_FIELDS, fields, scales, grading.mask, grading.thresholds, out, **members)
         return out

@@ -210,6 +210,7 @@ class Grading(NamedTuple):
     mask: Array  # (1, z, y, x), 0 or 1. Its grid is the corner of the fields' box that is used.
     thresholds: Array  # rising magnitudes, in standard deviations
     negative_floor: float  # a negative value passes none unless its magnitude is above this
+    rescales: bool  # whether each field is first scaled to an rms of 1 over that grid
 
 
 @dataclass(frozen=True)
@@ -416,7 +417,7 @@ class Backend(Protocol):
         """Return each box's Fourier transform. The spectra are used up."""
 
     def grade_fields(self, fields: Array, grading: Grading) -> Array:
-        """Return int16 grades (field, z, y, x), of each field scaled to an rms of 1 over the mask's grid."""
+        """Return each field's grades on the mask's grid, as int16 (field, z, y, x)."""
 
     def largest_clusters(self, grades: Array, thresholds: int) -> NDArray[np.int32]:
         """Return the voxels in each field's largest cluster, (field, threshold, side, NN) on the host.

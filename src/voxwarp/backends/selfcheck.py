@@ -353,7 +353,7 @@ def _grade_fields(shape: Shape, backend: Backend) -> list[Any]:
     fields = np.rint(4 * _noise(2, (2 * nx + 6, ny + 1, nz + 2)))  # few values, so none is near a threshold
     mask = (_waves(shape)[:1] > -0.5).astype(np.float32)
     thresholds = np.array([0.37, 0.87, 1.37, 2.12], np.float32)
-    grading = Grading(backend.to_device(mask), backend.to_device(thresholds), 0.87)
+    grading = Grading(backend.to_device(mask), backend.to_device(thresholds), 0.87, rescales=True)
     grades = backend.grade_fields(backend.to_device(fields), grading)
     return [grades, backend.largest_clusters(grades, len(thresholds))]
 

@@ -89,7 +89,7 @@ class AfniTables:
         quotes = {'"': "&quot;", "'": "&apos;"}
         head = "".join(f'\n  {name}="{escape(value, quotes)}"' for name, value in attributes.items())
         rows = "".join("".join(f" {size:.7g}" for size in row) + "\n" for row in self._sizes(side, touch))
-        return f"<3dClustSim_NN{touch + 1}{head} >\n{rows}</3dClustSim_NN{touch + 1}>\n"
+        return f"<3dClustSim_NN{touch + 1}{head} >\n{rows}</3dClustSim_NN{touch + 1}>\n\n"
 
     def mask(self) -> str:
         """Return the mask as text: a bit for each voxel, deflated and in base 64, and then their count."""

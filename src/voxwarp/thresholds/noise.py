@@ -1,7 +1,7 @@
 """Two models of stationary Gaussian noise, and the spectrum from which each is drawn.
 
-A spectrum belongs to a box that repeats itself along every axis, and the grid is a corner of that box. A
-cluster is never followed across the grid's faces, so a grid that is much longer than the ACF needs no padding.
+A spectrum belongs to a box that repeats itself along every axis, and the grid is a corner of that box.
+A cluster is never followed across the grid's faces, so a grid much longer than the ACF needs no padding.
 """
 
 import math
@@ -17,28 +17,40 @@ from voxwarp.limits import require_memory
 
 Spacing: TypeAlias = NDArray[np.float64]  # mm along x, y and z
 
-ACF_TAIL = 0.002  # the box holds the ACF out to where it is this small, and one FWHM more
+ACF_TAIL = 0.005  # the box holds the ACF out to where it is this small, and one FWHM more
 AFNI_TAIL = 0.02  # AFNI pads the grid at each end by the radius where the ACF is this small
-LEAST_POWER = 1e-5  # as in AFNI, a frequency with a smaller share of the greatest power is left out
+LEAST_POWER = 1e-5  # AFNI leaves out a frequency with a smaller share of the greatest power
 BLUR_SIGMAS = 2.5  # AFNI's Gaussian blur reaches this far
 BLUR_SAMPLES = 23  # and each of its weights is the mean of so many points across a voxel
 BOXES_HELD = 12  # about so many floats for each voxel of the box, while its spectrum is found
 LARGEST_BOX = 1 << 30  # voxels
 _QUICK_LENGTHS = [2**i * 3**j * 5**k for i in range(31) for j in range(4) for k in range(3)]
+_AFNI_LENGTHS = [odd * 2**i for odd in (1, 3, 5, 15) for i in range(1, 31) if odd * 2**i >= 16]
 
 
-def _box(lengths: Sequence[float]) -> list[int]:
+def _box(lengths: Sequence[float], allowed: Sequence[int] = _QUICK_LENGTHS) -> list[int]:
     """Return the shape (x, y, z) of a box that is at least this long, and quick to transform."""
     if math.prod(lengths) > LARGEST_BOX:
         raise VoxwarpError("the noise is too smooth to simulate on this grid; its widths must be in mm")
     require_memory(BOXES_HELD * math.prod(lengths), "the simulated noise")
-    return [min(one for one in _QUICK_LENGTHS if one >= length) for length in lengths]
+    return [min(one for one in allowed if one >= length) for length in lengths]
 
 
 def _distances(length: int, step: float) -> NDArray[np.float64]:
     """Return the distance from the first voxel of a repeating axis to the nearest repeat of each voxel."""
     index = np.arange(length)
     return step * np.minimum(index, length - index)
+
+
+def _afnis_band(length: int, afnis_length: int) -> NDArray[np.float64]:
+    """Return the share of each frequency along one axis that AFNI keeps.
+
+    It drops the three highest of its own box, which makes rough noise smoother and its clusters larger.
+    """
+    highest = (afnis_length / 2 - 1.5) / afnis_length  # cycles for each voxel
+    centres = _distances(length, 1 / length)
+    starts, ends = centres - 0.5 / length, np.minimum(centres + 0.5 / length, 0.5)
+    return np.clip((highest - starts) / (ends - starts), 0, 1)
 
 
 class MixedAcf(NamedTuple):
@@ -64,16 +76,22 @@ class MixedAcf(NamedTuple):
     def fwhm(self) -> float:
         return 2 * self.radius_at(0.5)
 
-    def power(self, shape: Sequence[int], spacing: Spacing) -> NDArray[np.float64]:
+    def power(self, shape: Sequence[int], spacing: Spacing, as_afni: bool) -> NDArray[np.float64]:
         """Return the spectrum (z, y, x) for a grid of this shape (x, y, z)."""
-        afnis_box = shape + 2 * np.ceil(self.radius_at(AFNI_TAIL) / spacing)
+        padded = shape + 2 * np.ceil(self.radius_at(AFNI_TAIL) / spacing)
+        afnis_box = np.array(_box(padded.tolist(), _AFNI_LENGTHS) if as_afni else np.inf)
         holds_acf = 2 * (self.radius_at(ACF_TAIL) + self.fwhm) / spacing
+        if not as_afni:
+            holds_acf[np.equal(shape, 1)] = 1  # a single slice needs no depth
         box = _box(np.clip(holds_acf, shape, afnis_box).tolist())
         x, y, z = map(_distances, box, spacing)
-        power = np.fft.fftn(self.at(np.sqrt(x**2 + y[:, None] ** 2 + z[:, None, None] ** 2))).real
-        power[power < LEAST_POWER * power[0, 0, 0]] = 0
-        # AFNI's noise has a mean of 0 over its own, larger box. This takes as much from every covariance.
-        power[0, 0, 0] *= max(0, 1 - power.size / afnis_box.prod())
+        power = np.fft.fftn(self.at(np.sqrt(x**2 + y[:, None] ** 2 + z[:, None, None] ** 2))).real.clip(0)
+        if as_afni:
+            power[power < LEAST_POWER * power[0, 0, 0]] = 0
+            # AFNI's noise has a mean of 0 over its own, larger box. This takes as much from every covariance.
+            power[0, 0, 0] *= max(0, 1 - power.size / afnis_box.prod())
+            x, y, z = map(_afnis_band, box, afnis_box)
+            power *= x * y[:, None] * z[:, None, None]
         return power
 
 
@@ -84,8 +102,8 @@ class BlurredWhite(NamedTuple):
     y: float
     z: float
 
-    def power(self, shape: Sequence[int], spacing: Spacing) -> NDArray[np.float64]:
-        """Return the spectrum (z, y, x) for a grid of this shape (x, y, z)."""
+    def power(self, shape: Sequence[int], spacing: Spacing, as_afni: bool) -> NDArray[np.float64]:
+        """Return the spectrum (z, y, x) for a grid of this shape (x, y, z). It is AFNI's in any case."""
         sigmas = np.where(np.array(shape) > 1, np.array(self) / FWHM_PER_SIGMA / spacing, 0)  # voxels
         reaches = np.ceil(BLUR_SIGMAS * sigmas)
         box = _box(np.maximum(shape, 8 * reaches).tolist())

@@ -39,7 +39,8 @@ class SizeCounts:
 class Simulation:
     """Random fields on one grid, and their clusters within a mask at some voxel thresholds.
 
-    As in AFNI, each field is scaled to an rms of 1 over the whole grid, and only then masked.
+    The noise has a variance of 1. AFNI instead scales each field to an rms of 1 over the whole grid. That
+    shrinks the very fields that have large clusters, so its sizes are too low where the grid is small.
 
     Attributes:
         scale_spread: The standard deviation of that rms from field to field, as a share of it.
@@ -52,10 +53,13 @@ class Simulation:
         spacing: Spacing,
         pthr: Sequence[float],
         backend: Backend,
+        as_afni: bool,
     ) -> None:
         """`mask` is (z, y, x), and `pthr` holds the p-values of the voxel thresholds."""
         self._backend = backend
-        power = model.power(mask.shape[::-1], spacing)
+        if not as_afni:
+            mask = mask[tuple(slice(index.min(), index.max() + 1) for index in np.nonzero(mask))]
+        power = model.power(mask.shape[::-1], spacing, as_afni)
         log.debug(f"the noise is drawn in a box of {'x'.join(map(str, power.shape[::-1]))} voxels")
         power /= power.sum()
         self.scale_spread = float(np.sqrt(0.5 * (power**2).sum() * power.size / mask.size))
@@ -66,7 +70,9 @@ class Simulation:
         rising = np.unique(z_scores)
         self._rank = np.searchsorted(rising, z_scores)
         on_device = backend.to_device(mask[None].astype(np.float32))
-        self._grading = Grading(on_device, backend.to_device(rising), float(z_scores[1].min()))
+        self._grading = Grading(
+            on_device, backend.to_device(rising), float(z_scores[1].min()), rescales=as_afni
+        )
 
     def _largest_clusters(self, seed: int, pairs: range) -> NDArray[np.int32]:
         """Return the largest clusters (field, side, NN, threshold) of the pairs with these numbers."""

@@ -40,11 +40,13 @@ def fourier_transform(spectra: Array) -> Array:
 
 
 def grade_fields(fields: Array, grading: Grading) -> Array:
-    """Return each field's grades (field, z, y, x), after scaling it to an rms of 1 over the mask's grid."""
+    """Return each field's grades (field, z, y, x), on the mask's grid."""
     _, nz, ny, nx = grading.mask.shape
     pairs = fields[:, :nz, :ny, : 2 * nx].reshape(-1, nz, ny, nx, 2).astype(float)
     values = np.moveaxis(pairs, -1, 1).reshape(-1, nz, ny, nx)
-    values *= grading.mask / np.sqrt(np.mean(values**2, axis=(1, 2, 3), keepdims=True))
+    if grading.rescales:
+        values /= np.sqrt(np.mean(values**2, axis=(1, 2, 3), keepdims=True))
+    values *= grading.mask
     sizes = np.where(values < -grading.negative_floor, -values, values)
     return (np.sign(values) * np.searchsorted(grading.thresholds, sizes)).astype(np.int16)
 

@@ -1,6 +1,5 @@
 """Measuring the subjects' noise, simulating it, and writing the tables."""
 
-import shlex
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,7 +17,7 @@ from voxwarp.thresholds.noise import MixedAcf, mean_acf
 from voxwarp.thresholds.simulation import Simulation
 from voxwarp.thresholds.tables import TABLE_NAMES, Tables, sizes_and_errors
 
-SMALL_GRID = 0.035  # the spread of a field's rms, above which scaling by it makes the thresholds too low
+SMALL_GRID = 0.02  # the spread of a field's rms at which AFNI's scaling makes the sizes about 5% too low
 UNLIKE_WIDTHS = 1.25  # subjects' ACF widths that differ by a larger factor get a warning
 
 
@@ -72,13 +71,14 @@ def _write_afni_files(tables: AfniTables, files: AfniFiles, session: Session) ->
                 printed += write(*case)
     if not (files.prefix and files.niml):
         return printed
-    attributes = {TABLE_NAMES[case]: path for case, path in names[1].items()}
+    attributes = [(TABLE_NAMES[case], path) for case, path in names[1].items()]
     if tables.mask_name or not tables.tables.mask.all():
-        attributes["MASK"] = Path(f"{files.prefix}.mask")
-        session.outputs.write_text(attributes["MASK"], tables.mask())
-    for name, path in attributes.items():
+        mask_file = Path(f"{files.prefix}.mask")
+        session.outputs.write_text(mask_file, tables.mask())
+        attributes.insert(1, ("MASK", mask_file))  # where AFNI has it
+    for name, path in attributes:
         refit += ["-atrstring", f"AFNI_CLUSTSIM_{name}", f"file:{path}"]
-    session.outputs.write_text(Path(files.refit_command), shlex.join(refit) + " \n")
+    session.outputs.write_text(Path(files.refit_command), " ".join(refit) + " \n")
     log.info(f"to attach the tables to a dataset, run the command in {files.refit_command} with its name")
     return printed
 
@@ -90,11 +90,12 @@ def run(plan: ClustsimPlan, session: Session) -> Simulated:
         subjects, voxels = _measure_subjects(plan, session)
         model = mean_acf([acf for _, acf in subjects])
     assert model and voxels
-    simulation = Simulation(model, voxels.mask, voxels.spacing, plan.pthr, session.backend)
-    if simulation.scale_spread > SMALL_GRID:
+    as_afni = plan.afni_files is not None
+    simulation = Simulation(model, voxels.mask, voxels.spacing, plan.pthr, session.backend, as_afni)
+    if as_afni and simulation.scale_spread > SMALL_GRID:
         warn(
             f"{voxels.name or 'the grid'} is small for noise this smooth. As in AFNI, each field is scaled "
-            "by its own rms over the grid, which here makes the sizes too low; use a grid that is not cropped"
+            "by its own rms over the grid, which here makes the sizes too low; voxwarp clustsim does not"
         )
     sizes, errors = sizes_and_errors(simulation.run(plan.iterations, plan.seed), plan.pthr, plan.athr)
     tables = Tables(
