@@ -408,7 +408,8 @@ void checked_largest_clusters(Tasks tasks, Block block, Array<const short> grade
     const auto p = unpack<NoiseParams>(block);
     const Index fields = 2 * Index(p.pairs);
     const short* values = volumes_of(grades, fields, p.grid);
-    require((p.grid.n[0] + 2.0) * (p.grid.n[1] + 2.0) * (p.grid.n[2] + 2.0) < INT_MAX, "the grid is too large");
+    require((p.grid.n[0] + 2.0) * (p.grid.n[1] + 2.0) * (p.grid.n[2] + 2.0) < INT_MAX,
+            "the grid is too large");
     largest_clusters(p, values, shaped(out, {fields, p.thresholds, SIDES, 3}), within(tasks, fields));
 }
 

@@ -49,7 +49,8 @@ class Neighbours {
             unrolled<LANES / 4>([&](int row) VW_LAMBDA {
                 rows[row] = reinterpret_cast<const float*>(voxel + steps[n * LANES + 4 * row]);
             });
-            const Flags slots = __builtin_convertvector(each_lane([&](int lane) { return n * LANES + lane; }), Flags);
+            const Flags slots =
+                __builtin_convertvector(each_lane([&](int lane) { return n * LANES + lane; }), Flags);
             patches_[n] = recast<Flags>(load_fours(rows, 0));
             patches_[n] = slots == LEFT ? voxel[-1] : patches_[n];
             patches_[n] = slots == RIGHT ? voxel[1] : patches_[n];

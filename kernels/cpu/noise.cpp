@@ -18,9 +18,10 @@ struct ComplexLanes {
     // Loads `count` numbers. The other lanes are 0.
     template <int... LANE>
     static VW_INLINE ComplexLanes at(const float* from, int count, std::integer_sequence<int, LANE...>) {
-        const Vec halves[2] = {count == LANES ? load<Vec>(from) : load_first(from, std::min(2 * count, LANES)),
-                               count == LANES ? load<Vec>(from + LANES)
-                                              : load_first(from + LANES, std::max(2 * count - LANES, 0))};
+        const Vec halves[2] = {
+            count == LANES ? load<Vec>(from) : load_first(from, std::min(2 * count, LANES)),
+            count == LANES ? load<Vec>(from + LANES)
+                           : load_first(from + LANES, std::max(2 * count - LANES, 0))};
         return {{picked<2 * LANE...>(halves[0], halves[1]), picked<2 * LANE + 1 ...>(halves[0], halves[1])}};
     }
 
@@ -48,7 +49,8 @@ VW_INLINE void for_each_run_of_pair(const NoiseParams& p, const float* fields, I
     for (int y = 0; y < p.grid.n[1]; ++y) {
         for (int x = 0; x < p.grid.n[0]; x += LANES) {
             const int count = std::min(LANES, p.grid.n[0] - x);
-            body(p.grid.at(x, y, z), count, ComplexLanes::at(pair + 2 * p.box.at(x, y, z), count, EVERY_LANE));
+            body(p.grid.at(x, y, z), count,
+                 ComplexLanes::at(pair + 2 * p.box.at(x, y, z), count, EVERY_LANE));
         }
     }
 }
@@ -118,15 +120,16 @@ void grade_fields(const NoiseParams& p, const float* fields, const float* scales
         const float scale[2] = {scales[first_field], scales[first_field + 1]};
         const float least = thresholds[0], least_negative = -p.negative_floor;
         Index count = 0;
-        for_each_run_of_pair(p, fields, task, [&](Index voxel, int length, const ComplexLanes& values) VW_LAMBDA {
-            const Vec inside = load_first(mask + voxel, length);
-            unrolled<2>([&](int part) VW_LAMBDA {
-                const Vec value = values.part[part] * scale[part] * inside;
-                const unsigned passes = bits_of(value > least) | bits_of(value < least_negative);
-                const int place = int(part * p.grid.plane() + voxel - first_voxel);
-                count += gather_lanes(passes, value, place, &kept[count], &places[count]);
+        for_each_run_of_pair(
+            p, fields, task, [&](Index voxel, int length, const ComplexLanes& values) VW_LAMBDA {
+                const Vec inside = load_first(mask + voxel, length);
+                unrolled<2>([&](int part) VW_LAMBDA {
+                    const Vec value = values.part[part] * scale[part] * inside;
+                    const unsigned passes = bits_of(value > least) | bits_of(value < least_negative);
+                    const int place = int(part * p.grid.plane() + voxel - first_voxel);
+                    count += gather_lanes(passes, value, place, &kept[count], &places[count]);
+                });
             });
-        });
         short* const planes[2] = {out + first_field * p.grid.voxels() + first_voxel,
                                   out + (first_field + 1) * p.grid.voxels() + first_voxel};
         for (short* plane : planes) std::fill_n(plane, p.grid.plane(), 0);

@@ -2,9 +2,9 @@
 #include "../common/noise.h"
 #include "launch.h"
 
-VW_KERNEL grade_fields(const NoiseParams p, const float* __restrict__ fields, const float* __restrict__ scales,
-                       const float* __restrict__ mask, const float* __restrict__ thresholds,
-                       short* __restrict__ out, unsigned first_block) {
+VW_KERNEL grade_fields(const NoiseParams p, const float* __restrict__ fields,
+                       const float* __restrict__ scales, const float* __restrict__ mask,
+                       const float* __restrict__ thresholds, short* __restrict__ out, unsigned first_block) {
     const Thread t = this_thread(first_block, p.grid.n[0], p.grid.n[1]);
     if (t.x >= p.grid.n[0] || t.y >= p.grid.n[1]) return;
     const int y = int(t.y), z = int(t.z % p.grid.n[2]);

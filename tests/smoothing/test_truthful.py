@@ -179,3 +179,43 @@ def test_fwhm_takes_many_subjects(cli):
     assert [one.combined for one in voxwarp.fwhm(names)] == [own["classic"]["combined"] for own in each]
     assert cli("fwhm s0.nii s1.nii").out.count("ACF model") == 3
     cli("fwhm s0.nii s1.nii --local map.nii", fails="names one file")
+
+
+@pytest.mark.parametrize("slices", [1, 2, 3])
+def test_a_thin_slab_has_the_acf_of_the_whole(cli, slices):
+    box = (60, 12, 60)
+    (
+        write("in.nii", noise(1.2, box, 40), CUBES),
+        write("slab.nii", np.uint8(np.indices(box)[1] < slices), CUBES),
+    )
+    close(voxwarp.fwhm("in.nii", mask="slab.nii").acf_fwhm / (1.2 * 4 * 3.33), 1, 0.04)
+    cli("3dFWHMx -acf NULL -mask slab.nii in.nii", warns="too thin")
+
+
+@pytest.mark.parametrize("acf", [False, True])
+@pytest.mark.parametrize("options", [{"planar": True}, {"mask": INDEX[..., 2] == 9}])
+def test_a_blur_within_slices_aims_at_their_own_smoothness(options, acf):
+    out = voxwarp.blur((noise(0.6, BOX, 40), CUBES), 14, acf=acf, **options).numpy()
+    found = voxwarp.fwhm((out[:, :, 9:10], CUBES), detrend=True)
+    close(found.acf_fwhm if acf else found.combined, 14, 0.6)
+
+
+def test_the_acfs_width_is_its_models_even_for_white_noise():
+    found = voxwarp.fwhm((noise(0, BOX), CUBES))
+    (a, b, c), r = found.acf, found.acf_fwhm / 2
+    close(a * np.exp(-(r**2) / (2 * b * b)) + (1 - a) * np.exp(-r / c), 0.5, 1e-4)
+
+
+def test_a_thresholded_map_and_a_short_run_are_pointed_out(cli):
+    values = noise(0.8, BOX, 1)
+    write("z.nii", values * (np.abs(values) > 1.5), CUBES)
+    cli("blur z.nii --fwhm 10 -o out.nii", warns="thresholded at 1.5")
+    said = cli(f"blur {write('in.nii', noise(0.6, BOX, 20), CUBES)} --fwhm 8 -o short.nii").err
+    assert "any drift counts as noise" in said
+
+
+def test_a_change_of_gain_is_a_jump_and_a_short_file_is_still_a_run(cli):
+    data = 100 + noise(0.8, BOX, 40)
+    data[..., 34:] += 10 + 3 * noise(0, BOX, 1, seed=1)
+    cli(f"fwhm {write('in.nii', data, CUBES)} --detrend", warns="jumps at volume 34")
+    close(voxwarp.fwhm("in.nii[0..33] in.nii[34..$]", detrend=True).combined / (0.8 * 4 * 2.355), 1, 0.03)

@@ -44,7 +44,8 @@ def test_the_text_the_json_and_python_agree(cli):
     assert Image.open("table.png").width > 500
     *_, last = cli(line).out.replace("(", "").replace(")", "").splitlines()
     expected = np.ravel([found["sizes"][1], found["errors"][1]], order="F")
-    close(np.array(last.split(), float), [0.001, *expected], 0.051)
+    close(np.array(last.split(), float), [0.001, *expected], 0.101)
+    assert float(last.split()[1]) >= found["sizes"][1][0]
     options = {"pthr": np.array([0.01, 0.001]), "athr": (0.1, 0.05), "iterations": 300, "seed": 4}
     result = voxwarp.clustsim(acf=[0.7, 3, 6], mask="mask.nii", nn=2, sided="1sided", **options)
     assert result.sizes.tolist() == found["sizes"] and result.errors.tolist() == found["errors"]
@@ -123,3 +124,8 @@ def test_one_acf_width_gives_sites_equal_thresholds_and_one_classic_width_does_n
     equal, unequal = thresholds_after(fwhm=16, acf=True), thresholds_after(fwhm=11)
     close(equal / equal.mean(), 1, 0.1)
     assert unequal.max() > 1.3 * unequal.min()
+
+
+def test_a_small_mask_cannot_show_the_acf(cli):
+    write("spot.nii", np.uint8(np.indices(BOX).max(axis=0) < 5), CUBES)
+    cli(f"clustsim {write('a.nii', noise(1, BOX), CUBES)} --mask spot.nii {QUICK}", warns="too small")

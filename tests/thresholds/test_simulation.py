@@ -9,6 +9,7 @@ from fields import centred, close
 from scipy import ndimage, stats
 
 import voxwarp
+from voxwarp.backends.cuda import probe
 from voxwarp.backends.protocol import Grading
 from voxwarp.backends.reference.noise import threefry
 from voxwarp.backends.select import select
@@ -126,6 +127,20 @@ def test_every_backend_gives_nearly_the_same_tables(compiled):
 
     found, expected = simulate(os.environ["VOXWARP_DEVICE"]), simulate("numpy")
     close(list(found.tables.values()), list(expected.tables.values()), 0.2)
+
+
+@pytest.mark.skipif(not probe.gpu_count(), reason="needs a GPU, or the mock driver")
+def test_the_real_cupy_runs_the_kernels_with_numpys_fft(cli, monkeypatch):
+    """The mock driver has no cuFFT. AFNI's spelling uses every kernel."""
+    import cupy
+
+    def on_host(array, axes):
+        return cupy.asarray(np.ascontiguousarray(np.fft.fftn(array.get(), axes=axes)))
+
+    monkeypatch.setattr(cupy.fft, "fftn", on_host)
+    line = "3dClustSim -nxyz 9 8 7 -fwhm 2 -iter 2000 -pthr 0.05 0.01 -device"
+    found, expected = (cli(f"{line} {device}", warns="use -acf").out for device in ("cuda", "cpu"))
+    close(np.loadtxt(found.splitlines()), np.loadtxt(expected.splitlines()), 0.11)
 
 
 def test_a_gpu_sends_back_only_grades_and_without_cufft_auto_takes_the_cpu(gpu):

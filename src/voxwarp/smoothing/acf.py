@@ -1,6 +1,8 @@
 """The spatial autocorrelation function (ACF), and its fit to a exp(-r² / 2b²) + (1 - a) exp(-r / c)."""
 
+import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,11 +12,12 @@ from voxwarp.backends.weights import weights
 from voxwarp.device_arrays import Array
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
+from voxwarp.grid import Grid
 from voxwarp.smoothing.acf_offsets import acf_offsets
 from voxwarp.smoothing.region import Region
 
 SAME_RADIUS = 1.01  # offsets whose lengths are within this factor are averaged into one shell
-FEW_PAIRS = 5  # as in AFNI, an offset with no more pairs of voxels than this counts as uncorrelated
+FEW_PAIRS = 5  # an offset with no more pairs of voxels is left out; AFNI counts it as uncorrelated
 FEWEST_OFFSETS = 5  # a fit needs this many that have more pairs
 
 # AFNI's bounds on the fit: those of a, and those of b and c as multiples of a first guess.
@@ -37,6 +40,20 @@ class Fit:
     model: NDArray[np.float64]  # at each radius
 
 
+def model_at(radii: NDArray[np.float64], a: float, b: float, c: float) -> NDArray[np.float64]:
+    """Return the model's correlation at these distances in mm."""
+    return a * np.exp(-0.5 * (radii / b) ** 2) + (1 - a) * np.exp(-radii / c)
+
+
+def model_radius(correlation: float, a: float, b: float, c: float) -> float:
+    """Return the distance in mm at which the model has fallen to this correlation."""
+    # It lies between the distances at which each term would do so by itself.
+    decay = -math.log(correlation)
+    nearest, furthest = sorted([b * math.sqrt(2 * decay), c * decay])
+    radii = np.geomspace(nearest, furthest, 4096)
+    return float(np.interp(-correlation, -model_at(radii, a, b, c), radii))
+
+
 def _without_opposites(offsets: NDArray[np.int32]) -> tuple[NDArray[np.int32], NDArray[np.intp]]:
     """Return one of each pair of opposite offsets (offset, 3), and the row that stands for each given one.
 
@@ -50,11 +67,20 @@ def _without_opposites(offsets: NDArray[np.int32]) -> tuple[NDArray[np.int32], N
 
 
 class Autocorrelation:
-    """The ACF out to `radius` mm in one region, ready to be measured many times."""
+    """The ACF out to `radius` mm in one region, ready to be measured many times.
 
-    def __init__(self, region: Region, radius: float) -> None:
+    Attributes:
+        unmeasured_from: The length in mm of the shortest offset that has too few pairs of voxels.
+    """
+
+    def __init__(self, region: Region, radius: float, as_afni: bool, across: int | None = None) -> None:
+        """Given the axis `across` the slices, only offsets within a slice are measured."""
         grid = region.like.grid
-        offsets = acf_offsets(grid, radius)
+        x, y, z = (1 if axis == across else length for axis, length in enumerate(grid.shape))
+        offsets = acf_offsets(
+            Grid((x, y, z), np.diag([*grid.spacing, 1])) if across is not None else grid, radius
+        )
+        self._as_afni = as_afni
         self._region = region
         self._radii = np.linalg.norm(offsets * grid.spacing, axis=1)
         self._fits_in_box = (np.abs(offsets) < region.shape).all(axis=1)
@@ -65,7 +91,11 @@ class Autocorrelation:
         mask = region.mask
         sums = region.backend.autocorrelation(mask, mask, region.reference, -np.ones(1), self._offsets)
         self._pairs = sums[0].round()
-        if (self._pairs[self._row_of_offset] > FEW_PAIRS).sum() < FEWEST_OFFSETS:
+        has_pairs = np.zeros(len(offsets), bool)
+        has_pairs[self._fits_in_box] = self._pairs[self._row_of_offset] > FEW_PAIRS
+        self._counted = has_pairs | as_afni
+        self.unmeasured_from = float(self._radii[~has_pairs].min(initial=np.inf))
+        if has_pairs.sum() < FEWEST_OFFSETS:
             raise VoxwarpError(
                 f"{region.like.name}: too few voxels lie within {radius:.3g} mm of each other for an ACF"
             )
@@ -82,12 +112,12 @@ class Autocorrelation:
 
     def _shell_means(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         """Average `values`, one for each offset, over shells. Return two rows: the radii and the means."""
+        radii, values = self._radii[self._counted], values[self._counted]
         shells = []
         first = 0
         while first < len(values):
-            radius = self._radii[first]
-            end = first + int(np.count_nonzero(self._radii[first:] <= SAME_RADIUS * radius))
-            shells.append((radius, values[first:end].mean()))
+            end = first + int(np.count_nonzero(radii[first:] <= SAME_RADIUS * radii[first]))
+            shells.append((radii[first], values[first:end].mean()))
             first = end
         return np.array(shells).T
 
@@ -104,7 +134,10 @@ class Autocorrelation:
         values = np.zeros(len(self._radii))
         values[self._fits_in_box] = mean[self._row_of_offset]
         radii, measured = self._shell_means(values)
-        return fit_model(radii, measured)
+        fit = fit_model(radii, measured)
+        if fit and not self._as_afni:  # AFNI reads the width off a table, which is too coarse for rough noise
+            return replace(fit, fwhm=2 * model_radius(0.5, fit.a, fit.b, fit.c))
+        return fit
 
 
 def _half_width(radii: NDArray[np.float64], model: NDArray[np.float64]) -> float:

@@ -24,10 +24,11 @@ from voxwarp.smoothing.blur_check import Check
 from voxwarp.smoothing.blur_report import report, report_evenness
 from voxwarp.smoothing.blur_settings import BlurSettings
 from voxwarp.smoothing.blurmaster import MasterNoise, noise_of
-from voxwarp.smoothing.brain_extent import foreground, voxels_with_noise, warn_of_background
+from voxwarp.smoothing.brain_extent import FEW_VOLUMES, foreground, voxels_with_noise, warn_of_background
 from voxwarp.smoothing.detrend import (
     VOLUMES_PER_ORDER,
     Trend,
+    note_short_runs,
     reciprocal,
     table_median_and_mad,
     uniformised,
@@ -44,8 +45,7 @@ from voxwarp.work import ArraySink, Cut, Slab, Work
 PENDING_BYTES = 96 << 20  # steps are saved up to this size before the input goes through them
 RECHECKS = 6  # the whole blurmaster is measured at most this often, once the goal seems to be reached
 # On the way it is measured each time that the rest is halved, until that is this share of the goal.
-LAST_CHECK = 0.15
-LAST_CHECK_AFTER_DRIFT = 0.03  # the same, if the master had drifted from the blurmaster
+LAST_CHECK = 0.04
 NO_ESTIMATE = 1e-12  # voxels; the local width that stands for noise which is too rough to measure
 STEADY = 0.05  # AFNI drops a voxel whose standard deviation is under this share of the median one
 
@@ -116,9 +116,24 @@ class Blur:
         self._table = region.read(series)  # the input, which is blurred in place
         self._prepare_master(master)
         self._prepare_input()
-        self._acf = Autocorrelation(self._measured, ACF_RADIUS * schedule.target) if settings.acf else None
+        self._acf = None
+        if settings.acf:
+            across = None if settings.as_afni else settings.across
+            self._acf = Autocorrelation(
+                self._measured, ACF_RADIUS * schedule.target, settings.as_afni, across
+            )
+        if not settings.as_afni:
+            self._keep_to_one_slice()
         self._pending: list[Array] = []  # the conductances of the steps that the input has yet to take
         self._next_check = math.inf  # mm; the smoothness at which the blurmaster is measured again
+
+    def _keep_to_one_slice(self) -> None:
+        """Take an axis out of the schedule if the mask is one voxel thick along it."""
+        schedule = self.schedule
+        kept = [n for n, axis in enumerate(schedule.axes) if self._measured.extent[axis] > 1]
+        if len(kept) == 2 < len(schedule.axes):
+            note(f"{self._header.name}: its voxels lie in one slice, so they are blurred in that plane")
+            self.schedule = replace(schedule, axes=tuple(kept), spacing=schedule.spacing[kept])
 
     def _narrow(self, keep: NDArray[np.bool_], without: str) -> None:
         """Cut the region and the input down to the voxels to `keep`. `without` names the rest in messages."""
@@ -199,6 +214,9 @@ class Blur:
         blurmaster = self._region.read(master) if master else self._table
         wanted = self._master_volumes(len(blurmaster))
         noise, varies, self.master_was_detrended = self._noise_of(blurmaster, name, wanted)
+        longest_run = max(self._master_runs, default=len(blurmaster))
+        if self.settings.detrend and FEW_VOLUMES < longest_run < VOLUMES_PER_ORDER and not as_afni:
+            note_short_runs(name)
         warn_of_jump(blurmaster, self._master_runs, name, as_afni)
         if as_afni:
             keep = self._drop_steady_voxels(varies, name)
@@ -266,7 +284,10 @@ class Blur:
     def _check(self) -> Check | None:
         """Bring the whole blurmaster up to date, and measure it as `fwhm` would."""
         self._catch_up()
-        return Check.if_possible(self._blurmaster, self._master_runs, self._region, self.settings)
+        table = self._blurmaster
+        if self._measured.count < self._region.count:  # noise that has leaked into the others does not count
+            table = table.compress(self._region.inside(self._measured.grid_mask), axis=1)
+        return Check.if_possible(table, self._master_runs, self._measured, self.settings)
 
     def _found(self, check: Check | None) -> NDArray[np.float64]:
         """Return a check's widths along the axes that are blurred, or the master's where it has none."""
@@ -288,12 +309,10 @@ class Blur:
         schedule = self.schedule
         check = self._check()
         now = overall(self._found(check))
-        last_check = LAST_CHECK
         if check and abs(now / overall(schedule.history[-1]) - 1) > 1 - NEAR:
             self._renew_master(check)
-            last_check = LAST_CHECK_AFTER_DRIFT
         rest = schedule.target - now
-        self._next_check = now + rest / 2 if rest > last_check * schedule.target else math.inf
+        self._next_check = now + rest / 2 if rest > LAST_CHECK * schedule.target else math.inf
 
     def _catch_up(self) -> None:
         """Send the input and the blurmaster through the pending steps."""

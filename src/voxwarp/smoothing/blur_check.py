@@ -40,6 +40,7 @@ class Check:
             unif=settings.unif and divides,
             remarks=False,
             fewest_to_centre=2,
+            across=None if settings.as_afni else settings.across,
         )
         if not settings.all_volumes:
             enough = max(FEWEST_VOLUMES, math.ceil(ENOUGH_VALUES / region.count))

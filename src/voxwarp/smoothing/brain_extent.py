@@ -18,6 +18,7 @@ AIR = 0.2  # air is at most this share as bright as the brightest tissue
 LEAST_AIR = 0.1  # a series from the scanner has more than this share of air
 RAW_SNR = 6  # and most of its bright voxels have a mean of over this many standard deviations
 SIGNED = 0.01  # a map is signed if at least this share of its values lies on each side of zero
+THRESHOLDED = 0.3  # and thresholded if its least magnitude is over this share of its median one
 LITTLE_BACKGROUND = 0.01  # a share of empty voxels that is too small to warn of
 
 
@@ -117,6 +118,17 @@ def _head_among_air(table: Table, among: NDArray[np.bool_]) -> NDArray[np.bool_]
     return head
 
 
+def _warn_if_thresholded(table: Table, name: str) -> None:
+    """Warn of a signed map whose values leave a gap about zero."""
+    sizes = np.abs(table[table != 0])
+    has_gap = sizes.size > FEWEST_VOXELS and sizes.min() > THRESHOLDED * np.median(sizes)
+    if has_gap and is_signed(table) and not _are_quantised(sizes):
+        warn(
+            f"{name}: seems to be thresholded at {sizes.min():.3g}, so its smoothness cannot be measured; "
+            "use the map from before that; a fixed blur by `add` needs no measurement"
+        )
+
+
 def voxels_with_noise(table: Table, region: Region, name: str, fate: str) -> NDArray[np.bool_]:
     """Return which voxels of a table have their smoothness measured, by `fwhm` and by `blur`.
 
@@ -126,6 +138,7 @@ def voxels_with_noise(table: Table, region: Region, name: str, fate: str) -> NDA
     volumes = np.flatnonzero(table.any(axis=1))
     if len(volumes) <= FEW_VOLUMES:
         keep, kind = foreground(table[volumes], region), "zero or NaN"
+        _warn_if_thresholded(table[volumes], name)
     else:
         keep, kind = np.zeros(region.count, bool), "constant in time"
         for number in volumes[1:]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.messages import progress
+from voxwarp.messages import note, progress
 from voxwarp.smoothing.region import Table
 from voxwarp.smoothing.runs import spans
 from voxwarp.threads import map_in_parallel, run_in_pieces
@@ -13,6 +13,11 @@ from voxwarp.threads import map_in_parallel, run_in_pieces
 VOLUMES_PER_ORDER = 30  # by default, the order of a trend grows by one for this many volumes
 CHUNK_VALUES = 1 << 17  # about this many values of a table are worked on at once
 ROUNDING = 1e-12  # a deviation this small beside a voxel's largest weight is only rounding error
+
+
+def note_short_runs(name: str) -> None:
+    """Say that a series is too short to be detrended by default."""
+    note(f"{name}: under {VOLUMES_PER_ORDER} volumes, a run loses only its mean; any drift counts as noise")
 
 
 def _regressors(count: int, order: int) -> NDArray[np.float64]:

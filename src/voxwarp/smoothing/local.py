@@ -97,4 +97,4 @@ def local_correlations(
         correlations[has_estimate, axis] = 1 - differences[has_estimate].astype(float) / levels[has_estimate]
     typical = np.minimum(np.median(correlations, axis=0), 1 - 1e-6)
     losses = (1 - correlations) * np.exp(-_unsteadiness(columns, typical) / volumes)
-    return np.where(correlations > 0, 1 - losses, 0)
+    return np.where((correlations > 0) & (losses < 1), 1 - losses, 0)

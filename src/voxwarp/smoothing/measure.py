@@ -59,6 +59,7 @@ class MeasureSettings:
     remarks: bool = True  # warn where those are wrong, and of faults in the series
     shows_classic: bool = True  # whether the user sees the classic widths, or only the ACF
     fewest_to_centre: int = FEW_VOLUMES + 1  # volumes
+    across: int | None = None  # given this axis, the ACF is that within slices
     most_volumes: int | None = None  # a centred series is measured on so many, though all are fitted
 
 
@@ -227,7 +228,7 @@ class Noise:
         lengths = [int(filled[span].sum()) for span in spans(self._runs, len(filled)) if filled[span].any()]
         if detrend is True:
             if max(lengths) < trends.VOLUMES_PER_ORDER:
-                note(f"{name}: with under {trends.VOLUMES_PER_ORDER} volumes, detrend acts as unif")
+                trends.note_short_runs(name)
             return max(lengths) // trends.VOLUMES_PER_ORDER
         order = int(detrend)
         terms = 2 * order + 3  # a sine and a cosine for each order, and a quadratic
@@ -295,11 +296,17 @@ class Noise:
         """Measure the ACF and fit its model. The `classic` FWHM in mm says how far to look."""
         radius = self.settings.acf_radius or ACF_RADIUS_PER_FWHM * classic
         radius = max(radius, least_acf_radius(self.header.grid))
-        fit = Autocorrelation(self.region, radius).fit(self._batches())
+        acf = Autocorrelation(self.region, radius, self.settings.as_afni, self.settings.across)
+        fit = acf.fit(self._batches())
         if fit is None:
             raise VoxwarpError(
                 f"{self.header.name}: its ACF does not fall to a half within {radius:.3g} mm; "
                 "use `detrend=True`, or give a larger radius"
+            )
+        if self.settings.as_afni and self.settings.remarks and acf.unmeasured_from < fit.fwhm:
+            warn(
+                f"{self.header.name}: the mask is too thin for its ACF. As in AFNI, offsets that do not fit "
+                "in it count as uncorrelated, so the width is too small; voxwarp fwhm leaves them out"
             )
         return fit
 

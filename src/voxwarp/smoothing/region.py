@@ -134,6 +134,13 @@ class Region:
         return self.volumes(np.ones((1, self.count), np.float32))[0] > 0
 
     @property
+    def extent(self) -> list[int]:
+        """How many voxels the mask spans along x, y and z."""
+        return [int(np.ptp(index)) + 1 for index in np.unravel_index(self._box_indices, self.shape[::-1])][
+            ::-1
+        ]
+
+    @property
     def batch_size(self) -> int:
         """How many boxes to have on the device at once."""
         box_bytes = 4 * math.prod(self.shape)

@@ -8,7 +8,7 @@ import numpy as np
 from voxwarp.messages import warn
 from voxwarp.smoothing.region import Table
 
-SHORTEST_RUN = 8  # volumes; files with fewer are parts of one series, as single volumes are
+SHORTEST_RUN = 8  # volumes; files that all have fewer are parts of one series, as single volumes are
 WINDOW = 5  # volumes on each side of a jump
 JUMP = 3  # a step stands out if it is this many times the series' usual one, in variance
 JUMP_VOXELS = (200, 2048)  # the fewest that can show a jump, and about the most that are looked at
@@ -16,7 +16,7 @@ JUMP_VOXELS = (200, 2048)  # the fewest that can show a jump, and about the most
 
 def runs_of(counts: Sequence[int]) -> tuple[int, ...]:
     """Return the length of each run, given the volumes in each of some joined files. One run gives ()."""
-    is_several = len(counts) > 1 and min(counts) >= SHORTEST_RUN
+    is_several = len(counts) > 1 and max(counts) >= SHORTEST_RUN and min(counts) > 1
     return tuple(counts) if is_several else ()
 
 
@@ -33,7 +33,7 @@ def _jump_in(run: Table) -> int | None:
     change in the noise's size is one.
     """
     values = run - run.mean(axis=0, dtype=float)
-    deviation = values.std(axis=0)
+    deviation = np.abs(np.diff(values, axis=0)).mean(axis=0)  # which a jump hardly changes
     if np.count_nonzero(deviation) < JUMP_VOXELS[0]:
         return None
     values = values[:, deviation > 0] / deviation[deviation > 0]

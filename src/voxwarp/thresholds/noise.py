@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from voxwarp.backends.reference.smoothness import FWHM_PER_SIGMA
 from voxwarp.errors import VoxwarpError
 from voxwarp.limits import require_memory
+from voxwarp.smoothing.acf import fit_model, model_at, model_radius
 
 Spacing: TypeAlias = NDArray[np.float64]  # mm along x, y and z
 
@@ -62,15 +63,11 @@ class MixedAcf(NamedTuple):
 
     def at(self, radii: NDArray[np.float64]) -> NDArray[np.float64]:
         """Return the correlation at these distances in mm."""
-        return self.a * np.exp(-0.5 * (radii / self.b) ** 2) + (1 - self.a) * np.exp(-radii / self.c)
+        return model_at(radii, *self)
 
     def radius_at(self, correlation: float) -> float:
         """Return the distance in mm at which the ACF has fallen to this."""
-        # It lies between the distances at which each term would do so by itself.
-        decay = -math.log(correlation)
-        nearest, furthest = sorted([self.b * math.sqrt(2 * decay), self.c * decay])
-        radii = np.geomspace(nearest, furthest, 4096)
-        return float(np.interp(-correlation, -self.at(radii), radii))
+        return model_radius(correlation, *self)
 
     @property
     def fwhm(self) -> float:
@@ -129,8 +126,6 @@ def mean_acf(models: Sequence[MixedAcf]) -> MixedAcf:
 
     The means of a, b and c would not do, since c is arbitrary in a model whose a is near 1.
     """
-    from voxwarp.smoothing.acf import fit_model
-
     if len(models) == 1:
         return models[0]
     radii = np.linspace(0, max(model.radius_at(AFNI_TAIL) for model in models), 200)

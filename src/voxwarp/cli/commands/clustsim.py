@@ -3,6 +3,8 @@
 import json
 from typing import Any
 
+import numpy as np
+
 from voxwarp.cli import console
 from voxwarp.cli.declaring import AsJson, command_for
 from voxwarp.cli.invocation import Invocation
@@ -59,7 +61,10 @@ def _as_text(found: Simulated, acf: MixedAcf) -> list[str]:
     for p, sizes, errors in zip(
         tables.pthr, tables.sizes[side, touch], tables.errors[side, touch], strict=True
     ):
-        cells = (f" {size:.1f} ({error:.1f})".rjust(17) for size, error in zip(sizes, errors, strict=True))
+        rounded_up = np.ceil(10 * sizes) / 10  # or 5.03 would be taken for 5 voxels
+        cells = (
+            f" {size:.1f} ({error:.1f})".rjust(17) for size, error in zip(rounded_up, errors, strict=True)
+        )
         lines.append(f"{p:<8g}" + "".join(cells))
     return lines
 

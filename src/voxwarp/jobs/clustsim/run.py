@@ -18,6 +18,7 @@ from voxwarp.thresholds.simulation import Simulation
 from voxwarp.thresholds.tables import TABLE_NAMES, Tables, sizes_and_errors
 
 SMALL_GRID = 0.02  # the spread of a field's rms at which AFNI's scaling makes the sizes about 5% too low
+WIDTHS_IN_MASK = 5  # a mask must be this many ACF widths long to measure that ACF
 UNLIKE_WIDTHS = 1.25  # subjects' ACF widths that differ by a larger factor get a warning
 
 
@@ -39,6 +40,11 @@ def _measure_subjects(plan: ClustsimPlan, session: Session) -> tuple[list[tuple[
             warn(f"{header.name}: has too few volumes to be residuals, so any signal in it counts as noise")
         noise = subject.noise(session.backend, MeasureSettings(detrend=header.count > FEW_VOLUMES))
         found.append((header.name, MixedAcf(*noise.measure().acf)))
+        if (noise.region.extent * header.grid.spacing).max() < WIDTHS_IN_MASK * found[-1][1].fwhm:
+            warn(
+                f"{header.name}: the mask is too small to show the ACF's tail, so the sizes will be too low; "
+                "measure the whole brain with voxwarp fwhm, and give its `acf`"
+            )
         if not plan.voxels:
             in_all &= noise.region.grid_mask
         del noise  # so that only one subject is held
