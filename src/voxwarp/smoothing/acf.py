@@ -12,7 +12,6 @@ from voxwarp.backends.weights import weights
 from voxwarp.device_arrays import Array
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
-from voxwarp.grid import Grid
 from voxwarp.smoothing.acf_offsets import acf_offsets
 from voxwarp.smoothing.region import Region
 
@@ -76,10 +75,7 @@ class Autocorrelation:
     def __init__(self, region: Region, radius: float, as_afni: bool, across: int | None = None) -> None:
         """Given the axis `across` the slices, only offsets within a slice are measured."""
         grid = region.like.grid
-        x, y, z = (1 if axis == across else length for axis, length in enumerate(grid.shape))
-        offsets = acf_offsets(
-            Grid((x, y, z), np.diag([*grid.spacing, 1])) if across is not None else grid, radius
-        )
+        offsets = acf_offsets(grid, radius, across)
         self._as_afni = as_afni
         self._region = region
         self._radii = np.linalg.norm(offsets * grid.spacing, axis=1)

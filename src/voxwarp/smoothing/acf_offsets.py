@@ -64,15 +64,17 @@ def _ranked(keys: NDArray[np.float32], ranks: NDArray[np.intp]) -> NDArray[np.in
     return order[np.argsort(keys[order], kind="stable")][ranks]
 
 
-def acf_offsets(grid: Grid, radius: float) -> NDArray[np.int32]:
+def acf_offsets(grid: Grid, radius: float, across: int | None = None) -> NDArray[np.int32]:
     """Return AFNI's choice of the offsets within `radius` mm, as rows of x, y and z in voxels, nearest first.
 
-    A single slice has only those in its plane.
+    A single slice has only those in its plane, and so has any grid if the axis `across` its slices is given.
     """
     # Single precision, summed in AFNI's order, decides the offsets on the surface and which lengths tie.
     spacing = grid.spacing.astype(np.float32)
     limit = np.float32(min(radius, 1e18))  # so that its square is finite
     sizes = np.array(grid.shape)
+    if across is not None:
+        sizes[across] = 1
     reach = np.where(sizes > 1, np.floor(limit / spacing), 0)
     if reach.max() > MAX_ACF_REACH:
         reach = np.minimum(reach, sizes - 1)

@@ -129,8 +129,8 @@ class Blur:
 
     def _keep_to_one_slice(self) -> None:
         """Take an axis out of the schedule if the mask is one voxel thick along it."""
-        schedule = self.schedule
-        kept = [n for n, axis in enumerate(schedule.axes) if self._measured.extent[axis] > 1]
+        schedule, extent = self.schedule, self._measured.extent
+        kept = [n for n, axis in enumerate(schedule.axes) if extent[axis] > 1]
         if len(kept) == 2 < len(schedule.axes):
             note(f"{self._header.name}: its voxels lie in one slice, so they are blurred in that plane")
             self.schedule = replace(schedule, axes=tuple(kept), spacing=schedule.spacing[kept])

@@ -136,9 +136,8 @@ class Region:
     @property
     def extent(self) -> list[int]:
         """How many voxels the mask spans along x, y and z."""
-        return [int(np.ptp(index)) + 1 for index in np.unravel_index(self._box_indices, self.shape[::-1])][
-            ::-1
-        ]
+        z, y, x = np.unravel_index(self._box_indices, self.shape[::-1])
+        return [int(np.ptp(index)) + 1 for index in (x, y, z)]
 
     @property
     def batch_size(self) -> int:

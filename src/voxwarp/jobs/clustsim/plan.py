@@ -38,6 +38,11 @@ class Voxels(NamedTuple):
     spacing: NDArray[np.float64]  # mm along x, y and z
     name: str | None  # of the image that they come from
 
+    @property
+    def is_masked(self) -> bool:
+        """Whether they come from a mask or a ball, which 3dClustSim then writes beside its tables."""
+        return bool(self.name) or not self.mask.all()
+
 
 @frozen_kw_only
 class ClustsimPlan(Plan):
@@ -131,7 +136,7 @@ def plan(request: ClustsimRequest, session: Session) -> ClustsimPlan:
         picture = Path(request.plot), pictures.new_figure(Path(request.plot), 6.4, 4.6)
         session.outputs.claim(picture[0])
     if request.afni_files and request.afni_files.prefix:
-        _claim(request.afni_files, bool(voxels and (voxels.name or not voxels.mask.all())), session)
+        _claim(request.afni_files, bool(voxels and voxels.is_masked), session)
 
     grid_voxels = voxels.mask.size if voxels else subjects[0].series.header.grid.voxels
     simulated = request.iterations * grid_voxels

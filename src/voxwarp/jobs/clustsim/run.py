@@ -63,30 +63,35 @@ def _measure_subjects(plan: ClustsimPlan, session: Session) -> tuple[list[tuple[
     return found, Voxels(in_all, grid.spacing, None)
 
 
-def _write_afni_files(tables: AfniTables, files: AfniFiles, session: Session) -> str:
-    """Write 3dClustSim's files. Without a prefix, return the text to print instead."""
-    printed, refit = "", ["3drefit"]
-    names = table_files(files, "1D"), table_files(files, "niml")
-    for case in names[0]:
-        for is_wanted, write, paths in zip(
-            (files.text, files.niml), (tables.text, tables.niml), names, strict=True
-        ):
-            if is_wanted and files.prefix:
-                session.outputs.write_text(paths[case], write(*case))
-            elif is_wanted:
-                printed += write(*case)
-    if not (files.prefix and files.niml):
-        return printed
-    attributes = [(TABLE_NAMES[case], path) for case, path in names[1].items()]
-    if tables.mask_name or not tables.tables.mask.all():
+def _as_printed(tables: AfniTables, files: AfniFiles) -> str:
+    """Return what 3dClustSim prints if it has no prefix."""
+    printed = ""
+    for case in TABLE_NAMES:
+        if files.text:
+            printed += tables.text(*case)
+        if files.niml:
+            printed += tables.niml(*case)
+    return printed
+
+
+def _write_afni_files(tables: AfniTables, files: AfniFiles, is_masked: bool, session: Session) -> None:
+    """Write 3dClustSim's tables and, with NIML, the mask and the 3drefit command that attaches them."""
+    if files.text:
+        for case, path in table_files(files, "1D").items():
+            session.outputs.write_text(path, tables.text(*case))
+    if not files.niml:
+        return
+    attributes = []
+    for case, path in table_files(files, "niml").items():
+        session.outputs.write_text(path, tables.niml(*case))
+        attributes.append((TABLE_NAMES[case], path))
+    if is_masked:
         mask_file = Path(f"{files.prefix}.mask")
         session.outputs.write_text(mask_file, tables.mask())
         attributes.insert(1, ("MASK", mask_file))  # where AFNI has it
-    for name, path in attributes:
-        refit += ["-atrstring", f"AFNI_CLUSTSIM_{name}", f"file:{path}"]
-    session.outputs.write_text(Path(files.refit_command), " ".join(refit) + " \n")
+    options = "".join(f"-atrstring AFNI_CLUSTSIM_{name} file:{path} " for name, path in attributes)
+    session.outputs.write_text(Path(files.refit_command), f"3drefit {options}\n")
     log.info(f"to attach the tables to a dataset, run the command in {files.refit_command} with its name")
-    return printed
 
 
 def run(plan: ClustsimPlan, session: Session) -> Simulated:
@@ -124,7 +129,9 @@ def run(plan: ClustsimPlan, session: Session) -> Simulated:
         session.outputs.write(path, [pictures.encode(figure, path)])
     printed = ""
     if files := plan.afni_files:
-        printed = _write_afni_files(
-            AfniTables(tables, plan.command, files.whole_sizes, voxels.name), files, session
-        )
+        afni_tables = AfniTables(tables, plan.command, files.whole_sizes, voxels.name)
+        if files.prefix:
+            _write_afni_files(afni_tables, files, voxels.is_masked, session)
+        else:
+            printed = _as_printed(afni_tables, files)
     return Simulated(tables, plan.shown, subjects, printed)
