@@ -219,3 +219,9 @@ def test_a_change_of_gain_is_a_jump_and_a_short_file_is_still_a_run(cli):
     data[..., 34:] += 10 + 3 * noise(0, BOX, 1, seed=1)
     cli(f"fwhm {write('in.nii', data, CUBES)} --detrend", warns="jumps at volume 34")
     close(voxwarp.fwhm("in.nii[0..33] in.nii[34..$]", detrend=True).combined / (0.8 * 4 * 2.355), 1, 0.03)
+
+
+def test_an_old_pillow_costs_only_the_picture(cli, monkeypatch):
+    monkeypatch.setattr("PIL.ImageFont.load_default", lambda: None)  # before 10.1 it takes no size
+    done = cli(f"3dFWHMx {write('in.nii', noise(1, BOX), CUBES)}", warns="needs the 'plot' extra")
+    assert len(done.out.split()) == 8 and np.loadtxt("3dFWHMx.1D")[0, 1] == 1

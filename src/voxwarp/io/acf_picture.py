@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
+from voxwarp.errors import missing_extra
+
 SIZE = (880, 550)  # pixels
 LEFT, RIGHT, TOP, BOTTOM = 70, 855, 65, 490  # of the axes
 LINE_HEIGHT = 22
@@ -38,7 +40,11 @@ def acf_png(table: NDArray[np.float64], title: Sequence[str]) -> bytes:
     radii, curves = table[:, 0], table.T[1:]
     x_range, y_range = (0, radii.max()), (min(curves.min(), 0) - 0.03, max(curves.max(), 1) + 0.03)
     picture = Image.new("RGB", SIZE, "white")
-    draw, font = ImageDraw.Draw(picture), ImageFont.load_default(15)
+    draw = ImageDraw.Draw(picture)
+    try:
+        font = ImageFont.load_default(15)
+    except TypeError:  # Pillow has a font of any size only from 10.1, and an older one may be installed
+        raise missing_extra("the ACF: drawing it", "plot") from None
 
     def label(x: float, y: float, text: str, anchor: str, colour: str = "black") -> None:
         draw.text((x, y), text.encode("ascii", "replace").decode().replace("\n", "?"), colour, font, anchor)
