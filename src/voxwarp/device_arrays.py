@@ -1,6 +1,9 @@
 """NumPy and CuPy arrays: moving them to the host, and working on the GPU that holds one."""
 
+import contextlib
 import contextvars
+import ctypes
+import functools
 import importlib
 import math
 import os
@@ -23,12 +26,30 @@ CACHE_LINE = 64  # bytes
 FLOAT_BYTES = 4
 
 
+@functools.cache
+def load_cuda12_wheel(library: str) -> None:
+    """Load a library of the cuda12 extra, such as "cufft/lib/libcufft.so.11", if CuPy is built for CUDA 12.
+
+    CuPy takes a library that is loaded already. Otherwise it takes the newest that is installed, and PyTorch
+    brings CUDA 13's.
+    """
+    from importlib.metadata import distributions
+
+    if not any(distributions(name="cupy-cuda12x")):
+        return
+    for folder in sys.path:
+        with contextlib.suppress(OSError):
+            ctypes.CDLL(os.path.join(folder, "nvidia", library))
+            return
+
+
 def import_cupy() -> Any:
     """Import CuPy with its compiled kernels kept in voxwarp's cache, unless the user names a folder.
 
     CuPy makes its cache folder while it is imported, and would fail if the home were read-only. It reads the
     setting only then, so the environment is put back afterwards.
     """
+    load_cuda12_wheel("cuda_nvrtc/lib/libnvrtc.so.12")
     if "cupy" in sys.modules or "CUPY_CACHE_DIR" in os.environ:
         return importlib.import_module("cupy")
     folder = cache_folder()

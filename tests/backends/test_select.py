@@ -1,11 +1,14 @@
 """Choosing a device, and what doctor says about each."""
 
 import os
+import shutil
 import subprocess
 import sys
+from importlib.metadata import distributions
 from pathlib import Path
 
 import pytest
+from compiling import shared_library
 from fields import write_warp
 from standin.cards import CUDARuntimeError
 
@@ -104,3 +107,33 @@ def test_cupy_loads_when_the_home_cannot_be_written():
     environment |= {"HOME": os.path.abspath("file/home"), "TMPDIR": os.getcwd()}
     cache = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True).strip()
     assert Path(cache).parents[1] == Path.cwd()
+
+
+def test_a_compiler_that_pytorch_loaded_is_named_as_the_cause(gpu, cli):
+    gpu.cuda.nvrtc.getVersion = lambda: (13, 0)
+    cli(f"funcs {write_warp()} -o out.nii --device cuda", fails="NVRTC 13 was loaded first")
+
+
+def test_the_cuda12_extra_keeps_its_compiler_beside_a_newer_one():
+    pytest.importorskip("cupy")
+    newer = Path("nvidia/cu13/lib/libnvrtc.so.13")
+    newer.parent.mkdir(parents=True)
+    shutil.copy(shared_library('extern "C" int nvrtcVersion(int* major) { return !(*major = 13); }'), newer)
+    script = "from voxwarp.device_arrays import import_cupy; print(import_cupy().cuda.nvrtc.getVersion()[0])"
+    environment = os.environ | {"PYTHONPATH": os.getcwd()}
+    if not any(distributions(name="cupy-cuda12x")):
+        pytest.skip("CuPy is not built for CUDA 12")
+    assert subprocess.check_output([sys.executable, "-c", script], env=environment, text=True) == "12\n"
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_child_forked_after_cuda_started_is_told_so(gpu, cli):
+    select("cuda")
+    gpu.cuda.runtime.getDeviceCount = raising(CUDARuntimeError("cudaErrorInitializationError"))
+    if not (child := os.fork()):
+        try:
+            select("cuda")
+        except Exception as error:
+            os._exit(0 if "forked after CUDA had started" in str(error) else 1)
+        os._exit(2)
+    assert os.waitpid(child, 0)[1] == 0

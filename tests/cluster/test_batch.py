@@ -22,7 +22,7 @@ from voxwarp.backends.cuda import probe
 from voxwarp.cli.invocation import Invocation
 from voxwarp.cli.main import run, run_until_signalled
 from voxwarp.cluster import processes
-from voxwarp.cluster.client import connect
+from voxwarp.cluster.client import connect, rank_among_gpu_sharers
 from voxwarp.cluster.job import Order, run_once
 from voxwarp.cluster.joblist import read_jobs
 from voxwarp.cluster.spread import spread_over
@@ -235,7 +235,7 @@ def two_gpus(monkeypatch):
     monkeypatch.setattr(probe, "gpu_count", lambda: 2)
     Path("sitecustomize.py").write_text(
         "import os, sys\n"
-        "print(sys.orig_argv[3], os.environ['CUDA_VISIBLE_DEVICES'], file=open('started', 'a'), flush=True)\n"
+        "print(sys.orig_argv[3], os.environ['VOXWARP_BATCH_GPU'], file=open('started', 'a'), flush=True)\n"
         "sys.addaudithook(lambda event, words: event == 'open' and 'killer' in str(words[0]) and "
         "os._exit(9))\n"
     )
@@ -256,7 +256,7 @@ def test_one_process_keeps_each_gpu_and_its_jobs_stay_apart(two_gpus, capfd):
     reports = dict(re.findall(r"line (\d+):.*\n((?: {8}.*\n)*)", capfd.readouterr().out))
     assert all(("voxels fold" in reports[str(n + 1)]) != n % 2 for n in range(10))
     assert "already exists" in reports["12"] and [line for line in reports if '{"' in reports[line]] == ["13"]
-    assert sorted(Path("started").read_text().splitlines()) == [f"voxwarp.cli.gpu_jobs {n}" for n in (3, 5)]
+    assert sorted(Path("started").read_text().splitlines()) == [f"voxwarp.cli.gpu_jobs {n}" for n in (0, 1)]
 
 
 def test_a_job_that_kills_the_gpus_process_costs_no_other_its_result(two_gpus, capfd):
@@ -279,3 +279,48 @@ def test_workers_of_adjust_on_one_node_each_get_their_own_gpu(cluster):
     cluster.run(with_two_gpus)
     with spread_over(cluster.scheduler.address) as spread:
         assert sorted(gpu for _, gpu in set(spread(report, range(4), None))) == [0, 1]
+
+
+def test_a_line_that_names_a_gpu_runs_in_the_process_that_keeps_that_one(two_gpus, capfd):
+    Path("jobs.txt").write_text("funcs s0.nii -o a.nii --device=CUDA:1\n3dNwarpFuncs -device cuda:1 s0.nii\n")
+    run(["batch", "jobs.txt", "--workers", "1"])
+    assert Path("started").read_text().splitlines()[0] == "voxwarp.cli.gpu_jobs 1"
+    assert "gpu_jobs 0" not in Path("started").read_text()
+
+
+def test_a_second_try_has_the_gpu_to_itself(monkeypatch):
+    events = []
+
+    class Shared:
+        is_alive = True
+
+        def __init__(self, *_):
+            events.append("opened")
+
+        def run(self, order):
+            time.sleep(0.1 if order == "fails" else 0.3)
+            events.append(order)
+            return None if order == "fails" else (0, "", None)
+
+        def close(self):
+            events.append("closed")
+
+    monkeypatch.setattr(processes, "_GpuProcess", Shared)
+    monkeypatch.setattr(processes, "run_alone", lambda *_: events.append("alone"))
+    gpu = processes._Gpu(LAUNCH, 0)
+    other = threading.Thread(target=gpu.run, args=("slow",))
+    other.start(), gpu.run("fails"), other.join(), gpu.run("later")
+    assert sorted(events[:3]) == ["fails", "opened", "slow"]
+    assert events[3:] == ["closed", "alone", "opened", "later"]
+
+
+def test_workers_are_numbered_as_they_come_among_those_that_see_the_same_gpus(cluster):
+    def rank_of(worker, gpus):
+        cluster.run(lambda: setattr(probe, "visible_gpus", lambda: gpus), workers=[worker])
+        return cluster.submit(rank_among_gpu_sharers, workers=worker, pure=False).result()
+
+    early, late = sorted(cluster.nthreads(), reverse=True)
+    assert [rank_of(worker, ["0 a"]) for worker in (early, late, early)] == [0, 1, 0]
+    assert rank_of(late, ["0 b"]) == 0
+    cluster.retire_workers([early], close_workers=True)
+    assert rank_of(late, ["0 a"]) == 0

@@ -47,7 +47,9 @@ class Gpu:
             Stream=self.streams.new,
             get_current_stream=self.streams.current,
             alloc_pinned_memory=self.alloc_pinned_memory,
-            nvrtc=checked(cuda.nvrtc, getSupportedArchs=cuda.nvrtc.getSupportedArchs),
+            nvrtc=checked(
+                cuda.nvrtc, getSupportedArchs=cuda.nvrtc.getSupportedArchs, getVersion=lambda: (12, 9)
+            ),
             driver=checked(cuda.driver, ctxGetCurrent=lambda: int(self.current.has_context)),
             runtime=checked(
                 cuda.runtime,

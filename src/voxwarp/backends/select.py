@@ -15,26 +15,39 @@ from voxwarp.threads import thread_count
 
 start_is_shared = False  # set where one process keeps a GPU for many jobs, so that none pays for its start
 LEAST_FREE_BYTES = 64 << 20  # a GPU with less is full, whatever the job
+OWN_GPU = "VOXWARP_BATCH_GPU"  # the variable in which a batch tells a process which GPU is its own
 _started_gpus: list[Backend] = []
 
 
-def device_name(device: str | None, gpu: int = 0) -> str:
+def own_gpu() -> int:
+    """Return the GPU that `auto` and a plain `cuda` mean: the first, unless a batch has dealt out another."""
+    return int(os.environ.get(OWN_GPU) or 0)
+
+
+def device_name(device: str | None, gpu: int | None = None) -> str:
     """Return the name of the device that is asked for: `device`, or else VOXWARP_DEVICE, or else "auto".
 
-    It is in lower case, and a plain "cuda" gets the number `gpu`.
+    It is in lower case, and a plain "cuda" gets the number `gpu`, which is by default `own_gpu`.
     """
     name = (device or os.environ.get("VOXWARP_DEVICE") or "auto").strip().lower()
-    return f"cuda:{gpu}" if name == "cuda" else name
+    if name != "cuda":
+        return name
+    return f"cuda:{own_gpu() if gpu is None else gpu}"
 
 
 def select(
-    device: str | None = None, threads: int | None = None, cost: Workload | None = None, *, gpu: int = 0
+    device: str | None = None,
+    threads: int | None = None,
+    cost: Workload | None = None,
+    *,
+    gpu: int | None = None,
 ) -> Backend:
     """Return the backend of a device. One that is asked for by name never falls back.
 
     `auto` takes a GPU that works and has room; given a job's `cost`, only if the job should be faster there.
     `gpu` is the one that `auto` and a plain `cuda` mean.
     """
+    gpu = own_gpu() if gpu is None else gpu
     name = device_name(device, gpu)
     threads = thread_count(threads)
     if name == "auto":
@@ -64,6 +77,9 @@ def forget() -> None:
     host_device.cache_clear()
     _preferred_device.cache_clear()
     _started_gpus.clear()
+
+
+os.register_at_fork(after_in_child=forget)  # a child cannot use its parent's GPUs
 
 
 @functools.cache

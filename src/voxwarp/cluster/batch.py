@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import TypeAlias
 
-from voxwarp.cluster.client import connect, lost_errors, rank_on_node, ranks_on_nodes
+from voxwarp.cluster.client import connect, lost_errors, rank_among_gpu_sharers
 from voxwarp.cluster.job import Order
 from voxwarp.cluster.joblist import ListedJob
 from voxwarp.cluster.processes import Launch, Outcome, gpus_for, release_gpus, run_order
@@ -99,9 +99,9 @@ def _on_this_machine(
         release_gpus(launch.token)
 
 
-def _on_worker(launch: Launch, order: Order, ranks: dict[str, int]) -> Outcome:
-    """Run one job on the Dask worker that calls this. `ranks` is the result of `ranks_on_nodes`."""
-    return run_order(launch, order, rank_on_node(ranks))
+def _on_worker(launch: Launch, order: Order) -> Outcome:
+    """Run one job on the Dask worker that calls this."""
+    return run_order(launch, order, rank_among_gpu_sharers())
 
 
 def _on_cluster(
@@ -111,10 +111,7 @@ def _on_cluster(
     with connect(scheduler) as client:
         from distributed import as_completed
 
-        ranks = ranks_on_nodes(client)
-        running = {
-            client.submit(_on_worker, launch, order, ranks, pure=False): job for job, order in orders.items()
-        }
+        running = {client.submit(_on_worker, launch, order, pure=False): job for job, order in orders.items()}
         for future in as_completed(list(running), loop=client.loop):
             try:
                 outcome = future.result()

@@ -1,11 +1,10 @@
 """Connecting to a cluster, and telling its workers apart."""
 
 import contextlib
-import zlib
-from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
+from voxwarp.backends.cuda import probe
 from voxwarp.errors import VoxwarpError, missing_extra
 from voxwarp.messages import log
 
@@ -41,23 +40,19 @@ def lost_errors() -> tuple[type[BaseException], ...]:
     return KilledWorker, CancelledError, OSError
 
 
-def ranks_on_nodes(client: Any) -> dict[str, int]:
-    """Return each worker's number among the workers of its own node, from 0, keyed by its address."""
-    counts: Counter[str] = Counter()
-    ranks = {}
-    for address in sorted(client.nthreads()):
-        node = address.rpartition(":")[0]
-        ranks[address] = counts[node]
-        counts[node] += 1
-    return ranks
+def rank_among_gpu_sharers() -> int:
+    """Return the calling Dask worker's number, from 0, among those of its node that see the same GPUs.
 
-
-def rank_on_node(ranks: dict[str, int]) -> int:
-    """Return the number on its node of the worker that calls this, given the result of `ranks_on_nodes`.
-
-    A worker that has joined since then gets an arbitrary number.
+    Workers sign a list on the scheduler, and are numbered in that order. So one may join at any time.
     """
-    from distributed import get_worker
+    from distributed import get_client, get_worker
 
-    worker = get_worker()
-    return ranks.get(worker.address, zlib.crc32(str(worker.name).encode()))
+    gpus = probe.visible_gpus()
+    if not gpus:
+        return 0
+    client, address = get_client(), get_worker().address
+    node = address.rpartition(":")[0]
+    sharers = ["voxwarp", f"{node} {gpus}"]
+    client.set_metadata([*sharers, address], True)
+    alive = client.nthreads()
+    return [one for one in client.get_metadata(sharers) if one in alive or one == address].index(address)

@@ -3,14 +3,17 @@
 import contextlib
 import json
 import os
+import re
 import subprocess
 import tempfile
 import threading
+from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from voxwarp.backends.cuda import probe
+from voxwarp.backends.select import OWN_GPU
 from voxwarp.cluster.job import Order
 from voxwarp.cluster.record import Entry
 
@@ -37,16 +40,23 @@ class Launch:
         return (self.settings.get("VOXWARP_DEVICE") or "auto").strip().lower()
 
 
-def gpus_for(device: str) -> list[dict[str, str]]:
-    """Return, for each GPU of this machine that `device` allows, the variables that give it to a process."""
+def gpus_for(device: str) -> list[int]:
+    """Return the numbers of this machine's GPUs that `device` allows."""
     if device != "auto" and not device.startswith("cuda"):
         return []
     count = probe.gpu_count()
-    if count and device.startswith("cuda:"):
-        return [{}]  # the name chooses the GPU, and hiding the others would change its number
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    gpus = visible.split(",")[:count] if visible else range(count)
-    return [{"CUDA_VISIBLE_DEVICES": str(gpu)} for gpu in gpus]
+    number = device.removeprefix("cuda:")
+    if count and number.isdecimal():
+        return [int(number)]  # if there is no such GPU, each job says so
+    return list(range(count))
+
+
+def _gpu_named_in(arguments: Sequence[str]) -> int | None:
+    """Return N for a command line that says --device cuda:N, in any spelling, if there is such a GPU."""
+    named = re.search(r"(?i)(?:^| )--?device[ =]cuda:(\d+)", " ".join(arguments))
+    if named and int(named[1]) < probe.gpu_count():
+        return int(named[1])
+    return None
 
 
 def run_alone(launch: Launch, order: Order, settings: dict[str, str]) -> Outcome:
@@ -87,7 +97,6 @@ class _GpuProcess:
         self._lock = threading.Lock()  # held to send an order, or to mark the process as ended
         self.is_alive = True
         self._waiting: dict[str, Future[Any]] = {}  # the reply to come for each order, by its attempt
-        self.second_try = threading.Lock()  # held while a job that failed here runs again by itself
         threading.Thread(target=self._listen, daemon=True).start()
 
     def _listen(self) -> None:
@@ -126,45 +135,72 @@ class _GpuProcess:
         self._process.wait()
 
 
-_gpu_processes: dict[tuple[str, str], _GpuProcess] = {}  # by the batch's token and the GPU's variables
-_gpu_processes_lock = threading.Lock()
+class _Gpu:
+    """One GPU's part in a batch. Jobs share a process on it, and one that fails there gets it to itself."""
+
+    def __init__(self, launch: Launch, index: int) -> None:
+        self._launch = launch
+        self._settings = {OWN_GPU: str(index)}
+        self._process: _GpuProcess | None = None
+        self._door = threading.Lock()  # held to let a job in, and for the whole of a second try
+        self._changing = threading.Condition()
+        self._sharing = 0  # how many jobs are in the process
+
+    def run(self, order: Order) -> Outcome:
+        outcome = self._run_shared(order)
+        if outcome is not None:
+            return outcome
+        # Any of the process's jobs may be to blame, so they run again one at a time. The record sees to it
+        # that each takes effect only once.
+        with self._door:
+            with self._changing:
+                self._changing.wait_for(lambda: not self._sharing)
+            self.release()  # or it would keep its memory, and an exclusive GPU would refuse the second try
+            return run_alone(self._launch, order, self._settings)
+
+    def _run_shared(self, order: Order) -> Outcome | None:
+        with self._door, self._changing:
+            if not (self._process and self._process.is_alive):
+                self._process = _GpuProcess(self._launch, self._settings)
+            process = self._process
+            self._sharing += 1
+        try:
+            return process.run(order)
+        finally:
+            with self._changing:
+                self._sharing -= 1
+                self._changing.notify_all()
+
+    def release(self) -> None:
+        """End the process that keeps the GPU, if there is one."""
+        with self._changing:
+            process, self._process = self._process, None
+        if process:
+            process.close()
 
 
-def _gpu_process_for(launch: Launch, settings: dict[str, str]) -> _GpuProcess:
-    """Return this batch's process for the GPU that `settings` choose. Start one if none is alive."""
-    key = launch.token, repr(settings)
-    with _gpu_processes_lock:
-        if key not in _gpu_processes or not _gpu_processes[key].is_alive:
-            _gpu_processes[key] = _GpuProcess(launch, settings)
-        return _gpu_processes[key]
+_gpus: dict[tuple[str, int], _Gpu] = {}  # by the batch's token and the GPU's number
 
 
 def run_order(launch: Launch, order: Order, rank: int, slots_per_gpu: int = 1) -> Outcome:
     """Run a job in the process that keeps its GPU or, if it gets no GPU, in a process of its own.
 
     `rank` numbers the workers of this machine, which take its GPUs in turn. Under `auto` each GPU serves only
-    `slots_per_gpu` workers. The rest keep to the CPU, but still see a GPU, for a job that names one.
+    `slots_per_gpu` workers, and the rest keep to the CPU. A job that names a GPU goes to that one.
     """
-    gpus = gpus_for(launch.device)
-    if not gpus:
-        return run_alone(launch, order, {})
-    settings = gpus[rank % len(gpus)]
-    if launch.device == "auto" and rank >= slots_per_gpu * len(gpus):
-        return run_alone(launch, order, settings | {"VOXWARP_DEVICE": "cpu"})
-    process = _gpu_process_for(launch, settings)
-    outcome = process.run(order)
-    if outcome is not None:
-        return outcome
-    # Any of the process's jobs may be to blame, so they run again one at a time. The record sees to it that
-    # each takes effect only once.
-    with process.second_try:
-        return run_alone(launch, order, settings)
+    index = _gpu_named_in(order.arguments)
+    if index is None:
+        gpus = gpus_for(launch.device)
+        if not gpus:
+            return run_alone(launch, order, {})
+        index = gpus[rank % len(gpus)]
+        if launch.device == "auto" and rank >= slots_per_gpu * len(gpus):
+            return run_alone(launch, order, {OWN_GPU: str(index), "VOXWARP_DEVICE": "cpu"})
+    return _gpus.setdefault((launch.token, index), _Gpu(launch, index)).run(order)
 
 
 def release_gpus(token: str) -> None:
     """End this machine's processes that keep GPUs for the run of a batch that `token` names."""
-    with _gpu_processes_lock:
-        for key in list(_gpu_processes):
-            owner, _ = key
-            if owner == token:
-                _gpu_processes.pop(key).close()
+    for owner, index in list(_gpus):
+        if owner == token:
+            _gpus.pop((owner, index)).release()

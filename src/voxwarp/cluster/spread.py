@@ -8,7 +8,8 @@ from functools import partial
 from typing import Any, TypeAlias
 
 from voxwarp.backends.cuda import probe
-from voxwarp.cluster.client import connect, lost_errors, rank_on_node, ranks_on_nodes
+from voxwarp.backends.select import own_gpu
+from voxwarp.cluster.client import connect, lost_errors, rank_among_gpu_sharers
 from voxwarp.errors import VoxwarpError
 from voxwarp.messages import Message, gathering, repeat
 
@@ -23,7 +24,7 @@ Spread: TypeAlias = Callable[[Work, Sequence[Any], Any], Iterator[Any]]
 
 def in_this_process(work: Work, members: Sequence[Any], shared: Any) -> Iterator[Any]:
     """Yield the result of the work on all the members at once. This is the `Spread` that needs no cluster."""
-    yield work(members, shared, 0)
+    yield work(members, shared, own_gpu())
 
 
 def _same(value: Any) -> Any:
@@ -37,11 +38,9 @@ def with_messages(work: Work, members: Sequence[Any], shared: Any, gpu: int) -> 
         return work(members, shared, gpu), messages
 
 
-def _on_worker(
-    work: Work, members: Sequence[Any], shared: Any, ranks: dict[str, int]
-) -> tuple[Any, list[Message]]:
+def _on_worker(work: Work, members: Sequence[Any], shared: Any) -> tuple[Any, list[Message]]:
     """Do one part on the Dask worker that calls this. The workers of one node take its GPUs in turn."""
-    return with_messages(work, members, shared, rank_on_node(ranks) % max(1, probe.gpu_count()))
+    return with_messages(work, members, shared, rank_among_gpu_sharers() % max(1, probe.gpu_count()))
 
 
 def _on_cluster(client: Any, work: Work, members: Sequence[Any], shared: Any) -> Iterator[Any]:
@@ -49,22 +48,20 @@ def _on_cluster(client: Any, work: Work, members: Sequence[Any], shared: Any) ->
 
     The workers' warnings and notes are repeated here.
     """
-    ranks = ranks_on_nodes(client)
-    part_count = min(len(members), PARTS_PER_WORKER * max(1, len(ranks)))
+    workers = sorted(client.nthreads())
+    part_count = min(len(members), PARTS_PER_WORKER * max(1, len(workers)))
     with warnings.catch_warnings():
         # Dask advises scattering a large value, but only a task's result is rebuilt if its worker dies.
         warnings.filterwarnings("ignore", "Sending large graph")
         shared_on_cluster = client.submit(_same, shared, pure=False)
     # Left to itself, the scheduler would start every part on the worker that holds the shared value.
-    addresses = itertools.cycle(list(ranks) or [None])
+    addresses = itertools.cycle(workers or [None])
     pending = []
     for number in range(part_count):
         part = tuple(members[number::part_count])
         address = next(addresses)
         placement = {"workers": address, "allow_other_workers": address is not None}
-        pending.append(
-            client.submit(_on_worker, work, part, shared_on_cluster, ranks, pure=False, **placement)
-        )
+        pending.append(client.submit(_on_worker, work, part, shared_on_cluster, pure=False, **placement))
     while pending:
         try:
             # Keeping no reference to the future lets the cluster free its result.

@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import IO, Any
 
+from voxwarp.backends.select import own_gpu
 from voxwarp.cluster.spread import Spread, Work, with_messages
 from voxwarp.errors import VoxwarpError
 from voxwarp.messages import repeat
@@ -79,7 +80,7 @@ def _on_workers(
 
 def _one_by_one(work: Work, members: Sequence[Any], shared: Any) -> Iterator[Any]:
     for member in members:
-        yield work((member,), shared, 0)
+        yield work((member,), shared, own_gpu())
 
 
 @contextlib.contextmanager
@@ -94,7 +95,7 @@ def spread_here(count: int, gpus: int) -> Iterator[Spread]:
     idle = queue.SimpleQueue[_Worker]()
     with contextlib.ExitStack() as stack:
         for rank in range(count):
-            worker = _Worker(rank % max(1, gpus))
+            worker = _Worker((own_gpu() + rank) % max(1, gpus))
             stack.callback(worker.stop)
             idle.put(worker)
         yield partial(_on_workers, idle, count)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
-from voxwarp.backends.cuda.probe import is_gpu_failure
+from voxwarp.backends.cuda.probe import failure_of, is_gpu_failure
 from voxwarp.backends.protocol import Backend
 from voxwarp.backends.select import device_name, host_device
 from voxwarp.backends.workload import Workload
@@ -88,5 +88,4 @@ def gpu_failure(backend: Backend | None, error: Exception) -> str | None:
     """Return a message that names the GPU, if the error came from one."""
     if not is_gpu_failure(error):
         return None
-    cause = "is out of memory" if isinstance(error, MemoryError) else "failed"
-    return f"{backend.name if backend else 'the GPU'} {cause} ({str(error).strip()[:300]})"
+    return failure_of(backend.name if backend else "the GPU", error)

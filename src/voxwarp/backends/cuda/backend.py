@@ -17,7 +17,7 @@ from voxwarp.backends.library import NotCompiled
 from voxwarp.backends.params import CONVERTERS
 from voxwarp.backends.protocol import Rounding, T
 from voxwarp.backends.reference import noise
-from voxwarp.device_arrays import Array, gpu_of, on_gpu, to_host
+from voxwarp.device_arrays import Array, gpu_of, load_cuda12_wheel, on_gpu, to_host
 from voxwarp.volume import SHORT_INTEGERS
 from voxwarp.work import Pieces, Slab, Work
 
@@ -171,6 +171,7 @@ class CudaBackend(CompiledBackend):
 
     def fourier_transform(self, spectra: Array) -> Array:
         cupy = self.xp
+        load_cuda12_wheel("cufft/lib/libcufft.so.11")
         try:
             return cupy.fft.fftn(spectra.view(np.complex64), axes=(1, 2, 3)).view(np.float32)
         except (ImportError, RuntimeError) as error:  # CUDA's finder of libraries raises the second

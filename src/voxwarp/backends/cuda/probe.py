@@ -1,5 +1,6 @@
 """Whether CUDA can be used here and, if not, why not and what mends it."""
 
+import contextlib
 import ctypes
 import importlib.util
 import os
@@ -9,6 +10,8 @@ from voxwarp.device_arrays import import_cupy, on_gpu
 from voxwarp.errors import VoxwarpError
 
 OLDEST_CUDA = 12  # the major version that the driver must run
+_IMPORTING_PROCESS = os.getpid()
+_FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC, among a Linux process's flags
 
 
 class _Unusable(VoxwarpError):
@@ -16,6 +19,32 @@ class _Unusable(VoxwarpError):
 
     def __init__(self, cause: str, remedy: str) -> None:
         super().__init__(f"{cause}. To mend it, {remedy}")
+
+
+class _Forked(_Unusable):
+    """CUDA refuses all work from the child of a process that has started it."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "this process was forked after CUDA had started",
+            "start workers with multiprocessing's 'spawn' method",
+        )
+
+
+def comes_of_fork(error: BaseException) -> bool:
+    """Return whether an error of CuPy's is the one that CUDA gives a forked child, in such a child."""
+    is_refusal = "cudaErrorInitializationError" in str(error) or "NOT_INITIALIZED" in str(error)
+    return is_refusal and _was_forked()
+
+
+def _was_forked() -> bool:
+    """Return whether this process was forked, before or after voxwarp was imported."""
+    try:
+        with open("/proc/self/stat") as file:
+            flags = int(file.read().rpartition(")")[2].split()[6])
+    except (OSError, ValueError, IndexError):
+        flags = 0
+    return os.getpid() != _IMPORTING_PROCESS or bool(flags & _FORKED_WITHOUT_EXEC)
 
 
 def driver_version() -> int:
@@ -44,6 +73,26 @@ def gpu_count() -> int:
     if driver.cuInit(0) != 0 or driver.cuDeviceGetCount(ctypes.byref(count)) != 0:
         return 0
     return count.value
+
+
+def visible_gpus() -> list[str]:
+    """Return the number and the place on the bus of each GPU that CuPy would see.
+
+    The number alone does not tell GPUs apart: Slurm may give each task its own, and call every one number 0.
+    """
+    count = gpu_count()
+    numbers = (os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(map(str, range(count)))).split(",")
+    return [f"{number} {_bus_address(index)}" for index, number in enumerate(numbers[:count])]
+
+
+def _bus_address(index: int) -> str:
+    """Return where a GPU is plugged in, or "" if the driver does not say."""
+    device, address = ctypes.c_int(), ctypes.create_string_buffer(32)
+    with contextlib.suppress(OSError, AttributeError):
+        driver = ctypes.CDLL("libcuda.so.1")
+        if driver.cuDeviceGet(ctypes.byref(device), index) == 0:
+            driver.cuDeviceGetPCIBusId(address, len(address), device)
+    return address.value.decode()
 
 
 def _first_line(error: Exception) -> str:
@@ -113,15 +162,23 @@ def _checked_cupy(index: int) -> Any:
             )
         count = runtime.getDeviceCount()
     except runtime.CUDARuntimeError as error:
+        if comes_of_fork(error):
+            raise _Forked() from None
         raise _Unusable(_first_line(error), "check nvidia-smi and CUDA_VISIBLE_DEVICES") from None
     if index >= count:
         raise _Unusable(f"there is no GPU {index} among the {count} visible", "check CUDA_VISIBLE_DEVICES")
 
     try:
         oldest_capability = min(cupy.cuda.nvrtc.getSupportedArchs())
+        compiler = cupy.cuda.nvrtc.getVersion()[0]
     except (RuntimeError, OSError, ImportError) as error:
         raise _Unusable(f"NVRTC does not load ({_first_line(error)})", install) from None
     capability = compute_capability(cupy, index)
+    if compiler > built_for and (compiler > driver_major or capability < oldest_capability):
+        raise _Unusable(
+            f"NVRTC {compiler} was loaded first, as PyTorch does, and its code cannot run here",
+            f"install a PyTorch that is built for CUDA {built_for}, or use the GPU before importing it",
+        )
     if capability < oldest_capability:
         raise _Unusable(
             f"CUDA {built_for} no longer compiles for this GPU (sm_{capability})",
@@ -143,3 +200,11 @@ def gpu_name(cupy: Any, index: int) -> str:
 def is_gpu_failure(error: BaseException) -> bool:
     """Return whether CuPy raised an error, as it does for a kernel, the driver or the GPU's memory."""
     return isinstance(error, MissingCufft) or type(error).__module__.startswith("cupy")
+
+
+def failure_of(device: str, error: BaseException) -> str:
+    """Return the message for a failure of the GPU called `device`."""
+    if comes_of_fork(error):
+        return f"{device} is not usable: {_Forked()}"
+    cause = "is out of memory" if isinstance(error, MemoryError) else "failed"
+    return f"{device} {cause} ({str(error).strip()[:300]})"

@@ -1,6 +1,7 @@
 """Building a planned template: a survey of the scans, a fit and a mean for each round, and the files."""
 
 import contextlib
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from voxwarp import __version__
 from voxwarp.backends.cuda import probe
-from voxwarp.backends.select import device_name
+from voxwarp.backends.select import OWN_GPU, device_name
 from voxwarp.cluster.spread import Spread, spread_over
 from voxwarp.cluster.workers import spread_here
 from voxwarp.grid import Grid, inverse
@@ -230,6 +231,7 @@ def _workers(plan: TemplatePlan, session: Session) -> Iterator[tuple[Spread, Del
     count = threads
     if not session.backend.on_host:
         is_named = device_name(session.request.device, gpu=-1) not in ("auto", "cuda:-1")
+        is_named |= OWN_GPU in os.environ  # the rest of a batch has the others
         count = gpus = 1 if is_named else probe.gpu_count()
         device = device if gpus == 1 else "cuda"
     voxels = max(subject.grid.resampled(plan.size).voxels + subject.grid.voxels for subject in plan.subjects)
