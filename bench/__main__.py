@@ -14,7 +14,7 @@ from pathlib import Path
 # Each is a module with a function `report`. The first nine give the tables of docs/performance.md, in order.
 SECTIONS = (
     *("registration", "template", "clustsim", "runs", "study", "blur", "jobs", "labels", "peers"),
-    *("limits", "kernels", "scaling", "gpu", "landing", "landing_scans"),
+    *("limits", "arrays", "kernels", "scaling", "gpu", "instructions", "landing", "landing_scans"),
 )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from bench import libraries
 from bench.timing import heading, row
-from voxwarp.backends import selfcheck
+from voxwarp.backends import selfcheck, timings
 from voxwarp.backends.protocol import FUNCTIONALS, Backend, FieldOutput, Points
 from voxwarp.backends.weights import TAPS
 from voxwarp.device_arrays import aligned
@@ -192,6 +192,11 @@ def report(options: argparse.Namespace) -> None:
             nearness,
             f"{error:.0e}",
         )
+    side = min(timings.affordable_side(backend), timings.SIDES[0] if options.tiny else math.inf)
+    heading(f"Any other, on a cube of {side}", "Million points/s")
+    for name, (run, points) in timings.primitives(backend, side).items():
+        if name not in rates and name.startswith(tuple(options.only)):
+            row(name, f"{points / timings.seconds(run, backend) / 1e6:.1f}")
     heading("Kernel", "Peer", "Its million points/s", "Ratio")
     for name, peer, points, run in libraries.peers(options.threads):
         if name in rates:

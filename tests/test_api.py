@@ -153,8 +153,8 @@ def test_a_series_is_streamed_to_a_file_as_the_command_does(cli, monkeypatch):
 
 def test_every_public_name_is_in_the_manual_and_describes_its_arguments():
     manual = (Path(__file__).parents[1] / "docs/python.md").read_text()
-    for name in voxwarp.__all__:
-        member = getattr(voxwarp, name)
+    for name in (*voxwarp.__all__, *voxwarp.arrays.__all__):
+        member = getattr(voxwarp, name, None) or getattr(voxwarp.arrays, name)
         assert member.__doc__ and f"`{name}" in manual, name
         if inspect.isfunction(member):
             labels = re.findall(r"(?m)^ {4}[\w, ]+:", inspect.getdoc(member))
@@ -169,3 +169,43 @@ def test_a_command_imports_nothing_heavy():
     line = ["apply", write_pattern(), "-w", write_warp(), "-o", "out.nii.gz"]
     loaded = subprocess.check_output([sys.executable, "-c", script, *line], text=True).split()
     assert Path("out.nii.gz").exists() and not {"nibabel", "scipy", "rich", "pydantic", "cupy"} & set(loaded)
+
+
+def test_a_grid_may_be_a_shape_and_an_affine():
+    image, coarse = (noise(1, SHAPE), AFFINE), AFFINE @ np.diag([2, 2, 2, 1])
+    expected = voxwarp.apply(np.eye(4), image, like=(np.zeros((5, 6, 7)), coarse))
+    for shape in ((5, 6, 7), [5, 6, 7, 100], np.array([5, 6, 7])):
+        found = voxwarp.apply(np.eye(4), image, like=(shape, coarse))
+        close(found.numpy(), expected.numpy(), 0), close(found.affine, expected.affine, 0)
+    for shape, said in (((5, 6), "shaped"), ((5, 0, 7), "the grid"), ((1, 1, 5, 6, 7), "only one axis")):
+        with pytest.raises(voxwarp.VoxwarpError, match=said):
+            voxwarp.apply(np.eye(4), image, like=(shape, coarse))
+    with pytest.raises(voxwarp.VoxwarpError, match="only a grid"):
+        voxwarp.load(((5, 6, 7), coarse))
+
+
+def test_a_shape_that_could_be_read_two_ways_is_refused(caplog):
+    for shape in ((1, 1, 6, 7, 8), (6, 7, 8, 4, 2)):
+        with pytest.raises(voxwarp.VoxwarpError, match="only one axis may follow"):
+            voxwarp.load((np.zeros(shape), AFFINE))
+    assert voxwarp.load((np.zeros((6, 7, 8, 1, 3)), AFFINE)).shape == (6, 7, 8, 3)
+    voxwarp.load((np.zeros((1, 6, 7, 8)), AFFINE))
+    assert "8 volumes of one slice" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("dtype", "name"), [(float, "float64"), ("f4", "float32"), (np.dtype("i2"), "int16")]
+)
+def test_a_type_and_a_device_may_be_spelt_as_an_arrays_own(dtype, name):
+    values = noise(1, SHAPE)
+    assert voxwarp.apply(np.eye(4), (values, AFFINE), dtype=dtype, device=values.device).dtype == name
+
+
+def test_a_warning_points_at_the_callers_line_from_any_thread():
+    values = noise(1, SHAPE, 3)
+    values[1, 1, 1] = np.nan
+    warp = voxwarp.load_warp((30 * waves(places()), AFFINE))
+    for call in (lambda: voxwarp.apply(np.eye(4), (values, AFFINE), threads=2), lambda: warp.invert()):
+        with pytest.warns(voxwarp.VoxwarpWarning) as caught:
+            call()
+        assert {(one.filename, one.lineno) for one in caught} == {(__file__, call.__code__.co_firstlineno)}

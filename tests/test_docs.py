@@ -1,12 +1,14 @@
 """The examples in the manual and in every --help run on the demo's files. Blocks marked `text` do not."""
 
 import doctest
+import inspect
 import os
 import re
 import shlex
 import shutil
 from pathlib import Path
 
+import numpy
 import pytest
 
 import voxwarp
@@ -50,9 +52,14 @@ def test_every_help_has_an_example_that_runs(command, cli, run_lines):
     assert command in (ROOT / "docs/commands.md").read_text()
 
 
-@pytest.mark.parametrize("name", [name for name in voxwarp.__all__ if name.islower()])
-def test_every_docstrings_example_runs(name, run_lines):
-    (example,) = doctest.DocTestFinder().find(getattr(voxwarp, name), name, globs={"voxwarp": voxwarp})
+FUNCTIONS = [getattr(module, name) for module in (voxwarp, voxwarp.arrays) for name in module.__all__]
+
+
+@pytest.mark.parametrize(
+    "function", list(filter(inspect.isfunction, FUNCTIONS)), ids=lambda one: one.__name__
+)
+def test_every_docstrings_example_runs(function, run_lines):
+    (example,) = doctest.DocTestFinder().find(function, globs={"voxwarp": voxwarp, "numpy": numpy})
     assert doctest.DocTestRunner().run(example) == (0, len(example.examples))
 
 

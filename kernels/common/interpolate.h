@@ -7,6 +7,19 @@
 template <int TAPS>
 constexpr int TERMS = TAPS < 6 ? TAPS : MAX_TERMS;
 
+// A kernel that is short of registers defines VW_FEW_REGISTERS. It then takes one axis's weights, one row of
+// taps, and near a face one tap, at a time.
+#ifdef VW_FEW_REGISTERS
+#define VW_UNROLL_IF_ROOMY VW_NO_UNROLL
+#else
+#define VW_UNROLL_IF_ROOMY VW_UNROLL
+#endif
+#ifdef __CUDACC__
+#define VW_UNROLL_ROWS VW_UNROLL_IF_ROOMY
+#else
+#define VW_UNROLL_ROWS VW_NO_UNROLL
+#endif
+
 // Sums are taken at this fraction of their size. Otherwise a background of -3.4e38 would overflow in part of
 // a sum, and the infinity would spoil even a point that gives it no weight.
 constexpr float HEADROOM = 0.25f;
@@ -102,17 +115,37 @@ VW_INLINE void rotate(float (&weight)[TAPS]) {
     weight[TAPS - 1] = first;
 }
 
+// Returns whether something holds for every point that runs in step with this one. Were the 32 threads of a
+// GPU's warp to choose two paths, they would all wait through both.
+VW_INLINE bool all_together(bool holds) {
+#ifdef __CUDACC__
+    return __all_sync(__activemask(), holds);
+#else
+    return holds;
+#endif
+}
+
+// Returns a pointer whose origin NVRTC cannot see. It then finds each tap from that in one instruction.
+VW_INLINE const float* as_one_address(const float* pointer) {
+#if defined(__CUDA_ARCH__) && !defined(VW_FEW_REGISTERS)
+    asm("" : "+l"(pointer));
+    __builtin_assume(__isGlobal(pointer));
+#endif
+    return pointer;
+}
+
 // Adds the weighted taps to each channel's sum, for a point whose taps all lie inside the volume. A row of
 // taps is then one pointer and constant offsets. `first` is the index of the first tap, and `weight` is
 // (axis, tap).
 template <int TAPS, int CHANNELS>
 VW_INLINE void add_interior_taps(const float* __restrict__ data, const Shape& shape, const int (&first)[3],
                                  float (&weight)[3][TAPS], float (&sum)[CHANNELS]) {
-    const float* row = data + shape.at(first[0], first[1], first[2]);
+    const float* plane = data + shape.at(first[0], first[1], first[2]);
     VW_NO_UNROLL
-    for (int k = 0; k < TAPS; ++k, rotate(weight[2]), row += shape.plane() - Index(TAPS) * shape.n[0]) {
-        VW_NO_UNROLL
-        for (int j = 0; j < TAPS; ++j, rotate(weight[1]), row += shape.n[0]) {
+    for (int k = 0; k < TAPS; ++k, rotate(weight[2]), plane += shape.plane()) {
+        const float* row = plane;
+        VW_UNROLL_ROWS
+        for (int j = 0; j < TAPS; ++j, rotate(weight[1]), row = as_one_address(row + shape.n[0])) {
             VW_UNROLL
             for (int c = 0; c < CHANNELS; ++c) {
                 float value = 0.0f;
@@ -124,8 +157,8 @@ VW_INLINE void add_interior_taps(const float* __restrict__ data, const Shape& sh
     }
 }
 
-// Adds the weighted taps to each channel's sum, for a point near a face. Taps beyond the face repeat its
-// voxel. Few points come here, so it spends instructions to spare the registers.
+// Adds the weighted taps to each channel's sum, for any point. Taps beyond a face repeat its voxel. It does
+// the same arithmetic as add_interior_taps, so that a result does not depend on which of the two was taken.
 template <int TAPS, int CHANNELS>
 VW_INLINE void add_clamped_taps(const float* __restrict__ data, const Shape& shape, const int (&first)[3],
                                 float (&weight)[3][TAPS], float (&sum)[CHANNELS]) {
@@ -136,22 +169,18 @@ VW_INLINE void add_clamped_taps(const float* __restrict__ data, const Shape& sha
         for (int j = 0; j < TAPS; ++j, rotate(weight[1])) {
             const float* row = data + shape.at(0, clamp(first[1] + j, 0, shape.n[1] - 1), plane);
             float value[CHANNELS] = {};
-            VW_UNROLL_ON_CPU
-            for (int i = 0; i < TAPS; ++i, rotate(weight[0])) {
-                const float* tap = row + clamp(first[0] + i, 0, shape.n[0] - 1);
+            VW_UNROLL_IF_ROOMY  // the places along x are then clamped once, for all the rows
+                for (int i = 0; i < TAPS; ++i, rotate(weight[0])) {
+                const int x = clamp(first[0] + i, 0, shape.n[0] - 1);
                 VW_UNROLL
-                for (int c = 0; c < CHANNELS; ++c) value[c] += weight[0][0] * tap[c * shape.voxels()];
+                for (int c = 0; c < CHANNELS; ++c)
+                    value[c] += weight[0][0] * as_one_address(row + c * shape.voxels())[x];
             }
             VW_UNROLL
             for (int c = 0; c < CHANNELS; ++c) sum[c] += weight[2][0] * weight[1][0] * value[c];
         }
     }
 }
-
-// A kernel that is short of registers defines this as VW_NO_UNROLL, to weigh one axis at a time.
-#ifndef VW_UNROLL_AXES
-#define VW_UNROLL_AXES VW_UNROLL
-#endif
 
 constexpr int VALUES = -1;  // passed as `slope`, it asks for values and not for slopes along an axis
 
@@ -173,7 +202,7 @@ VW_INLINE void interpolate(const float* __restrict__ data, const Shape& shape, c
     if (on_voxel || !wanted) return;
     float weight[3][TAPS] = {}, fraction[3] = {index[0].fraction, index[1].fraction, index[2].fraction};
     // Each axis's weights enter at weight[2] and move down, so that no array has a variable index.
-    VW_UNROLL_AXES
+    VW_UNROLL_IF_ROOMY
     for (int axis = 0; axis < 3; ++axis, rotate(fraction)) {
         VW_UNROLL
         for (int tap = 0; tap < TAPS; ++tap) weight[0][tap] = weight[1][tap], weight[1][tap] = weight[2][tap];
@@ -184,8 +213,8 @@ VW_INLINE void interpolate(const float* __restrict__ data, const Shape& shape, c
     const int first[3] = {x - BEFORE, y - BEFORE, z - BEFORE};
     const bool interior = (first[0] | first[1] | first[2]) >= 0 && first[0] + TAPS <= shape.n[0] &&
                           first[1] + TAPS <= shape.n[1] && first[2] + TAPS <= shape.n[2];
-    interior ? add_interior_taps(data, shape, first, weight, sum)
-             : add_clamped_taps(data, shape, first, weight, sum);
+    all_together(interior) ? add_interior_taps(data, shape, first, weight, sum)
+                           : add_clamped_taps(data, shape, first, weight, sum);
     VW_UNROLL
     for (int c = 0; c < CHANNELS; ++c) sum[c] *= 1 / HEADROOM;
 }

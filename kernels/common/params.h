@@ -13,13 +13,11 @@
 #define VW_LAMBDA
 #define VW_UNROLL _Pragma("unroll")
 #define VW_NO_UNROLL _Pragma("unroll 1")
-#define VW_UNROLL_ON_CPU VW_NO_UNROLL
 #else
 #define VW_INLINE inline __attribute__((always_inline))
 #define VW_LAMBDA __attribute__((always_inline))
 #define VW_UNROLL _Pragma("GCC unroll 16")
 #define VW_NO_UNROLL _Pragma("GCC unroll 1")
-#define VW_UNROLL_ON_CPU VW_UNROLL
 #endif
 
 // A position in an array, which may hold more values than an int can count.
@@ -107,6 +105,7 @@ struct ImageParams {
     float sigma[3];  // of a Gaussian kernel, in voxels
     float cutoff;    // where that ends, in sigmas
     int vote;        // whether the Gaussian kernel picks the heaviest label, in place of a mean
+    int clips;       // whether results are held to each volume's limits, which also turns NaN into a number
 };
 
 // The parameters of the kernels that sample a warp, invert it, or refine its square root. The result at voxel
@@ -139,13 +138,37 @@ struct JacobianParams {
     int slot[FUNCTIONALS];  // the output channel of each functional; -1 if it is not wanted
 };
 
+// What lies beyond a volume's faces: a fill value, the voxels on the faces, or the volume's mirror image
+// about those.
+enum Outside { FILLED_OUTSIDE, HELD_OUTSIDE, MIRRORED_OUTSIDE };
+
+// The parameters of the kernels that take a caller's list of points. Axes are in the order of its
+// coordinates.
+struct PointParams {
+    int count;      // of the points
+    int is_double;  // the type of their coordinates
+    int size[3];    // of the volume
+    int rule;       // an Outside
+    float margin;   // voxels beyond the first and last, from which the rule holds; a mirror has none before
+    Shape room;     // of the array that the points are placed in, which may have some to spare
+    int volumes;    // that voxels are picked from
+    int stride[3];  // between neighbours in a volume's array
+    int value_bytes;
+    unsigned fill[2];  // its bits, the low ones first
+};
+
+// The shape of a table of floats.
+struct TableParams {
+    int rows, columns;
+};
+
 // The parameters of a symmetric filter along one axis. The result is `pad` voxels longer than the source at
 // each end of each axis.
 struct FilterParams {
     Shape source;
     int volumes;
     int pad[3];
-    int mirror;  // beyond its faces the source is mirrored about its edge voxels, or else it is `fill`
+    int beyond;  // an Outside
     float fill;
     int axis, radius;
     float weight[MAX_RADIUS + 1];  // from the centre outwards
@@ -189,6 +212,9 @@ struct BoxParams {
     int reach[3];      // the largest offset along each axis
     int reference[3];  // a voxel inside the mask
 };
+
+// A GPU finds local smoothness in tiles of this size, for square patches of the neighbourhood.
+constexpr int LOCAL_TILE_X = 16, LOCAL_TILE_Y = 8, LOCAL_PATCH = 9;
 
 // How fast one step of a blur diffuses along one axis. A voxel diffuses at `rate` while its local FWHM is
 // under `start` mm, slows to `floor` times that at `end` mm, and stops at `limit` mm.
@@ -249,10 +275,10 @@ struct DeformParams {
 // The parameters of the kernels that simulate noise. Fields come in pairs, which are the real and the
 // imaginary part of one Fourier transform, and are shaped (pair, z, y, x, part).
 struct NoiseParams {
-    Shape box;             // of the transform
-    Shape grid;            // the corner of the box that is used
+    Shape box;   // of the transform
+    Shape grid;  // the corner of the box that is used
     int pairs;
-    int first_pair;        // its number in the whole simulation
+    int first_pair;  // its number in the whole simulation
     unsigned seed[2];
     int thresholds;        // how many there are
     float negative_floor;  // a negative value passes no threshold unless its magnitude is above this

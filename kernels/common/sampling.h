@@ -98,7 +98,8 @@ template <class Voxels, class Flags, class Lanes>
 VW_INLINE void write_image(const Voxels& voxels, const ImageParams& p, const ImageArrays& arrays,
                            Index volume, Flags inside, Lanes value) {
     const VolumeParams& own = arrays.of(volume);
-    value = clamp(value, own.lowest, own.highest) * own.gain;
+    if (p.clips) value = clamp(value, own.lowest, own.highest);
+    value *= own.gain;
     if (arrays.scale) value *= voxels.read(arrays.scale);
     voxels.write(arrays.out + volume * p.out.shape.voxels(), inside ? value : p.fill);
 }

@@ -194,6 +194,37 @@ void checked_filter_axis(Tasks tasks, Block block, In source, Out out) {
                 within(tasks, Index(p.volumes) * padded_shape(p).n[2]));
 }
 
+// Returns a caller's coordinates, which come as bytes, after checking them and the volume that they are in.
+const void* coordinates_of(const Block& coordinates, const PointParams& p) {
+    require_usable({{p.size[0], p.size[1], p.size[2]}});
+    require(p.margin >= 0 && p.margin <= LONGEST_REACH, "the margin is too wide");
+    return shaped(coordinates, {3, Index(p.count) * (p.is_double ? 8 : 4)});
+}
+
+// Returns how many tasks it takes to cover so many points.
+Index tasks_for(Index points) { return (points + POINTS_PER_TASK - 1) / POINTS_PER_TASK; }
+
+void checked_place_points(Tasks tasks, Block block, Block coordinates, Out out) {
+    const auto p = unpack<PointParams>(block);
+    place_points(p, coordinates_of(coordinates, p), volumes_of(out, 3, p.room),
+                 within(tasks, tasks_for(p.room.voxels())));
+}
+
+void checked_pick_voxels(Tasks tasks, Block block, Block coordinates, Block volumes,
+                         Array<unsigned char> out) {
+    const auto p = unpack<PointParams>(block);
+    const void* listed = coordinates_of(coordinates, p);
+    const Index voxels = Index(p.size[0]) * p.size[1] * p.size[2];
+    Index last = 0;
+    for (int axis = 0; axis < 3; ++axis) {
+        require(p.stride[axis] >= 0, "a stride is negative");
+        last += Index(p.size[axis] - 1) * p.stride[axis];
+    }
+    require(last < voxels, "the strides lead outside the volume");
+    pick_voxels(p, listed, shaped(volumes, {p.volumes, voxels * p.value_bytes}),
+                shaped(out, {p.volumes, Index(p.count) * p.value_bytes}), within(tasks, tasks_for(p.count)));
+}
+
 void checked_weighted_sum(Tasks tasks, Block block, In one, In other, Out out, Out largest) {
     const auto p = unpack<SumParams>(block);
     float* result = volumes_of(out, 1, p.out.shape);
@@ -458,6 +489,8 @@ EXPORT_AS(sample_gaussian, resample<sample_gaussian>)
 EXPORT(deflate_floats)
 EXPORT(interleave)
 EXPORT(filter_axis)
+EXPORT(place_points)
+EXPORT(pick_voxels)
 EXPORT(weighted_sum)
 EXPORT(sample_warp)
 EXPORT(invert_warp)

@@ -91,7 +91,7 @@ void filter_axis(const FilterParams& p, const float* source, float* out, Tasks t
             if (p.axis == 0) {
                 const float* row = row_at(y, z);
                 std::copy_n(row, p.source.n[0], extended.begin() + overhang);
-                for (int n = 0; p.mirror && n < overhang; ++n) {
+                for (int n = 0; p.beyond != FILLED_OUTSIDE && n < overhang; ++n) {
                     for (int at : {n, int(extended.size()) - 1 - n})
                         extended[at] = row[indices[0][at + AT_ONCE]];
                 }

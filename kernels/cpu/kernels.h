@@ -43,6 +43,14 @@ void sample_gaussian(const ImageParams&, const ImageArrays&, Tasks);
 void weighted_sum(const SumParams&, const float* first, const float* second, float* out, float* largest,
                   Tasks);
 
+constexpr int POINTS_PER_TASK = 1024;  // for the next two
+
+// Brings a caller's points inside a volume, as float32.
+void place_points(const PointParams&, const void* coordinates, float* out, Tasks);
+
+// Copies each volume's nearest voxel to each of a caller's points.
+void pick_voxels(const PointParams&, const void* coordinates, const void* volumes, void* out, Tasks);
+
 // Samples a warp at each output voxel's point. A task is a strip, and `offsets` may be null.
 void sample_warp(const WarpParams&, const float* field, const float* offsets, float* out, Tasks);
 

@@ -2,7 +2,7 @@
 //
 // A thread walks along y through one strip at one x, and predicts each row's solution from those before it. A
 // GPU's strips are one plane deep. `tallies` gets each thread's Tally, as (strip, x, 3).
-#define VW_UNROLL_AXES VW_NO_UNROLL  // weighing three axes at once would take this kernel past 128 registers
+#define VW_FEW_REGISTERS  // or this kernel would need more than 128
 #include "../common/invert.h"
 #include "voxel.h"
 

@@ -40,3 +40,8 @@ VW_INLINE Thread this_thread(unsigned first_block, int nx, Index ny) {
     return {int(block % across * blockDim.x + threadIdx.x), Index(tile_row % down) * blockDim.y + threadIdx.y,
             Index(tile_row / down)};
 }
+
+// Returns this thread's number, for a kernel whose work is one list.
+VW_INLINE Index number_in_list(unsigned first_block) {
+    return (Index(first_block + blockIdx.x) * blockDim.y + threadIdx.y) * blockDim.x + threadIdx.x;
+}

@@ -4,8 +4,9 @@
 #include "../common/sampling.h"
 #include "voxel.h"
 
-VW_KERNEL refine_root(const WarpParams p, const float* __restrict__ root, const float* __restrict__ square,
-                      float* __restrict__ out, float* __restrict__ tallies, unsigned first_block) {
+VW_LARGE_KERNEL refine_root(const WarpParams p, const float* __restrict__ root,
+                            const float* __restrict__ square, float* __restrict__ out,
+                            float* __restrict__ tallies, unsigned first_block) {
     const Shape& shape = p.out.shape;
     const Thread t = this_thread(first_block, shape.n[0], p.out.strips());
     if (t.x >= shape.n[0] || t.y >= p.out.strips()) return;

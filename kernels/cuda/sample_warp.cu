@@ -3,8 +3,9 @@
 #include "../common/sampling.h"
 #include "voxel.h"
 
-VW_KERNEL sample_warp(const WarpParams p, const float* __restrict__ field, const float* __restrict__ offsets,
-                      float* __restrict__ out, unsigned first_block) {
+VW_LARGE_KERNEL sample_warp(const WarpParams p, const float* __restrict__ field,
+                            const float* __restrict__ offsets, float* __restrict__ out,
+                            unsigned first_block) {
     const Shape& shape = p.out.shape;
     const Thread t = this_thread(first_block, shape.n[0], shape.n[1]);
     if (t.x >= shape.n[0] || t.y >= shape.n[1]) return;

@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from voxwarp import arrays
     from voxwarp.api.images import apply, check, load, save
     from voxwarp.api.registration import Registration, register, template
     from voxwarp.api.results import Chain, Smoothness, Volume, Warp
@@ -23,6 +24,7 @@ __all__ = [
     "Warp",
     "adjust",
     "apply",
+    "arrays",
     "blur",
     "calc",
     "cat",
@@ -55,6 +57,8 @@ if not TYPE_CHECKING:  # or a type checker would take any misspelt name for Any
 
     def __getattr__(name: str) -> Any:
         """Import a public name when it is first used, so that a command imports only what it runs."""
+        if name == "arrays":
+            return importlib.import_module("voxwarp.arrays")
         for module, names in _MODULES.items():
             if name in names:
                 return getattr(importlib.import_module(f"voxwarp.{module}"), name)

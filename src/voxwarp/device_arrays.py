@@ -76,6 +76,35 @@ def gpu_of(array: object) -> int | None:
     return getattr(device, "id", None)
 
 
+def gpu_holding(array: Any) -> int | None:
+    """Return the number of the GPU that holds any library's array, or None for anything else."""
+    if gpu_of(array) is not None or not hasattr(array, "__dlpack_device__"):
+        return gpu_of(array)
+    with contextlib.suppress(ValueError, RuntimeError, BufferError):  # whoever opens it says what is wrong
+        memory_kind, index = array.__dlpack_device__()
+        if memory_kind not in HOST_MEMORY:
+            return int(index)
+    return None
+
+
+def device_named_by(device: Any) -> str | None:
+    """Return voxwarp's name for an array's `device` in NumPy, CuPy or PyTorch, or None if it is not one."""
+    if isinstance(device, str):
+        return device
+    library = type(device).__module__.partition(".")[0]
+    if library == "cupy" and hasattr(device, "id"):
+        return f"cuda:{device.id}"
+    return str(device) if library == "torch" and hasattr(device, "index") else None
+
+
+def dtype_named_by(dtype: Any) -> str:
+    """Return NumPy's name for a type as NumPy, CuPy or PyTorch spells it, or else that spelling."""
+    try:
+        return np.dtype(dtype).name
+    except (TypeError, ValueError):
+        return str(dtype).rpartition(".")[2]
+
+
 def namespace_of(array: Array) -> Any:
     """Return the module that an array belongs to: numpy or cupy."""
     return np if gpu_of(array) is None else loaded_cupy()
@@ -114,9 +143,11 @@ def own_array(value: Any) -> Any:
     if is_own or not hasattr(value, "__dlpack__"):
         return value
     try:
-        memory_kind = value.__dlpack_device__()[0]
-        xp = np if memory_kind in HOST_MEMORY else import_cupy()
-        return xp.from_dlpack(value)
+        memory_kind, index = value.__dlpack_device__()
+        if memory_kind in HOST_MEMORY:
+            return np.from_dlpack(value)
+        cupy = import_cupy()
+        return on_gpu(index, lambda: cupy.from_dlpack(value))
     except (BufferError, RuntimeError, TypeError, ValueError, ImportError) as error:
         raise VoxwarpError(f"the {type(value).__name__} cannot be taken through DLPack: {error}") from None
 
@@ -125,6 +156,11 @@ def to_host(array: Array) -> NDArray[Any]:
     """Return an array as NumPy's. One that is on the host already is not copied."""
     index = gpu_of(array)
     return np.asarray(array) if index is None else on_gpu(index, array.get)
+
+
+def beside(other: Array, array: Array) -> Array:
+    """Return an array where `other` is: on the host, or on its GPU, which must be the current one."""
+    return to_host(array) if gpu_of(other) is None else loaded_cupy().asarray(array)
 
 
 class ArrayResult:

@@ -16,9 +16,11 @@ import contextlib
 import contextvars
 import logging
 import re
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
+from types import FrameType
 from typing import Any, Literal, TypeAlias
 
 from voxwarp.errors import VoxwarpWarning
@@ -29,6 +31,8 @@ DETAIL = 5  # the logging level below DEBUG
 Speller: TypeAlias = Callable[[str, str | None], str | None]
 # The kind of a message that another process is to say, and its text.
 Message: TypeAlias = tuple[Literal["warning", "doubt", "note"], str]
+# What a warning points at: a file, a line, its module, and that module's record of the warnings it has had.
+_Line: TypeAlias = tuple[str, int, str, dict[Any, Any]]
 
 log = logging.getLogger("voxwarp")
 progress_log = logging.getLogger("voxwarp.progress")
@@ -44,6 +48,16 @@ _shows: contextvars.ContextVar[Callable[[int], bool]] = contextvars.ContextVar(
     "shows", default=log.isEnabledFor
 )
 _reword: contextvars.ContextVar[Callable[[str], str]] = contextvars.ContextVar("reword", default=str)
+_caller: contextvars.ContextVar["_Line | None"] = contextvars.ContextVar("caller", default=None)
+
+
+log.addFilter(lambda record: record.levelno != logging.INFO or not _is_hushed.get())
+
+
+def _line_of(frame: FrameType) -> _Line:
+    names = frame.f_globals
+    seen = names.setdefault("__warningregistry__", {})
+    return frame.f_code.co_filename, frame.f_lineno, names.get("__name__", "<string>"), seen
 
 
 def warn(message: str) -> None:
@@ -53,7 +67,8 @@ def warn(message: str) -> None:
     if (gathered := _gathered.get()) is not None:
         gathered.append(("warning", message))
     else:
-        warnings.warn(_reword.get()(message), VoxwarpWarning, stacklevel=3)
+        caller = _caller.get() or _line_of(sys._getframe(1))
+        warnings.warn_explicit(_reword.get()(message), VoxwarpWarning, *caller)
 
 
 def note(message: str, *, doubtful: bool = False) -> None:
@@ -102,7 +117,7 @@ def _setting(variable: contextvars.ContextVar[Any], value: object) -> Iterator[N
 
 
 def hushed() -> AbstractContextManager[None]:
-    """Drop a block's warnings and notes. Unlike `warnings.catch_warnings`, leave other threads' alone."""
+    """Drop a block's warnings, notes and reports. Unlike `warnings.catch_warnings`, spare other threads'."""
     return _setting(_is_hushed, True)
 
 
@@ -136,6 +151,11 @@ def repeat(messages: Iterable[Message]) -> None:
 def reworded_by(reword: Callable[[str], str]) -> AbstractContextManager[None]:
     """Pass a block's warnings and notes through `reword`."""
     return _setting(_reword, reword)
+
+
+def blamed_on(frame: FrameType) -> AbstractContextManager[None]:
+    """Have a block's warnings point at a caller's line, also from other threads. The outermost one counts."""
+    return _setting(_caller, _caller.get() or _line_of(frame))
 
 
 def shown_by(shows: Callable[[int], bool]) -> AbstractContextManager[None]:

@@ -6,7 +6,7 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from voxwarp.device_arrays import Array, to_host
+from voxwarp.device_arrays import Array, beside, namespace_of, to_host
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid
 from voxwarp.limits import require_memory
@@ -142,10 +142,7 @@ def in_float32(series: Series) -> Series:
 
 
 def read_all(series: Series) -> Array:
-    """Return all of a series as one array (volume, z, y, x).
-
-    One that comes in parts is joined on the host.
-    """
+    """Return all of a series as one array (volume, z, y, x), where its batches are."""
     header = series.header
     require_memory(header.count * header.grid.voxels, header.name)
     whole = None
@@ -154,6 +151,6 @@ def read_all(series: Series) -> Array:
             whole = batch
             continue
         if whole is None:
-            whole = np.empty((header.count, *batch.shape[1:]), batch.dtype)
-        whole[first : first + len(batch)] = to_host(batch)
+            whole = namespace_of(batch).empty((header.count, *batch.shape[1:]), batch.dtype)
+        whole[first : first + len(batch)] = beside(whole, batch)
     return whole

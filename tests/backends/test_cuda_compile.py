@@ -11,6 +11,7 @@ import pytest
 from compiling import shared_library
 from fields import write_warp
 
+from bench import instructions
 from voxwarp.backends.cuda import source
 from voxwarp.backends.cuda.precompile import compile_text, precompile
 from voxwarp.backends.kernels import GPU_KERNELS
@@ -34,7 +35,7 @@ def test_kernels_compile_without_spills_or_doubles(kernel, taps, architecture):
     _, ptx, log = compiled(kernel, taps, architecture)
     assert f".entry {kernel}(" in ptx
     assert set(re.findall(r"(\d+) bytes (?:stack frame|spill stores|spill loads)", log)) == {"0"}, log
-    assert ".f64" not in ptx
+    assert (".f64" in ptx) == (kernel in ("place_points", "pick_voxels"))  # these take a caller's doubles
     if architecture in (80, 89) and (taps or 0) <= 6:
         assert int(re.search(r"Used (\d+) registers", log)[1]) <= 128
 
@@ -80,3 +81,38 @@ def test_structs_agree_in_python_on_the_host_and_on_the_device():
     ptx = compile_text(f'{header}extern "C" __global__ void f() {{{marks}}}', source.options(None), 80).ptx
     constants = dict(re.findall(r"mov\.[bu]32\s+(%r\d+), (\d+);", ptx))
     assert [int(constants.get(name, name)) for name in re.findall(r"// layout (\S+)", ptx)] == expected
+
+
+counting = pytest.mark.skipif(not instructions.disassembler(), reason="needs nvdisasm")
+
+
+@counting
+@pytest.mark.parametrize(
+    ("call", "most"), [("sample_image wsinc5", 3000), ("sample_image wsinc5, near a face", 9500)]
+)
+def test_the_taps_of_wsinc5_take_few_instructions(call, most):
+    count = instructions.count(instructions.CALLS[call], only_within="_taps(data")
+    assert count.loads == 1000 and 2000 < count.instructions <= most
+
+
+@counting
+def test_the_threads_of_a_warp_choose_one_path_by_a_vote():
+    assert any(one.text.startswith("VOTE.ALL") for one in instructions.disassembled("sample_image", 10))
+
+
+@counting
+def test_local_smoothness_takes_few_loads():
+    assert instructions.count(instructions.CALLS["diffuse"]).loads == 14  # as its source has
+    assert 49 * 3 < instructions.count(instructions.CALLS["local_smoothness, a sphere of 4"]).loads < 500
+
+
+def test_every_kernel_is_counted():
+    assert {call.kernel for call in instructions.CALLS.values()} == set(GPU_KERNELS)
+
+
+@counting
+@pytest.mark.slow
+@pytest.mark.parametrize("name", instructions.CALLS)
+def test_each_count_follows_a_path_that_does_the_work(name):
+    count = instructions.count(instructions.CALLS[name])
+    assert count.instructions > count.loads >= 1

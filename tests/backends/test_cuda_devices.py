@@ -1,6 +1,7 @@
 """Cold starts, the choice that `auto` makes, and nodes whose GPUs are shared."""
 
 import os
+import re
 import threading
 from pathlib import Path
 
@@ -26,7 +27,7 @@ from standin.cards import Card
 
 import voxwarp
 from bench.gpu import COMPILED
-from voxwarp.backends import selfcheck, speeds, workload
+from voxwarp.backends import selfcheck, speeds, timings, workload
 from voxwarp.backends.cuda import probe, source
 from voxwarp.backends.select import forget, select
 
@@ -87,6 +88,41 @@ def test_doctor_stores_this_machines_own_speeds(gpu, cli):
     os.environ.update(VOXWARP_DEVICE="auto", XDG_CACHE_HOME=os.getcwd())
     assert not speeds.speeds().measured and "measured for auto" in cli("doctor").out
     assert "that doctor measured" in cli(f"funcs {write_warp()} -o out.nii --verbose").err
+
+
+@pytest.fixture
+def small_doctor(monkeypatch):
+    few = selfcheck.cases()[-1:]
+    monkeypatch.setattr(selfcheck, "cases", lambda: few)
+    monkeypatch.setattr(timings, "SIDES", (16,)), monkeypatch.setattr(timings, "RUNS", 1)
+    os.environ.update(XDG_CACHE_HOME=os.getcwd())
+
+
+def test_doctor_times_every_primitive_and_job_and_auto_goes_by_that(compiled, small_doctor, cli):
+    said = cli(f"doctor --speed --device {compiled.name}").out
+    rows = dict(re.findall(r"(?m)^  \| (.*?) \| ([\d.e+-]+) \|", said))
+    checked = {case.name.split()[0] for case in selfcheck._all_cases()} - {"stream"}
+    assert {name.split()[0].strip(",") for name in rows} >= checked | {
+        "apply",
+        "blur",
+        "register",
+        "clustsim",
+    }
+    assert all(float(figure) > 0 for figure in rows.values()) and "failed" not in said
+    assert bool(speeds.speeds().timed) == ("GPU's gain" in said) == (not compiled.on_host)
+    if not compiled.on_host:
+        cli(f"doctor --device {compiled.name}")
+        assert "--speed measured" in cli(f"funcs {write_warp()} -o out.nii --verbose --device auto").err
+
+
+def test_a_measured_primitive_counts_in_place_of_the_estimate(small_doctor):
+    job = workload.Workload()
+    job.add("sample_image lanczos", 1e9), job.add("diffuse", 1e9)
+    estimated = speeds.speeds().seconds(job, 2)
+    speeds.store_timings({"sample_image quintic": (8e-9, 1e-7), "diffuse": (2e-9, 1e-9)})
+    assert speeds.speeds().seconds(job, 2) == pytest.approx((5, 1.5 + 101))
+    speeds.store_timings({"diffuse": (-1, "x")})
+    assert speeds.speeds().seconds(job, 2) == estimated
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ def test_impossible_launches_are_refused(gpu, grid, block):
         np.sqrt,
         lambda array: array.gpu.sqrt(np.ones(3)),
         lambda array: array.gpu.vectorise(array),
-        lambda array: array.gpu.sort(array, order="x"),  # NumPy takes this, and CuPy does not
+        lambda array: array.gpu.concatenate([array], 0, None, None),  # NumPy takes this, and CuPy does not
     ],
 )
 def test_host_and_device_do_not_mix(gpu, mistake):
@@ -85,15 +85,30 @@ def test_cupys_own_kernels_are_noticed(gpu):
     assert gpu.own_kernels == {"assign", "sum", "copy"}
 
 
-@pytest.mark.slow
-def test_results_do_not_depend_on_the_order_of_threads(gpu):
-    for case in selfcheck.cases():
-        results = []
-        for gpu.reversed in (False, True):
-            results.append(
-                [np.asarray(getattr(part, "values", part)).tobytes() for part in case.run(select())]
-            )
-        assert results[0] == results[1], case.name
+def in_both_orders(gpu, case):
+    results = []
+    for gpu.reversed in (False, True):
+        results.append([np.asarray(getattr(part, "values", part)).tobytes() for part in case.run(select())])
+    return results
+
+
+VOTING_OR_SHARING = ("sample_image wsinc5", "sample_warp cubic", "local_smoothness in a wide neighbourhood")
+CASES = {case.name: case for case in selfcheck.cases()}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [name if name in VOTING_OR_SHARING else pytest.param(name, marks=pytest.mark.slow) for name in CASES],
+)
+def test_results_do_not_depend_on_the_order_of_threads_or_on_their_votes(gpu, name):
+    forwards, backwards = in_both_orders(gpu, CASES[name])
+    assert forwards == backwards
+
+
+def test_a_missing_barrier_is_caught(gpu, monkeypatch):
+    monkeypatch.setattr(source, "text", plant("__syncthreads();  // the shorter", "// the shorter"))
+    forwards, backwards = in_both_orders(gpu, CASES["local_smoothness"])
+    assert forwards != backwards
 
 
 def test_a_planted_race_is_caught(gpu, monkeypatch):

@@ -72,12 +72,14 @@ def test_lanes_are_kept_and_integers_cross_as_they_are_stored(gpu):
     assert gpu.uploads.count(VOLUME_BYTES) == gpu.downloads.count(VOLUME_BYTES) == 3  # two int16 volumes
 
 
-def test_a_long_launch_is_split(gpu, expected, monkeypatch):
-    voxwarp.apply(**JOB)
-    whole = gpu.counts.pop("launches")
+def test_a_long_launch_is_split_only_under_a_watchdog(gpu, expected, monkeypatch):
     monkeypatch.setattr(backend, "LONGEST_LAUNCH", 1), monkeypatch.setattr(backend, "FEWEST_BLOCKS", 7)
-    close(voxwarp.apply(**JOB).numpy(), expected, 0.01)
-    assert gpu.counts["launches"] > 5 * whole
+    launches = []
+    for gpu.cards[0].has_watchdog in (False, True):
+        forget()
+        close(voxwarp.apply(**JOB).numpy(), expected, 0.01)
+        launches.append(gpu.counts.pop("launches"))
+    assert launches[1] > 5 * launches[0]
 
 
 def test_results_load_without_a_gpu_and_offer_cudas_interface(gpu, expected, monkeypatch):

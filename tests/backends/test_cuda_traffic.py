@@ -1,8 +1,11 @@
 """What crosses between host and GPU, and what happens when the GPU is full."""
 
+import os
+
 import numpy as np
 import pytest
 from fields import AFFINE, MATRIX, SHAPE, close, noise, read, write, write_matrices, write_warp
+from standin.cards import Card
 
 import voxwarp
 from voxwarp.volume import numbered
@@ -119,3 +122,58 @@ def test_a_step_of_blur_takes_the_same_few_launches_however_long_the_series(gpu,
         cli(f"blur noise.nii --fwhm 30 --max-steps {steps} --overwrite -o out.nii", warns="missed the goal")
         launches[volumes, steps] = gpu.counts["launches"]
     assert launches[12, 3] == launches[4, 3] and launches[4, 3] - launches[4, 2] == 8
+
+
+def resident_series(volumes):
+    """Noise about a bright head, in dim air."""
+    head = np.linalg.norm(np.indices((30, 22, 20)).T - np.array([15, 11, 10]), axis=-1).T < 11
+    return (noise(0.6, head.shape, volumes) + 50 * head[..., None]).astype("f4"), head
+
+
+SMOOTHING = {
+    "a fixed blur": (8, lambda image, mask: voxwarp.blur(image, add=4)),
+    "a fixed blur in a mask": (8, lambda image, mask: voxwarp.blur(image, add=4, mask=mask, preserve=True)),
+    "a short run": (8, lambda image, mask: voxwarp.blur(image, 5)),
+    "a long run": (31, lambda image, mask: voxwarp.blur(image, 5, mask=mask, detrend_input=True)),
+    "a uniform run": (
+        9,
+        lambda image, mask: voxwarp.blur(image, 6, mask=mask, detrend=False, unif=True, acf=True),
+    ),
+    "widths": (8, lambda image, mask: voxwarp.fwhm(image, demed=True)),
+    "detrended widths": (31, lambda image, mask: voxwarp.fwhm(image, automask=True, detrend=True)),
+}
+
+
+@pytest.mark.parametrize("job", SMOOTHING)
+def test_smoothing_an_array_on_a_gpu_keeps_it_there(compiled, job):
+    if compiled.on_host:
+        pytest.skip("the host is what a GPU is held to")
+    volumes, call = SMOOTHING[job]
+    values, head = resident_series(volumes)
+    image, affine = compiled.to_device(values), np.diag([2, 2, 2, 1])
+    found = call((image, affine), compiled.to_device(head))
+    if hasattr(compiled.xp, "downloads"):
+        # A few masks and indices cross, besides each step's sums.
+        down, up = (
+            [size for size in sizes if size >= head.size]
+            for sizes in (compiled.xp.downloads, compiled.xp.uploads[1:])
+        )
+        assert sum(down) < 3.5 * 4 * head.size and sum(up) < 8 * 4 * head.size
+    os.environ["VOXWARP_DEVICE"] = "cpu"
+    expected = call((values, affine), head)
+    if isinstance(found, voxwarp.Volume):
+        assert type(found.data) is type(image)
+        close(found.numpy(), expected.numpy(), 2e-3)
+    else:
+        close([*found.classic, found.acf_fwhm], [*expected.classic, expected.acf_fwhm], 1e-3)
+
+
+def test_a_result_follows_its_image_to_that_gpu(gpu):
+    gpu.cards.append(Card())
+    warp = voxwarp.load_warp(write_warp())
+    with gpu.cuda.Device(1):
+        image = gpu.asarray(noise(1, SHAPE, 2)), AFFINE
+    for os.environ["VOXWARP_DEVICE"] in ("cuda", "auto"):
+        results = voxwarp.apply(warp, image), voxwarp.blur(image, add=3), voxwarp.load(image)
+        assert [one.data.device.id for one in results] == [1, 1, 1]
+    assert voxwarp.apply(warp, image, device="cuda:0").data.device.id == 0

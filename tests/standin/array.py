@@ -6,9 +6,9 @@ import numpy as np
 
 from standin.streams import Memory
 
-METHODS = "all any argmin astype max mean min sum"
+METHODS = "all any argmin astype max mean min std sum take"
 OPERATORS = "add sub mul truediv pow and or"
-COMPARISONS = "lt le gt ge eq ne neg invert"
+COMPARISONS = "lt le gt ge eq ne neg invert abs"
 
 
 def check_call(real, *arguments, **keywords):
@@ -50,7 +50,7 @@ class DeviceArray:
         raise TypeError("implicit conversion to a NumPy array is not allowed")
 
     def __getattr__(self, name):
-        if name in ("shape", "ndim", "size", "dtype", "nbytes", "flags"):
+        if name in ("shape", "ndim", "size", "dtype", "nbytes", "flags", "strides"):
             return getattr(self.values, name)
         if name in ("T", "real", "imag"):
             return self._derived(getattr(self.values, name))

@@ -13,6 +13,7 @@ class Card:
     capacity: int = 1 << 32
     reported_free: int | None = None  # where another program takes memory after it was asked for
     busy: bool = False  # held by someone else, in exclusive mode
+    has_watchdog: bool = False
     used: int = 0
     touched: bool = False  # this process has tried to make a context on it
 

@@ -15,8 +15,8 @@ from standin.cards import Card, CUDARuntimeError, Current, Device
 from standin.kernel import RawKernel
 from standin.streams import Streams
 
-# Those that need none of CUDA's optional libraries, such as cuBLAS.
-FUNCTIONS = "abs clip concatenate isfinite maximum ones quantile rint roll sort sqrt"
+# Those that need no library besides CuPy's own kernels, such as cuBLAS or Thrust.
+FUNCTIONS = "abs clip concatenate count_nonzero isfinite maximum ones rint sqrt trunc where"
 ELF_HEADER = struct.Struct("<4s28xQQ6xHHHH")
 
 
@@ -54,6 +54,9 @@ class Gpu:
             runtime=checked(
                 cuda.runtime,
                 CUDARuntimeError=CUDARuntimeError,
+                deviceGetAttribute=lambda name, index: {
+                    cuda.runtime.cudaDevAttrKernelExecTimeout: self.cards[index].has_watchdog
+                }[name],
                 deviceSynchronize=self.streams.synchronize,
                 getDevice=lambda: self.current.index,
                 getDeviceCount=lambda: len(self.cards),
@@ -83,7 +86,11 @@ class Gpu:
         check_call(real, *arguments, **keywords)
         self.own_kernels.add(function.__name__)
         result = function(*self.here(arguments), **{key: self.here(value) for key, value in keywords.items()})
-        same = [argument for argument in arguments if getattr(argument, "values", None) is result]
+        same = [
+            argument
+            for argument in (*arguments, *keywords.values())
+            if getattr(argument, "values", None) is result
+        ]
         return (same[0] if same else DeviceArray(self, result)).written()
 
     def fftn(self, array, axes):
@@ -93,13 +100,13 @@ class Gpu:
             raise ImportError("libcufft.so.11: cannot open shared object file")
         return DeviceArray(self, np.ascontiguousarray(np.fft.fftn(self.here(array), axes=axes))).written()
 
-    def copyto(self, target, source):
+    def copyto(self, target, source, where=None):
         """The driver copies arrays that are alike, and CuPy compiles a kernel for any others."""
         if (target.shape, target.dtype) != (source.shape, source.dtype) or not (
-            target.flags.c_contiguous and source.flags.c_contiguous
+            target.flags.c_contiguous and source.flags.c_contiguous and where is None
         ):
             self.own_kernels.add("copyto")
-        np.copyto(self.here(target), self.here(source))
+        np.copyto(self.here(target), self.here(source), where=True if where is None else self.here(where))
         target.written()
 
     def memory(self):

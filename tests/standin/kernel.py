@@ -33,7 +33,9 @@ class RawKernel:
             gpu.raw_kernels.add((name, tuple(options)))
         flags = [option for option in options if option.startswith("-D")]
         flags += SANITIZE if SANITIZED else ["-O2"]
-        self.library = ctypes.CDLL(shared_library(f"{SHIM}\n{code}\nEXPORT({name})\n", *flags))
+        export = f"EXPORT({name}, {int('__syncthreads' in code)})"
+        # PyDLL keeps the GIL, since a launch has its state in globals.
+        self.library = ctypes.PyDLL(shared_library(f"{SHIM}\n{code}\n{export}\n", *flags))
         self.library.signature.restype = ctypes.c_char_p
         self.gpu, self.name, self.signature = gpu, name, self.library.signature().decode().split()
         self.max_threads = 128 if "VW_BOUNDED(128" in code else MAX_THREADS

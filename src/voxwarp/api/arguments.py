@@ -3,19 +3,33 @@
 import contextlib
 import functools
 import inspect
+import sys
 import textwrap
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, ParamSpec, Protocol, TypeVar, cast, overload
 
 import numpy as np
 
+from voxwarp.backends.select import device_name
+from voxwarp.device_arrays import ArrayResult, gpu_holding
 from voxwarp.errors import VoxwarpError
 from voxwarp.io.afni_settings import read_afni_settings
 from voxwarp.io.inputs import PathLike
 from voxwarp.io.transforms.given import items_of
-from voxwarp.jobs.options import CHAIN, FLAG, PATH, REQUIRED, TEXT, WHOLE_NUMBER, Kind, is_list_of, options_of
-from voxwarp.jobs.request import ComputingRequest
-from voxwarp.messages import Speller, respelt, reworded_by
+from voxwarp.jobs.options import (
+    CHAIN,
+    FLAG,
+    IMAGE,
+    PATH,
+    REQUIRED,
+    TEXT,
+    WHOLE_NUMBER,
+    Kind,
+    is_list_of,
+    options_of,
+)
+from voxwarp.jobs.request import DEVICE, ComputingRequest
+from voxwarp.messages import Speller, blamed_on, respelt, reworded_by
 from voxwarp.threads import explaining_refused_threads
 
 P = ParamSpec("P")
@@ -28,7 +42,7 @@ DOCSTRING_WIDTH = 110
 _NUMPY_DEFAULTS: dict[str, Any] = {"divide": "warn", "over": "warn", "under": "ignore", "invalid": "warn"}
 # The plain arguments of the functions and methods that have no command.
 _KINDS = {
-    "device": TEXT,
+    "device": DEVICE.kind,
     "threads": WHOLE_NUMBER,
     "format": TEXT,
     "coordinates": TEXT,
@@ -102,7 +116,7 @@ def checked(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def call(*positional: P.args, **keywords: P.kwargs) -> T:
         given = dict(signature.bind(*positional, **keywords).arguments)
-        with _as_library(signature.parameters, elsewhere):
+        with blamed_on(sys._getframe(1)), _as_library(signature.parameters, elsewhere):
             for name in given.keys() & _KINDS.keys():
                 given[name] = _checked_value(
                     _KINDS[name], name, given[name], signature.parameters[name].default
@@ -114,14 +128,31 @@ def checked(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def gpu_among(value: Any) -> int | None:
+    """Return the GPU that a caller's image, array or `(array, affine)` is on, or the first of a list's."""
+    if isinstance(value, list | tuple):
+        parts = value if isinstance(value, list) else value[:1]
+        return next((gpu for gpu in map(gpu_among, parts) if gpu is not None), None)
+    if isinstance(value, ArrayResult):
+        value = value.data
+    return gpu_holding(value)
+
+
 def python_request(request_type: Callable[..., R], command: str, /, **fields: Any) -> R:
-    """Return a Python caller's request. Without a `device`, it runs where a warp of its chain is loaded."""
-    chains = (one.name for one in options_of(request_type) if one.option.kind is CHAIN and not one.is_keyword)
-    items = (item for name in chains for item in items_of(fields[name]))
-    loaded = [item.backend for item in items if hasattr(item, "unwrapped")]
-    if loaded and fields.get("device") is None:
+    """Return a Python caller's request.
+
+    Unless a device is named, it runs on the GPU of its image, or else where a warp of its chain is loaded.
+    """
+    options = [one for one in options_of(request_type) if one.name in fields]
+    chains = [fields[one.name] for one in options if one.option.kind is CHAIN and not one.is_keyword]
+    images = [fields[one.name] for one in options if one.option.kind is IMAGE and not one.is_keyword]
+    gpu = gpu_among(images)
+    loaded = [item.backend for chain in chains for item in items_of(chain) if hasattr(item, "unwrapped")]
+    follows_image = gpu is not None and device_name(fields.get("device"), gpu) in ("auto", f"cuda:{gpu}")
+    if loaded and fields.get("device") is None and not follows_image:
         fields |= {"device": loaded[0].name, "threads": fields.get("threads") or loaded[0].threads}
-    return request_type(dialect="python", command=command, **fields)
+    gpu = gpu_among([*images, *chains])
+    return request_type(dialect="python", command=command, **{"gpu": gpu} | fields)
 
 
 def function_for(request_type: Callable[P, R]) -> Callable[[Callable[[R], T]], Callable[P, T]]:
@@ -141,7 +172,7 @@ def function_for(request_type: Callable[P, R]) -> Callable[[Callable[[R], T]], C
         @functools.wraps(function, assigned=("__module__", "__name__", "__qualname__"))
         def call(*positional: P.args, **keywords: P.kwargs) -> T:
             given = signature.bind(*positional, **keywords).arguments
-            with _as_library(options):
+            with blamed_on(sys._getframe(1)), _as_library(options):
                 for name, value in given.items():
                     given[name] = _checked_value(
                         options[name].option.kind, name, value, options[name].default

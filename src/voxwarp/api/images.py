@@ -2,7 +2,7 @@
 
 import os
 
-from voxwarp.api.arguments import checked, function_for, python_request, streaming
+from voxwarp.api.arguments import checked, function_for, gpu_among, python_request, streaming
 from voxwarp.api.results import Chain, Volume, Warp, volume_of
 from voxwarp.io.images.dataset import with_exact_labels
 from voxwarp.io.inputs import ImageLike, PathLike
@@ -35,7 +35,9 @@ def load(image: ImageLike, *, device: str | None = None, threads: int | None = N
         series = with_exact_labels(session.inputs.open(image))
         return Volume(series.header, session.backend.to_device(read_all(series)))
 
-    request = python_request(ComputingRequest, "voxwarp.load", device=device, threads=threads)
+    request = python_request(
+        ComputingRequest, "voxwarp.load", device=device, threads=threads, gpu=gpu_among(image)
+    )
     return in_session(request, lambda session: session.backend.run(lambda: read(session)))
 
 

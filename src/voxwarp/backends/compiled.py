@@ -17,8 +17,11 @@ from voxwarp.backends.protocol import (
     LARGEST_FLOAT,
     MOMENTS,
     POSE_SUMS,
+    RULES,
     STENCILS,
     AxisRate,
+    Beyond,
+    Bounds,
     FieldOutput,
     Grading,
     ImageOptions,
@@ -189,11 +192,12 @@ class CompiledBackend(ABC):
             sigma=options.sigma,
             cutoff=options.cutoff,
             vote=kernel == "multilabel",
+            clips=not options.keeps_nan,
         )
         return out
 
     def filter_axis(
-        self, volumes: Array, axis: int, weights: Sequence[float], pad: Shape, fill: float | None
+        self, volumes: Array, axis: int, weights: Sequence[float], pad: Shape, beyond: Beyond
     ) -> Array:
         nx, ny, nz = (size + 2 * more for size, more in zip(shape_of(volumes), pad, strict=True))
         out = self._empty(len(volumes), (nx, ny, nz))
@@ -205,11 +209,49 @@ class CompiledBackend(ABC):
             source=shape_of(volumes),
             volumes=len(volumes),
             pad=pad,
-            mirror=fill is None,
-            fill=fill or 0,
+            beyond=RULES.index(beyond if isinstance(beyond, str) else "fill"),
+            fill=0 if isinstance(beyond, str) else beyond,
             axis=axis,
             radius=len(weights) - 1,
             weight=[*weights, *unused_weights],
+        )
+        return out
+
+    def _run_on_points(
+        self, kernel: Kernel, coordinates: Array, bounds: Bounds, /, *arrays: Array, **members: Any
+    ) -> None:
+        """Run a kernel on a caller's points. They go as bytes, since it takes two types of them."""
+        self._run(
+            kernel,
+            coordinates.view(np.uint8),
+            *arrays,
+            count=coordinates.shape[1],
+            is_double=coordinates.dtype == np.float64,
+            size=bounds.size,
+            rule=RULES.index(bounds.rule),
+            margin=bounds.margin,
+            **members,
+        )
+
+    def place_points(self, coordinates: Array, bounds: Bounds, room: Shape) -> Array:
+        out = self._empty(3, room)
+        self._run_on_points(kernels.PLACE_POINTS, coordinates, bounds, out, room=room)
+        return out
+
+    def pick_voxels(
+        self, volumes: Array, strides: Shape, coordinates: Array, bounds: Bounds, fill: np.generic
+    ) -> Array:
+        out = self.xp.empty((len(volumes), coordinates.shape[1]), volumes.dtype)
+        self._run_on_points(
+            kernels.PICK_VOXELS,
+            coordinates,
+            bounds,
+            volumes.view(np.uint8),
+            out.view(np.uint8),
+            volumes=len(volumes),
+            stride=strides,
+            value_bytes=fill.itemsize,
+            fill=np.frombuffer(fill.tobytes().ljust(8, b"\0"), np.uint32),
         )
         return out
 

@@ -125,3 +125,9 @@ class HostMemory:
             ceiling = np.nextafter(highest + 1.0, 0)
             volumes = np.clip(np.nan_to_num(volumes.astype(float)), lowest, ceiling)
         return volumes.astype(rounding.dtype), clipped
+
+    @staticmethod
+    def medians(table: Array) -> Array:
+        """Return the median of each column. Sorting is several times as fast as numpy.median."""
+        ordered = np.sort(table, axis=0)
+        return (ordered[(len(table) - 1) // 2] + ordered[len(table) // 2]) * np.float32(0.5)

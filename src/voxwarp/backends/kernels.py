@@ -4,6 +4,7 @@ A kernel's name is that of its file in kernels/cuda, and of its function in kern
 Throughout, `p` is the record of a kernel's parameters, as params.py lays it out.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -19,6 +20,7 @@ Extent: TypeAlias = tuple[int, int, int]  # GPU threads along x, y and the rest,
 PIECE_POINTS = 1 << 18  # output voxels, for the kernels that interpolate
 PIECE_TERMS = 1 << 27  # terms of a sum, for the smoothness kernels
 _PIECE_PRODUCTS = 32 * PIECE_TERMS  # for the autocorrelation, whose terms cost much less
+BLOCK = (32, 4)  # of GPU threads: a warp along x, in four rows that share most of their taps
 _MOST_LANES = 16  # in a CPU's vector
 
 
@@ -102,7 +104,23 @@ def _planes_of_each_pair(p: Params, shape: Any) -> Tasks:
     return Tasks(nz * int(p["pairs"]), longest_piece=PIECE_TERMS // (nx * ny))
 
 
+def _parts_of_list(count: int) -> Tasks:
+    """Return a task for each part of a caller's list of points."""
+    return Tasks(_divide_up(count, params.POINTS_PER_TASK), PIECE_POINTS // params.POINTS_PER_TASK)
+
+
 # How the work is divided on a GPU.
+
+
+def _one_list(count: int) -> Extent:
+    """Return whole blocks with a thread for each of so many things."""
+    return (*BLOCK, _divide_up(count, math.prod(BLOCK)))
+
+
+def _local_tiles(p: Params) -> Extent:
+    """Return a block for each tile of each plane of a box."""
+    nx, ny, nz = p["box"].tolist()
+    return (*BLOCK, nx // params.LOCAL_TILE[0] * _divide_up(ny, params.LOCAL_TILE[1]) * nz)
 
 
 def _voxels(shape: Any, volumes: int = 1) -> Extent:
@@ -189,6 +207,20 @@ FILTER_AXIS = Kernel(
     cpu_tasks=lambda p: Tasks(_padded_voxels(p)[2], longest_piece=64),  # the planes of all its volumes
     gpu_threads=_padded_voxels,
 )
+PLACE_POINTS = Kernel(
+    "place_points",
+    params.POINTS,
+    "coordinates out",
+    cpu_tasks=lambda p: _parts_of_list(math.prod(p["room"].tolist())),
+    gpu_threads=lambda p: _one_list(math.prod(p["room"].tolist())),
+)
+PICK_VOXELS = Kernel(
+    "pick_voxels",
+    params.POINTS,
+    "coordinates volumes out",
+    cpu_tasks=lambda p: _parts_of_list(p["count"]),
+    gpu_threads=lambda p: _one_list(p["count"]),
+)
 SAMPLE_WARP = Kernel(
     "sample_warp",
     params.WARP,
@@ -260,7 +292,7 @@ LOCAL_SMOOTHNESS = Kernel(
     params.BOX,
     "volumes mask wanted columns totals",
     cpu_tasks=lambda p: _box_planes(p, pieces_per_thread=2),  # each piece also reads the planes around it
-    gpu_threads=lambda p: _voxels(p["box"]),
+    gpu_threads=_local_tiles,
 )
 AUTOCORRELATION = Kernel(
     "autocorrelation",
@@ -329,7 +361,14 @@ TOTALS = Kernel(
     gpu_threads=lambda p: (int(p["groups"] * p["inner"]), int(p["outer"]), 1),
 )
 
-# NumPy does these two on a CPU.
+# NumPy does these three on a CPU.
+MEDIANS = Kernel(
+    "medians",
+    params.TABLE,
+    "table out",
+    cpu_tasks=None,
+    gpu_threads=lambda p: _one_list(p["columns"]),
+)
 TO_FLOATS = Kernel(
     "to_floats",
     params.CONVERT,

@@ -16,9 +16,12 @@ from voxwarp.backends.weights import MAX_RADIUS, MAX_TAPS, MAX_TERMS, SPLINE_ORD
 SERIES_GROUP = 8  # volumes that are interleaved together
 SERIES_PAD = 8  # voxels added at each end of an interleaved row
 ACF_GROUP = 16  # volumes in one task of the autocorrelation
+POINTS_PER_TASK = 1024  # of a caller's list
 
 # As in kernels/common/params.h.
 CONVERTERS = 512  # GPU threads that share the conversion of one volume
+LOCAL_TILE = (16, 8)  # voxels along x and y whose local smoothness one block of GPU threads finds
+LOCAL_PATCH = 9  # columns along x and y of the neighbourhood that it takes at once
 
 _INT = np.int32
 _FLOAT = np.float32
@@ -46,6 +49,7 @@ IMAGE = _struct(
     sigma=(_FLOAT, 3),
     cutoff=_FLOAT,
     vote=_INT,
+    clips=_INT,
 )
 WARP = _struct(
     out=OUTPUT,
@@ -62,11 +66,24 @@ WARP = _struct(
     lone_channel=_INT,
 )
 JACOBIAN = _struct(out=OUTPUT, field=_TRIPLE, to_voxel=_MATRIX, stencil=_INT, slot=(_INT, len(FUNCTIONALS)))
+POINTS = _struct(
+    count=_INT,
+    is_double=_INT,
+    size=_TRIPLE,
+    rule=_INT,
+    margin=_FLOAT,
+    room=_TRIPLE,
+    volumes=_INT,
+    stride=_TRIPLE,
+    value_bytes=_INT,
+    fill=(np.uint32, 2),
+)
+TABLE = _struct(rows=_INT, columns=_INT)
 FILTER = _struct(
     source=_TRIPLE,
     volumes=_INT,
     pad=_TRIPLE,
-    mirror=_INT,
+    beyond=_INT,
     fill=_FLOAT,
     axis=_INT,
     radius=_INT,
@@ -106,6 +123,8 @@ STRUCTS = {
     "ImageParams": IMAGE,
     "WarpParams": WARP,
     "JacobianParams": JACOBIAN,
+    "PointParams": POINTS,
+    "TableParams": TABLE,
     "FilterParams": FILTER,
     "SumParams": SUM,
     "ConvertParams": CONVERT,

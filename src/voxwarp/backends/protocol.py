@@ -5,7 +5,7 @@ Arrays are float32, C-contiguous and shaped (channel, z, y, x). Displacements ar
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,8 @@ from voxwarp.grid import Grid, Matrix, Shape
 from voxwarp.work import Pieces, Slab, Work
 
 Taps: TypeAlias = Sequence[float]  # three weights of an average over five voxels, from the centre outwards
+# What lies beyond a volume's faces: a value, the voxels on the faces, or its mirror image about those.
+Beyond: TypeAlias = float | Literal["hold", "mirror"]
 T = TypeVar("T")
 
 # The maps that `jacobian` can make. "volume_ratio" is the absolute value of the Jacobian determinant.
@@ -45,6 +47,8 @@ SIDES = ("1sided", "2sided", "bisided")
 AFNI_MARGIN = 0.499
 ITK_MARGIN = 0.5
 ENDLESS = 1e30
+FAR_AWAY = 1e9  # voxels; it marks a point that is outside whatever the margin
+RULES = ("fill", "hold", "mirror")  # for what lies beyond the faces, in the order of the kernels' `Outside`
 
 INVERSE_STEPS = 47  # of Newton's method, at most
 LARGEST_FLOAT = float(np.finfo(np.float32).max)  # results stop here, and never become infinite
@@ -130,12 +134,21 @@ class ImageOptions:
     shift_axis: int = 0
     sigma: tuple[float, float, float] = (1.0, 1.0, 1.0)  # of the Gaussian kernels, in the source's voxels
     cutoff: float = 1.0  # where those end, in sigmas
+    keeps_nan: bool = False  # there are no limits at all, so a result may be NaN or infinite
 
     def of_volumes(self, part: slice) -> "ImageOptions":
         """Return the options for a part of the volumes."""
         limits = None if self.limits is None else self.limits[part]
         gains = None if self.gains is None else self.gains[part]
         return replace(self, limits=limits, gains=gains)
+
+
+class Bounds(NamedTuple):
+    """A volume as a caller's points see it. Its axes are in the order of their coordinates."""
+
+    size: Shape
+    rule: str  # one of RULES
+    margin: float  # voxels beyond the first and last from which the rule holds; a mirror has none before
 
 
 class Rounding(NamedTuple):
@@ -300,13 +313,31 @@ class Backend(Protocol):
         """
 
     def filter_axis(
-        self, volumes: Array, axis: int, weights: Sequence[float], pad: Shape, fill: float | None
+        self, volumes: Array, axis: int, weights: Sequence[float], pad: Shape, beyond: Beyond
     ) -> Array:
         """Return the volumes filtered along x, y or z by symmetric `weights`, given from the centre outwards.
 
-        The result has `pad` more voxels at each end; only a filter along x can pad along x. Beyond its
-        faces a volume is `fill` or, for None, mirrored about its edge voxels.
+        The result has `pad` more voxels at each end; only a filter along x can pad along x.
         """
+
+    # The next two take a caller's points, as coordinates (3, point) in voxels, of float32 or float64.
+
+    def place_points(self, coordinates: Array, bounds: Bounds, room: Shape) -> Array:
+        """Return the points brought within their bounds, in a float32 array (3, z, y, x) of the size `room`.
+
+        A coordinate is FAR_AWAY if it is to be filled or is NaN, and so are the spare ones at the end.
+        """
+
+    def pick_voxels(
+        self, volumes: Array, strides: Shape, coordinates: Array, bounds: Bounds, fill: np.generic
+    ) -> Array:
+        """Return the voxel nearest to each point, (volume, point), bit for bit. A tie goes upwards.
+
+        `volumes` are (volume, voxel), in the type of `fill`. `strides` count voxels.
+        """
+
+    def medians(self, table: Array) -> Array:
+        """Return the median of each column of a table (row, column)."""
 
     def sample_warp(
         self,

@@ -177,6 +177,8 @@ def _faster_device(index: int, workload: Workload, threads: int) -> str:
         figures = replace(figures, gpu_start=0)
     on_cpu, on_gpu = figures.seconds(workload, threads)
     basis = "the speeds that doctor measured" if figures.measured else "assumed speeds, until doctor is run"
+    if figures.timed:
+        basis = "the time that doctor --speed measured for each primitive"
     log.debug(
         f"auto: the {'CPU' if on_cpu <= on_gpu else 'GPU'} should be faster: an estimated {on_cpu:.2g} s on "
         f"{threads} threads, against {on_gpu:.2g} s on the GPU with its start-up, from {basis}"

@@ -18,6 +18,8 @@ from voxwarp.backends.protocol import (
     STENCILS,
     AxisRate,
     Backend,
+    Beyond,
+    Bounds,
     FieldOutput,
     Grading,
     ImageOptions,
@@ -153,14 +155,48 @@ def _vote(shape: Shape, kernel: str, backend: Backend) -> list[Any]:
 
 
 def _filter_axis(shape: Shape, backend: Backend) -> list[Any]:
-    """Filter along each axis, with two lengths of filter, and with mirrored and with filled edges."""
+    """Filter along each axis, with two lengths of filter, and with each kind of edge."""
     volumes = backend.to_device(_noise(2, shape))
     pads: list[Shape] = [(3, 1, 2), (0, 2, 0), (0, 0, 3)]
+    edges: list[tuple[str, Beyond]] = [("bspline5", "mirror"), ("bspline5", 0.5), ("bspline3", "hold")]
     return [
-        backend.filter_axis(volumes, axis, prefilter(kernel), pads[axis], fill)
+        backend.filter_axis(volumes, axis, prefilter(kernel), pads[axis], beyond)
         for axis in range(3)
-        for kernel, fill in (("bspline5", None), ("bspline5", 0.5), ("bspline3", None))
+        for kernel, beyond in edges
     ]
+
+
+def _listed_points(shape: Shape, backend: Backend) -> Iterator[tuple[Array, Bounds]]:
+    """Yield points of each type with each rule. Many lie outside, on a face or midway between two voxels."""
+    places = np.rint(4 * _noise(3, (1100, 1, 1)).reshape(3, -1) * np.array(shape)[:, None]) / 4
+    places[:, :3] = np.diag([np.nan, np.inf, -np.inf])
+    for dtype in (np.float32, np.float64):
+        for rule, margin in (("fill", 0.5), ("hold", 0), ("mirror", 0), ("mirror", 1)):
+            yield backend.to_device(places.astype(dtype)), Bounds(shape, rule, margin)
+
+
+def _place_points(shape: Shape, backend: Backend) -> list[Any]:
+    """Place points with room to spare. FAR_AWAY is brought near, or it would hide every other error."""
+    placed = (backend.place_points(*points, (37, 10, 3)) for points in _listed_points(shape, backend))
+    return [np.minimum(to_host(one), 100) for one in placed]
+
+
+def _pick_voxels(shape: Shape, backend: Backend) -> list[Any]:
+    """Pick from two volumes, with values of each size in turn."""
+    values = np.abs(30 * _noise(2, shape)).reshape(2, -1)
+    strides = (1, shape[0], shape[0] * shape[1])
+    fills: list[Any] = 2 * [np.uint8(200), np.int16(-3), np.float32(0.3), np.float64(-0.7)]
+    picked = (
+        backend.pick_voxels(backend.to_device(values.astype(fill.dtype)), strides, *points, fill)
+        for fill, points in zip(fills, _listed_points(shape, backend), strict=True)
+    )
+    return [to_host(one).astype(float) for one in picked]
+
+
+def _medians(backend: Backend) -> list[Any]:
+    """Find the medians of one row, and of odd and even numbers of them, among which some values are equal."""
+    table = np.rint(4 * _noise(8, (150, 1, 1))).reshape(8, -1) / np.float32(3)
+    return [backend.medians(backend.to_device(table[:rows])) for rows in (1, 7, 8)]
 
 
 def _weighted_sum(shape: Shape, backend: Backend) -> list[Any]:
@@ -324,10 +360,11 @@ def _difference_moments(backend: Backend) -> list[Any]:
     return [backend.difference_moments(volumes, mask, _BOX_REFERENCE)]
 
 
-def _local_smoothness(level: float, backend: Backend) -> list[Any]:
-    """Estimate local widths about a mean of `level`, in a neighbourhood with columns of every height."""
+def _local_smoothness(level: float, reach: int, backend: Backend) -> list[Any]:
+    """Estimate local widths about a mean of `level`, with columns of every height within `reach` voxels."""
     volumes, mask = _box(backend, level)
-    columns = [(dx, dy, 3 - abs(dx) - abs(dy) // 2) for dx in range(-2, 3) for dy in range(-3, 4)]
+    steps = range(-reach, reach + 1)
+    columns = [(dx, dy, max(0, 3 - abs(dx) - abs(dy) // 2)) for dx in steps[1:-1] for dy in steps]
     totals = backend.xp.zeros((6, *mask.shape[1:]), np.float32)
     backend.local_smoothness(volumes, mask, mask, np.array(columns, np.int32), totals)
     return [totals]
@@ -422,6 +459,8 @@ def _all_cases() -> Iterator[Case]:
         for stencil in STENCILS:
             yield Case(f"jacobian {stencil}{where}", partial(_jacobian, shape, stencil))
         yield Case(f"filter_axis{where}", partial(_filter_axis, shape))
+        yield Case(f"place_points{where}", partial(_place_points, shape))
+        yield Case(f"pick_voxels{where}", partial(_pick_voxels, shape))
         yield Case(f"weighted_sum{where}", partial(_weighted_sum, shape))
         yield Case(f"smooth{where}", partial(_smooth, shape))
         yield Case(f"weigh_voxels{where}", partial(_weigh_voxels, shape))
@@ -435,9 +474,11 @@ def _all_cases() -> Iterator[Case]:
     yield Case("conductance", _conductance)
     yield Case("diffuse", _diffuse)
     yield Case("difference_moments", _difference_moments)
-    yield Case("local_smoothness", partial(_local_smoothness, 0.0))
-    yield Case("local_smoothness under a large mean", partial(_local_smoothness, 1e4), tolerance=1e-3)
+    yield Case("local_smoothness", partial(_local_smoothness, 0.0, 3))
+    yield Case("local_smoothness in a wide neighbourhood", partial(_local_smoothness, 0.0, 6))
+    yield Case("local_smoothness under a large mean", partial(_local_smoothness, 1e4, 3), tolerance=1e-3)
     yield Case("autocorrelation", _autocorrelation)
+    yield Case("medians", _medians)
     yield Case("to_floats", _to_floats)
     yield Case("to_integers", _to_integers)
     yield Case("stream", _stream)

@@ -6,18 +6,20 @@ import os
 import re
 import time
 import zlib
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from voxwarp.backends import timings
 from voxwarp.backends.protocol import Backend, Points
-from voxwarp.backends.workload import Workload, cost_per_point
+from voxwarp.backends.workload import Workload, cost_per_point, kind_of_work
 from voxwarp.cache import cache_folder
 from voxwarp.device_arrays import to_host
 
 TIMED_SIDE = 128  # voxels along each axis of the cube that is timed
-TIMED_RUNS = 3  # the quickest counts, since the first may compile a kernel
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Speeds:
     """How fast a machine computes and moves data.
 
     The defaults are estimates. `voxwarp doctor` measures all but `zipped_bytes`, and stores them.
+    `voxwarp doctor --speed` adds `timed`, which then counts in place of the multiply-adds.
     """
 
     cpu_operations: float = 2e10  # multiply-adds a second, on each thread
@@ -34,6 +37,20 @@ class Speeds:
     measured: bool = False
     host_bytes: float = 1e9  # a second on each thread, read or written
     zipped_bytes: float = 3e8  # a second on each thread, inflated or deflated
+    # By primitive, the seconds that a point takes on one CPU thread, and on the GPU.
+    timed: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+
+    def _computing(self, workload: Workload) -> tuple[float, float]:
+        """Return how many seconds a workload's primitives take on one CPU thread, and on the GPU."""
+        by_kind = {kind_of_work(name): times for name, times in self.timed.items()}
+        on_cpu = on_gpu = 0.0
+        for name, points in workload.points.items():
+            cost = cost_per_point(name)
+            cpu, gpu = by_kind.get(
+                kind_of_work(name), (cost / self.cpu_operations, cost / self.gpu_operations)
+            )
+            on_cpu, on_gpu = on_cpu + points * cpu, on_gpu + points * gpu
+        return on_cpu, on_gpu
 
     def seconds(self, workload: Workload, threads: int) -> tuple[float, float]:
         """Return how many seconds a workload should take on the CPU, and how many on the GPU.
@@ -42,8 +59,9 @@ class Speeds:
         """
         moved_bytes = 4 * workload.moved_values
         file_time = moved_bytes / self.host_bytes + 4 * workload.zipped_values / self.zipped_bytes
-        on_cpu = (file_time + workload.operations / self.cpu_operations) / threads
-        gpu_busy = moved_bytes / self.gpu_bytes + workload.operations / self.gpu_operations
+        cpu_time, gpu_time = self._computing(workload)
+        on_cpu = (file_time + cpu_time) / threads
+        gpu_busy = moved_bytes / self.gpu_bytes + gpu_time
         host_busy = (file_time + moved_bytes / self.host_bytes) / threads
         return on_cpu, self.gpu_start + max(gpu_busy, host_busy)
 
@@ -58,8 +76,8 @@ def processors() -> str:
     return os.uname().machine
 
 
-def _speeds_file() -> Path | None:
-    """Return the file for this machine's speeds, which may not exist, or None without a cache folder.
+def _speeds_file(kind: str) -> Path | None:
+    """Return the file for a kind of this machine's speeds, which may not exist; None without a cache.
 
     It is named after the models of CPU and GPU, since the nodes of a cluster share a home.
     """
@@ -72,18 +90,38 @@ def _speeds_file() -> Path | None:
     if folder is None:
         return None
     checksum = zlib.crc32(repr(sorted(models)).encode())
-    return folder / f"speeds-{checksum:08x}.json"
+    return folder / f"{kind}-{checksum:08x}.json"
+
+
+def _stored(kind: str) -> Any:
+    file = _speeds_file(kind)
+    return json.loads(file.read_text()) if file else None
+
+
+def _store(kind: str, figures: Mapping[str, Any]) -> None:
+    """Keep figures for later jobs, if that is possible."""
+    if file := _speeds_file(kind):
+        with contextlib.suppress(OSError):
+            file.write_text(json.dumps(figures))
+
+
+def store_timings(timed: Mapping[str, tuple[float, float]]) -> None:
+    """Keep the `timed` of this machine's `Speeds`."""
+    _store("primitives", timed)
 
 
 def speeds() -> Speeds:
-    """Return the speeds that were stored for this machine, or the defaults if those are absent or damaged."""
-    with contextlib.suppress(OSError, ValueError, TypeError):
-        file = _speeds_file()
-        if file:
-            stored = Speeds(**json.loads(file.read_text()))
-            if all(0 < figure < np.inf for figure in asdict(stored).values()):
-                return stored
-    return Speeds()
+    """Return the speeds that were stored for this machine, and the defaults for any absent or damaged."""
+    found = Speeds()
+    with contextlib.suppress(OSError, ValueError, TypeError, AttributeError):
+        stored = _stored("speeds")
+        if all(0 < figure < np.inf for figure in stored.values()):
+            found = Speeds(**stored)
+    with contextlib.suppress(OSError, ValueError, TypeError, AttributeError):
+        timed = {name: (cpu, gpu) for name, (cpu, gpu) in _stored("primitives").items()}
+        if all(0 < figure < np.inf for times in timed.values() for figure in times):
+            found = replace(found, timed=timed)
+    return found
 
 
 def _operations_per_second(backend: Backend, side: int) -> float:
@@ -91,13 +129,9 @@ def _operations_per_second(backend: Backend, side: int) -> float:
     volume = backend.to_device(np.ones((1, side, side, side), np.float32))
     off_voxels = np.eye(4)
     off_voxels[:3] += 0.003  # so that the points lie between the voxels, and must be interpolated
-    times = []
-    for _ in range(TIMED_RUNS):
-        start = time.perf_counter()
-        backend.sample_image(volume, Points((side, side, side), off_voxels), np.eye(4)[None], "wsinc5")
-        backend.synchronize()
-        times.append(time.perf_counter() - start)
-    return cost_per_point("sample_image wsinc5") * side**3 / min(times)
+    points = Points((side, side, side), off_voxels)
+    taken = timings.seconds(lambda: backend.sample_image(volume, points, np.eye(4)[None], "wsinc5"), backend)
+    return cost_per_point("sample_image wsinc5") * side**3 / taken
 
 
 def measure_speeds(cpu: Backend, gpu: Backend, gpu_start: float) -> Speeds:
@@ -120,8 +154,5 @@ def measure_speeds(cpu: Backend, gpu: Backend, gpu_start: float) -> Speeds:
     host_bytes = block.nbytes / (time.perf_counter() - start)
 
     found = Speeds(cpu_operations, gpu_operations, gpu_bytes, gpu_start, measured=True, host_bytes=host_bytes)
-    file = _speeds_file()
-    if file:
-        with contextlib.suppress(OSError):
-            file.write_text(json.dumps(asdict(found)))
+    _store("speeds", {name: figure for name, figure in asdict(found).items() if name != "timed"})
     return found

@@ -27,6 +27,12 @@ def cost_per_point(primitive: str) -> int:
     return _OTHER_COSTS.get(kernel or name, POINT_OVERHEAD // 3)
 
 
+def kind_of_work(primitive: str) -> tuple[str, int | str]:
+    """Return what primitives share if they take equally long: a name, and a number of taps or a kernel."""
+    name, _, kernel = primitive.partition(" ")
+    return name, "" if name == "jacobian" else TAPS.get(kernel, kernel)
+
+
 class Workload:
     """A job's size: the points that each primitive goes over, and the float32 values that are moved."""
 
@@ -52,8 +58,3 @@ class Workload:
         total = Workload(times * self.moved_values, self.held_values, times * self.zipped_values)
         total.points.update({primitive: times * count for primitive, count in self.points.items()})
         return total
-
-    @property
-    def operations(self) -> int:
-        """The job's multiply-adds."""
-        return sum(cost_per_point(primitive) * count for primitive, count in self.points.items())

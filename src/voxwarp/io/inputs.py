@@ -1,10 +1,13 @@
 """Opening a job's images. Paths, nibabel images and arrays open alike, and are read only when asked for."""
 
+import numbers
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+
+import numpy as np
 
 from voxwarp.device_arrays import Array, gpu_of, own_array, to_host
 from voxwarp.errors import VoxwarpError
@@ -38,7 +41,7 @@ class Loaded(Protocol):
 
 PathLike: TypeAlias = str | os.PathLike[str]
 ArrayLike: TypeAlias = SupportsDLPack | Sequence[float] | Sequence[Sequence[float]]
-ImageLike: TypeAlias = PathLike | Series | NibabelImage | tuple[SupportsDLPack, ArrayLike]
+ImageLike: TypeAlias = PathLike | Series | NibabelImage | tuple[SupportsDLPack | Sequence[int], ArrayLike]
 MaskLike: TypeAlias = ImageLike | SupportsDLPack
 
 
@@ -50,6 +53,14 @@ def is_array(value: Any) -> bool:
 
 def is_array_with_affine(value: Any) -> bool:
     return isinstance(value, tuple) and len(value) == 2 and len(getattr(value[0], "shape", ())) >= 3
+
+
+def is_shape_with_affine(value: Any) -> bool:
+    if not (isinstance(value, tuple) and len(value) == 2):
+        return False
+    shape = value[0]
+    is_list = isinstance(shape, tuple | list) or (isinstance(shape, np.ndarray) and shape.ndim == 1)
+    return is_list and all(isinstance(size, numbers.Integral) for size in shape)
 
 
 @frozen_kw_only
@@ -91,7 +102,10 @@ class Inputs:
 
     def header(self, image: ImageLike) -> Header:
         """Return the header of an image whose voxels are not wanted, and may be absent."""
-        header = self._opened(image, (), header_only=True).header
+        if is_shape_with_affine(image):
+            header = memory.header_of_grid(*image)  # type: ignore[misc]
+        else:
+            header = self._opened(image, (), header_only=True).header
         self.grids.append(header.grid)
         return header
 
@@ -121,6 +135,8 @@ class Inputs:
             return memory.from_nibabel(image, self.threads, self.qform_first, header_only)
         if grids and is_array(image):
             return memory.on_one_of(image, grids)
+        if is_shape_with_affine(image):
+            raise VoxwarpError("(shape, affine) is only a grid, and here an image's values are needed")
         raise VoxwarpError(
             f"a {type(image).__name__} is not an image: give a path, a nibabel image, or (array, affine)"
         )

@@ -15,6 +15,7 @@ from voxwarp.backends.select import host_device, select
 from voxwarp.backends.speeds import measure_speeds, processors
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen_kw_only
+from voxwarp.jobs.options import FLAG, Option
 from voxwarp.jobs.request import DEVICE, THREADS, Request
 from voxwarp.jobs.running import gpu_failure
 
@@ -25,6 +26,9 @@ class DoctorRequest(Request):
 
     device: Annotated[str | None, DEVICE._replace(help="Only this one: cuda, cuda:N, cpu or numpy.")] = None
     threads: Annotated[int | None, THREADS] = None
+    speed: Annotated[
+        bool, Option(FLAG, "Also time each primitive and a job of each kind. auto then goes by those times.")
+    ] = False
 
 
 class Finding(NamedTuple):
@@ -120,5 +124,25 @@ def examine(request: DoctorRequest) -> Iterator[Finding]:
         if not gpus:
             gpus = ["cuda"]  # its finding says why there is none
         names = [*gpus, "cpu", "numpy"]
+    sound = []
     for number, name in enumerate(names):
-        yield _examine_device(name, request.threads, is_first=number == 0)
+        finding = _examine_device(name, request.threads, is_first=number == 0)
+        yield finding
+        if finding.right:
+            sound.append(name)
+    if request.speed and sound:
+        yield from _timings(select(sound[0], request.threads))
+
+
+def _timings(first: Backend) -> Iterator[Finding]:
+    """Yield the tables of a device's times, a line at a time. A GPU's have the CPU's beside them."""
+    from voxwarp.jobs.doctor_speed import speed_tables  # late, since it imports every job
+
+    backends = [first]
+    if not first.on_host and host_device() == "cpu":
+        backends.append(select("cpu", first.threads))
+    yield Finding(
+        [f"{first.name} is timed, on a machine with {processors()} and {first.threads} threads"], True
+    )
+    for line in speed_tables(backends):
+        yield Finding([line], right=not line.lstrip().startswith("FAILED"))

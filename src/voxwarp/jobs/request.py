@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import field
 from typing import Annotated, Any
 
+from voxwarp.device_arrays import device_named_by
 from voxwarp.errors import VoxwarpError, one_of
 from voxwarp.frozen import frozen_kw_only
 from voxwarp.io.afni_settings import AfniSettings, read_afni_settings
@@ -15,6 +16,7 @@ from voxwarp.jobs.options import (
     TEXT,
     WHOLE_NUMBER,
     Declared,
+    Kind,
     Option,
     as_list,
     options_of,
@@ -23,7 +25,10 @@ from voxwarp.messages import note
 from voxwarp.volume import Header
 from voxwarp.warps.grammar import MEANINGS, TOOLS
 
-DEVICE = Option(TEXT, "auto, cuda, cuda:N, cpu or numpy. Default: VOXWARP_DEVICE, or auto.", "NAME")
+_DEVICE = Kind(
+    "text, or an array's device", lambda value: device_named_by(value) is not None, plain=device_named_by
+)
+DEVICE = Option(_DEVICE, "auto, cuda, cuda:N, cpu or numpy. Default: VOXWARP_DEVICE, or auto.", "NAME")
 THREADS = Option(WHOLE_NUMBER, "CPU threads. Default: the allowed CPUs, or OMP_NUM_THREADS.", "N")
 OVERWRITE = Option(FLAG, "Replace outputs that exist.")
 FOUR_D = Option(
@@ -97,7 +102,11 @@ class Request:
             return
         if declared.option.kind.names_files:
             raise VoxwarpError(f"`{name}` is empty, where a file's name is needed")
-        if declared.option.kind is TEXT and declared.default is None and not declared.option.several:
+        if (
+            declared.option.kind in (TEXT, _DEVICE)
+            and declared.default is None
+            and not declared.option.several
+        ):
             note(f"`{name}` is empty, so its default is used")
             self._set(name, None)
 
@@ -141,6 +150,8 @@ class ComputingRequest(Request):
     device: Annotated[str | None, DEVICE] = None
     threads: Annotated[int | None, THREADS] = None
     overwrite: Annotated[bool, OVERWRITE] = False
+
+    gpu: int | None = None  # the one that `auto` and a plain `cuda` mean, since the caller's arrays are on it
 
 
 @frozen_kw_only

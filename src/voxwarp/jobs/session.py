@@ -85,8 +85,11 @@ class Session:
     def backend(self) -> Backend:
         """The job's device. Until `choose_device`, that is the host if `auto` has yet to decide."""
         if self.chosen is None:
-            choose = select_before_cost if self._weighs_cost else select
-            self.chosen = choose(self.request.device, self.request.threads)
+            device, threads = self.request.device, self.request.threads
+            if self._weighs_cost:
+                self.chosen = select_before_cost(device, threads)
+            else:
+                self.chosen = select(device, threads, gpu=self.request.gpu)
         return self.chosen
 
     @property
@@ -99,7 +102,10 @@ class Session:
 
     def choose_device(self, cost: Workload) -> Backend:
         """Settle the device for a job of that size."""
-        self.chosen = select(self.request.device, self.request.threads, cost if self._weighs_cost else None)
+        request = self.request
+        self.chosen = select(
+            request.device, request.threads, cost if self._weighs_cost else None, gpu=request.gpu
+        )
         return self.chosen
 
     def delegation(self, device: str | None, threads: int | None) -> Delegation:

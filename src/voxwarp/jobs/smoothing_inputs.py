@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from voxwarp.backends.protocol import Backend
 from voxwarp.backends.workload import Workload
+from voxwarp.device_arrays import gpu_of
 from voxwarp.exact import is_wide
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid
@@ -81,6 +82,11 @@ class MaskedSeries:
     @property
     def is_masked(self) -> bool:
         return bool(self.mask or self.automask)
+
+    @property
+    def is_on_gpu(self) -> bool:
+        """Whether the input is a caller's array on the job's GPU, where its values then stay."""
+        return isinstance(self.series, Stack) and gpu_of(self.series.array) is not None
 
     def cost(self, passes: Mapping[str, float]) -> Workload:
         """Return the work of some primitives, each of which goes over so many volumes within the mask."""

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from voxwarp.device_arrays import Array, to_host
 from voxwarp.messages import note, warn
 from voxwarp.smoothing.brain_extent import FEW_VOLUMES, is_signed
 from voxwarp.smoothing.region import aligned_batches
@@ -169,11 +170,12 @@ def automask_of(series: Series, as_afni: bool) -> Mask:
     The brain of a signed map is not brighter than its background, so AFNI's rule finds only its largest blob.
     """
     header = series.header
-    total = np.zeros(header.grid.shape[::-1])
+    total: Array = 0
     is_signed_map = False
     for batch in aligned_batches(series, header):
-        total += np.abs(batch).sum(axis=0, dtype=float)
+        total += abs(batch).sum(axis=0, dtype=float)
         is_signed_map |= header.count <= FEW_VOLUMES and is_signed(batch)
+    total = to_host(total)
     mask, filled = brain_mask(total / header.count), total > 0
     if not is_signed_map or mask.sum() > MOST_FILLED * filled.sum():
         return mask

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.backends.protocol import AxisRate
-from voxwarp.device_arrays import Array, to_host
+from voxwarp.device_arrays import Array, beside, to_host
 from voxwarp.errors import VoxwarpError
 from voxwarp.grid import Grid
 from voxwarp.limits import require_memory
@@ -36,9 +36,16 @@ from voxwarp.smoothing.detrend import (
 )
 from voxwarp.smoothing.estimators import average, classic_widths, local_totals, local_widths
 from voxwarp.smoothing.neighbourhood import voxel_count
-from voxwarp.smoothing.region import FEWEST_VOXELS, Region, Table
+from voxwarp.smoothing.region import FEWEST_VOXELS, Region
 from voxwarp.smoothing.runs import warn_of_jump
 from voxwarp.smoothing.schedule import ALL_FROZEN, NEAR, REACHED, STALLED, Schedule, overall
+from voxwarp.smoothing.table import (
+    Table,
+    filled_volumes,
+    filled_voxels,
+    some_volumes,
+    some_voxels,
+)
 from voxwarp.volume import Header, Series, Stack, Stream
 from voxwarp.work import ArraySink, Cut, Slab, Work
 
@@ -79,7 +86,7 @@ class _TableDiffusion(Work):
         region = self._region
         boxes = region.backend.to_device(region.boxes(rows[:, 0, 0]))
         region.backend.diffuse(boxes, region.mask, self._steps)
-        return Slab(first, 0, region.table(boxes)[:, None, None])
+        return Slab(first, 0, region.table(beside(rows, boxes))[:, None, None])
 
 
 class Blur:
@@ -138,7 +145,7 @@ class Blur:
     def _narrow(self, keep: NDArray[np.bool_], without: str) -> None:
         """Cut the region and the input down to the voxels to `keep`. `without` names the rest in messages."""
         self._region = self._region.narrowed(keep, f"{self._header.name}, without {without},")
-        self._table = self._table.compress(keep, axis=1)
+        self._table = some_voxels(self._table, keep)
 
     def _leave_out_background(self) -> None:
         """Leave the input's background of zeros out of the region.
@@ -171,7 +178,7 @@ class Blur:
         if not keep.all():
             message = f"{name}: {(~keep).sum()} voxels hardly vary in time; as in AFNI, they become 0"
             self._narrow(keep, "the voxels that do not vary in time")
-            loses_data = np.asarray(table.any(axis=0))[~keep].any()
+            loses_data = filled_voxels(table)[~keep].any()
             if loses_data:
                 warn(f"{message}; voxwarp blur keeps them")
             else:
@@ -220,9 +227,9 @@ class Blur:
         warn_of_jump(blurmaster, self._master_runs, name, as_afni)
         if as_afni:
             keep = self._drop_steady_voxels(varies, name)
-            noise = noise.compress(keep, axis=1)
+            noise = some_voxels(noise, keep)
             if master and not keep.all():
-                blurmaster = blurmaster.compress(keep, axis=1)
+                blurmaster = some_voxels(blurmaster, keep)
             self._measured = self._region
         else:
             measured = voxels_with_noise(blurmaster, self._region, name, "are blurred, but not measured")
@@ -244,23 +251,26 @@ class Blur:
         if not (settings.detrend_input or settings.unif):
             return
         # Volumes that are all zero were censored, and stay zero. AFNI counts them as data.
-        filled = np.asarray(table.any(axis=1))
+        filled = filled_volumes(table)
         if settings.as_afni or not filled.any():
             filled = np.ones_like(filled)
-        self._filled = filled
+        self._filled = np.flatnonzero(filled).tolist()
         if settings.detrend_input:
             self._trend = Trend(table, None, self._backend.threads, filled, self._runs)
             self._trend.add(table, -1)
         if settings.unif:
-            self._centre, self._spread = table_median_and_mad(table if filled.all() else table[filled])
+            self._centre, self._spread = table_median_and_mad(
+                table if filled.all() else some_volumes(table, self._filled)
+            )
             if not settings.as_afni:  # a MAD of 0 would wipe out the voxel's noise
-                self._spread[self._spread == 0] = self._spread.mean() or 1
-            np.subtract(table, self._centre, out=table, where=filled[:, None])
+                self._spread += (self._spread == 0) * np.float32(float(self._spread.mean()) or 1)
+            for number in self._filled:
+                table[number] -= self._centre
             table *= reciprocal(self._spread)
 
     def _uniform_master(self) -> Array:
         """Return a copy of the master in which each voxel has lost its median, and is divided by its MAD."""
-        return self._backend.to_device(uniformised(to_host(self._master)))
+        return self._backend.to_device(uniformised(beside(self._table, self._master)))
 
     def _master_widths(self) -> NDArray[np.float64]:
         """Return the master's FWHM in mm along x, y and z, or its ACF's three times.
@@ -286,7 +296,7 @@ class Blur:
         self._catch_up()
         table = self._blurmaster
         if self._measured.count < self._region.count:  # noise that has leaked into the others does not count
-            table = table.compress(self._region.inside(self._measured.grid_mask), axis=1)
+            table = some_voxels(table, self._region.inside(self._measured.grid_mask))
         return Check.if_possible(table, self._master_runs, self._measured, self.settings)
 
     def _found(self, check: Check | None) -> NDArray[np.float64]:
@@ -442,7 +452,8 @@ class Blur:
             self._trend.add(self._table, +1)
         if self.settings.unif:
             self._table *= self._spread
-            np.add(self._table, self._centre, out=self._table, where=self._filled[:, None])
+            for number in self._filled:
+                self._table[number] += self._centre
 
         def volumes(size: int) -> Iterator[Table]:
             for first in range(0, len(self._table), size):

@@ -16,7 +16,11 @@ from voxwarp.messages import hushed, without_progress
 from voxwarp.smoothing.blur_settings import BlurSettings
 from voxwarp.smoothing.estimators import average
 from voxwarp.smoothing.measure import MeasureSettings, Noise
-from voxwarp.smoothing.region import Region, Table
+from voxwarp.smoothing.region import Region
+from voxwarp.smoothing.table import (
+    Table,
+    filled_volumes,
+)
 
 ENOUGH_VALUES = 1 << 20  # a longer series is measured on some of its volumes
 FEWEST_VOLUMES = 32  # but on at least these
@@ -32,7 +36,7 @@ class Check:
     """
 
     def __init__(self, table: Table, runs: Sequence[int], region: Region, settings: BlurSettings) -> None:
-        count = int(np.asarray(table.any(axis=1)).sum())
+        count = int(filled_volumes(table).sum())
         divides = count >= STEADY_DEVIATION
         measuring = MeasureSettings(
             detrend=settings.detrend and divides,

@@ -6,10 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from voxwarp.device_arrays import to_host
 from voxwarp.errors import VoxwarpError
 from voxwarp.messages import warn
 from voxwarp.smoothing.detrend import VOLUMES_PER_ORDER, Trend, reciprocal, table_median_and_mad
-from voxwarp.smoothing.region import Table
+from voxwarp.smoothing.table import (
+    Table,
+    filled_volumes,
+    some_volumes,
+)
 
 
 def chosen_volumes(filled: NDArray[np.bool_], wanted: int) -> list[int]:
@@ -57,13 +62,13 @@ def noise_of(
 
     Volumes that are all zero were censored, and take no part unless `as_afni`.
     """
-    filled = np.asarray(table.any(axis=1))
+    filled = filled_volumes(table)
     if not filled.any():
         raise VoxwarpError(f"{name}: is all zero inside the mask")
     chosen = chosen_volumes(filled, wanted)
     count = len(table) if as_afni else int(filled.sum())
     if count == 1:
-        return MasterNoise(table[chosen], np.ones(table.shape[1], bool))
+        return MasterNoise(some_volumes(table, chosen), np.ones(table.shape[1], bool))
     order = count // VOLUMES_PER_ORDER if detrend else 0
     if as_afni and not filled.all():
         warn(
@@ -72,11 +77,13 @@ def noise_of(
         )
     elif order:
         trend = Trend(table, None, threads, filled, runs)
-        return MasterNoise(trend.standardised(table, chosen), trend.deviation > 0, was_detrended=True)
+        return MasterNoise(
+            trend.standardised(table, chosen), to_host(trend.deviation > 0), was_detrended=True
+        )
     if runs:
         table = Trend(table, 0, threads, filled, runs).add(table.copy(), -1)
-    counted = table if count == len(table) else table[filled]
+    counted = table if count == len(table) else some_volumes(table, np.flatnonzero(filled))
     median, mad = table_median_and_mad(counted)
-    varies = mad > 0 if as_afni else np.ptp(counted, axis=0) > 0
+    varies = to_host(mad > 0 if as_afni else counted.max(axis=0) > counted.min(axis=0))
     scale = reciprocal(mad) if unif else np.float32(1)
-    return MasterNoise((table[chosen] - median) * scale, varies)
+    return MasterNoise((some_volumes(table, chosen) - median) * scale, varies)

@@ -3,9 +3,17 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from voxwarp.device_arrays import Array, namespace_of, to_host
 from voxwarp.errors import VoxwarpError
 from voxwarp.messages import note, warn
-from voxwarp.smoothing.region import FEWEST_VOXELS, Region, Table
+from voxwarp.smoothing.region import FEWEST_VOXELS, Region
+from voxwarp.smoothing.table import (
+    Table,
+    filled_volumes,
+    filled_voxels,
+    some_volumes,
+    some_voxels,
+)
 from voxwarp.volume import Header
 
 CIFTI_INTENTS = range(3000, 3100)
@@ -52,19 +60,29 @@ def slice_axis(header: Header) -> tuple[int, str]:
     return 2, "that is the usual order"
 
 
-def _are_quantised(sizes: NDArray[np.float32]) -> bool:
+def _count(flags: Array) -> int:
+    return int(namespace_of(flags).count_nonzero(flags))
+
+
+def _least(values: Array, among: Array) -> float:
+    """Return the least of the values that `among` marks, or infinity if there are none."""
+    return float(namespace_of(values).where(among, values, np.float32(np.inf)).min())
+
+
+def _are_quantised(sizes: Array) -> bool:
     """Return whether positive values, which are not all equal, look like small multiples of the least.
 
     They do if the least is common, and the next is about twice as large or more.
     """
-    is_least = sizes <= 1.05 * sizes.min()  # scaled storage moves 1 and -1 apart
-    is_common = is_least.sum() > max(2, len(sizes) / 500)
-    return bool(is_common and not is_least.all() and sizes[~is_least].min() >= 1.9 * sizes.min())
+    least = float(sizes.min())
+    is_least = sizes <= 1.05 * least  # scaled storage moves 1 and -1 apart
+    count = _count(is_least)
+    return max(2, len(sizes) / 500) < count < len(sizes) and _least(sizes, ~is_least) >= 1.9 * least
 
 
-def is_signed(values: NDArray[np.float32]) -> bool:
+def is_signed(values: Array) -> bool:
     """Return whether values lie on both sides of zero, as those of a contrast or a z map do."""
-    above, below = np.count_nonzero(values > 0), np.count_nonzero(values < 0)
+    above, below = _count(values > 0), _count(values < 0)
     return bool(min(above, below) > SIGNED * (above + below))
 
 
@@ -74,10 +92,10 @@ def foreground(table: Table, region: Region) -> NDArray[np.bool_]:
     Background is zero in every volume, as a NaN is once it has been read. With few volumes, though, some
     zeros are data.
     """
-    filled = np.asarray(table.any(axis=0))
+    filled = filled_voxels(table)
     if filled.all() or len(table) > FEW_VOLUMES:
         return filled
-    sizes = np.abs(table[:, filled]).max(axis=0)
+    sizes = abs(some_voxels(table, filled)).max(axis=0)
     if len(sizes) < FEWEST_VOXELS or sizes.min() == sizes.max():  # a point or a mask: its zeros are its data
         return np.ones_like(filled)
     are_quantised = _are_quantised(sizes)
@@ -103,28 +121,33 @@ def _head_among_air(table: Table, among: NDArray[np.bool_]) -> NDArray[np.bool_]
     For any other series, such as residuals, all of them are returned.
     """
     volume_step = max(1, len(table) // 8)
-    sample = table[::volume_step][:, among]
-    sample = sample[sample.any(axis=1)].astype(float)
+    sample = some_voxels(table[::volume_step], among)
+    sample = some_volumes(sample, np.flatnonzero(filled_volumes(sample))).astype(float)
     if len(sample) < 2:
         return among
     mean = sample.mean(axis=0)
-    bright = mean > AIR * np.quantile(mean, 0.98)
-    if not FEWEST_VOXELS < bright.sum() < (1 - LEAST_AIR) * len(mean):
+    is_above_noise = mean > RAW_SNR * sample.std(axis=0)
+    may_have_air = _count(mean <= AIR * mean.max()) > LEAST_AIR * len(mean)
+    if not (may_have_air and 2 * _count(is_above_noise) > FEWEST_VOXELS):
         return among
-    above_noise = mean - RAW_SNR * sample.std(axis=0)
+    levels = to_host(mean.astype(np.float32))
+    bright = levels > AIR * np.quantile(levels, 0.98)
     head = among.copy()
-    if np.median(above_noise[bright]) > 0:
+    is_head = FEWEST_VOXELS < bright.sum() < (1 - LEAST_AIR) * len(mean)
+    if is_head and to_host(is_above_noise)[bright].mean() > 0.5:
         head[among] = bright
     return head
 
 
 def _warn_if_thresholded(table: Table, name: str) -> None:
     """Warn of a signed map whose values leave a gap about zero."""
-    sizes = np.abs(table[table != 0])
-    has_gap = sizes.size > FEWEST_VOXELS and sizes.min() > THRESHOLDED * np.median(sizes)
-    if has_gap and is_signed(table) and not _are_quantised(sizes):
+    sizes = abs(table)
+    is_filled = sizes > 0
+    count, least = _count(is_filled), _least(sizes, is_filled)
+    has_gap = FEWEST_VOXELS < count < 2 * _count(is_filled & (THRESHOLDED * sizes < least))
+    if has_gap and is_signed(table) and not _are_quantised(to_host(sizes)[to_host(is_filled)]):
         warn(
-            f"{name}: seems to be thresholded at {sizes.min():.3g}, so its smoothness cannot be measured; "
+            f"{name}: seems to be thresholded at {least:.3g}, so its smoothness cannot be measured; "
             "use the map from before that; a fixed blur by `add` needs no measurement"
         )
 
@@ -135,14 +158,17 @@ def voxels_with_noise(table: Table, region: Region, name: str, fate: str) -> NDA
     They are those that vary in time or, with too few volumes to tell, those that hold data. Without a mask,
     the air around the head is left out too. `fate` ends the note about the others.
     """
-    volumes = np.flatnonzero(table.any(axis=1))
+    volumes = np.flatnonzero(filled_volumes(table)).tolist()
     if len(volumes) <= FEW_VOLUMES:
-        keep, kind = foreground(table[volumes], region), "zero or NaN"
-        _warn_if_thresholded(table[volumes], name)
+        few = some_volumes(table, volumes)
+        keep, kind = foreground(few, region), "zero or NaN"
+        if volumes:
+            _warn_if_thresholded(few, name)
     else:
-        keep, kind = np.zeros(region.count, bool), "constant in time"
-        for number in volumes[1:]:
-            keep |= table[number] != table[volumes[0]]
+        varies = table[volumes[1]] != table[volumes[0]]
+        for number in volumes[2:]:
+            varies |= table[number] != table[volumes[0]]
+        keep, kind = to_host(varies), "constant in time"
     if not region.is_masked and keep.any():
         head = _head_among_air(table, keep)
         if head.sum() < keep.sum():

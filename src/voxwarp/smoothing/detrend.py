@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from voxwarp.device_arrays import namespace_of
 from voxwarp.messages import note, progress
-from voxwarp.smoothing.region import Table
 from voxwarp.smoothing.runs import spans
+from voxwarp.smoothing.table import Table, chunks_of, median, product, some_volumes, sums_of_squares
 from voxwarp.threads import map_in_parallel, run_in_pieces
 
 VOLUMES_PER_ORDER = 30  # by default, the order of a trend grows by one for this many volumes
-CHUNK_VALUES = 1 << 17  # about this many values of a table are worked on at once
 ROUNDING = 1e-12  # a deviation this small beside a voxel's largest weight is only rounding error
 
 
@@ -72,26 +72,24 @@ class Trend:
         self.basis = _basis(filled, order, runs)
         term_count = self.basis.shape[1]
         self.freedom = filled_count - term_count
-        self.weights = np.empty((term_count, voxel_count))
-        self.deviation = np.empty(voxel_count)
-        self._threads = threads
+        xp = namespace_of(table)
+        self.weights = xp.empty((term_count, voxel_count), float)
+        deviation = xp.empty(voxel_count, float)
+        self._chunks = chunks_of(table)
+        self._threads = threads if xp is np else 1
 
         def fit(chunk: slice) -> slice:
             series = table[:, chunk].astype(float)
-            self.weights[:, chunk] = self.basis.T @ series
-            series -= self.basis @ self.weights[:, chunk]
-            squares = np.einsum("tv,tv->v", series, series)
-            self.deviation[chunk] = np.sqrt(squares / max(filled_count - 1, 1))
+            self.weights[:, chunk] = product(self.basis.T, series)
+            series -= product(self.basis, self.weights[:, chunk])
+            deviation[chunk] = xp.sqrt(sums_of_squares(series) / max(filled_count - 1, 1))
             return chunk
 
-        for chunk in map_in_parallel(fit, self._chunks(), threads):
+        # Another thread would have another current GPU and stream.
+        fitted = map_in_parallel(fit, self._chunks, threads) if xp is np else map(fit, self._chunks)
+        for chunk in fitted:
             progress("detrending", chunk.stop / voxel_count)
-        self.deviation[self.deviation <= ROUNDING * np.abs(self.weights).max(axis=0)] = 0
-
-    def _chunks(self) -> list[slice]:
-        """Return slices of the voxels, each of which holds about CHUNK_VALUES values."""
-        width = max(1, CHUNK_VALUES // len(self.basis))
-        return [slice(first, first + width) for first in range(0, self.weights.shape[1], width)]
+        self.deviation = deviation * (deviation > ROUNDING * xp.abs(self.weights).max(axis=0))
 
     def add(self, table: Table, sign: int, volumes: Sequence[int] | slice = slice(None)) -> Table:
         """Add the fit to `table` in place, or subtract it for a `sign` of -1, and return the table.
@@ -99,53 +97,46 @@ class Trend:
         `volumes` says which volumes of the series the table's rows are.
         """
         basis = sign * self.basis[volumes]
-        chunks = self._chunks()
 
         def add_to(first: int, end: int) -> None:
-            for chunk in chunks[first:end]:
-                table[:, chunk] += basis @ self.weights[:, chunk]
+            for chunk in self._chunks[first:end]:
+                table[:, chunk] += product(basis, self.weights[:, chunk])
 
-        run_in_pieces(add_to, len(chunks), self._threads, longest=8)
+        run_in_pieces(add_to, len(self._chunks), self._threads, longest=8)
         return table
 
     def standardised(self, table: Table, volumes: Sequence[int]) -> Table:
         """Return a copy of some volumes of the whole `table`, without the trend and with unit variance."""
-        residuals = self.add(table[volumes], -1, volumes)
+        residuals = self.add(some_volumes(table, volumes), -1, volumes)
         residuals *= reciprocal(self.deviation.astype(np.float32))
         return residuals
 
 
 def reciprocal(values: Table) -> Table:
     """Return one over each positive value, and 0 for the others. The result is never infinite."""
-    return np.divide(values > 0, np.maximum(values, np.float32(1e-37)), dtype=np.float32)
+    return (values > 0) / namespace_of(values).maximum(values, np.float32(1e-37))
 
 
 def unit_scale(table: Table) -> np.float32:
     """Return a power of two that brings the largest value near 1, so that squares fit in float32."""
-    _, exponent = np.frexp(max(table.max(), -table.min()))
+    _, exponent = np.frexp(max(float(table.max()), -float(table.min())))
     return np.float32(2.0 ** -np.clip(exponent, -120, 120))
-
-
-def median(values: Table) -> Table:
-    """Return the median along the first axis. Sorting is several times as fast as numpy.median."""
-    ordered = np.sort(values, axis=0)
-    return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) * np.float32(0.5)
 
 
 def median_and_mad(values: Table) -> tuple[Table, Table]:
     """Return the median along the first axis, and the median absolute deviation (MAD) from it."""
     centre = median(values)
-    return centre, median(np.abs(values - centre))
+    return centre, median(abs(values - centre))
 
 
-def table_median_and_mad(table: Table) -> NDArray[np.float32]:
-    """Return each voxel's median and MAD over time, as the two rows of one array.
+def table_median_and_mad(table: Table) -> tuple[Table, Table]:
+    """Return each voxel's median and MAD over time.
 
     It works on a few voxels at a time, so that no copy of the table is made.
     """
-    width = max(1, CHUNK_VALUES // len(table))
-    starts = range(0, table.shape[1], width)
-    return np.hstack([median_and_mad(table[:, first : first + width]) for first in starts])
+    medians, mads = zip(*(median_and_mad(table[:, chunk]) for chunk in chunks_of(table)), strict=True)
+    xp = namespace_of(table)
+    return xp.concatenate(medians), xp.concatenate(mads)
 
 
 def uniformised(values: Table) -> Table:

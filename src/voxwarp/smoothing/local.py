@@ -5,13 +5,18 @@ That removes some of the noise too, so it reads about 10% low. Here only the vol
 the sums are pooled over the volumes before they are divided.
 """
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
+from voxwarp.device_arrays import to_host
 from voxwarp.smoothing.neighbourhood import within_box
-from voxwarp.smoothing.region import Region, Table
+from voxwarp.smoothing.region import Region, zeros_beside
+from voxwarp.smoothing.table import (
+    Table,
+)
 
 FEWEST_PAIRS = 6  # of neighbours in the mask, for an estimate
 
@@ -21,14 +26,16 @@ def _squares(batches: Iterable[Table], region: Region, strides: list[int]) -> ND
 
     They are of the squared steps to the next voxel along x, y and z, and then of the squared values.
     """
-    sums = np.zeros((4, np.prod(region.shape)), np.float32)
+    sums = None
     for rows in batches:
+        if sums is None:
+            sums = zeros_beside(rows, (4, math.prod(region.shape)))
         centred = rows - rows.mean(axis=1, keepdims=True, dtype=float).astype(np.float32)
         for volume in region.boxes(centred).reshape(len(rows), -1):
             sums[3] += volume**2
             for axis, stride in enumerate(strides):
                 sums[axis, :-stride] += (volume[stride:] - volume[:-stride]) ** 2
-    return sums
+    return to_host(sums)
 
 
 def _neighbourhood_sums(

@@ -24,8 +24,15 @@ from voxwarp.smoothing.estimators import (
 )
 from voxwarp.smoothing.local import local_correlations
 from voxwarp.smoothing.neighbourhood import parse_neighbourhood
-from voxwarp.smoothing.region import Region, Table
+from voxwarp.smoothing.region import Region
 from voxwarp.smoothing.runs import spans, warn_of_jump
+from voxwarp.smoothing.table import (
+    Table,
+    filled_volumes,
+    filled_voxels,
+    some_volumes,
+    some_voxels,
+)
 from voxwarp.volume import Header, Stack, Stream
 
 ESTIMATORS = ("classic", "2dif", "2difMAD", "1difMOM")
@@ -101,18 +108,18 @@ class Noise:
         name = header.name
 
         # `table` keeps the censored volumes, which are all zero, and `self.table` does not.
-        filled = np.asarray(table.any(axis=1))
+        filled = filled_volumes(table)
         if not filled.any():
             raise VoxwarpError(f"{name}: is all zero inside the mask")
         if not filled.all():
             note(f"{name}: {(~filled).sum()} volumes are all zero, and are left out")
         self.header = replace(header.selected(np.flatnonzero(filled).tolist()), dtype="float32")
-        self.table = table if filled.all() else table[filled]
+        self.table = table if filled.all() else some_volumes(table, np.flatnonzero(filled))
         keep = self._voxels_with_noise()
         if not keep.all():
             self.region = region.narrowed(keep, name)
-            self.table = self.table.compress(keep, axis=1)
-            table = self.table if filled.all() else table.compress(keep, axis=1)
+            self.table = some_voxels(self.table, keep)
+            table = self.table if filled.all() else some_voxels(table, keep)
 
         wants_centring = settings.demed or settings.unif or settings.detrend is not False
         self.order = self._trend_order(wants_centring, filled)
@@ -139,7 +146,7 @@ class Noise:
             if self.settings.remarks:
                 warn_of_background(name, foreground(table, self.region), "fwhm")
             return np.ones(self.region.count, bool)
-        keep = np.asarray((table != table[0]).any(axis=0))
+        keep = filled_voxels(table != table[0])
         if not keep.all():
             note(f"{name}: {(~keep).sum()} voxels are constant in time, and are left out")
         return keep
@@ -150,8 +157,8 @@ class Noise:
             return
         stride = max(1, self.region.count // LARGE_MEAN_VOXELS)
         centre, spread = trends.table_median_and_mad(self.table[:, ::stride])
-        is_large = np.abs(centre) > LARGE_MEAN * spread
-        if is_large.mean() > LARGE_MEAN_SHARE:
+        is_large = abs(centre) > LARGE_MEAN * spread
+        if float(is_large.mean()) > LARGE_MEAN_SHARE:
             warn(
                 f"{self.header.name}: voxels have large means, so this measures anatomy rather than noise; "
                 "use `detrend=True`"
@@ -175,7 +182,7 @@ class Noise:
             self.table = trend.standardised(table, volumes.tolist())
             self._freedom = trend.freedom
         else:
-            self.table = trend.add(table[volumes], -1, volumes.tolist())
+            self.table = trend.add(some_volumes(table, volumes), -1, volumes.tolist())
             self._scale = trends.unit_scale(self.table)
 
     def _centre_by_medians(self) -> None:

@@ -1,25 +1,25 @@
-"""The voxels inside a mask: as a compact table on the host, or in a padded box on the device."""
+"""The voxels inside a mask: as a compact table, or in a padded box on the device."""
 
 import copy
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.backends.protocol import Backend
-from voxwarp.device_arrays import Array, aligned, to_host
+from voxwarp.device_arrays import Array, aligned, gpu_of, namespace_of, to_host
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import cached_property
 from voxwarp.grid import Shape
 from voxwarp.limits import require_memory
 from voxwarp.messages import progress, warn
+from voxwarp.smoothing.table import Table, indices_for
 from voxwarp.threads import read_ahead
 from voxwarp.volume import Converted, Header, Series, in_float32
-
-Table: TypeAlias = NDArray[np.float32]  # (volume, voxel inside the mask)
 
 FEWEST_VOXELS = 16
 VECTOR = 16  # floats in the widest vector that the kernels load
@@ -34,12 +34,39 @@ def box_shape(extent: Sequence[int]) -> Shape:
     return (nx + VECTOR) // VECTOR * VECTOR, ny + 2, nz + 2
 
 
-def _scatter(table: Table, where: NDArray[np.intp], shape: Shape) -> Table:
-    """Return volumes (volume, z, y, x) with a table's values at the flat indices `where`, and else zeros."""
-    volumes = aligned(np.zeros, (len(table), *shape[::-1]))
-    for row, volume in zip(table, volumes, strict=True):
-        volume.reshape(-1)[where] = row
-    return volumes
+def zeros_beside(other: Array, shape: tuple[int, ...]) -> Array:
+    """Return float32 zeros where `other` is. On the host they are aligned for the kernels' vectors."""
+    if gpu_of(other) is None:
+        return aligned(np.zeros, shape)
+    return namespace_of(other).zeros(shape, np.float32)
+
+
+class _Places:
+    """Where a mask's voxels lie in volumes of some shape (x, y, z), as indices into a flattened one."""
+
+    def __init__(self, indices: NDArray[np.intp], shape: Shape) -> None:
+        self.indices, self.shape = indices, shape
+        self._on_gpu: Array = None
+
+    def _for(self, array: Array) -> Array:
+        if gpu_of(array) is None:
+            return self.indices
+        if self._on_gpu is None:
+            self._on_gpu = indices_for(array, self.indices)
+        return self._on_gpu
+
+    def gather(self, volumes: Array, out: Table | None = None) -> Table:
+        """Return the table of some volumes, where those are."""
+        # No index needs clipping, but in its default mode NumPy's `take` would write through a buffer.
+        mode = {"mode": "clip"} if gpu_of(volumes) is None else {}
+        return volumes.reshape(len(volumes), -1).take(self._for(volumes), axis=1, out=out, **mode)
+
+    def scatter(self, table: Table) -> Array:
+        """Return volumes (volume, z, y, x) with a table's values and else zeros, where the table is."""
+        volumes = zeros_beside(table, (len(table), *self.shape[::-1]))
+        for row, volume in zip(table, volumes, strict=True):
+            volume.reshape(-1)[self._for(table)] = row
+        return volumes
 
 
 def require_same_voxels(header: Header, like: Header) -> None:
@@ -50,8 +77,8 @@ def require_same_voxels(header: Header, like: Header) -> None:
         )
 
 
-def aligned_batches(series: Series, like: Header) -> Iterator[NDArray[Any]]:
-    """Yield a series in float32 batches (volume, z, y, x) on the host, with its axes in the order of `like`.
+def aligned_batches(series: Series, like: Header) -> Iterator[Array]:
+    """Yield a series in float32 batches (volume, z, y, x), with its axes in the order of `like`.
 
     A series that is complex, or does not have the voxels of `like`, is refused.
     """
@@ -62,7 +89,7 @@ def aligned_batches(series: Series, like: Header) -> Iterator[NDArray[Any]]:
     batch_size = max(1, header.batch_size // 4)  # small enough to stay in cache
     done = 0
     for batch in in_float32(series).batches(batch_size):
-        yield header.grid.turn(to_host(batch), like.grid)
+        yield header.grid.turn(batch, like.grid)
         done += len(batch)
         progress(f"reading {header.name}", done / header.count)
 
@@ -108,19 +135,19 @@ class Region:
         """Find the voxels of a `mask` (z, y, x). If they are too few, refuse it by its `name`."""
         self.like = like
         self.backend = backend
-        self._grid_indices = np.flatnonzero(mask)
-        self.count = len(self._grid_indices)
+        self._in_grid = _Places(np.flatnonzero(mask), like.grid.shape)
+        self.count = len(self._in_grid.indices)
         self.is_masked = self.count < mask.size
         if self.count < FEWEST_VOXELS:
             raise VoxwarpError(f"{name}: leaves {self.count} voxels to work on; {FEWEST_VOXELS} are needed")
         z, y, x = (index - index.min() for index in np.nonzero(mask))
         self.shape = box_shape([int(index.max()) + 1 for index in (z, y, x)])
-        self._box_indices = np.ravel_multi_index((z + 1, y + 1, x), self.shape[::-1])
+        self._in_box = _Places(np.ravel_multi_index((z + 1, y + 1, x), self.shape[::-1]), self.shape)
 
     @property
     def reference(self) -> Shape:
         """The index (x, y, z) in the box of one voxel of the mask. The kernels take sums about its value."""
-        z, y, x = map(int, np.unravel_index(self._box_indices[self.count // 2], self.shape[::-1]))
+        z, y, x = map(int, np.unravel_index(self._in_box.indices[self.count // 2], self.shape[::-1]))
         return x, y, z
 
     @cached_property
@@ -136,7 +163,7 @@ class Region:
     @property
     def extent(self) -> list[int]:
         """How many voxels the mask spans along x, y and z."""
-        z, y, x = np.unravel_index(self._box_indices, self.shape[::-1])
+        z, y, x = np.unravel_index(self._in_box.indices, self.shape[::-1])
         return [int(np.ptp(index)) + 1 for index in (x, y, z)]
 
     @property
@@ -148,44 +175,50 @@ class Region:
     def narrowed(self, keep: NDArray[np.bool_], name: str) -> "Region":
         """Return a region of the voxels to `keep`, with a box of its own. `name` is for messages."""
         mask = self.grid_mask
-        mask.reshape(-1)[self._grid_indices[~keep]] = False
+        mask.reshape(-1)[self._in_grid.indices[~keep]] = False
         narrowed = Region(mask, self.like, self.backend, name)
         narrowed.is_masked = self.is_masked
         return narrowed
 
     def part(self, keep: NDArray[np.bool_]) -> "Region":
         """Return a region of the voxels to `keep` in the same box, so that it can measure the same boxes."""
+        if keep.all():
+            return self
         part = copy.copy(self)
-        part._grid_indices = self._grid_indices[keep]
-        part._box_indices = self._box_indices[keep]
+        part._in_grid = _Places(self._in_grid.indices[keep], self._in_grid.shape)
+        part._in_box = _Places(self._in_box.indices[keep], self.shape)
         part.count = int(keep.sum())
         vars(part).pop("mask", None)  # the cached one is that of the whole region
         return part
 
     def inside(self, volume: NDArray[Any]) -> NDArray[Any]:
         """Return the values of a volume (z, y, x) at the mask's voxels."""
-        return volume.take(self._grid_indices)
+        return volume.take(self._in_grid.indices)
 
     def read(self, series: Series) -> Table:
-        """Read a whole series into a table."""
-        require_memory(series.header.count * self.count, series.header.name)
-        table = np.empty((series.header.count, self.count), np.float32)
+        """Read a whole series into a table, which lies where the series does."""
+        batches = aligned_batches(series, self.like)
+        opening = next(batches)
+        if gpu_of(opening) is None:
+            require_memory(series.header.count * self.count, series.header.name)
+            batches = read_ahead(batches)
+        table = namespace_of(opening).empty((series.header.count, self.count), np.float32)
         first = 0
-        for batch in read_ahead(aligned_batches(series, self.like)):
-            rows = table[first : first + len(batch)]
-            # No index needs clipping, but in its default mode `take` would write through a buffer.
-            batch.reshape(len(batch), -1).take(self._grid_indices, axis=1, out=rows, mode="clip")
+        for batch in itertools.chain([opening], batches):
+            self._in_grid.gather(batch, out=table[first : first + len(batch)])
             first += len(batch)
         return table
 
-    def boxes(self, table: Table) -> Table:
-        """Return a table's volumes as boxes, on the host."""
-        return _scatter(table, self._box_indices, self.shape)
+    # Each of the next three leaves its result where its argument is.
+
+    def boxes(self, table: Table) -> Array:
+        """Return a table's volumes as boxes."""
+        return self._in_box.scatter(table)
 
     def table(self, boxes: Array) -> Table:
-        """Return the table of some boxes, which may be on the device."""
-        return to_host(boxes).reshape(len(boxes), -1).take(self._box_indices, axis=1)
+        """Return the table of some boxes."""
+        return self._in_box.gather(boxes)
 
-    def volumes(self, table: Table) -> Table:
+    def volumes(self, table: Table) -> Array:
         """Return a table's volumes on the whole grid, with zeros outside the mask."""
-        return _scatter(table, self._grid_indices, self.like.grid.shape)
+        return self._in_grid.scatter(table)

@@ -5,8 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from voxwarp.device_arrays import to_host
 from voxwarp.messages import warn
-from voxwarp.smoothing.region import Table
+from voxwarp.smoothing.table import (
+    Table,
+    filled_volumes,
+    filled_voxels,
+    some_volumes,
+    some_voxels,
+)
 
 SHORTEST_RUN = 8  # volumes; files that all have fewer are parts of one series, as single volumes are
 WINDOW = 5  # volumes on each side of a jump
@@ -33,16 +40,17 @@ def _jump_in(run: Table) -> int | None:
     change in the noise's size is one.
     """
     values = run - run.mean(axis=0, dtype=float)
-    deviation = np.abs(np.diff(values, axis=0)).mean(axis=0)  # which a jump hardly changes
-    if np.count_nonzero(deviation) < JUMP_VOXELS[0]:
+    deviation = abs(values[1:] - values[:-1]).mean(axis=0, keepdims=True)  # which a jump hardly changes
+    varies = filled_voxels(deviation)
+    if varies.sum() < JUMP_VOXELS[0]:
         return None
-    values = values[:, deviation > 0] / deviation[deviation > 0]
+    values = some_voxels(values, varies) / some_voxels(deviation, varies)
     values -= values.mean(axis=1, keepdims=True)  # a change that is the same everywhere has no smoothness
-    windows = np.lib.stride_tricks.sliding_window_view(values, WINDOW, axis=0)
-    means = windows.mean(axis=2)
-    squares = np.convolve((values**2).mean(axis=1), np.full(WINDOW, 1 / WINDOW), "valid")
-    within = squares - (means**2).mean(axis=1)
-    between = ((means[WINDOW:] - means[:-WINDOW]) ** 2).mean(axis=1)
+    windows = len(values) - WINDOW + 1
+    means: Table = sum(values[first : first + windows] for first in range(WINDOW)) / WINDOW
+    squares = np.convolve(to_host((values**2).mean(axis=1)), np.full(WINDOW, 1 / WINDOW), "valid")
+    within = squares - to_host((means**2).mean(axis=1))
+    between = to_host(((means[WINDOW:] - means[:-WINDOW]) ** 2).mean(axis=1))
     steps = between / np.maximum(within[WINDOW:] + within[:-WINDOW], 1e-12)
     return WINDOW + int(steps.argmax()) if steps.max() > JUMP * np.median(steps) else None
 
@@ -51,8 +59,8 @@ def warn_of_jump(table: Table, runs: Sequence[int], name: str, as_afni: bool) ->
     """Warn if the baseline jumps within a run, as it does where two runs were put in one file."""
     sample = table[:, :: max(1, table.shape[1] // JUMP_VOXELS[1])]
     for span in spans(runs, len(table)):
-        filled = span.start + np.flatnonzero(sample[span].any(axis=1))
-        if len(filled) < 2 * SHORTEST_RUN or not (jump := _jump_in(sample[filled])):
+        filled = span.start + np.flatnonzero(filled_volumes(sample[span]))
+        if len(filled) < 2 * SHORTEST_RUN or not (jump := _jump_in(some_volumes(sample, filled))):
             continue
         first = filled[jump]
         advice = "use one run at a time"

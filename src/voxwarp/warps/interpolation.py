@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from voxwarp.backends.protocol import AFNI_MARGIN, ITK_MARGIN, Backend, ImageOptions
+from voxwarp.backends.protocol import AFNI_MARGIN, ITK_MARGIN, Backend, Beyond, ImageOptions
 from voxwarp.backends.weights import NORMALISED, SINC_WINDOWS, SPLINE_ORDERS, TAPS, prefilter
-from voxwarp.device_arrays import Array, to_host
+from voxwarp.device_arrays import Array
 from voxwarp.errors import VoxwarpError, one_of
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix, Shape, translation
@@ -29,17 +29,18 @@ LARGEST_FILL = 3e38  # about the largest float32
 ON_THE_FACE = 1e-4
 EVERYWHERE = 1e6  # a mask sends points further off still, so they stay outside
 _SPLINE_MARGINS = {"zero": ZERO_EDGE_PAD, "constant": ON_THE_FACE, "nearest": EVERYWHERE}
+_SPLINE_SURROUNDS: dict[str, Beyond] = {"zero": 0.0, "nearest": "hold"}
 _ANTS_CUTOFFS = {"gaussian": 1.0, "multilabel": 4.0}  # in sigmas, for each Gaussian kernel
 
 
-def spline_coefficients(backend: Backend, volumes: Array, kernel: str, pad: int, fill: float | None) -> Array:
+def spline_coefficients(backend: Backend, volumes: Array, kernel: str, pad: int, beyond: Beyond) -> Array:
     """Return the coefficients of the B-spline through each volume, with `pad` more at each end of each axis.
 
-    `volumes` is (volume, z, y, x) on the device. Beyond its faces a volume is `fill`, or mirrored for None.
+    `volumes` is (volume, z, y, x) on the device.
     """
     pads: list[Shape] = [(pad, 0, 0), (0, pad, 0), (0, 0, pad)]
     for axis, axis_pad in enumerate(pads):
-        volumes = backend.filter_axis(volumes, axis, prefilter(kernel), axis_pad, fill)
+        volumes = backend.filter_axis(volumes, axis, prefilter(kernel), axis_pad, beyond)
     return volumes
 
 
@@ -47,8 +48,8 @@ def spline_coefficients(backend: Backend, volumes: Array, kernel: str, pad: int,
 class Interpolation:
     """How an image is read between its voxels, and beyond them.
 
-    Volumes go through `extended`, then to the device, and then through `prepared`. The backend's
-    `sample_image` takes the result, with `to_voxel`, `weights` and `options`.
+    Volumes go to the device, and then through `prepared`. The backend's `sample_image` takes the result, with
+    `to_voxel`, `weights` and `options`.
     """
 
     kernel: str = "wsinc5"  # one of IMAGE_KERNELS
@@ -111,7 +112,7 @@ class Interpolation:
     @property
     def _pad(self) -> int:
         """How many voxels `prepared` adds at each end of each axis."""
-        if self._pads_with_zeros:
+        if self._pads_with_zeros or self._repeats_edge:
             return ZERO_EDGE_PAD
         if self.kernel in SPLINE_ORDERS or self.kernel in SINC_WINDOWS:
             return TAPS[self.kernel] // 2
@@ -128,27 +129,14 @@ class Interpolation:
             return self.margin
         return AFNI_MARGIN if self.kernel in AFNI_KERNELS else ITK_MARGIN
 
-    def extended(self, volumes: Array) -> Array:
-        """Return volumes (volume, z, y, x) padded with copies of their faces, if the edge is "nearest".
-
-        This is done on the host, because the device's filters can mirror or fill but not repeat.
-        """
-        if not self._repeats_edge:
-            return volumes
-        both_ends = (ZERO_EDGE_PAD, ZERO_EDGE_PAD)
-        return np.pad(to_host(volumes), [(0, 0), both_ends, both_ends, both_ends], "edge")
-
     def to_voxel(self, grid: Grid) -> Matrix:
-        """Return the matrix from DICOM mm to the index of a volume on `grid`, once extended and prepared."""
-        padding = self._pad
-        if self._repeats_edge:
-            padding += ZERO_EDGE_PAD
-        return translation(padding) @ grid.to_voxel
+        """Return the matrix from DICOM mm to the index of a volume on `grid`, once it is prepared."""
+        return translation(self._pad) @ grid.to_voxel
 
     def prepared(self, backend: Backend, volumes: Array) -> Array:
         """Return volumes that are on the device, padded and prefiltered as the kernel needs."""
         if self.kernel in SPLINE_ORDERS:
-            beyond = 0.0 if self._pads_with_zeros else None
+            beyond = _SPLINE_SURROUNDS.get(self.edge, "mirror")
             return spline_coefficients(backend, volumes, self.kernel, self._pad, beyond)
         if self._pad:
             # A filter of one tap only pads.

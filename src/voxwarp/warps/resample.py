@@ -124,7 +124,7 @@ class Resampler(Work):
             batch = np.stack([values.real, values.imag], 1).reshape(-1, *batch.shape[1:])
         if first == 0:
             self._sanity.see_source(batch[0])
-        volumes, limits = backend.as_floats(upload(interpolation.extended(batch)), ranges=interpolation.clips)
+        volumes, limits = backend.as_floats(upload(batch), ranges=interpolation.clips)
         volumes = interpolation.prepared(backend, volumes)
         if self.interleaves:
             volumes = backend.interleaved(volumes)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.backends.protocol import FieldOutput, ImageOptions, Points
+from voxwarp.backends.protocol import FAR_AWAY, FieldOutput, ImageOptions, Points
 from voxwarp.device_arrays import Array, to_host
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
@@ -22,7 +22,6 @@ from voxwarp.warps.footprint import means_of_known, oversampled
 from voxwarp.warps.steps import Step, WarpStep
 from voxwarp.warps.warp import WarpField
 
-FAR_AWAY = 1e9  # voxels; a shift that leaves any source, as in kernels/common/sampling.h
 PROBES = 16  # along each axis of the output
 
 

@@ -86,7 +86,7 @@ class WarpStep:
         return replace(
             warp,
             grid=warp.grid.padded(pad, pad, warp.name),
-            field=spline_coefficients(warp.backend, warp.field, "bspline3", SPLINE_PAD, None),
+            field=spline_coefficients(warp.backend, warp.field, "bspline3", SPLINE_PAD, "mirror"),
             convention=replace(warp.convention, margin=warp.convention.margin - SPLINE_PAD),
         )
 

@@ -11,29 +11,30 @@ from voxwarp.backends import kernels
 from voxwarp.backends.compiled import CompiledBackend, add_partial_sums, shape_of
 from voxwarp.backends.cpu import CpuBackend
 from voxwarp.backends.cuda import source
-from voxwarp.backends.cuda.probe import MissingCufft, compute_capability, is_gpu_failure
+from voxwarp.backends.cuda.probe import MissingCufft, compute_capability, has_watchdog, is_gpu_failure
 from voxwarp.backends.cuda.stream import Lane, batch_volumes, free_bytes, sample_through_lanes
+from voxwarp.backends.kernels import BLOCK
 from voxwarp.backends.library import NotCompiled
-from voxwarp.backends.params import CONVERTERS
+from voxwarp.backends.params import CONVERTERS, LOCAL_PATCH
 from voxwarp.backends.protocol import Rounding, T
 from voxwarp.backends.reference import noise
 from voxwarp.device_arrays import Array, gpu_of, load_cuda12_wheel, on_gpu, to_host
 from voxwarp.volume import SHORT_INTEGERS
 from voxwarp.work import Pieces, Slab, Work
 
-BLOCK = (32, 4)  # a warp of threads along x; the four rows share most of their taps
 SUMS_PER_GROUP = 1024  # partial sums that the GPU adds into one, before the host adds up the rest
 SMALL_BYTES = 1 << 20  # an array up to this size is uploaded through CuPy's own pinned memory
 LARGEST_BATCH_BYTES = 256 << 20
-# A display's driver ends a launch after a few seconds. This many loads should take a fraction of one.
+# A display's watchdog ends a launch after a few seconds. This many loads should take a fraction of one.
 LONGEST_LAUNCH = 1 << 34
 FEWEST_BLOCKS = 256  # a launch is never cut into smaller parts than this
+MOST_BLOCKS = (1 << 31) - 1  # CUDA's limit
 STAGE_PHASES = 3  # as in kernels/cuda/stage.h
 
 # Rough counts, from which the length of a launch is judged.
 LOADS_PER_VOTE = 8  # how many times as much a vote among labels loads as a plain Gaussian
 SAMPLES_PER_INVERSE = 10  # of the warp, at each point
-LOADS_PER_NEIGHBOUR = 8  # for local smoothness
+LOADS_PER_COLUMN = 16  # of a neighbourhood, for local smoothness
 LIGHT_LOADS = 100  # for a thread of any other kernel
 
 
@@ -56,8 +57,10 @@ def _loads_per_thread(kernel: kernels.Kernel, params: kernels.Params) -> int:
             loads *= SAMPLES_PER_INVERSE
         return loads
     if kernel is kernels.LOCAL_SMOOTHNESS:
-        tallest_column = 2 * int(params["reach"][2]) + 1
-        return LOADS_PER_NEIGHBOUR * int(params["volumes"]) * int(params["entries"]) * tallest_column
+        passes = 1 + int(params["reach"][2]) // 4  # tall columns take longer to build
+        return LOADS_PER_COLUMN * int(params["volumes"]) * int(params["entries"]) * passes
+    if kernel is kernels.MEDIANS:
+        return 33 * int(params["rows"])
     if kernel is kernels.AUTOCORRELATION:
         return 3 * int(params["box"][1]) * int(params["box"][2])
     return LIGHT_LOADS
@@ -77,6 +80,7 @@ class CudaBackend(CompiledBackend):
         self.threads = threads
         self._cupy = cupy
         self._device = cupy.cuda.Device(index)
+        self._has_watchdog = has_watchdog(cupy, index)
         # Lanes are used again, since CuPy pools memory by stream and each new one would hold more.
         self._idle_lanes: list[Lane] = []
         self._functions: dict[tuple[str, int | None], Any] = {}  # by the kernel's name and its taps
@@ -169,6 +173,21 @@ class CudaBackend(CompiledBackend):
         )
         return out, bool(to_host(clipped).any())
 
+    def medians(self, table: Array) -> Array:
+        rows, columns = table.shape
+        out = self.xp.empty(columns, np.float32)
+        self._run(kernels.MEDIANS, table, out, rows=rows, columns=columns)
+        return out
+
+    def local_smoothness(
+        self, volumes: Array, mask: Array, wanted: Array, columns: NDArray[np.int32], totals: Array
+    ) -> None:
+        """Give the kernel the columns by patch, and within each by height, in rows of four numbers."""
+        patch_x, patch_y, _ = ((columns + np.abs(columns).max(axis=0)) // LOCAL_PATCH).T
+        ordered = columns[np.lexsort((columns[:, 2], patch_x, patch_y))]
+        table = self.to_device(np.pad(ordered, [(0, 0), (0, 1)]))
+        self._run_on_box(kernels.LOCAL_SMOOTHNESS, volumes, mask, wanted, table, totals, offsets=columns)
+
     def fourier_transform(self, spectra: Array) -> Array:
         cupy = self.xp
         load_cuda12_wheel("cufft/lib/libcufft.so.11")
@@ -235,15 +254,17 @@ class CudaBackend(CompiledBackend):
             self._launch_in_parts(kernel, block.copy(), *arrays, scratch)
 
     def _launch_in_parts(self, kernel: kernels.Kernel, block: NDArray[Any], *arrays: Array | None) -> None:
-        """Launch a kernel once for all its threads, or several times if that would take too long."""
+        """Launch a kernel once for all its threads, or several times if a watchdog might end that."""
         assert kernel.gpu_threads
         params = block[0]
         nx, ny, nz = kernel.gpu_threads(params)
         taps = int(params["weights"]["taps"]) if kernel.by_taps else None
         function = self._function(kernel.name, taps)
         thread_blocks = _divide_up(nx, BLOCK[0]) * _divide_up(ny, BLOCK[1]) * nz
-        loads_per_block = math.prod(BLOCK) * _loads_per_thread(kernel, params)
-        at_once = max(FEWEST_BLOCKS, LONGEST_LAUNCH // loads_per_block)
+        at_once = MOST_BLOCKS
+        if self._has_watchdog:
+            loads_per_block = math.prod(BLOCK) * _loads_per_thread(kernel, params)
+            at_once = max(FEWEST_BLOCKS, LONGEST_LAUNCH // loads_per_block)
         for first in range(0, thread_blocks, at_once):
             count = min(at_once, thread_blocks - first)
             function((count,), BLOCK, (block, *arrays, np.uint32(first)))

@@ -10,6 +10,7 @@ from voxwarp.device_arrays import import_cupy, on_gpu
 from voxwarp.errors import VoxwarpError
 
 OLDEST_CUDA = 12  # the major version that the driver must run
+_KERNEL_TIMEOUT = 17  # cudaDevAttrKernelExecTimeout
 _IMPORTING_PROCESS = os.getpid()
 _FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC, among a Linux process's flags
 
@@ -110,6 +111,11 @@ def compute_capability(cupy: Any, index: int) -> int:
     """
     properties = cupy.cuda.runtime.getDeviceProperties(index)
     return 10 * properties["major"] + properties["minor"]
+
+
+def has_watchdog(cupy: Any, index: int) -> bool:
+    """Return whether the driver ends a long launch on this GPU, as it does on one that drives a display."""
+    return bool(cupy.cuda.runtime.deviceGetAttribute(_KERNEL_TIMEOUT, index))
 
 
 def usable_cupy(index: int) -> Any:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.backends.protocol import LARGEST_FLOAT, ImageOptions, Points
+from voxwarp.backends.protocol import LARGEST_FLOAT, Beyond, ImageOptions, Points
 from voxwarp.backends.reference.sampling import Floats, Interpolator, chunks, is_inside
 from voxwarp.device_arrays import Array
 from voxwarp.grid import Matrix, Shape
@@ -94,7 +94,8 @@ def sample_image(
                 continue
             values = sample(index[inside])
             limits = (-LARGEST_FLOAT, LARGEST_FLOAT) if options.limits is None else options.limits[number]
-            values = np.clip(values, *limits)
+            if not options.keeps_nan:
+                values = np.clip(values, *limits)
             if options.gains is not None:
                 values = values * options.gains[number]
             if options.scale is not None:
@@ -103,19 +104,21 @@ def sample_image(
     return out
 
 
-def filter_axis(volumes: Array, axis: int, weights: Sequence[float], pad: Shape, fill: float | None) -> Array:
+def filter_axis(volumes: Array, axis: int, weights: Sequence[float], pad: Shape, beyond: Beyond) -> Array:
     """Return the volumes, padded by `pad` and filtered along x, y or z with symmetric `weights`.
 
-    The weights run from the centre outwards. Beyond its faces a volume is `fill` or, for None, mirrored.
+    The weights run from the centre outwards.
     """
     radius = len(weights) - 1
     margins = list(pad)
     margins[axis] += radius
     widths = [(0, 0), *((margin, margin) for margin in reversed(margins))]
-    if fill is None:
+    if beyond == "mirror":
         extended = np.pad(volumes, widths, "reflect")
+    elif beyond == "hold":
+        extended = np.pad(volumes, widths, "edge")
     else:
-        extended = np.pad(volumes, widths, constant_values=fill)
+        extended = np.pad(volumes, widths, constant_values=beyond)
 
     array_axis = 3 - axis
     lines = np.moveaxis(extended.astype(float), array_axis, 0)

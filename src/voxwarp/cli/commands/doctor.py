@@ -14,8 +14,8 @@ from voxwarp.jobs.doctor import DoctorRequest, examine
 def doctor(request: DoctorRequest, invocation: Invocation) -> None:
     """Check each device against NumPy, and say how to mend it.
 
-    It also times a GPU against the CPU, for auto. The status is 1 if a usable device is wrong, or the
-    one named by --device cannot be used.
+    It also times a GPU against the CPU, for auto: briefly, or with --speed in full. The status is 1 if a
+    usable device is wrong, or the one named by --device cannot be used.
 
     \b
     Example:

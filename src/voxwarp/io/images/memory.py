@@ -27,6 +27,7 @@ from voxwarp.io.images.dataset import (
 )
 from voxwarp.io.images.layout import Layout
 from voxwarp.io.images.names import DatasetFiles
+from voxwarp.messages import note
 from voxwarp.volume import Header, Series, Stack
 
 _READ_HERE = (".nii", ".img", ".mgh", ".mgz", ".gz", ".bz2")  # nibabel also knows other compressions
@@ -91,6 +92,11 @@ def _header_of(shape: tuple[int, ...], dtype: np.dtype[Any], grid: Grid, name: s
         raise VoxwarpError(
             f"{name}: needs numbers shaped (x, y, z) or (x, y, z, volume), not {dtype} shaped {shape}"
         )
+    if sum(size > 1 for size in shape[3:]) > 1:
+        raise VoxwarpError(
+            f"{name}: is shaped {shape}, and only one axis may follow x, y and z; "
+            "for axes that come before those, as in PyTorch, use voxwarp.arrays"
+        )
     working = "complex64" if dtype.kind == "c" else "float32"
     if dtype.kind == "b":
         stored = "uint8"
@@ -120,7 +126,16 @@ def _grid_of(shape: tuple[int, ...], affine: Any, name: str) -> Grid:
 
 def from_array(data: Array, affine: Any, name: str = "the array") -> ArraySeries:
     """Open an array shaped (x, y, z) or (x, y, z, volume). `affine` is voxel to RAS mm."""
+    shape = tuple(data.shape)
+    if len(shape) == 4 and shape[0] == 1 < min(shape[1:]):
+        note(f"{name} is shaped {shape}, and is taken as {shape[3]} volumes of one slice", doubtful=True)
     return _on_grid(data, _grid_of(tuple(data.shape), affine, name), name)
+
+
+def header_of_grid(shape: Sequence[int], affine: Any) -> Header:
+    """Return the header of a grid that is given as its shape (x, y, z, ...) and its matrix to RAS mm."""
+    sizes = tuple(map(int, shape))
+    return _header_of(sizes, np.dtype(np.float32), _grid_of(sizes, affine, "the grid"), "the grid")
 
 
 def on_one_of(data: Array, grids: Sequence[Grid]) -> ArraySeries:

@@ -3,10 +3,11 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, field
-from typing import Annotated
+from typing import Annotated, Any
 
 from numpy.typing import DTypeLike
 
+from voxwarp.device_arrays import dtype_named_by
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid
@@ -41,7 +42,14 @@ _CHAIN = CHAIN_OPTION._replace(
     help=f"{CHAIN_OPTION.help} With {IDENTITY}, or none, the headers alone place the image.",
     command_default=[IDENTITY],
 )
-_TYPE = Kind(plain=lambda dtype: getattr(dtype, "__name__", str(dtype)))
+
+
+def _type_name(dtype: Any) -> str:
+    """Return the name of a type in any library's spelling. The command's own words keep their meaning."""
+    return dtype if isinstance(dtype, str) and dtype.lower() in DTYPES else dtype_named_by(dtype)
+
+
+_TYPE = Kind(plain=_type_name)
 _SUFFIX = Kind(TEXT.description, TEXT.accepts)  # it may be empty, which keeps each source's own name
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from voxwarp.device_arrays import to_host
 from voxwarp.errors import VoxwarpError
 from voxwarp.io.images.names import DatasetFiles, with_suffix
 from voxwarp.jobs.blur.plan import FixedPlan, SteeredPlan
@@ -14,7 +15,10 @@ from voxwarp.messages import note
 from voxwarp.pipeline import gather
 from voxwarp.smoothing.blur import Blur
 from voxwarp.smoothing.fixed import FixedBlur, without_specks
-from voxwarp.smoothing.region import Table, aligned_batches
+from voxwarp.smoothing.region import aligned_batches
+from voxwarp.smoothing.table import (
+    Table,
+)
 from voxwarp.volume import Header, Series, Stack, read_all
 
 STEP_MAPS = (("_bm", "Bmar0"), ("x", "FWHMx"), ("y", "FWHMy"), ("z", "FWHMz"))  # each one's ending and label
@@ -51,10 +55,13 @@ def _add_blur(plan: FixedPlan, session: Session) -> Blurred:
             )
     widths = None
     if plan.widths:
-        widths = next(aligned_batches(plan.widths, series.header))[0]
+        widths = to_host(next(aligned_batches(plan.widths, series.header))[0])
         labels = labels & (widths > 0)
     if not labels.any():
         raise VoxwarpError(f"{name}: leaves no voxels to blur")
+    if plan.input.is_on_gpu:
+        labels = session.backend.to_device(labels)
+        widths = None if widths is None else session.backend.to_device(widths)
     work = FixedBlur(series, labels, settings, session.backend, widths)
     if not plan.files:
         return Blurred(None, gather(work, session.backend))
