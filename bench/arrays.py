@@ -50,7 +50,8 @@ def _million_points(options: argparse.Namespace) -> None:
         "warped, float64": (np.float64, warped),
         "random, float64": (np.float64, rng.uniform(-1, side, warped.shape)),
     }
-    heading(f"{side**3:,} points", "Order", "Mode", "voxwarp", "SciPy", "Ratio", "grid_sample", "Ratio")
+    print(f"\nA cube of {side} voxels a side, at {side**3:,} points.")
+    heading("Points", "Order", "Mode", "voxwarp", "SciPy", "Ratio", "grid_sample", "Ratio")
     for name, (dtype, points) in cases.items():
         volume, points = rng.random((side,) * 3).astype(dtype), points.astype(dtype)
         for order in (0, 1, 3):
@@ -82,7 +83,7 @@ def _small_calls(options: argparse.Namespace) -> None:
         "invert": partial(arrays.invert, field),
         "sqrt": partial(arrays.sqrt, field),
     }
-    heading(f"A call on {SMALL}^3 voxels", "Time")
+    heading("Call", f"On a cube of {SMALL}")
     for name, call in calls.items():
         row(name, f"{in_turns([call], 100 * options.repeats)[0]:.3f} ms")
 

@@ -193,7 +193,7 @@ def report(options: argparse.Namespace) -> None:
             f"{error:.0e}",
         )
     side = min(timings.affordable_side(backend), timings.SIDES[0] if options.tiny else math.inf)
-    heading(f"Any other, on a cube of {side}", "Million points/s")
+    heading("Primitive", f"Million points/s on a cube of {side}")
     for name, (run, points) in timings.primitives(backend, side).items():
         if name not in rates and name.startswith(tuple(options.only)):
             row(name, f"{points / timings.seconds(run, backend) / 1e6:.1f}")

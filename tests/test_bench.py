@@ -29,6 +29,11 @@ WORDS = (
     "Ten times the work",
     "Pairs",
     "Program",
+    "Mode",
+    "Points",
+    "Call",
+    "Primitive",
+    "Would bound it on an A100",
 )  # titles of columns of names
 
 

@@ -12,7 +12,7 @@ VW_INLINE Real brought_inside(Real place, int size, float margin) {
     if (RULE == FILLED_OUTSIDE) return (place >= lowest) & (place <= highest) ? place : FAR_AWAY;
     if (RULE == HELD_OUTSIDE) return place == place ? clamp(place, lowest, highest) : FAR_AWAY;
     const Real period = size > 1 ? 2 * last : 1, distance = magnitude(place);
-    const Real turn = distance - period * whole_part(distance / period);
+    const Real turn = distance - period * whole_part(distance * (1 / period));
     const Real folded = turn >= (place < 0 ? last : highest) ? period - turn : turn;
     return turn == turn ? clamp(folded, Real(0), size > 1 ? highest : last) : FAR_AWAY;
 }

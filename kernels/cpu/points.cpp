@@ -9,8 +9,9 @@ namespace {
 
 struct Place {
     template <int RULE, class Real>
-    static void run(const PointParams p, const Real* coordinates, float* __restrict__ out, Index task) {
-        const Index first = task * POINTS_PER_TASK, end = std::min(first + POINTS_PER_TASK, p.room.voxels());
+    static void run(const PointParams p, const Real* coordinates, float* __restrict__ out, Tasks tasks) {
+        const Index first = tasks.first * POINTS_PER_TASK;
+        const Index end = std::max(first, std::min(tasks.end * POINTS_PER_TASK, p.room.voxels()));
         const Index listed = std::clamp<Index>(p.count, first, end);
         for (int axis = 0; axis < 3; ++axis, coordinates += p.count, out += p.room.voxels()) {
             const int size = p.size[axis];
@@ -36,8 +37,7 @@ struct Pick {
 }  // namespace
 
 void place_points(const PointParams& p, const void* coordinates, float* out, Tasks tasks) {
-    for (Index task = tasks.first; task < tasks.end; ++task)
-        with_rule_and_type<Place>(p, coordinates, out, task);
+    with_rule_and_type<Place>(p, coordinates, out, tasks);
 }
 
 void pick_voxels(const PointParams& p, const void* coordinates, const void* volumes, void* out, Tasks tasks) {

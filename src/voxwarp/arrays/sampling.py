@@ -29,7 +29,7 @@ ORDERS = {0: "NN", 1: "linear", 3: "bspline3", "quintic": "quintic", "wsinc5": "
 RULE_OF_MODE = {"constant": "fill", "grid-constant": "fill", "nearest": "hold", "mirror": "mirror"}
 REVERSED = np.eye(4)[[2, 1, 0, 3]]  # between the kernels' x, y, z and an array's axes
 LIST_ROW, LIST_ROWS = 256, 16  # a list of points is laid out in planes of this size, which threads can share
-SHORTEST_ROW = 8  # points that come as a grid keep its shape, unless its rows would leave most lanes idle
+SHORTEST_ROW = 8  # a grid with shorter rows would leave most lanes idle
 
 
 class _Sampling(NamedTuple):
@@ -119,9 +119,12 @@ def _picked(
     return backend.pick_voxels(rows, (i, j, k), places, bounds, fill)
 
 
-def _room_for(shape: tuple[int, ...]) -> Shape:
-    """Return the size (x, y, z) of the array that the kernels take so many points in."""
-    if len(shape) == 3 and SHORTEST_ROW <= shape[2] <= 1 << 16 and max(shape) <= 1 << 16:
+def _room_for(shape: tuple[int, ...], kernel: str) -> Shape:
+    """Return the size (x, y, z) of the array that the kernels take so many points in.
+
+    With many taps, a grid of points keeps its shape, so that neighbours can share theirs.
+    """
+    if TAPS[kernel] > 4 and len(shape) == 3 and SHORTEST_ROW <= shape[2] <= max(shape) <= 1 << 16:
         return shape[2], shape[1], shape[0]
     rows = -(-math.prod(shape) // LIST_ROW)
     return min(math.prod(shape), LIST_ROW), min(rows, LIST_ROWS), -(-rows // LIST_ROWS)
@@ -140,7 +143,7 @@ def _at_coordinates(
         margin = {"constant": slack, "grid-constant": 0.5, "nearest": 0, "mirror": 1}[how.mode]
         return _picked(volumes, places, Bounds(size, rule, margin), how.cval, dtype, backend)
     margin = {"constant": slack, "mirror": 0}.get(how.mode, how.pad)
-    room = _room_for(shape)
+    room = _room_for(shape, how.kernel)
     points = Points(room, NOWHERE, backend.place_points(places, Bounds(size, rule, margin), room))
     values = _interpolated(volumes, points, 0.5, how, backend)
     return values.reshape(len(values), -1)[:, : places.shape[1]]
