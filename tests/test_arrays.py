@@ -266,6 +266,7 @@ POINT = [[1], [1], [1]]
         (lambda: arrays.map_coordinates(VOLUME, POINT, out=np.zeros(2)), "`out` is shaped"),
         (lambda: arrays.map_coordinates(VOLUME, POINT, out=[0]), "written to"),
         (lambda: arrays.map_coordinates(VOLUME, POINT, out=np.zeros(1), dtype="f4"), "`out` holds"),
+        (lambda: arrays.map_coordinates(VOLUME, POINT, mode="grid-constant", cval=np.nan), "would spread"),
         (lambda: arrays.resample(VOLUME), "give a `field`"),
         (lambda: arrays.resample(VOLUME, np.zeros((*SHAPE, 3))), "move its last axis"),
         (lambda: arrays.resample(VOLUME, matrix=np.eye(3)), "`matrix` is shaped"),
@@ -285,3 +286,22 @@ def test_what_is_not_supported_is_refused(call, said):
     with pytest.raises(VoxwarpError, match=said), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         call()
+
+
+def test_lists_of_arrays_and_arrays_of_one_number_are_taken(put):
+    volume, points = put(VOLUME), wild_points(SHAPE)
+    found = arrays.map_coordinates(volume, [put(row) for row in points], order=1, cval=volume.min())
+    close(to_host(found), ndimage.map_coordinates(VOLUME, points, order=1, cval=VOLUME.min()), 2e-5)
+    close(to_host(arrays.diffuse(volume, put(np.array([1, 2, 3])))), arrays.diffuse(VOLUME, (1, 2, 3)), 1e-5)
+
+
+def test_a_fold_is_reported_where_the_functional_would_hide_it():
+    assert arrays.jacobian(waves(size=9)).min() < 0
+    with pytest.warns(VoxwarpWarning, match="voxels fold"):
+        arrays.jacobian(waves(size=9), "log_jacobian")
+
+
+def test_a_negated_view_of_a_tensor_keeps_its_sign():
+    torch = pytest.importorskip("torch")
+    ones = torch.ones(3, 3, 3)
+    assert arrays.map_coordinates(torch.complex(ones, ones).conj().imag, POINT, order=0).item() == -1

@@ -94,7 +94,9 @@ def device_named_by(device: Any) -> str | None:
     library = type(device).__module__.partition(".")[0]
     if library == "cupy" and hasattr(device, "id"):
         return f"cuda:{device.id}"
-    return str(device) if library == "torch" and hasattr(device, "index") else None
+    if library == "torch" and hasattr(device, "index"):
+        return "cpu" if device.type == "cpu" else str(device)
+    return None
 
 
 def dtype_named_by(dtype: Any) -> str:
@@ -143,6 +145,8 @@ def own_array(value: Any) -> Any:
     if is_own or not hasattr(value, "__dlpack__"):
         return value
     try:
+        if hasattr(value, "resolve_neg"):  # DLPack would drop the sign of PyTorch's negated view
+            value = value.resolve_neg()
         memory_kind, index = value.__dlpack_device__()
         if memory_kind in HOST_MEMORY:
             return np.from_dlpack(value)

@@ -137,7 +137,7 @@ SMOOTHING = {
     "a long run": (31, lambda image, mask: voxwarp.blur(image, 5, mask=mask, detrend_input=True)),
     "a uniform run": (
         9,
-        lambda image, mask: voxwarp.blur(image, 6, mask=mask, detrend=False, unif=True, acf=True),
+        lambda image, mask: voxwarp.blur(image, 6, mask=mask, detrend=False, unif=True),
     ),
     "widths": (8, lambda image, mask: voxwarp.fwhm(image, demed=True)),
     "detrended widths": (31, lambda image, mask: voxwarp.fwhm(image, automask=True, detrend=True)),

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from voxwarp.backends.cuda.probe import failure_of, is_gpu_failure
 from voxwarp.backends.protocol import Backend
@@ -17,6 +18,7 @@ from voxwarp.device_arrays import (
     gpu_of,
     namespace_of,
     own_array,
+    to_host,
 )
 from voxwarp.errors import VoxwarpError
 from voxwarp.messages import blamed_on
@@ -37,14 +39,26 @@ def _own(value: Any, name: str) -> Array:
         value = value.data
     if hasattr(value, "mask") and isinstance(value, np.ma.MaskedArray):
         raise VoxwarpError(f"`{name}` is a masked array; give its `filled()` values")
-    array: Array = value if isinstance(value, np.ndarray | list | tuple) else own_array(value)
+    array: Array = value
+    if isinstance(value, list | tuple) and value and hasattr(value[0], "__dlpack__"):  # as meshgrid gives
+        parts = [_own(part, name) for part in value]
+        if len({(gpu_of(part), part.shape) for part in parts}) > 1:
+            raise VoxwarpError(f"`{name}` lists arrays of different shapes, or on different devices")
+        array = namespace_of(parts[0]).concatenate([part[None] for part in parts])
+    elif not isinstance(value, np.ndarray | list | tuple):
+        array = own_array(value)
     if gpu_of(array) is None:
         try:
             array = np.asarray(array)
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, RuntimeError) as error:
             raise VoxwarpError(f"`{name}` is not an array: {error}") from None
     _require_real(array.dtype, f"`{name}`")
     return array
+
+
+def numbers_in(value: Any, name: str) -> NDArray[Any]:
+    """Return a few numbers, such as a matrix or a width, on the host. They may be in any library's array."""
+    return to_host(_own(value, name))
 
 
 def _require_real(dtype: np.dtype[Any], what: str) -> None:
@@ -128,7 +142,8 @@ class Call:
     def array(self, value: Any, name: str) -> Array:
         """Return another of the caller's arrays, which must be where the first is. A list may be anywhere."""
         array = _own(value, name)
-        if gpu_of(array) != self._gpu and not isinstance(value, list | tuple):
+        is_plain_list = isinstance(value, list | tuple) and gpu_of(array) is None
+        if gpu_of(array) != self._gpu and not is_plain_list:
             raise VoxwarpError(
                 f"`{name}` is on {_place(gpu_of(array))} and `{self._name}` on {_place(self._gpu)}; "
                 "move one of them"
@@ -190,7 +205,8 @@ def _of_same_kind(result: Array, given: Any) -> Any:
     if torch and isinstance(given, torch.Tensor):
         return torch.from_dlpack(result)
     if hasattr(given, "__array_namespace__"):
-        return given.__array_namespace__().from_dlpack(result)
+        xp = given.__array_namespace__()
+        return xp.asarray(xp.from_dlpack(result), device=given.device)
     return result
 
 

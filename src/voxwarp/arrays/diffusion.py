@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from voxwarp.arrays.call import Call, broadcast_batches, member, require_volumes
+from voxwarp.arrays.call import Call, broadcast_batches, member, numbers_in, require_volumes
 from voxwarp.backends.protocol import Backend
 from voxwarp.device_arrays import Array, beside
 from voxwarp.errors import VoxwarpError
@@ -13,10 +13,7 @@ from voxwarp.smoothing.fixed import FixedDiffusion
 
 def _checked_widths(fwhm: Any) -> list[float]:
     """Return the FWHM along x, y and z, which are an array's last three axes in reverse."""
-    try:
-        widths = np.array(fwhm, float).reshape(-1).tolist()
-    except (TypeError, ValueError):
-        widths = []
+    widths = numbers_in(fwhm, "fwhm").reshape(-1).tolist()
     if len(widths) not in (1, 3) or not all(0 <= width < np.inf for width in widths):
         raise VoxwarpError(f"`fwhm` must be one number or three, and none negative, not {fwhm!r}")
     return 3 * widths if len(widths) == 1 else widths[::-1]

@@ -12,7 +12,7 @@ from voxwarp.backends.protocol import Backend, FieldOutput, Points
 from voxwarp.device_arrays import Array, namespace_of
 from voxwarp.errors import VoxwarpError, one_of
 from voxwarp.grid import Grid
-from voxwarp.messages import reworded_by
+from voxwarp.messages import reworded_by, warn
 from voxwarp.warps.functionals import OFFERED
 from voxwarp.warps.root import square_root
 from voxwarp.warps.warp import WarpField, composing_kernel
@@ -25,6 +25,10 @@ def _call(field: Any, name: str, dtype: Any, out: Any) -> Call:
     call = Call(field, name, dtype, out, keeps_integers=False)
     require_fields(call.first, name)
     return call
+
+
+def _name_of(index: tuple[int, ...]) -> str:
+    return f"field {list(index)}" if index else "the field"
 
 
 def _finite(field: Array, backend: Backend) -> Array:
@@ -41,7 +45,7 @@ def _solved(call: Call, solve: Callable[[WarpField], WarpField], backend: Backen
     k, j, i = fields.shape[:-4:-1]
 
     def solve_one(index: tuple[int, ...]) -> Array:
-        name = f"field {list(index)}" if index else "the field"
+        name = _name_of(index)
         return solve(
             WarpField(Grid((k, j, i), REVERSED), _finite(fields[index], backend), backend, name)
         ).field
@@ -139,9 +143,12 @@ def jacobian(
     fields, batch = call.first, tuple(call.first.shape[:-4])
 
     def compute(backend: Backend) -> Array:
-        return call.each(
-            batch,
-            lambda index: backend.jacobian(_finite(fields[index], backend), REVERSED, names, stencil)[0],
-        )
+        def measure(index: tuple[int, ...]) -> Array:
+            maps, folds = backend.jacobian(_finite(fields[index], backend), REVERSED, names, stencil)
+            if folds and names[0] not in ("jacobian", "bulk"):  # those two show a fold by themselves
+                warn(f"{_name_of(index)}: {folds} voxels fold, and there its {names[0]} has no meaning")
+            return maps
+
+        return call.each(batch, measure)
 
     return call.result((*batch, *fields.shape[-3:]), compute)

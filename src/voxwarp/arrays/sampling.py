@@ -14,12 +14,13 @@ from voxwarp.arrays.call import (
     broadcast_batches,
     floats,
     member,
+    numbers_in,
     require_fields,
     require_volumes,
 )
 from voxwarp.backends.protocol import Backend, Beyond, Bounds, FieldOutput, ImageOptions, Points
 from voxwarp.backends.weights import TAPS
-from voxwarp.device_arrays import Array, own_array, to_host
+from voxwarp.device_arrays import Array
 from voxwarp.errors import VoxwarpError
 from voxwarp.grid import Matrix, Shape
 from voxwarp.warps.interpolation import EVERYWHERE, ON_THE_FACE, ZERO_EDGE_PAD, spline_coefficients
@@ -69,8 +70,15 @@ def _checked_sampling(call: Call, order: Any, mode: Any, cval: Any) -> _Sampling
         raise VoxwarpError(f"`order` must be 0, 1, 3, 'quintic' or 'wsinc5', not {order!r}")
     if not isinstance(mode, str) or mode not in RULE_OF_MODE:
         raise VoxwarpError(f"`mode` must be one of {', '.join(RULE_OF_MODE)}, not {mode!r}")
-    if not isinstance(cval, numbers.Real | np.bool_):
-        raise VoxwarpError(f"`cval` must be a number, not {cval!r}")
+    if not isinstance(cval, float | int):
+        given = numbers_in(cval, "cval")
+        if given.ndim:
+            raise VoxwarpError(f"`cval` must be one number, and is shaped {given.shape}")
+        cval = given.item()
+    if order == 3 and mode == "grid-constant" and not math.isfinite(cval):
+        raise VoxwarpError(
+            f"the spline would spread a `cval` of {cval} through the volume; use mode 'constant'"
+        )
     if call.dtype.kind != "f" and not math.isfinite(cval):
         raise VoxwarpError(f"`cval` is {cval}, which {call.dtype} cannot hold; give `dtype=float`")
     if call.dtype.kind == "b" and order != 0:
@@ -192,10 +200,7 @@ def map_coordinates(
 
 def _checked_matrices(matrix: Any) -> Matrix:
     """Return a caller's matrices as (..., 4, 4) on the host, wherever they were."""
-    try:
-        given = to_host(own_array(matrix)).astype(float, casting="same_kind")
-    except (TypeError, ValueError):
-        raise VoxwarpError("`matrix` must be real numbers") from None
+    given = numbers_in(matrix, "matrix")
     if given.shape[-2:] not in ((3, 4), (4, 4)):
         raise VoxwarpError(f"`matrix` is shaped {given.shape}, and must be (..., 4, 4) or (..., 3, 4)")
     matrices = np.zeros((*given.shape[:-2], 4, 4))
@@ -212,12 +217,14 @@ def _output_shape(shape: Any, field: Array | None, volumes: Array) -> tuple[int,
     own = tuple((volumes if field is None else field).shape[-3:])
     if shape is None:
         return own
-    sizes = np.asarray(shape)
+    sizes = numbers_in(shape, "shape")
     if sizes.shape != (3,) or sizes.dtype.kind not in "iu" or sizes.min() < 1:
         raise VoxwarpError(f"`shape` must be three positive whole numbers, not {shape!r}")
-    if field is not None and tuple(shape) != own:
-        raise VoxwarpError(f"`shape` is {tuple(shape)}, and the result lies on the field's grid of {own}")
-    return tuple(map(int, shape))
+    if field is not None and tuple(sizes) != own:
+        raise VoxwarpError(
+            f"`shape` is {tuple(sizes.tolist())}, and the result lies on the field's grid of {own}"
+        )
+    return tuple(sizes.tolist())
 
 
 def _pulled(volumes: Array, points: Points, how: _Sampling, dtype: Any, backend: Backend) -> Array:

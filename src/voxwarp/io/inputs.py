@@ -102,8 +102,8 @@ class Inputs:
 
     def header(self, image: ImageLike) -> Header:
         """Return the header of an image whose voxels are not wanted, and may be absent."""
-        if is_shape_with_affine(image):
-            header = memory.header_of_grid(*image)  # type: ignore[misc]
+        if is_shape_with_affine(grid := own_array(image)):
+            header = memory.header_of_grid(*grid)
         else:
             header = self._opened(image, (), header_only=True).header
         self.grids.append(header.grid)
@@ -139,4 +139,5 @@ class Inputs:
             raise VoxwarpError("(shape, affine) is only a grid, and here an image's values are needed")
         raise VoxwarpError(
             f"a {type(image).__name__} is not an image: give a path, a nibabel image, or (array, affine)"
+            + (", or for a grid (shape, affine)" if header_only else "")
         )

@@ -102,11 +102,8 @@ class Request:
             return
         if declared.option.kind.names_files:
             raise VoxwarpError(f"`{name}` is empty, where a file's name is needed")
-        if (
-            declared.option.kind in (TEXT, _DEVICE)
-            and declared.default is None
-            and not declared.option.several
-        ):
+        is_text = declared.option.kind is TEXT or declared.option.kind is _DEVICE
+        if is_text and declared.default is None and not declared.option.several:
             note(f"`{name}` is empty, so its default is used")
             self._set(name, None)
 
