@@ -100,7 +100,7 @@ def small_doctor(monkeypatch):
 
 def test_doctor_times_every_primitive_and_job_and_auto_goes_by_that(compiled, small_doctor, cli):
     said = cli(f"doctor --speed --device {compiled.name}").out
-    rows = dict(re.findall(r"(?m)^  \| (.*?) \| (\d[\d.e+-]*) \|", said))
+    rows = dict(re.findall(r"(?m)^  \| (.*?) \| (\d[\d.e+-]*) \|", said.partition("is timed")[2]))
     checked = {case.name.split()[0] for case in selfcheck._all_cases()} - {"stream"}
     assert {name.split()[0].strip(",") for name in rows} >= checked | {
         "apply",

@@ -136,8 +136,8 @@ SMOOTHING = {
     "a short run": (8, lambda image, mask: voxwarp.blur(image, 5)),
     "a long run": (31, lambda image, mask: voxwarp.blur(image, 5, mask=mask, detrend_input=True)),
     "a uniform run": (
-        9,
-        lambda image, mask: voxwarp.blur(image, 6, mask=mask, detrend=False, unif=True),
+        13,
+        lambda image, mask: voxwarp.blur(image, 4.5, mask=mask, detrend=False, unif=True),
     ),
     "widths": (8, lambda image, mask: voxwarp.fwhm(image, demed=True)),
     "detrended widths": (31, lambda image, mask: voxwarp.fwhm(image, automask=True, detrend=True)),

@@ -84,7 +84,7 @@ def _checked_sampling(call: Call, order: Any, mode: Any, cval: Any) -> _Sampling
     if call.dtype.kind == "b" and order != 0:
         raise VoxwarpError("a result of bool needs `order=0`; for fractions, give `dtype=float`")
     require_volumes(call.first, "input")
-    return _Sampling(ORDERS[order], mode, cval)  # type: ignore[arg-type]
+    return _Sampling(ORDERS[order], mode, cval)
 
 
 def _as_stored(volumes: Array) -> tuple[Array, tuple[int, ...]]:
