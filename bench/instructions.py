@@ -109,6 +109,8 @@ CALLS = {
     "filter_axis, a cubic spline's": Call("filter_axis", 8, lines={"tap(-k)": 11 / 20, "index = index <": 0}),
     "place_points, float64, mirrored": Call("place_points", 36),
     "pick_voxels, the same": Call("pick_voxels", 32),
+    "encode_directions, tensors": Call("encode_directions", 52, {"sweep < SWEEPS": Loop(4)}),
+    "turn_directions, under a warp": Call("turn_directions", 64, {"sweep < SWEEPS": Loop(4)}),
     "weighted_sum": Call("weighted_sum", 12, {"< strip.end_row": Loop(16, loads=2)}, voxels=16),
     "jacobian, every functional": _walking(Call("jacobian", 36), {}),
     "conductance": Call("conductance", 44, {"y < p.box": Loop(64)}, voxels=64),

@@ -33,31 +33,42 @@ struct Functionals {
     float folded;
 };
 
-// Returns the functionals at one voxel of a field, which is shaped (3, z, y, x) and in mm. With CENTRAL the
-// slopes are central differences. Otherwise each is the mean of the differences along two opposite edges of
-// the cell from `here` to `high`, as in AFNI.
+// Sets slope[component][axis] to a field's central differences at one voxel, in mm per voxel.
+VW_INLINE void central_slopes(const float* __restrict__ field, const Shape& s, Span x, Span y, Span z,
+                              float (&slope)[3][3]) {
+    VW_UNROLL
+    for (int c = 0; c < 3; ++c) {
+        const float* d = field + c * s.voxels();
+        slope[c][0] = x.scale * (d[s.at(x.high, y.here, z.here)] - d[s.at(x.low, y.here, z.here)]);
+        slope[c][1] = y.scale * (d[s.at(x.here, y.high, z.here)] - d[s.at(x.here, y.low, z.here)]);
+        slope[c][2] = z.scale * (d[s.at(x.here, y.here, z.high)] - d[s.at(x.here, y.here, z.low)]);
+    }
+}
+
+// Sets each to the mean of the differences along two opposite edges of the cell from `here` to `high`, as in
+// AFNI.
+VW_INLINE void cell_slopes(const float* __restrict__ field, const Shape& s, Span x, Span y, Span z,
+                           float (&slope)[3][3]) {
+    VW_UNROLL
+    for (int c = 0; c < 3; ++c) {
+        const float* d = field + c * s.voxels();
+        const float first = d[s.at(x.here, y.here, z.here)], last = d[s.at(x.high, y.high, z.high)];
+        slope[c][0] =
+            0.5f * ((d[s.at(x.high, y.here, z.here)] - first) + (last - d[s.at(x.here, y.high, z.high)]));
+        slope[c][1] =
+            0.5f * ((d[s.at(x.here, y.high, z.here)] - first) + (last - d[s.at(x.high, y.here, z.high)]));
+        slope[c][2] =
+            0.5f * ((d[s.at(x.here, y.here, z.high)] - first) + (last - d[s.at(x.high, y.high, z.here)]));
+    }
+}
+
+// Returns the functionals at one voxel of a field, which is shaped (3, z, y, x) and in mm.
 template <bool CENTRAL>
 VW_INLINE Functionals functionals(const JacobianParams& p, const float* __restrict__ field, Span x, Span y,
                                   Span z) {
     const Shape& s = p.field;
     float slope[3][3], j[3][3];
-    VW_UNROLL
-    for (int c = 0; c < 3; ++c) {
-        const float* d = field + c * s.voxels();
-        if (CENTRAL) {
-            slope[c][0] = x.scale * (d[s.at(x.high, y.here, z.here)] - d[s.at(x.low, y.here, z.here)]);
-            slope[c][1] = y.scale * (d[s.at(x.here, y.high, z.here)] - d[s.at(x.here, y.low, z.here)]);
-            slope[c][2] = z.scale * (d[s.at(x.here, y.here, z.high)] - d[s.at(x.here, y.here, z.low)]);
-        } else {
-            const float first = d[s.at(x.here, y.here, z.here)], last = d[s.at(x.high, y.high, z.high)];
-            slope[c][0] =
-                0.5f * ((d[s.at(x.high, y.here, z.here)] - first) + (last - d[s.at(x.here, y.high, z.high)]));
-            slope[c][1] =
-                0.5f * ((d[s.at(x.here, y.high, z.here)] - first) + (last - d[s.at(x.high, y.here, z.high)]));
-            slope[c][2] =
-                0.5f * ((d[s.at(x.here, y.here, z.high)] - first) + (last - d[s.at(x.high, y.high, z.here)]));
-        }
-    }
+    CENTRAL ? central_slopes(field, s, x, y, z, slope) : cell_slopes(field, s, x, y, z, slope);
     jacobian_matrix(slope, p.to_voxel, j);
     const float det = determinant(j), root = inverse_cube_root(clamp(fabsf(det), SMALLEST_VOLUME, 1e30f));
     float squares = 0.0f;

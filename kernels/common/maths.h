@@ -67,6 +67,21 @@ VW_INLINE Lanes logarithm(Lanes value) {
     return exponent * 0.69314718f + s * series;
 }
 
+// Returns e to a power, to float precision. The power is split into a whole number of halvings or doublings,
+// and a small rest for which a short series is enough.
+template <class Lanes>
+VW_INLINE Lanes exponential(Lanes power) {
+    using Ints = decltype((power > 0.0f) & 1);
+    power = clamp(power, -87.0f, 87.0f);
+    const Lanes doublings = floor_of(power * 1.44269504f + 0.5f);
+    const Lanes r = (power - doublings * 0.693359375f) + doublings * 2.12194440e-4f;  // ln 2, in two parts
+    const Lanes series =
+        1.0f + r * (1.0f + r * (0.5f + r * (1.0f / 6 + r * (1.0f / 24 + r * (1.0f / 120 + r / 720)))));
+    // The last bits of a float whose last bit is worth 1 hold the whole number.
+    const Ints exponent = recast<Ints>(doublings + (12582912.0f + 127)) & 0xff;
+    return series * recast<Lanes>(exponent << 23);
+}
+
 // Returns value^(-1/3) for a positive, normal number. It guesses from the exponent's bits, and then takes
 // three steps of Newton's method.
 VW_INLINE float inverse_cube_root(float value) {

@@ -162,6 +162,28 @@ struct TableParams {
     int rows, columns;
 };
 
+// The kinds of image that hold directions, and the channels that are interpolated for each.
+enum DirectionKind {
+    VECTORS,      // their three components
+    AXES,         // vectors whose sign may mean nothing: v v' / |v|; 1 in tissue; and then v, for the sign
+    TENSORS,      // their logarithms, which are 0 in the background; and 1 in tissue
+    ITK_TENSORS,  // their logarithms alone, with the background's among them
+};
+
+// The parameters of the kernels that prepare tensors or vectors to be interpolated, and turn them afterwards.
+struct DirectionParams {
+    Output out;
+    int kind;          // a DirectionKind
+    int order[6];      // the file's volume for each component
+    float background;  // the logarithm of each eigenvalue of an ITK_TENSORS image's background
+    float fill[6];     // each component, outside the source and in its background
+    Matrix jacobian;   // of a chain that has no field
+    Shape field;       // of the displacement of one that has, on a grid that may be larger than the output's
+    int start[3];      // the output's first voxel on that grid
+    Matrix to_voxel;   // mm to that grid's index
+    Matrix from_source, to_output;  // between the files' components and DICOM's axes
+};
+
 // The parameters of a symmetric filter along one axis. The result is `pad` voxels longer than the source at
 // each end of each axis.
 struct FilterParams {

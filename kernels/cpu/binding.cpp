@@ -17,6 +17,7 @@
 
 #include "../common/correlation.h"
 #include "../common/deform.h"
+#include "../common/directions.h"
 #include "../common/filter.h"
 #include "../common/sampling.h"
 #include "../common/smoothness.h"
@@ -192,6 +193,34 @@ void checked_filter_axis(Tasks tasks, Block block, In source, Out out) {
     const float* volumes = volumes_of(source, p.volumes, p.source);
     filter_axis(p, volumes, volumes_of(out, p.volumes, padded_shape(p)),
                 within(tasks, Index(p.volumes) * padded_shape(p).n[2]));
+}
+
+// Unpacks the parameters for tensors or vectors, and checks that each component has a volume.
+DirectionParams unpack_directions(const Block& block) {
+    const auto p = unpack<DirectionParams>(block);
+    for (int volume : p.order)
+        require(volume >= 0 && volume < stored_channels(p.kind), "there is no such volume");
+    return p;
+}
+
+void checked_encode_directions(Tasks tasks, Block block, In stored, Out out) {
+    const auto p = unpack_directions(block);
+    require(p.kind == AXES || p.kind == TENSORS || p.kind == ITK_TENSORS, "this kind is not encoded");
+    const float* values = volumes_of(stored, stored_channels(p.kind), p.out.shape);
+    encode_directions(p, values, volumes_of(out, blended_channels(p.kind), p.out.shape),
+                      within(tasks, strips_of(p.out)));
+}
+
+void checked_turn_directions(Tasks tasks, Block block, In blended, In field, Out out) {
+    const auto p = unpack_directions(block);
+    float* result = volumes_of(out, stored_channels(p.kind), p.out.shape);
+    const Index strips = strips_of(p.out);
+    for (int axis = 0; field.address && axis < 3; ++axis) {
+        const Index end = Index(p.start[axis]) + p.out.shape.n[axis] + (axis == 2) * p.out.first_plane;
+        require(p.start[axis] >= 0 && end <= p.field.n[axis], "the output lies outside the field");
+    }
+    turn_directions(p, volumes_of(blended, blended_channels(p.kind), p.out.shape),
+                    optional_volumes(field, 3, p.field), result, within(tasks, strips));
 }
 
 // Returns a caller's coordinates, which come as bytes, after checking them and the volume that they are in.
@@ -489,6 +518,8 @@ EXPORT_AS(sample_gaussian, resample<sample_gaussian>)
 EXPORT(deflate_floats)
 EXPORT(interleave)
 EXPORT(filter_axis)
+EXPORT(encode_directions)
+EXPORT(turn_directions)
 EXPORT(place_points)
 EXPORT(pick_voxels)
 EXPORT(weighted_sum)

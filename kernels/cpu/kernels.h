@@ -43,6 +43,12 @@ void sample_gaussian(const ImageParams&, const ImageArrays&, Tasks);
 void weighted_sum(const SumParams&, const float* first, const float* second, float* out, float* largest,
                   Tasks);
 
+// Puts tensors or vectors in the form that is interpolated. A task is a strip.
+void encode_directions(const DirectionParams&, const float* stored, float* out, Tasks);
+
+// Turns interpolated tensors or vectors with a chain. A task is a strip, and `field` may be null.
+void turn_directions(const DirectionParams&, const float* blended, const float* field, float* out, Tasks);
+
 constexpr int POINTS_PER_TASK = 1024;  // for the next two
 
 // Brings a caller's points inside a volume, as float32.

@@ -10,7 +10,7 @@ struct Pick {
 };
 
 VW_LARGE_KERNEL pick_voxels(const PointParams p, const void* __restrict__ coordinates,
-                      const void* __restrict__ volumes, void* __restrict__ out, unsigned first_block) {
+                            const void* __restrict__ volumes, void* __restrict__ out, unsigned first_block) {
     const Index n = number_in_list(first_block);
     if (n >= p.count) return;
     Index element;

@@ -7,12 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.device_arrays import Array, to_host
+from voxwarp.directions import EIGENVECTOR_INTENT
 from voxwarp.frozen import frozen
 from voxwarp.messages import note, warn
 from voxwarp.volume import LABEL_INTENT, VECTOR_INTENTS, Converted, Header, Series
 
 Kind: TypeAlias = Literal["amounts", "a mask", "labels", "directions"]
 
+DIRECTION_INTENTS = (*VECTOR_INTENTS, EIGENVECTOR_INTENT)
 PLANES = 8  # about so many of a volume are looked at, which is enough to rule out most images
 SPARSE = 0.02  # an image with a smaller share of its voxels filled holds points, such as electrodes or seeds
 WELL_FILLED = 5 * SPARSE  # if a few planes are fuller than this, they alone are judged
@@ -60,7 +62,7 @@ def _whole_values(volume: Array, header: Header) -> NDArray[Any] | None:
 
 def kind_of(header: Header, volume: Array) -> Kind:
     """Return the kind of an image's values, from its header and its first volume (z, y, x)."""
-    if header.intent in VECTOR_INTENTS and header.count > 1:
+    if header.intent in DIRECTION_INTENTS and header.count > 1:
         return "directions"
     if header.is_complex:
         return "amounts"

@@ -18,7 +18,6 @@ MAX_VOLUMES = 1_000_000
 MAX_STEPS = 10_000  # operators in an expression, or transforms in a chain
 MAX_REACH = 50  # voxels from the centre of a neighbourhood
 MAX_TEXT_BYTES = 64 << 20  # a text file, a HEAD file, or a NIfTI file's extensions
-MAX_POINTS = 1 << 24
 MAX_MILLIMETRES = 1e9  # a coordinate or a displacement
 
 

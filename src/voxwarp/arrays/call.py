@@ -40,7 +40,7 @@ def _own(value: Any, name: str) -> Array:
     if hasattr(value, "mask") and isinstance(value, np.ma.MaskedArray):
         raise VoxwarpError(f"`{name}` is a masked array; give its `filled()` values")
     array: Array = value
-    if isinstance(value, list | tuple) and value and getattr(value[0], "ndim", 0):  # as meshgrid gives
+    if isinstance(value, list | tuple) and value and getattr(value[0], "ndim", 0) > 0:  # as meshgrid gives
         parts = [_own(part, name) for part in value]
         if len({(gpu_of(part), part.shape) for part in parts}) > 1:
             raise VoxwarpError(f"`{name}` lists arrays of different shapes, or on different devices")

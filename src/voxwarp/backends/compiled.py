@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from voxwarp.backends import kernels, params
 from voxwarp.backends.kernels import Kernel
 from voxwarp.backends.protocol import (
+    DIRECTION_CHANNELS,
     ENDLESS,
     FUNCTIONALS,
     INVERSE_STEPS,
@@ -22,6 +23,7 @@ from voxwarp.backends.protocol import (
     AxisRate,
     Beyond,
     Bounds,
+    Directions,
     FieldOutput,
     Grading,
     ImageOptions,
@@ -31,6 +33,7 @@ from voxwarp.backends.protocol import (
     Residual,
     StepRule,
     Taps,
+    Turning,
     Window,
 )
 from voxwarp.backends.weights import MAX_RADIUS
@@ -214,6 +217,40 @@ class CompiledBackend(ABC):
             axis=axis,
             radius=len(weights) - 1,
             weight=[*weights, *unused_weights],
+        )
+        return out
+
+    def _direction_members(self, volumes: Array, directions: Directions, first_plane: int) -> dict[str, Any]:
+        spare = [0] * (6 - len(directions.order))
+        return {
+            "out": self._output(shape_of(volumes), first_plane),
+            "kind": list(DIRECTION_CHANNELS).index(directions.kind),
+            "order": [*directions.order, *spare],
+            "fill": [*directions.fill, *spare],
+            "background": directions.background,
+        }
+
+    def encode_directions(self, stored: Array, directions: Directions) -> Array:
+        out = self._empty(directions.channels, shape_of(stored))
+        self._run(kernels.ENCODE_DIRECTIONS, stored, out, **self._direction_members(stored, directions, 0))
+        return out
+
+    def turn_directions(
+        self, blended: Array, directions: Directions, turning: Turning, first_plane: int = 0
+    ) -> Array:
+        out = self._empty(len(directions.order), shape_of(blended))
+        self._run(
+            kernels.TURN_DIRECTIONS,
+            blended,
+            turning.field,
+            out,
+            **self._direction_members(blended, directions, first_plane),
+            jacobian=turning.jacobian[:3],
+            field=0 if turning.field is None else shape_of(turning.field),
+            start=turning.start,
+            to_voxel=turning.to_voxel[:3],
+            from_source=turning.from_source[:3],
+            to_output=turning.to_output[:3],
         )
         return out
 

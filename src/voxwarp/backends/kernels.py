@@ -207,6 +207,20 @@ FILTER_AXIS = Kernel(
     cpu_tasks=lambda p: Tasks(_padded_voxels(p)[2], longest_piece=64),  # the planes of all its volumes
     gpu_threads=_padded_voxels,
 )
+ENCODE_DIRECTIONS = Kernel(
+    "encode_directions",
+    params.DIRECTIONS,
+    "stored out",
+    cpu_tasks=_strips,
+    gpu_threads=lambda p: _voxels(p["out"]["shape"]),
+)
+TURN_DIRECTIONS = Kernel(
+    "turn_directions",
+    params.DIRECTIONS,
+    "blended field? out",
+    cpu_tasks=_strips,
+    gpu_threads=lambda p: _voxels(p["out"]["shape"]),
+)
 PLACE_POINTS = Kernel(
     "place_points",
     params.POINTS,

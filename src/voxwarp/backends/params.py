@@ -78,6 +78,19 @@ POINTS = _struct(
     value_bytes=_INT,
     fill=(np.uint32, 2),
 )
+DIRECTIONS = _struct(
+    out=OUTPUT,
+    kind=_INT,
+    order=(_INT, 6),
+    background=_FLOAT,
+    fill=(_FLOAT, 6),
+    jacobian=_MATRIX,
+    field=_TRIPLE,
+    start=_TRIPLE,
+    to_voxel=_MATRIX,
+    from_source=_MATRIX,
+    to_output=_MATRIX,
+)
 TABLE = _struct(rows=_INT, columns=_INT)
 FILTER = _struct(
     source=_TRIPLE,
@@ -124,6 +137,7 @@ STRUCTS = {
     "WarpParams": WARP,
     "JacobianParams": JACOBIAN,
     "PointParams": POINTS,
+    "DirectionParams": DIRECTIONS,
     "TableParams": TABLE,
     "FilterParams": FILTER,
     "SumParams": SUM,

@@ -40,6 +40,10 @@ SCORE = 12  # the sum of the windows' scores
 FULL_SCORE = 13  # the same, if every window's correlation were perfect
 POSE_SUMS = 14  # the number of columns
 
+# The kinds of image that hold directions, with how many channels are interpolated for each. `DirectionKind`
+# in kernels/common/params.h says what those are.
+DIRECTION_CHANNELS = {"vectors": 3, "axes": 10, "tensors": 7, "itk tensors": 6}
+
 # The ways to threshold: positive values alone; both signs, in the same clusters; and each sign by itself.
 SIDES = ("1sided", "2sided", "bisided")
 
@@ -149,6 +153,30 @@ class Bounds(NamedTuple):
     size: Shape
     rule: str  # one of RULES
     margin: float  # voxels beyond the first and last from which the rule holds; a mirror has none before
+
+
+class Directions(NamedTuple):
+    """What an image of tensors or vectors holds. A tensor's components are xx, yy, zz, xy, xz and yz."""
+
+    kind: str  # one of DIRECTION_CHANNELS
+    order: tuple[int, ...]  # the file's volume for each component
+    fill: tuple[float, ...]  # each component, outside the source and in its background
+    background: float = 0.0  # for "itk tensors", the logarithm of each eigenvalue there
+
+    @property
+    def channels(self) -> int:
+        return DIRECTION_CHANNELS[self.kind]
+
+
+class Turning(NamedTuple):
+    """A chain's Jacobian on an output's grid, and the axes of the components on its two sides."""
+
+    jacobian: Matrix  # of a chain that has no field
+    field: Array | None = None  # its displacement (3, z, y, x), on the output's grid or a larger one
+    to_voxel: Matrix = np.eye(4)  # from DICOM mm to that grid
+    start: tuple[int, ...] = (0, 0, 0)  # the output's first voxel on it
+    from_source: Matrix = np.eye(4)  # from the source's components to DICOM's axes
+    to_output: Matrix = np.eye(4)  # from those to the output's components
 
 
 class Rounding(NamedTuple):
@@ -318,6 +346,18 @@ class Backend(Protocol):
         """Return the volumes filtered along x, y or z by symmetric `weights`, given from the centre outwards.
 
         The result has `pad` more voxels at each end; only a filter along x can pad along x.
+        """
+
+    def encode_directions(self, stored: Array, directions: Directions) -> Array:
+        """Return the channels that are interpolated for tensors or axes, from the volumes of their file."""
+
+    def turn_directions(
+        self, blended: Array, directions: Directions, turning: Turning, first_plane: int = 0
+    ) -> Array:
+        """Return a file's volumes from interpolated channels, which are NaN outside the source.
+
+        A vector follows the inverse of the Jacobian, and keeps its length. So does a tensor's principal axis,
+        and the plane of its first two; it keeps its eigenvalues. The channels may be a slab of the output.
         """
 
     # The next two take a caller's points, as coordinates (3, point) in voxels, of float32 or float64.

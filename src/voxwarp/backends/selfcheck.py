@@ -20,6 +20,7 @@ from voxwarp.backends.protocol import (
     Backend,
     Beyond,
     Bounds,
+    Directions,
     FieldOutput,
     Grading,
     ImageOptions,
@@ -28,6 +29,7 @@ from voxwarp.backends.protocol import (
     Points,
     Rounding,
     StepRule,
+    Turning,
     Window,
 )
 from voxwarp.backends.reference.backend import NumpyBackend
@@ -191,6 +193,57 @@ def _pick_voxels(shape: Shape, backend: Backend) -> list[Any]:
         for fill, points in zip(fills, _listed_points(shape, backend), strict=True)
     )
     return [to_host(one).astype(float) for one in picked]
+
+
+_DIRECTIONS = (
+    Directions("vectors", (0, 1, 2), (1, 2, 3)),
+    Directions("axes", (0, 1, 2), (0, 0, 0)),
+    Directions("tensors", (0, 3, 5, 1, 2, 4), (2, 2, 2, 0, 0, 0)),
+    Directions("itk tensors", (0, 2, 5, 1, 3, 4), (0, 0, 0, 0, 0, 0), background=-1),
+)
+
+
+def _stored_directions(shape: Shape, directions: Directions) -> Array:
+    """Return vectors, or tensors whose eigenvalues lie well apart and may be negative, with a background."""
+    noise = _noise(6, shape)
+    is_tissue = noise[5] > -0.8
+    if len(directions.order) == 3:
+        return noise[:3] * is_tissue
+    tensors = noise / 8
+    tensors[:3] += np.array([1, 6, 3], np.float32).reshape(3, 1, 1, 1)
+    tensors[0] -= 2 * (noise[4] > 1)
+    return tensors[np.argsort(directions.order)] * is_tissue
+
+
+def _encode_directions(shape: Shape, backend: Backend) -> list[Any]:
+    """Encode each kind that needs it."""
+    return [
+        backend.encode_directions(backend.to_device(_stored_directions(shape, one)), one)
+        for one in _DIRECTIONS[1:]
+    ]
+
+
+def _turn_directions(shape: Shape, backend: Backend) -> list[Any]:
+    """Turn each kind by a matrix that reflects, and as a slab within a larger field. A row lies outside."""
+    nx, ny, nz = shape
+    by_matrix = Turning(
+        TURNED @ np.diag([-1, 1, 1, 1]), from_source=np.eye(4)[[1, 2, 0, 3]], to_output=np.diag([1, -1, 1, 1])
+    )
+    field = backend.to_device(_waves((nx + 1, ny + 2, nz + 1)))
+    by_field = by_matrix._replace(field=field, to_voxel=Grid(shape, TURNED).to_voxel, start=(0, 1, 0))
+    results = []
+    for directions in _DIRECTIONS:
+        blended = _stored_directions(shape, directions)
+        if directions.kind != "vectors":
+            blended = np.float32(0.8) * NumpyBackend(1).encode_directions(
+                blended, directions._replace(background=0)
+            )
+        blended[:, 0, 1] = np.nan
+        for turning, first_plane in ((by_matrix, 0), (by_field, 1)):
+            results.append(
+                backend.turn_directions(backend.to_device(blended), directions, turning, first_plane)
+            )
+    return results
 
 
 def _medians(backend: Backend) -> list[Any]:
@@ -459,6 +512,8 @@ def _all_cases() -> Iterator[Case]:
         for stencil in STENCILS:
             yield Case(f"jacobian {stencil}{where}", partial(_jacobian, shape, stencil))
         yield Case(f"filter_axis{where}", partial(_filter_axis, shape))
+        yield Case(f"encode_directions{where}", partial(_encode_directions, shape))
+        yield Case(f"turn_directions{where}", partial(_turn_directions, shape))
         yield Case(f"place_points{where}", partial(_place_points, shape))
         yield Case(f"pick_voxels{where}", partial(_pick_voxels, shape))
         yield Case(f"weighted_sum{where}", partial(_weighted_sum, shape))

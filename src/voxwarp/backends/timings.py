@@ -13,6 +13,7 @@ from voxwarp.backends.protocol import (
     AxisRate,
     Backend,
     Bounds,
+    Directions,
     FieldOutput,
     Grading,
     ImageOptions,
@@ -21,6 +22,7 @@ from voxwarp.backends.protocol import (
     Points,
     Rounding,
     StepRule,
+    Turning,
     Window,
 )
 from voxwarp.backends.weights import prefilter
@@ -78,6 +80,11 @@ def _sampling(backend: Backend, side: int) -> Iterator[tuple[str, Callable[[], A
     yield "filter_axis", partial(backend.filter_axis, image, 1, prefilter("bspline3"), (0, 0, 0), "mirror")
     yield "to_floats", partial(backend.as_floats, image, ranges=True)
     yield "to_integers", partial(backend.as_integers, image, Rounding("int16"))
+    tensors = Directions("tensors", (0, 1, 2, 3, 4, 5), (0, 0, 0, 0, 0, 0))
+    stored = backend.to_device(np.concatenate([waves + 3, waves / 4]))
+    yield "encode_directions", partial(backend.encode_directions, stored, tensors)
+    logarithms = backend.encode_directions(stored, tensors)
+    yield "turn_directions", partial(backend.turn_directions, logarithms, tensors, Turning(eye, field))
     listed = backend.to_device((np.indices(shape) + waves).reshape(3, -1))
     bounds, strides = Bounds(shape, "fill", 0), (side * side, side, 1)
     yield "place_points", partial(backend.place_points, listed, bounds, shape)

@@ -11,6 +11,8 @@ _OTHER_COSTS = {
     "gaussian": 3000,
     "local_smoothness": 600,
     "autocorrelation": 300,
+    "encode_directions": 700,
+    "turn_directions": 1000,
     "correlate": 1000,
     "step_field": 700,
 }

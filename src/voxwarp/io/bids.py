@@ -55,12 +55,12 @@ def _dataset_folders(image: Path) -> list[Path]:
     return []
 
 
-def inherited_sidecars(image: Path) -> list[Path]:
-    """Return the sidecars that apply to an image by BIDS's inheritance, from the most general to its own.
+def inherited_files(image: Path, ending: str) -> list[Path]:
+    """Return the files with an ending that apply to an image by BIDS's inheritance, from the most general on.
 
-    Its own is always listed, and may not exist.
+    Its own comes last, and may not exist.
     """
-    own = sidecar_of(image)
+    own = sidecar_of(image).with_suffix(ending)
     entities = entities_of(image)
     if "sub" not in entities:
         return [own]
@@ -68,13 +68,17 @@ def inherited_sidecars(image: Path) -> list[Path]:
     for folder in _dataset_folders(image):
         applying = [
             path
-            for path in folder.glob("*.json")
+            for path in folder.glob(f"*{ending}")
             if suffix_of(path) == suffix_of(image)
-            and path.name != own.name
+            and path != Path(os.path.abspath(own))
             and entities_of(path).items() <= entities.items()
         ]
         found += sorted(applying, key=lambda path: (len(entities_of(path)), path))
     return [*found, own]
+
+
+def inherited_sidecars(image: Path) -> list[Path]:
+    return inherited_files(image, ".json")
 
 
 def require_fetched(path: Path) -> None:

@@ -12,7 +12,7 @@ import re
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,10 +26,11 @@ STANDARD_OUTPUT = ("-", "stdout", "stdout:")
 STANDARD_INPUT = ("-", "stdin", "stdin:", "1D:stdin")
 # UTF-32 comes first, since its little-endian mark starts with UTF-16's.
 _BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
 }
 _DOS_END_OF_FILE = "\x1a"
 _LARGEST_NUMBER = 1e38  # just under the largest float32
@@ -60,31 +61,47 @@ def read_lines(name: str) -> list[str]:
     return lines_of(read_bytes(name), name)
 
 
-def _encoding_of(raw: bytes) -> str:
-    """Return the codec that a file's first bytes call for, which by default is UTF-8."""
+class Decoded(NamedTuple):
+    """A file's text, and how it was encoded."""
+
+    text: str
+    codec: str
+    mark: bytes  # the byte order mark that it began with, if any
+
+    def encoded(self, utf8: bytes) -> bytes:
+        """Return other text, which is in UTF-8, as the file had its own."""
+        return self.mark + (utf8 if self.codec == "utf-8" else utf8.decode().encode(self.codec))
+
+
+def _encoding_of(raw: bytes) -> tuple[str, bytes]:
+    """Return the codec that a file's first bytes call for, which by default is UTF-8, and its mark."""
     for mark, codec in _BYTE_ORDER_MARKS.items():
         if raw.startswith(mark):
-            return codec
+            return codec, mark
     if raw[:2].count(0) == 1:  # UTF-16 without its mark
-        return "utf-16-le" if raw[0] else "utf-16-be"
-    return "utf-8-sig"
+        return "utf-16-le" if raw[0] else "utf-16-be", b""
+    return "utf-8", b""
 
 
-def lines_of(raw: bytes, name: str) -> list[str]:
-    """Decode a file's contents and return its lines. Refuse one that is too large, or is not text."""
+def decoded(raw: bytes, name: str) -> Decoded:
+    """Decode a file's contents. Refuse one that is too large, or is not text."""
     if len(raw) > MAX_TEXT_BYTES:
         raise VoxwarpError(f"{name}: is larger than the {MAX_TEXT_BYTES >> 20} MiB allowed for text")
-    encoding = _encoding_of(raw)
+    codec, mark = _encoding_of(raw)
     # Bytes of an old code page survive, in comments or in the names of files.
-    errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
+    errors = "surrogateescape" if codec == "utf-8" else "strict"
     try:
-        text = raw.decode(encoding, errors)
+        text = raw.decode(codec, errors)
     except UnicodeDecodeError:
         text = None
     if text is None or "\0" in text:
         raise VoxwarpError(f"{name}: is not a text file")
-    text = text.removesuffix(_DOS_END_OF_FILE).replace("\N{BYTE ORDER MARK}", "")
-    return re.split(r"\r\n|\r|\n", text)
+    return Decoded(text.removesuffix(_DOS_END_OF_FILE).replace("\N{BYTE ORDER MARK}", ""), codec, mark)
+
+
+def lines_of(raw: bytes, name: str) -> list[str]:
+    """Return the lines of a file's contents, without their endings."""
+    return re.split(r"\r\n|\r|\n", decoded(raw, name).text)
 
 
 def _fields(line: str, place: str) -> list[str]:
@@ -159,27 +176,35 @@ def parse_number(field: str, place: str) -> float:
     raise VoxwarpError(f"{place}: {field[:40]!r} is not a finite number")
 
 
+def parse_row(text: str, place: str) -> list[float]:
+    """Return the numbers in a line. A comment or an empty line has none."""
+    line = text.partition("#")[0]
+    if error := _SPREADSHEET_ERROR.match(text, len(line)):
+        raise VoxwarpError(f"{place}: holds the spreadsheet error {error[0]}")
+    if not re.search(r"[^\s,;\"]", line):
+        return []
+    return [parse_number(field, place) for field in _fields(line, place)]
+
+
+def first_row(lines: Iterable[str], name: str) -> int:
+    """Return how many lines of titles, comments and nothing come before the first row of numbers."""
+    for number, text in enumerate(lines):
+        line, place = text.partition("#")[0], f"{name}, line {number + 1}"
+        if _is_title(line) and not _SPREADSHEET_ERROR.match(text, len(line)):
+            _check_title(line, place)
+        elif parse_row(text, place):
+            return number
+    raise VoxwarpError(f"{name}: holds no numbers")
+
+
 def parse_rows(lines: Iterable[str], name: str) -> list[tuple[int, list[float]]]:
     """Return each row of numbers, paired with the number of its line, counted from 1.
 
     Comments, empty lines, and titles above the first row are skipped.
     """
-    rows: list[tuple[int, list[float]]] = []
-    for number, text in enumerate(lines, 1):
-        line = text.partition("#")[0]
-        place = f"{name}, line {number}"
-        error = _SPREADSHEET_ERROR.match(text, len(line))
-        if error:
-            raise VoxwarpError(f"{place}: holds the spreadsheet error {error[0]}")
-        if not rows and _is_title(line):
-            _check_title(line, place)
-            continue
-        if not re.search(r"[^\s,;\"]", line):
-            continue
-        rows.append((number, [parse_number(field, place) for field in _fields(line, place)]))
-    if not rows:
-        raise VoxwarpError(f"{name}: holds no numbers")
-    return rows
+    lines = list(lines)
+    numbers = range(first_row(lines, name) + 1, len(lines) + 1)
+    return [(n, row) for n in numbers if (row := parse_row(lines[n - 1], f"{name}, line {n}"))]
 
 
 def text_file_of(name: str) -> str:

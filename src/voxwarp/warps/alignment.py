@@ -5,7 +5,6 @@ The measure is whether their edges run the same way: the squared cosine between 
 lands outside the source adds nothing, so a slab needs no special care, and nor does a skull in one image.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,6 @@ from voxwarp.device_arrays import to_host
 from voxwarp.grid import Grid, Matrix, inverse, translation
 from voxwarp.warps.chain import StepChain
 from voxwarp.warps.footprint import block_means
-from voxwarp.warps.steps import WarpStep
 
 Image = NDArray[np.float32]  # (z, y, x)
 
@@ -117,10 +115,9 @@ def _rescaled(volume: Image) -> Image:
 def landing_points(chain: StepChain, master: Coarse) -> Points:
     """Return where the chain sends the master's voxels."""
     # A wrong reading of a chain may have no inverse. A step that gathers its residuals does not warn of that.
-    steps = (replace(step, residuals=[]) if isinstance(step, WarpStep) else step for step in chain.steps)
     affine = chain.steps[0].convention.view(master.whole).affine @ master.to_index
     nz, ny, nx = master.values.shape
-    return replace(chain, steps=tuple(steps)).follow(Points((nx, ny, nz), affine), "linear")
+    return chain.gathering_residuals().follow(Points((nx, ny, nz), affine), "linear")
 
 
 def pulled(backend: Backend, source: Coarse, chain: StepChain, master: Coarse) -> Image:

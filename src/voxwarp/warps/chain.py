@@ -5,17 +5,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from voxwarp.backends.protocol import ITK_MARGIN, Backend, FieldOutput, Points
 from voxwarp.device_arrays import Array
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid, Matrix
-from voxwarp.limits import MAX_MILLIMETRES, MAX_POINTS, require_memory
-from voxwarp.messages import warn
+from voxwarp.limits import require_memory
 from voxwarp.warps.steps import MatrixStep, Step, WarpStep
-from voxwarp.warps.warp import NOWHERE, Convention, WarpField, as_rows, listed
+from voxwarp.warps.warp import Convention, WarpField
 
 
 @frozen
@@ -74,6 +72,18 @@ class StepChain:
         """Return the chain with the square roots taken that its steps still await."""
         steps = (step.rooted() if isinstance(step, WarpStep) else step for step in self.steps)
         return replace(self, steps=tuple(steps))
+
+    def gathering_residuals(self) -> "StepChain":
+        """Return the chain with inverses that keep their residuals for `warn_of_inverses`."""
+        steps = (replace(step, residuals=[]) if isinstance(step, WarpStep) else step for step in self.steps)
+        return replace(self, steps=tuple(steps))
+
+    def warn_of_inverses(self, interp: str | None) -> None:
+        """Warn once for each inverse that has gathered residuals, if it was not found or is not unique."""
+        for step in self.steps:
+            if isinstance(step, WarpStep) and step.residuals:
+                warp, _ = step.interpolant(interp)
+                warp.warn_of_inverse(sum(step.residuals[1:], step.residuals[0]))
 
     def at(self, volume: int) -> "StepChain":
         """Return the chain for one volume of a series. A step with too few matrices repeats its last."""
@@ -191,19 +201,3 @@ class StepChain:
         field = self.displacement(Points.of(grid), grid.affine, interp)
         warp = WarpField(grid, field, self.backend, self.name, self.joined_convention, self.history)
         return warp.with_gaps() if self.has_gaps else warp
-
-    def move(self, xyz: NDArray[np.float64], interp: str | None = None) -> NDArray[np.float64]:
-        """Return where points (point, 3) land, in DICOM mm. One that meets an unmapped voxel becomes NaN."""
-        self.require_fixed()
-        if not (1 <= len(xyz) <= MAX_POINTS and (np.abs(xyz) < MAX_MILLIMETRES).all()):
-            raise VoxwarpError(
-                f"there must be 1 to {MAX_POINTS} points, all finite and within {MAX_MILLIMETRES:g} mm"
-            )
-        if interp is None and not any(warp.convention.kernel for warp in self.warps):
-            interp = "quintic"  # as for the inverse, so that a round trip ends where it began
-        landed = as_rows(self.displacement(listed(xyz, self.backend), NOWHERE, interp))
-        lost = ~(np.abs(landed) < MAX_MILLIMETRES).all(axis=1)
-        if lost.any() and self.has_gaps:
-            warn(f"{self.name}: {lost.sum()} points meet voxels that it marks as unmapped, and become NaN")
-            landed[lost] = np.nan
-        return landed

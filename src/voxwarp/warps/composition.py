@@ -1,6 +1,5 @@
 """A chain as the three volumes of one warp's file, computed a slab at a time."""
 
-from dataclasses import replace
 from typing import Any
 
 from voxwarp.backends.protocol import Points
@@ -8,7 +7,6 @@ from voxwarp.grid import Grid
 from voxwarp.limits import require_memory
 from voxwarp.volume import Stack
 from voxwarp.warps.chain import StepChain
-from voxwarp.warps.steps import WarpStep
 from voxwarp.warps.warp import warp_header
 from voxwarp.work import Cut, Slab, Work
 
@@ -24,9 +22,7 @@ class Composition(Work):
         self._grid, self._interp = convention.view(grid), interp
         require_memory(3 * grid.voxels, f"a warp of {self._grid}")
         self.header = warp_header(chain.name, self._grid, convention, chain.history)
-        # Each inverse gathers the residuals of its slabs, so that it is reported on only once.
-        steps = (replace(step, residuals=[]) if isinstance(step, WarpStep) else step for step in chain.steps)
-        self._chain = replace(chain, steps=tuple(steps))
+        self._chain = chain.gathering_residuals()
 
     def sample(self, prepared: Any, planes: range | None) -> Slab:
         planes = planes or range(self._grid.shape[2])
@@ -34,10 +30,7 @@ class Composition(Work):
         return Slab(0, planes.start, self._chain.displacement(points, self._grid.affine, self._interp))
 
     def conclude(self) -> None:
-        for step in self._chain.steps:
-            if isinstance(step, WarpStep) and step.residuals:
-                warp, _ = step.interpolant(self._interp)
-                warp.warn_of_inverse(sum(step.residuals[1:], step.residuals[0]))
+        self._chain.warn_of_inverses(self._interp)
 
 
 def composed(chain: StepChain, grid: Grid, interp: str | None) -> Composition | Stack:

@@ -15,13 +15,14 @@ from voxwarp.backends.weights import TAPS
 from voxwarp.device_arrays import Array, to_host
 from voxwarp.exact import cast_exactly, is_wide
 from voxwarp.frozen import frozen
+from voxwarp.grid import Grid
+from voxwarp.kinds import DIRECTION_INTENTS
 from voxwarp.messages import warn
 from voxwarp.volume import (
     LABEL_INTENT,
     OTHER_STATISTIC_INTENTS,
     SHORT_INTEGERS,
     SPM_STATISTIC,
-    VECTOR_INTENTS,
     Header,
     Series,
     in_float32,
@@ -35,7 +36,7 @@ from voxwarp.work import Cut, Slab, Upload, Work
 DTYPES = ("same", *SHORT_INTEGERS, "uint32", "int32", "uint64", "int64", "float32", "float64")
 # Interpolating a constant 100 can give 99.99999 in float32, which must not be truncated to 99.
 ROUNDING_SLACK = 4e-7
-KEPT_INTENTS = (LABEL_INTENT, *VECTOR_INTENTS, *OTHER_STATISTIC_INTENTS)
+KEPT_INTENTS = (LABEL_INTENT, *DIRECTION_INTENTS, *OTHER_STATISTIC_INTENTS)
 
 
 @frozen
@@ -45,6 +46,20 @@ class Storage:
     dtype: str | None = None  # of DTYPES; by default float32, or the source's where labels need it
     truncate: bool = False  # towards zero, as ANTs does, and not to the nearest whole number
     symmetric: bool = False  # leave out a signed type's lowest value, as AFNI does
+
+
+def resampled_header(source: Header, grid: Grid, dtype: str) -> Header:
+    """Return the header of a source on another grid, with all that is still true of it."""
+    return replace(
+        source,
+        grid=grid,
+        dtype=dtype,
+        stored_dtype=dtype,
+        slice_times=(),
+        acquisition={},
+        intent=source.intent if source.intent in KEPT_INTENTS else 0,
+        description=source.description if source.description.startswith(SPM_STATISTIC) else "",
+    )
 
 
 class _Prepared(NamedTuple):
@@ -81,16 +96,7 @@ class Resampler(Work):
 
         holds_labels = bool(self._codes) or (copies_values and interpolation.kernel in VOTES)
         dtype = self._output_type(header, holds_labels)
-        self.header = replace(
-            header,
-            grid=source_map.grid,
-            dtype=dtype,
-            stored_dtype=dtype,
-            slice_times=(),
-            acquisition={},
-            intent=header.intent if header.intent in KEPT_INTENTS else 0,
-            description=header.description if header.description.startswith(SPM_STATISTIC) else "",
-        )
+        self.header = resampled_header(header, source_map.grid, dtype)
         self.source = source if source.header.dtype in SHORT_INTEGERS else in_float32(source)
         self.cut = Cut.SLABS if source_map.works_in_slabs else Cut.BATCHES
         self.samples_per_voxel = math.prod(source_map.oversampling)
@@ -124,6 +130,7 @@ class Resampler(Work):
             batch = np.stack([values.real, values.imag], 1).reshape(-1, *batch.shape[1:])
         if first == 0:
             self._sanity.see_source(batch[0])
+        self._sanity.see_volumes(first, batch)
         volumes, limits = backend.as_floats(upload(batch), ranges=interpolation.clips)
         volumes = interpolation.prepared(backend, volumes)
         if self.interleaves:
@@ -175,12 +182,6 @@ class Resampler(Work):
             values = self._rounded(values, HostMemory.as_integers)
         return Slab(slab.first_volume // self._parts, slab.first_plane, values.astype(dtype, copy=False))
 
-    def _meets_source(self) -> bool:
-        """Return whether any voxel of the output lands inside the source."""
-        ones = self._backend.to_device(np.ones((1, *self._source_grid.shape[::-1]), np.float32))
-        landed = self._map.sample(ones, [0], self._source_grid.to_voxel, "NN", ImageOptions())
-        return bool(to_host(landed).any())
-
     def conclude(self) -> None:
         label_of = self._codes.decoded if self._codes else np.asarray
-        self._sanity.conclude(self._meets_source, label_of)
+        self._sanity.conclude(label_of)

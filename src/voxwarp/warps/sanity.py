@@ -1,6 +1,6 @@
 """Warnings about a resampling that runs, but may not be what the user meant.
 
-They look only at the first volume.
+They look only at the first volume, or at a few rows of an image that may hold directions.
 """
 
 from collections.abc import Callable
@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from voxwarp.backends.protocol import ImageOptions
 from voxwarp.backends.weights import SPLINE_ORDERS
 from voxwarp.device_arrays import Array, to_host
+from voxwarp.directions import look_like_directions, sampled_rows
 from voxwarp.grid import Grid, transformed
-from voxwarp.kinds import are_whole, kind_of
+from voxwarp.kinds import DIRECTION_INTENTS, are_whole, kind_of
 from voxwarp.messages import note, warn
 from voxwarp.volume import Header
 from voxwarp.warps.coverage import Trace
@@ -32,6 +34,7 @@ NO_BACKGROUND = 0.75  # an image with a larger share of tissue shows no head in 
 THUMBNAIL = 48  # about this many voxels along each axis of the source are looked at
 LABELS_SHOWN = 8
 NO_DATA = 1e30  # a value beyond this marks a voxel as having none
+_NOT_TURNED = "are moved but not reoriented; to turn them too, give `reorient=True`"
 PHASE_WRAP = 1.5 * np.pi  # a larger jump between neighbours is a wrap
 
 
@@ -107,8 +110,16 @@ class Sanity:
     number of parts, and then `conclude`.
     """
 
-    def __init__(self, source_map: SourceMap, source: Header, interpolation: Interpolation) -> None:
+    def __init__(
+        self,
+        source_map: SourceMap,
+        source: Header,
+        interpolation: Interpolation,
+        turns_directions: bool = False,
+    ) -> None:
         self._map = source_map
+        self._judges_values = not (source.is_complex or turns_directions)
+        self._rows: dict[int, NDArray[Any]] = {}  # of each batch, by the number of its first volume
         self._shown = source_map.shown.get(source.grid)
         self._source = replace(source, grid=source_map.source_convention.view(source.grid))
         self._lost = 0.0  # the share of the head that misses the output's grid
@@ -119,7 +130,7 @@ class Sanity:
     def see_source(self, volume: Array) -> None:
         """Warn if a volume (z, y, x) does not suit the kernel or the warps, and remember its labels."""
         source, probes = self._source, self._map.probes
-        if not source.is_complex:
+        if self._judges_values:
             self._see_values(volume)
         passes_beyond = probes and any(is_beyond.any() for is_beyond in probes.beyond.values())
         is_cut = self._shown is not None and not self._shown.all()
@@ -132,6 +143,17 @@ class Sanity:
         if self._shown is not None:
             self._lost = _share_lost(self._shown, source.grid, thumbnail)
 
+    def see_volumes(self, first: int, batch: Array) -> None:
+        """Keep a few rows of a batch, if the source has as many volumes as a vector or a tensor."""
+        if self._judges_values and self._source.count in (3, 6) and not self._source.is_warp:
+            self._rows[first] = np.array(to_host(sampled_rows(batch)))
+
+    def _tell_of_directions(self) -> None:
+        if not self._rows or self._source.intent in DIRECTION_INTENTS:
+            return
+        if kind := look_like_directions(np.concatenate([rows for _, rows in sorted(self._rows.items())])):
+            note(f"{self._source.name} seems to hold {kind}, which {_NOT_TURNED}", doubtful=True)
+
     def _see_values(self, volume: Array) -> None:
         source, interpolation = self._source, self._interpolation
         name, kernel = source.name, interpolation.kernel
@@ -140,7 +162,7 @@ class Sanity:
             setting = "modulate" if self._map.modulate else "jacobian"
             warn(f"{name}: `{setting}` multiplies its labels by the Jacobian, so they are labels no longer")
         if kind == "directions":
-            warn(f"{name} holds vectors or tensors, which are moved but not reoriented")
+            warn(f"{name} holds vectors or tensors, which {_NOT_TURNED}")
         elif kind != "amounts" and self._map.averages:
             warn(
                 f"{name} seems to hold integer labels, which `average` will blend; "
@@ -188,17 +210,21 @@ class Sanity:
         elif self._lost > LOST_IN_SILENCE:
             note(f"{problem} the output's grid", doubtful=self._lost > LOST_NECK)
 
-    def conclude(
-        self, meets_source: Callable[[], bool], label_of: Callable[[NDArray[Any]], NDArray[Any]]
-    ) -> None:
+    def _meets_source(self) -> bool:
+        """Return whether any voxel of the output lands inside the source."""
+        grid = self._source.grid
+        ones = self._map.backend.to_device(np.ones((1, *grid.shape[::-1]), np.float32))
+        return bool(to_host(self._map.sample(ones, [0], grid.to_voxel, "NN", ImageOptions())).any())
+
+    def conclude(self, label_of: Callable[[NDArray[Any]], NDArray[Any]]) -> None:
         """Warn if the output missed the source altogether, or lost much of it or some of its labels.
 
-        `meets_source` says whether any point lands inside the source, and is called only if the result is all
-        the fill. `label_of` turns the values that were resampled into the user's labels.
+        `label_of` turns the values that were resampled into the user's labels.
         """
+        self._tell_of_directions()
         name, masked = self._source.name, self._map.is_masked
         unseen = np.array(sorted(self._unseen_labels))
-        if self._all_fill and not meets_source():
+        if self._all_fill and not self._meets_source():
             extent = "mask" if masked else "output grid"
             fill = self._interpolation.fill
             outcome = "it gives no values" if np.isnan(fill) else f"the result is all {fill:g}"

@@ -1,7 +1,7 @@
 """The numpy backend's table of primitives."""
 
 from voxwarp.backends.host import HostMemory
-from voxwarp.backends.reference import images, noise, points, registration, smoothness, warps
+from voxwarp.backends.reference import directions, images, noise, points, registration, smoothness, warps
 
 
 class NumpyBackend(HostMemory):
@@ -12,6 +12,8 @@ class NumpyBackend(HostMemory):
     interleaved = staticmethod(lambda volumes: volumes)
     sample_image = staticmethod(images.sample_image)
     filter_axis = staticmethod(images.filter_axis)
+    encode_directions = staticmethod(directions.encode_directions)
+    turn_directions = staticmethod(directions.turn_directions)
     place_points = staticmethod(points.place_points)
     pick_voxels = staticmethod(points.pick_voxels)
     sample_warp = staticmethod(warps.sample_warp)

@@ -8,7 +8,7 @@ from voxwarp.jobs.xyz import JOB, XyzRequest
 
 @command_for(XyzRequest)
 def xyz(request: XyzRequest, invocation: Invocation) -> None:
-    """Send points, tables of points or a surface through a chain.
+    """Send points, surfaces or streamlines through a chain.
 
     Points travel against images. The chain that pulls a subject's image into a template sends the
     template's points to the subject, so add --inverse to take a subject's points to the template.

@@ -15,6 +15,7 @@ from voxwarp.cli import console
 from voxwarp.cli.invocation import Invocation, warn_if_repeated
 from voxwarp.cli.names import ANTS_PROGRAM
 from voxwarp.cli.spelling import native_speller
+from voxwarp.directions import LPS
 from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.io.images.names import candidates
 from voxwarp.jobs import apply
@@ -24,12 +25,16 @@ from voxwarp.volume import Header
 from voxwarp.warps.grammar import Link
 from voxwarp.warps.interpolation import Interpolation
 from voxwarp.warps.steps import MatrixStep
-from voxwarp.warps.warp import ITK_CONVENTION
+from voxwarp.warps.warp import ITK_CONVENTION, VECTOR_INTENT
 
 # Each option's long name, with its short one (if it has one) and its help.
 OPTIONS = {
     "dimensionality": ("d", "3; two and four dimensions are not supported."),
-    "input-image-type": ("e", "0 scalar, 3 time-series, 4 multichannel or 5 five-dimensional."),
+    "input-image-type": (
+        "e",
+        "0 scalar, 3 time-series, 4 multichannel or 5 five-dimensional; with at most one matrix, also "
+        "1 vector, 2 tensor or 6 physical-vector.",
+    ),
     "time-index": ("", "Take only this volume of a series."),
     "input": ("i", "The image to resample."),
     "reference-image": ("r", "The image that gives the output's grid."),
@@ -99,6 +104,12 @@ _IMAGE_TYPES = (
     "five-dimensional",
     "physical-vector",
 )
+# What the types that hold directions ask of the apply job.
+_DIRECTIONS: dict[str, dict[str, Any]] = {
+    "vector": {"reorient": True, "layout": "ants", "ants_directions": "vector"},
+    "tensor": {"reorient": True, "layout": "ants", "ants_directions": "tensor"},
+    "physical-vector": {"reorient": True, "layout": LPS, "ants_directions": "vector"},
+}
 _IMAGE_TYPES_BY_NUMBER = {str(number): kind for number, kind in enumerate(_IMAGE_TYPES)}
 # How ANTs spells the settings that messages name. A key is "NAME VALUE", or "NAME None" with no value.
 _SPELLINGS = {
@@ -320,6 +331,7 @@ class _Command:
             dtype=_TYPES[self._precision if dtype == "default" else dtype],
             four_d=is_series,
             spare_matrices="first",
+            **_DIRECTIONS.get(self.image_type, {}),
             series_refusal="for a series give -e 3" if self.image_type == "scalar" else "",
         )
         console.printer().elsewhere = "voxwarp apply", native_speller(apply.ApplyRequest)
@@ -355,13 +367,11 @@ class _Command:
         }
 
     def _image_type(self) -> str:
-        """Return the name of the type that -e gives. Refuse those whose voxels would need reorienting."""
+        """Return the name of the type that -e gives."""
         text = self.text("input-image-type", "0").lower()
         kind = _IMAGE_TYPES_BY_NUMBER.get(text, text)
         if kind not in _IMAGE_TYPES:
             raise VoxwarpError(f"unknown input image type '{text}'; see --help")
-        if kind in ("vector", "tensor", "physical-vector"):
-            raise Unsupported(f"reorienting {kind} images (-e {text}) is not supported")
         return kind
 
     def as_itk_writes(self, header: Header) -> Header:
@@ -372,12 +382,15 @@ class _Command:
         has_times = self.image_type == "time-series"
         holds_vectors = header.is_warp or (header.count > 1 and not has_times)
         is_series = has_times and not holds_vectors and "time-index" not in self._given
+        intent = header.intent if holds_vectors else 0
+        if self.image_type in _DIRECTIONS:
+            intent = intent or VECTOR_INTENT
         return replace(
             header,
             grid=header.grid.in_space("ORIG"),
             start_time=header.start_time if is_series else 0,
             statistics={},
-            intent=header.intent if holds_vectors else 0,
+            intent=intent,
             has_time_axis=is_series,
         )
 

@@ -18,6 +18,7 @@ from voxwarp.io import bids
 from voxwarp.io.facts import Facts
 from voxwarp.io.images.dataset import Dataset
 from voxwarp.io.images.names import DatasetFiles, with_suffix
+from voxwarp.jobs.apply.directions import Gradients, plan_gradients, plan_reorientation, require_turnable
 from voxwarp.jobs.apply.masks import mask_on, sampling_grid
 from voxwarp.jobs.apply.request import ApplyRequest
 from voxwarp.jobs.apply.sources import check_for_phase, open_sources, output_names
@@ -32,6 +33,7 @@ from voxwarp.warps.chain import StepChain
 from voxwarp.warps.coverage import starts_on
 from voxwarp.warps.footprint import footprint, oversampling_for, share_sampled
 from voxwarp.warps.interpolation import Interpolation
+from voxwarp.warps.reorient import Reorientation
 from voxwarp.warps.resample import Storage
 from voxwarp.warps.slice_timing import SliceTiming
 from voxwarp.warps.source_map import check_matrix_counts, output_grid
@@ -56,6 +58,8 @@ class Target:
     mask: NDArray[np.bool_] | None  # (z, y, x) on the output
     correction: "Correction | None"
     sidecar: tuple[Path, str] | None  # its name and text
+    reorientation: Reorientation | None = None
+    gradients: Gradients | None = None
     tr: float | None = None  # that the sidecar states, and so the header must
 
 
@@ -103,7 +107,9 @@ def plan(request: ApplyRequest, session: Session) -> ApplyPlan:
         for name in filter(None, (*names, request.plot)):
             session.outputs.make_folder(Path(name).parent)
     picture = _picture(request, session)
-    interp, interpolation, storage = _warp_kernel(request), _interpolation(request), _storage(request)
+    turns = [plan_reorientation(request, session, source) if request.reorient else None for source in sources]
+    interp, storage = _warp_kernel(request), _storage(request)
+    interpolation = _interpolation(request, any(turns))
 
     master = (
         None if request.like is None or request.lies_on_warp else session.inputs.header(request.like).grid
@@ -115,6 +121,14 @@ def plan(request: ApplyRequest, session: Session) -> ApplyPlan:
         on_warp = _chain_grid(request, forward, None)
         grids = _Grids(on_warp, on_warp)
     targets = _targets(request, session, chain, sources, names, grids, interpolation)
+    if any(turns):
+        require_turnable(request, chain, interpolation, storage)
+    targets = [
+        replace(target, reorientation=turn)
+        if turn
+        else replace(target, gradients=plan_gradients(request, session, target.source, target.files))
+        for target, turn in zip(targets, turns, strict=True)
+    ]
 
     if request.ainterp:  # otherwise `interp` serves for the images too
         _account_for_interp(request, session, chain, targets)
@@ -164,10 +178,10 @@ def _warp_kernel(request: ApplyRequest) -> str | None:
     return "bspline3" if as_list(request.fieldmap) else None
 
 
-def _interpolation(request: ApplyRequest) -> Interpolation:
+def _interpolation(request: ApplyRequest, holds_directions: bool) -> Interpolation:
     if request.interpolation:
         return request.interpolation
-    kernel = request.ainterp or request.interp or "wsinc5"
+    kernel = request.ainterp or request.interp or ("linear" if holds_directions else "wsinc5")
     edge = "zero" if as_list(request.fieldmap) else "mirror"
     if kernel in SPLINE_ORDERS:
         edge = request.edge or edge
@@ -342,6 +356,9 @@ def _cost(
         read, written = header.count * header.grid.voxels, header.count * target.grid.voxels
         for primitive in interpolation.primitives:
             cost.add(primitive, written * np.prod(target.oversampling).item())
+        if target.reorientation:
+            cost.add("encode_directions", header.grid.voxels)
+            cost.add("turn_directions", target.grid.voxels)
         cost.moved_values += read + written
         if isinstance(target.source, Dataset) and target.source.compression:
             cost.zipped_values += read

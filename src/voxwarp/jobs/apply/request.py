@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from numpy.typing import DTypeLike
 
 from voxwarp.device_arrays import dtype_named_by
+from voxwarp.directions import LAYOUTS, LPS
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
 from voxwarp.grid import Grid
@@ -116,6 +117,19 @@ class ApplyRequest(TransformRequest):
     average: Annotated[
         bool, Option(FLAG, "For a coarser output: make each voxel the mean of the source within it.")
     ] = False
+    reorient: Annotated[
+        bool,
+        Option(FLAG, "Turn tensors or vectors with the chain. The image's kernel is then linear by default."),
+    ] = False
+    layout: Annotated[
+        str | None,
+        Option(
+            TEXT,
+            "Whose order and axes those have, if their header does not say: ants, fsl or mrtrix.",
+            "TOOL",
+            needs="reorient",
+        ),
+    ] = None
     mask: Annotated[
         MaskLike | None,
         Option(
@@ -229,6 +243,7 @@ class ApplyRequest(TransformRequest):
     # A count of matrices that is not the volumes': "refuse" it, be "lenient" as AFNI is, or use the "first".
     spare_matrices: str = "refuse"
     interpolation: Interpolation | None = None  # in place of `ainterp`, `fill` and `edge`
+    ants_directions: str = ""  # ANTs' "vector" or "tensor", whose numbers `reorient` is then to give
     series_refusal: str = ""  # ends the refusal of a source with several volumes, if only one is expected
     # From the chain as written and the output's grid, to the grid for WARP as master and for saved warps.
     chain_grid: Callable[[StepChain, Grid | None], Grid] | None = None
@@ -239,6 +254,7 @@ class ApplyRequest(TransformRequest):
         self._choose("ainterp", IMAGE_KERNELS, "interpolation")
         self._choose("edge", EDGES, "edge")
         self._choose("jacobian", JACOBIANS, "Jacobian")
+        self._choose("layout", (*LAYOUTS, LPS) if self.ants_directions else LAYOUTS, "layout")
         if self.dtype == "":
             note("`dtype` is empty, so its default is used")
             self._set("dtype", None)

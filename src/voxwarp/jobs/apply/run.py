@@ -2,7 +2,9 @@
 
 from dataclasses import replace
 
+from voxwarp.backends.protocol import Turning
 from voxwarp.io.images.dataset import as_stored, with_exact_labels
+from voxwarp.jobs.apply.directions import write_gradients
 from voxwarp.jobs.apply.plan import ApplyPlan, Target
 from voxwarp.jobs.session import Session
 from voxwarp.kinds import watched
@@ -12,9 +14,11 @@ from voxwarp.volume import Series, Stack
 from voxwarp.warps.chain import StepChain
 from voxwarp.warps.composition import composed
 from voxwarp.warps.footprint import oversampled
+from voxwarp.warps.reorient import Reorienter, turning_for
 from voxwarp.warps.resample import Resampler
 from voxwarp.warps.slice_timing import corrected
 from voxwarp.warps.source_map import SourceMap
+from voxwarp.work import Work
 
 
 def run(plan: ApplyPlan, session: Session) -> Stack | None:
@@ -27,10 +31,16 @@ def run(plan: ApplyPlan, session: Session) -> Stack | None:
     for group in groups:
         assert chain
         source_map = _source_map(plan, chain, group)
+        turning = None
+        if any(target.reorientation for target in group):
+            turning = turning_for(chain, source_map.grid, plan.interp)
+        for target in group:
+            if target.gradients:
+                write_gradients(target.gradients, session, chain, target.source, source_map.grid)
         if group is groups[-1]:
             chain = None  # its warps are most of the memory, and the map keeps those that it still needs
         for target in group:
-            result = _resample(plan, session, target, source_map)
+            result = _resample(plan, session, target, _work(plan, session, target, source_map, turning))
     if plan.picture:
         overlay, master = plan.picture
         files = plan.targets[0].files
@@ -80,8 +90,17 @@ def _values(plan: ApplyPlan, session: Session, target: Target) -> Series:
     return corrected(series, target.timing, session.backend.threads)
 
 
-def _resample(plan: ApplyPlan, session: Session, target: Target, source_map: SourceMap) -> Stack | None:
-    resampler = Resampler(source_map, _values(plan, session, target), plan.interpolation, plan.storage)
+def _work(
+    plan: ApplyPlan, session: Session, target: Target, source_map: SourceMap, turning: Turning | None
+) -> Work:
+    if not (target.reorientation and turning):
+        return Resampler(source_map, _values(plan, session, target), plan.interpolation, plan.storage)
+    asked = target.source.header.stored_dtype if plan.storage.dtype == "same" else plan.storage.dtype
+    dtype = "float64" if asked == "float64" else "float32"
+    return Reorienter(source_map, target.source, turning, target.reorientation, plan.interpolation, dtype)
+
+
+def _resample(plan: ApplyPlan, session: Session, target: Target, resampler: Work) -> Stack | None:
     is_aligned = plan.is_derivative and target.grid.space == "ORIG"
     resampler.header = replace(
         resampler.header, grid=target.grid, is_aligned=is_aligned, tr=target.tr or resampler.header.tr
