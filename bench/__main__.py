@@ -11,10 +11,11 @@ import traceback
 from collections.abc import Sequence
 from pathlib import Path
 
-# Each is a module with a function `report`. The first nine give the tables of docs/performance.md, in order.
+# Each is a module with a function `report`. The first ten give the tables of docs/performance.md, in order.
 SECTIONS = (
     *("registration", "template", "clustsim", "runs", "study", "blur", "jobs", "labels", "peers"),
-    *("limits", "arrays", "kernels", "scaling", "gpu", "instructions", "landing", "landing_scans"),
+    *("directions", "limits", "arrays", "kernels", "scaling", "gpu", "instructions"),
+    *("landing", "landing_scans"),
 )
 
 

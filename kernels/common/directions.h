@@ -112,7 +112,7 @@ VW_INLINE auto take_logarithm(Lanes (&channel)[MOST_CHANNELS]) {
     const Lanes least = LEAST_EIGENVALUE * greatest + 1e-36f;
     VW_UNROLL
     for (int n = 0; n < 3; ++n) {
-        const Lanes positive = tensor.value[n] > 0.0f ? tensor.value[n] : middle;
+        const Lanes positive = tensor.value[n] > -least ? tensor.value[n] : middle;  // zero stays small
         tensor.value[n] = logarithm(positive > least ? positive : least);
     }
     tensor.rebuild(channel);

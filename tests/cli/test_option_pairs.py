@@ -51,6 +51,8 @@ FOR_STUDIES = {"--slice-timing", "--slice-time-ref", "--dummy-scans", "--bids"}
 FOR_STUDIES |= {"--voxel-size-of", "--crop-to", "--fieldmap-reference"}
 # This names a group's outputs, and tests/jobs/test_groups.py holds them to those of single runs.
 FOR_GROUPS = {"--each"}
+# These need directions or a tractogram, as in tests/jobs/test_directions.py and tests/io/test_points.py.
+FOR_OTHER_FILES = {"apply": {"--reorient", "--layout"}, "xyz": {"--master"}}
 SHARED = {"--from": "ras-displacements", "--coordinates": "true"}
 VALUES = {
     "apply": SHARED
@@ -133,6 +135,7 @@ def outcome(capfd):
 def test_every_option_has_a_value_here(command):
     options = typer.main.get_command(build()).commands[command].params
     flags = {option.opts[0] for option in options if option.param_type_name == "option"}
+    flags -= FOR_OTHER_FILES.get(command, set())
     assert flags - PLUMBING - FOR_STUDIES - FOR_GROUPS == set(VALUES[command])
 
 

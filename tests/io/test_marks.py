@@ -146,7 +146,7 @@ def test_refusals_name_what_the_input_is(cli):
     Path("lines.tck").write_bytes(b"mrtrix tracks\n")
     cli("xyz lines.tck -w m.1D", fails="tractogram")
     nibabel.freesurfer.write_geometry("lh.pial", POINTS, np.array([[0, 1, 2]]))
-    cli("xyz lh.pial -w m.1D", fails="mris_convert")
+    cli("xyz lh.pial -w m.1D", fails="FreeSurfer surface")
     cli("antsApplyTransforms -d 4 -i anat.nii -r anat.nii -o out.nii", fails="-d 3 -e 3")
     np.savetxt("greedy.mat", RAS_MATRIX)
     cli("apply anat.nii -w m.1D -w greedy.mat -o out.nii", fails="RAS-POSITIONS(greedy.mat)")

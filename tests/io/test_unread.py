@@ -400,7 +400,8 @@ def test_a_tables_titles_are_obeyed_or_reported(cli, titles, signs, outcome):
     np.savetxt("p.txt", POINTS * signs, header=titles, comments="")
     printed = cli(f"xyz p.txt -w {write_matrices()}", **outcome).out
     if "fails" not in outcome:
-        close(np.loadtxt(printed.splitlines()) * signs, through(MATRIX, POINTS), 1e-4)
+        assert printed.startswith(f"{titles}\n")
+        close(np.loadtxt(printed.splitlines()[1:]) * signs, through(MATRIX, POINTS), 1e-4)
 
 
 CORRECT = "apply epi.nii -w same.1D --pe-dir j --readout-time 0.05 --ainterp linear -o out.nii --fieldmap"

@@ -273,7 +273,7 @@ def test_slice_timing_follows_the_headers_slice_axis_and_writes_the_tr_that_it_u
 def test_free_text_neither_refuses_points_nor_turns_them(title):
     Path("points.1D").write_text(f"{title}\n1 2 3\n")
     assert not run(["xyz", "points.1D", "-w", write_matrices(matrices=shift(5)), "-o", "out.1D"])
-    close(np.loadtxt("out.1D"), [6, 2, 3], 1e-5)
+    assert Path("out.1D").read_text() == f"{title}\n6 2 3\n"
 
 
 def test_a_format_for_a_field_does_not_claim_afnis_matrix(cli):

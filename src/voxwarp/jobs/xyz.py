@@ -154,8 +154,8 @@ def _check_output(points: PointFile, path: Path | None, ras: bool | None) -> Non
         raise VoxwarpError(f"{points.name}: is {points.kind}, which cannot be printed; give `output`")
     if not points.endings and name.endswith(BINARY_ENDINGS):
         raise VoxwarpError(f"{path}: points keep the form of their file, and {points.name} is {points.kind}")
-    if path and names_dataset(str(path)):
-        note(f"{path}: is named as an image, but holds the points as {points.kind}")
+    if path and not points.endings and (names_dataset(str(path)) or name.endswith(".gz")):
+        note(f"{path}: is named as an image or as compressed, but holds the points as {points.kind}")
 
 
 def _are_in_ras(points: PointFile, asked: bool | None) -> bool:

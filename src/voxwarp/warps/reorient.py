@@ -91,8 +91,8 @@ class Reorienter(Work):
             )
         elif positive < 1:
             note(
-                f"{name}: about {1 - positive:.2%} of its tensors have a negative eigenvalue, "
-                "which is replaced"
+                f"{name}: about {1 - positive:.2%} of its tensors are not positive definite; "
+                "a negative eigenvalue is replaced"
             )
         if not self._how.as_ants:
             return Directions("tensors", order, (fill, fill, fill, 0, 0, 0))

@@ -33,7 +33,9 @@ def encode_directions(stored: Array, directions: Directions) -> Array:
         channels = np.column_stack([unit[:, ROWS] * rows[:, COLUMNS], rows.any(axis=1), rows])
     else:
         values, vectors = np.linalg.eigh(rows[:, directions.order][:, SQUARE])
-        values = np.where(values > 0, values, np.abs(values[:, 1:2]))
+        values = np.where(
+            values > -LEAST_EIGENVALUE * np.maximum(values[:, 2:], 0), values, np.abs(values[:, 1:2])
+        )
         is_tissue = values[:, 2] > 1e-30
         logs = _rebuilt(np.log(np.maximum(values, LEAST_EIGENVALUE * values[:, 2:] + 1e-36)), vectors)
         logs[~is_tissue] = directions.background * np.eye(3)[ROWS, COLUMNS]

@@ -1,8 +1,9 @@
 """Finding the cells that hold a table's coordinates, and putting others in their places.
 
-Plain rows are taken all at once with NumPy. Any other line is left to the caller, one at a time.
+Plain rows are taken in blocks with NumPy. Any other line is left to the caller, one at a time.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ _NEWLINE, _RETURN, _SPACE = b"\n\r "
 _IN_A_NUMBER = np.zeros(256, bool)
 _IN_A_NUMBER[list(b"0123456789+-.eE ")] = True
 _LARGEST_NUMBER = 1e38
+BLOCK_ROWS = 1 << 12  # few enough to stay in cache
 
 
 class Cells(NamedTuple):
@@ -22,6 +24,13 @@ class Cells(NamedTuple):
     starts: Indices
     ends: Indices
     values: NDArray[np.float64]
+
+    def shifted(self, count: int) -> "Cells":
+        """Return the cells of a table that has so many more bytes before them."""
+        return Cells(self.starts + count, self.ends + count, self.values)
+
+    def rows(self, chosen: slice | Indices) -> "Cells":
+        return Cells(self.starts[chosen], self.ends[chosen], self.values[chosen])
 
 
 def line_bounds(data: bytes) -> Indices:
@@ -42,16 +51,17 @@ def _covered(starts: Indices, ends: Indices, size: int) -> NDArray[np.bool_]:
 
 
 def plain_cells(
-    data: bytes, lines: Indices, separator: bytes, columns: list[int], width: int, first: int
+    data: bytes, lines: Indices, separator: bytes, columns: list[int], width: int
 ) -> tuple[Cells, NDArray[np.bool_]]:
-    """Return the cells in some `columns` of the plain rows from line `first` on, and which lines those are.
+    """Return the cells in some `columns` of the plain rows among some lines, and which lines those are.
 
     `lines` are their bounds. A plain row has `width` cells, no quote or comment, and ordinary numbers in
     those columns. An empty `separator` stands for any spaces.
     """
+    offset, data, lines = int(lines[0]), data[lines[0] : lines[-1]], lines - lines[0]
     codes = np.frombuffer(data + b" ", np.uint8)
     is_word = codes > _SPACE
-    is_plain = np.arange(len(lines) - 1) >= first
+    is_plain = np.ones(len(lines) - 1, bool)
     if separator:
         is_separator = codes == separator[0]
         is_word &= ~is_separator
@@ -99,14 +109,23 @@ def plain_cells(
     is_plain[:] = False
     is_plain[rows[is_kept]] = True
     as_xyz = np.argsort(np.argsort(columns))
-    return Cells(*(part[is_kept][:, as_xyz] for part in (starts, ends, values))), is_plain
+    return Cells(*(part[is_kept][:, as_xyz] for part in (starts, ends, values))).shifted(offset), is_plain
 
 
-def with_values(data: bytes, cells: Cells, values: NDArray[np.float64], digits: int, unknown: bytes) -> bytes:
-    """Return a table with other values (point, 3) in some cells. A NaN is written as `unknown`."""
+def with_values(data: bytes, cells: Cells, digits: int, unknown: bytes) -> bytes:
+    """Return a table with the values of some cells written in their places. A NaN is written as `unknown`."""
+    blocks = [cells.rows(slice(n, n + BLOCK_ROWS)) for n in range(0, len(cells.values), BLOCK_ROWS)]
+    cuts = [0, *(int(block.starts[0].min()) for block in blocks[1:]), len(data)]
+    return b"".join(
+        _filled_in(data[start:end], block.shifted(-start), digits, unknown)
+        for block, (start, end) in zip(blocks, pairwise(cuts), strict=True)
+    )
+
+
+def _filled_in(data: bytes, cells: Cells, digits: int, unknown: bytes) -> bytes:
     order = np.argsort(cells.starts, axis=None, kind="stable")
     starts, ends = cells.starts.reshape(-1)[order], cells.ends.reshape(-1)[order]
-    numbers = values.reshape(-1)[order] + 0  # adding 0 turns -0.0 into 0.0
+    numbers = cells.values.reshape(-1)[order] + 0  # adding 0 turns -0.0 into 0.0
     # Each cell shrinks to one byte that text never has, and that then becomes a format.
     codes = np.frombuffer(data, np.uint8).copy()
     codes[starts] = 0

@@ -41,6 +41,9 @@ def read_gifti(name: str) -> PointFile:
             "so give FreeSurfer's own file, or convert that with mris_convert --to-scanner"
         )
 
+    if surface.get_arrays_from_intent("vector"):
+        note(f"{name}: its vectors are kept as they are, and not turned", doubtful=True)
+
     def rewritten(how: Rewriting) -> Iterator[bytes]:
         codes = nibabel.gifti.util
         dtype = vertices.data.dtype if vertices.data.dtype.kind == "f" else np.float32

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -11,9 +12,10 @@ from numpy.typing import NDArray
 from voxwarp.errors import VoxwarpError
 from voxwarp.io import text
 from voxwarp.io.points import marks
-from voxwarp.io.points.cells import Cells, line_bounds, plain_cells, with_values
+from voxwarp.io.points.cells import BLOCK_ROWS, Cells, line_bounds, plain_cells, with_values
 from voxwarp.io.points.file import Coordinates, PointFile, Rewriting
 from voxwarp.io.points.marks import Marks
+from voxwarp.messages import note
 
 DIGITS, AFNI_DIGITS = 7, 6
 
@@ -153,6 +155,7 @@ class _Table:
         self._count = len(self._bounds) - 1
         self.top = [self._line(number) for number in range(min(_TITLE_LINES, self._count))]
         self.titles = _find_titles(self.top, name)
+        self._commented_rows: list[int] = []  # lines such as those of contacts named #1 and #2
 
     def _line(self, number: int) -> str:
         start, end = self._bounds[number : number + 2]
@@ -177,20 +180,31 @@ class _Table:
         else:
             example = self._line(first).partition("#")[0] if first < self._count else ""
             separator, columns, width = "," if "," in example else ";" * (";" in example), [0, 1, 2], 3
-        plain, is_plain = plain_cells(self.data, self._bounds, separator.encode(), columns, width, first)
-        others = [self._other_row(first + int(n), read_row) for n in np.flatnonzero(~is_plain[first:])]
-        parts = [plain, *filter(None, others)]
-        cells = Cells(*map(np.concatenate, zip(*parts, strict=True)))
-        if not len(cells.values):
+        parts = []
+        for start in range(first, self._count, BLOCK_ROWS):
+            bounds = self._bounds[start : start + BLOCK_ROWS + 1]
+            plain, is_plain = plain_cells(self.data, bounds, separator.encode(), columns, width)
+            others = (self._other_row(start + int(n), read_row) for n in np.flatnonzero(~is_plain))
+            parts += [plain, *filter(None, others)]
+        if not any(len(part.values) for part in parts):
             raise VoxwarpError(f"{self.name}: holds no points")
-        if len(parts) > 1:
-            order = np.argsort(cells.starts[:, 0])
-            cells = Cells(cells.starts[order], cells.ends[order], cells.values[order])
-        return cells
+        if self._commented_rows:
+            note(
+                f"{self.name}: rows that start with # are comments and are not moved, though "
+                f"{len(self._commented_rows)} hold points, from line {self._commented_rows[0] + 1}",
+                doubtful=True,
+            )
+        cells = Cells(*map(np.concatenate, zip(*parts, strict=True)))
+        is_in_order = (np.diff(cells.starts[:, 0]) > 0).all()
+        return cells if is_in_order else cells.rows(np.argsort(cells.starts[:, 0]))
 
     def _other_row(self, number: int, read_row: RowReader) -> Cells | None:
         line = self._line(number)
         if not (row := read_row(line, f"{self.name}, line {number + 1}")):
+            if self.titles and not _has_only_coordinates(self.titles) and line.lstrip().startswith("#"):
+                with suppress(VoxwarpError):
+                    if read_row(line.replace("#", "_", 1), self.name):
+                        self._commented_rows.append(number)
             return None
         spans, values = row
         starts, ends = (
@@ -212,6 +226,15 @@ class _Table:
         cells = text.selected(np.array(rows), name).tolist()
         return np.array([[text.parse_number(cell.strip().strip('"'), name) for cell in row] for row in cells])
 
+    def _unit_column(self, titles: _Titles) -> list[str]:
+        """Return what a column of units holds in the first row, as a remark. It may be another column's."""
+        row = next(filter(_is_row, self.top[titles.number + 1 :]), "")
+        return [
+            f"its column {title} holds {cell}"
+            for title, cell in zip(titles.cells, _cells(row, titles.separator), strict=False)
+            if title.strip('" ').lower() in ("unit", "units")
+        ]
+
     def marks(self) -> Marks:
         """Return what the top of the file says of its axes and unit, or else what BIDS does."""
         titles, other_titles = self.titles, []
@@ -221,6 +244,7 @@ class _Table:
                 line for line in self.top[titles.number + 1 :] if line.lstrip().startswith("#")
             )
             remarks += [titles.axes] * (titles.axes != "xyz")
+            remarks += self._unit_column(titles)
         else:  # whole lines of words may name the columns
             whole_lines = {" ".join(line.split()) for line in self.top}
             other_titles = [remark for remark in remarks if remark in whole_lines]
@@ -280,7 +304,7 @@ def read_table(name: str, only_numbers: bool) -> PointFile:
     def rewritten(how: Rewriting) -> list[bytes]:
         moved = how.move(cells.values * found.unit) / found.unit
         has_others = table.titles and not _has_only_coordinates(table.titles)
-        data = with_values(table.data, cells, moved, DIGITS, b"n/a" if has_others else b"nan")
+        data = with_values(table.data, cells._replace(values=moved), DIGITS, b"n/a" if has_others else b"nan")
         if not data.endswith((b"\n", b"\r")):
             data += b"\r\n" if b"\r\n" in data else b"\n"
         return [data if how.output is None else table.file.encoded(data)]

@@ -27,6 +27,8 @@ from voxwarp.warps.steps import MatrixStep, Step
 from voxwarp.warps.warp import VECTOR_INTENT
 
 DIGITS = 8  # of a gradient's component
+_SERIES_ENDINGS = (".nii", ".nii.gz", ".hdr", ".mgz", ".mif")  # series of one name share one table
+_UNREAD_TABLES = (".b", ".eddy_rotated_bvecs")  # MRtrix3's, and what FSL's eddy writes
 
 
 class Gradients(NamedTuple):
@@ -64,6 +66,11 @@ def require_turnable(
         raise Unsupported(
             "ANTs turns directions only roughly under a warp, and in the wrong order under several matrices, "
             "so its numbers are not copied; voxwarp apply --reorient turns them exactly"
+        )
+    if request.ants_directions == "vector" and np.linalg.det(chain.matrices()[0]) < 0:
+        raise Unsupported(
+            "ANTs turns vectors where a matrix reflects them, so its numbers are not copied; "
+            "voxwarp apply --reorient reflects them"
         )
 
 
@@ -108,18 +115,31 @@ def _beside(image: Path, ending: str) -> Path:
     return bids.sidecar_of(image).with_suffix(ending)
 
 
-def _table_of(source: Series) -> Path | None:
-    """Return the .bvec of a series that was given by its name. The HCP's data.nii.gz has a plain `bvecs`."""
-    if isinstance(source, JoinedDatasets):
-        return next(filter(None, map(_table_of, source.parts)), None)
-    if not isinstance(source, Dataset) or not source.was_named or source.header.count == 1:
-        return None
-    image = source.files.header
+def _table_names(image: Path) -> list[Path]:
+    """Return the names that an image's own table may have. The HCP's data.nii.gz has a plain `bvecs`."""
     names = [_beside(image, ".bvec"), _beside(image, ".bvecs")]
-    if names[0].stem == "data":
-        names.append(image.with_name("bvecs"))
-    if bids.suffix_of(image) == "dwi":
-        names += reversed(bids.inherited_files(image, ".bvec"))
+    return [*names, image.with_name("bvecs")] if names[0].stem == "data" else names
+
+
+def _values_beside(table: Path) -> Path:
+    return table.with_name("bval".join(table.name.rsplit("bvec", 1)))
+
+
+def _named_series(source: Series) -> list[Path]:
+    """Return the files of a series that were given by their names."""
+    if isinstance(source, JoinedDatasets):
+        return [image for part in source.parts for image in _named_series(part)]
+    is_named = isinstance(source, Dataset) and source.was_named and source.header.count > 1
+    return [source.files.header] if isinstance(source, Dataset) and is_named else []
+
+
+def _table_of(source: Series) -> Path | None:
+    """Return the .bvec of a series, or of the first of its parts that has one."""
+    names = []
+    for image in _named_series(source):
+        names += _table_names(image)
+        if bids.suffix_of(image) == "dwi":
+            names += reversed(bids.inherited_files(image, ".bvec"))
     return next(filter(os.path.lexists, names), None)
 
 
@@ -143,7 +163,7 @@ def _read_table(source: Series, session: Session) -> tuple[NDArray[np.float64], 
     path = _table_of(source)
     if not (path and isinstance(source, Dataset)):
         raise VoxwarpError(f"{source.header.name}: has no .bvec, though the series that it is joined to has")
-    values_path = path.with_name("bval".join(path.name.rsplit("bvec", 1)))
+    values_path = _values_beside(path)
     gradients = _columns(path, 3, source, session)
     return gradients, _columns(values_path, 1, source, session) if os.path.lexists(values_path) else None
 
@@ -160,12 +180,16 @@ def _claimed_table(
     if not files:
         raise VoxwarpError("a result in memory has no file to put one beside; give `output`")
     vectors, values = _read_table(source, session)
-    vectors_file, values_file = _beside(files.header, ".bvec"), _beside(files.header, ".bval")
+    # One that is there already has the name that the user's other tools will look for.
+    names = _table_names(files.header)
+    vectors_file = next(filter(os.path.lexists, names), names[0])
+    values_file = _values_beside(vectors_file)
+    others = {_beside(files.header, ending) for ending in _SERIES_ENDINGS} - {files.header}
+    is_shared = os.path.lexists(vectors_file) and any(map(os.path.lexists, others))
     reads = session.inputs.files.real_paths
-    if Path(os.path.realpath(vectors_file)) in reads and Path(os.path.realpath(files.header)) not in reads:
-        raise VoxwarpError(
-            f"{vectors_file} would be replaced, though its series is not; give another `output`"
-        )
+    is_read = Path(os.path.realpath(vectors_file)) in reads
+    if is_shared or (is_read and Path(os.path.realpath(files.header)) not in reads):
+        raise VoxwarpError(f"{vectors_file} belongs to another series; give another `output`")
     session.outputs.claim(vectors_file)
     if values is not None and os.path.lexists(values_file) and not session.outputs.overwrite:
         note(f"{values_file}: exists, and is left as it is")
@@ -182,7 +206,14 @@ def plan_gradients(
 
     If that cannot be done it is a warning, unless `reorient` was asked for.
     """
-    if not (path := _table_of(source)):
+    path = _table_of(source)
+    unread = [_beside(image, ending) for image in _named_series(source) for ending in _UNREAD_TABLES]
+    for table in filter(os.path.lexists, unread):
+        note(f"{table}: is not turned, and may not hold for the result; only a .bvec is read", doubtful=True)
+    if not path:
+        if files and source.header.count > 1:
+            for table in filter(os.path.lexists, _table_names(files.header)):
+                note(f"{table}: is left as it is, and may not hold for {files.header}", doubtful=True)
         return None
     try:
         return _claimed_table(request, session, source, files)
