@@ -5,7 +5,7 @@ BIN := $(CURDIR)/.venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 BUILD_INPUTS := pyproject.toml build_kernels.py tests/peers.txt $(wildcard kernels/common/* kernels/cpu/*)
 
-.PHONY: demo test sanitize sweep lint bench wheel arm image
+.PHONY: demo test sanitize sweep lint bench wheel arm image cluster
 
 demo: .venv/has-plot
 	"$(BIN)/python" -m bench.phantom demo
@@ -44,6 +44,9 @@ arm: .venv/has-wheel
 
 image: .venv/has-wheel
 	.ci/image
+
+cluster: .venv/has-test
+	.ci/cluster
 
 # The stem names the extra to install.
 .venv/has-%: $(BUILD_INPUTS)

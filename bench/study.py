@@ -254,7 +254,9 @@ def error_of(ours: Path, theirs: Path) -> float:
         one.shape,
         other.shape,
     )
-    assert one.header["sform_code"] == one.header["qform_code"] == (2 if "space-T1w" in str(ours) else 4)
+    assert (
+        one.header["sform_code"] == one.header["qform_code"] == (4 if f"space-{TEMPLATE}" in str(ours) else 2)
+    )
     return float(np.linalg.norm(one.get_fdata() - other.get_fdata()) / np.linalg.norm(other.get_fdata()))
 
 

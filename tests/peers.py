@@ -39,3 +39,10 @@ def fmriprep_resampling():
             package.__path__ = [str(_folder_of("fmriprep") / part)]
             sys.modules[name] = package
     return importlib.import_module("fmriprep.interfaces.resampling")
+
+
+def fmriprep_confounds():
+    """The package that draws its reports is not installed, and is not needed for the numbers."""
+    fmriprep_resampling()
+    sys.modules.setdefault("nireports.reportlets.modality.func", types.SimpleNamespace(fMRIPlot=None))
+    return importlib.import_module("fmriprep.interfaces.confounds")

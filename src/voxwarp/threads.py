@@ -22,16 +22,18 @@ _works_alone = contextvars.ContextVar("works_alone", default=False)
 
 
 def thread_count(requested: int | None = None, environment: Mapping[str, str] | None = None) -> int:
-    """Return the number asked for, or else this process's CPUs, capped by its quota and OMP_NUM_THREADS."""
+    """Return the number asked for, or else this process's CPUs, capped by its quota and environment."""
     if requested is not None:
         if not 1 <= requested <= MAX_THREADS:
             raise VoxwarpError(f"threads must be between 1 and {MAX_THREADS}, not {requested}")
         return requested
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     allowed = min(allowed, cpu_quota() or allowed)
-    setting = (environment or os.environ).get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    if setting.isdecimal() and int(setting) > 0:
-        return min(allowed, int(setting))
+    # Slurm does not everywhere bind a job to the CPUs that it gives it.
+    for name in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
+        setting = (environment or os.environ).get(name, "").split(",")[0].strip()
+        if setting.isdecimal() and int(setting) > 0:
+            return min(allowed, int(setting))
     return allowed
 
 

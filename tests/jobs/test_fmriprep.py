@@ -7,10 +7,11 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
 from fields import AFFINE, SHAPE, close, image, noise, read, write
-from peers import fmriprep_resampling
+from peers import ants_apply_transforms, fmriprep_confounds, fmriprep_resampling
 
 import voxwarp
 from bench import study
@@ -146,10 +147,7 @@ def test_a_run_that_cannot_be_done_is_named_and_the_others_go_on(here, capfd):
     def one(pattern):
         return next(Path().rglob(pattern))
 
-    bold = one("*task-timed*_bold.nii.gz")
-    for echo in (1, 2):
-        shutil.copy(bold, str(bold).replace("_bold", f"_echo-{echo}_bold"))
-    bold.unlink()
+    shutil.copy(bold := one("*task-timed*_bold.nii.gz"), str(bold).removesuffix(".gz"))
     (annexed := one("*task-slab*_bold.nii.gz")).unlink(), annexed.symlink_to("absent")
     one("*task-forms*desc-coreg_xfm.txt").unlink()
     shutil.copy(level := one("*desc-coeff0*"), str(level).replace("acq-levels", "acq-again"))
@@ -157,14 +155,14 @@ def test_a_run_that_cannot_be_done_is_named_and_the_others_go_on(here, capfd):
     assert run([*COMMAND.split(), "--space", "T1w"]) == 1
     said = capfd.readouterr().out
     causes = (
-        "multi-echo",
+        "task-timed_run-01_bold.nii, ",
         "datalad get",
         "coregistration (desc-coreg_xfm.txt) is missing",
         "could be any of",
         "its raw series",
     )
     assert all(cause in said for cause in causes) and "1 ok, 0 skipped, 5 failed" in said
-    assert [path.name for path in Path("out").rglob("*.nii.gz")] == [
+    assert [path.name for path in Path("out").rglob("*_bold.nii.gz")] == [
         "sub-01_ses-a_task-plain_run-01_space-T1w_desc-preproc_bold.nii.gz"
     ]
 
@@ -181,6 +179,74 @@ def test_fmripreps_log_is_obeyed_and_options_overrule_it(cli, here):
     assert "--jacobian fmriprep" in options("--jacobian") and "--dummy-scans 1" in options("--dummy-scans 1")
     log.write_text('[workflow]\nignore = ["slicetiming"]\n')
     assert "--slice-timing" not in options()
+
+
+@pytest.mark.parametrize("flip", [1, -1])
+def test_the_motion_and_the_displacement_are_fmripreps(cli, here, flip):
+    confounds, files = fmriprep_confounds(), here[1]["topup"]
+    reference = nibabel.load(name := f"derivatives/{TOPUP}_desc-coreg_boldref.nii.gz")
+    reference.slicer[::flip].to_filename(name := name.replace("coreg", "hmc"))
+    cli(f"{COMMAND} --space T1w --space func --task topup")
+    ours = np.genfromtxt(f"out/{TOPUP}_desc-confounds_timeseries.tsv", names=True, delimiter="\t")
+    motion = confounds.FSLMotionParams(xfm_file=files["motion_xfm"], boldref_file=name).run().outputs.out_file
+    theirs = np.genfromtxt(motion, names=True, delimiter="\t")
+    for title in theirs.dtype.names:
+        close(ours[title], theirs[title], 1e-4 if "trans" in title else 1e-6)
+        close(ours[f"{title}_derivative1_power2"][1:], np.diff(theirs[title]) ** 2, 1e-4)
+    displacement = confounds.FramewiseDisplacement(in_file=motion).run().outputs.out_file
+    close(ours["framewise_displacement"][1:], np.loadtxt(displacement, skiprows=2), 1e-3)
+    assert np.isnan(ours["framewise_displacement"][0])
+
+
+@pytest.mark.parametrize("space", ["T1w", f"{study.TEMPLATE}:res-2"])
+def test_the_mask_and_the_reference_are_on_the_runs_grid(cli, here, space):
+    cli(f"{COMMAND} --space {space} --task topup")
+    series, mask, reference = (
+        next(Path("out").rglob(f"*_{ending}.nii.gz")) for ending in ("bold", "mask", "boldref")
+    )
+    chain = [here[0]["xfm"]] * (space != "T1w")
+    for ours, source, onward, kernel in (
+        (mask, here[0]["T1w mask"], [], "GenericLabel"),
+        (reference, here[1]["topup"]["bold_ref_file"], [here[1]["topup"]["boldref2anat_xfm"]], "Lanczos"),
+    ):
+        steps = [word for step in (*chain, *onward) for word in ("-t", str(step))]
+        kernel = kernel.replace("Lanczos", "LanczosWindowedSinc")
+        ants_apply_transforms(["-i", str(source), "-r", str(mask), "-n", kernel, "-o", "ants.nii", *steps])
+        close(nibabel.load(ours).affine, nibabel.load(series).affine, 1e-5)
+        assert read(ours).any() and np.isclose(read(ours), read("ants.nii"), atol=0.1).mean() > 0.999
+
+
+def test_each_echo_is_written_on_the_runs_own_grid_as_by_fmriprep(cli, here):
+    files, resampling = here[1]["plain"], fmriprep_resampling()
+    bold = next(Path("raw").rglob("*task-plain*_bold.nii.gz"))
+    for echo in (1, 2, 3):
+        shutil.copy(bold, name := Path(str(bold).replace("_bold", f"_echo-{echo}_bold")))
+        bids.sidecar_of(name).write_text(json.dumps(files["metadata"] | {"EchoTime": echo / 100}))
+    bold.unlink()
+    assert "3 ok" in cli(f"{COMMAND} --space func --task plain --no-slice-timing").out
+    theirs = resampling.ResampleSeries(
+        in_file=name, ref_file=files["bold_ref_file"], transforms=[files["motion_xfm"]], jacobian=False
+    )
+    ours = next(Path("out").rglob("*_run-01_echo-3_desc-preproc_bold.nii.gz"))
+    assert study.error_of(ours, theirs.run().outputs.out_file) < 1e-3
+    assert bids.metadata_of(ours)["EchoTime"] == 0.03 and len(list(Path("out").rglob("*boldref.nii.gz"))) == 1
+
+
+def test_a_run_is_finished_until_what_went_into_it_changes(cli, here):
+    line = f"{COMMAND} --space T1w --task plain --task topup"
+    assert "2 ok" in cli(f"{line} --overwrite").out and "2 skipped" in cli(line).out
+    Path("raw/sub-01/sub-01_task-plain_bold.json").write_text('{"DelayTime": 0.1}')
+    assert "1 ok, 1 skipped" in cli(f"{line} --overwrite").out and "2 skipped" in cli(line).out
+
+
+def test_fmripreps_own_files_are_never_replaced(cli, here):
+    names = [
+        f"derivatives/{TOPUP}_{end}" for end in ("desc-confounds_timeseries.tsv", "space-T1w_boldref.nii.gz")
+    ]
+    for name in names:
+        Path(name).write_text("csf\n1\n")
+    cli("fmriprep raw derivatives derivatives --space T1w --task topup --overwrite")
+    assert [Path(name).read_text() for name in names] == ["csf\n1\n"] * 2
 
 
 def test_a_template_is_given_or_found_and_never_downloaded(cli, here):

@@ -169,3 +169,88 @@ def test_an_option_that_no_run_can_use_is_reported(cli):
     for option in ("--jacobian", "--slice-timing", "--dummy-scans 2", "--fallback-total-readout-time 0.05"):
         assert f"{option.split()[0]} has no effect" in cli(f"{line} {option}").err
     cli(f"{line} --task rest --task nback", warns="nback matches no run")
+
+
+def words_for(cli, options="", **outcome):
+    line = f"fmriprep raw derivatives out --space T1w --fallback-total-readout-time 0.05 --dry-run {options}"
+    return cli(line, **outcome).out
+
+
+def write_log(day, text, folder="sub-01"):
+    write_text(f"derivatives/{folder}/log/202501{day:02}-090000_a/fmriprep.toml", text)
+
+
+@pytest.mark.parametrize(
+    ("selection", "covers"),
+    [
+        ('[execution]\ntask_id = "rest"', True),
+        ('[execution]\ntask_id = "motor"', False),
+        ('[execution]\nsession_label = ["b"]', False),
+        ('[execution.bids_filters.bold]\ntask = ["motor", "rest"]\nrun = "<Query.NONE: 1>"', True),
+        ('[execution.bids_filters.bold]\nacquisition = "<Query.ANY: 2>"', False),
+        ("anat_only = true", False),
+    ],
+)
+def test_a_run_has_the_version_and_options_of_the_newest_log_that_covers_it(cli, selection, covers):
+    write_log(1, '[environment]\nversion = "24.1.1"\n[workflow]\ndummy_scans = 1\n')
+    write_log(2, f'[environment]\nversion = "25.1.0"\n[workflow]\ndummy_scans = 2\n{selection}\n')
+    words = words_for(cli)
+    assert f"--dummy-scans {1 + covers}" in words and f"--edge {'nearest' if covers else 'constant'}" in words
+
+
+def test_a_fieldmap_that_the_log_ignores_is_left_out_unless_it_is_syns(cli):
+    write_log(1, '[workflow]\nignore = ["fieldmaps"]\n')
+    assert "--fieldmap" not in words_for(cli)
+    write_log(2, '[workflow]\nignore = ["fieldmaps"]\nuse_syn_sdc = "error"\n')
+    assert "--fieldmap" in words_for(cli)
+
+
+def test_two_versions_coefficients_are_told_apart_or_refused(cli):
+    for desc in ("coeff0", "coeff1", "preproc"):
+        write_image(f"{{fmap}}_desc-{desc}_fieldmap.nii.gz", SHAPE)
+    words_for(cli, fails="could be")
+    named = {"AssociatedCoefficients": ["sub-01_fmapid-auto00000_desc-coeff_fieldmap.nii.gz"]}
+    Path(f"{STEMS['fmap']}_desc-preproc_fieldmap.json").write_text(json.dumps(named))
+    assert words_for(cli).count("--fieldmap ") == 1
+
+
+def test_two_anatomies_are_told_apart_by_the_log_or_refused(cli):
+    for top in ("raw", "derivatives"):
+        os.makedirs(f"{top}/sub-01/ses-a/func")
+        for path in Path(top, "sub-01/func").iterdir():
+            path.rename(f"{top}/sub-01/ses-a/func/{path.name.replace('sub-01', 'sub-01_ses-a')}")
+    for ending in ("desc-preproc_T1w", "desc-brain_mask"):
+        write_image(f"derivatives/sub-01/ses-a/anat/sub-01_ses-a_{ending}.nii.gz", SHAPE)
+    words_for(cli, fails="sub-01/anat or ")
+    write_log(1, "[workflow]\nlongitudinal = true\n")
+    assert "ses-a/anat" not in words_for(cli)
+    write_log(2, '[workflow]\nsubject_anatomical_reference = "sessionwise"\n', "sub-01/ses-a")
+    write_log(3, '[workflow]\nsubject_anatomical_reference = "unbiased"\n', "sub-01/ses-b-c")
+    assert "sub-01/anat" not in words_for(cli, "--session-label ses-a")
+    words_for(cli, "--session-label b", fails="no such runs")
+    words_for(cli, "--run 1", fails="no such runs")
+
+
+def test_an_anatomy_in_another_folder_is_found_by_its_link_or_given(cli):
+    os.makedirs("earlier/sub-01"), os.rename("derivatives/sub-01/anat", "earlier/sub-01/anat")
+    write_log(1, '[execution.derivatives]\nanat = "/gone"\n')
+    words_for(cli, fails="--derivatives")
+    assert "earlier/sub-01/anat" in words_for(cli, "--derivatives earlier")
+    linked = {"GeneratedBy": [{"Version": "25.2.3"}], "DatasetLinks": {"anat": "../earlier"}}
+    write_text("derivatives/dataset_description.json", json.dumps(linked))
+    assert "earlier/sub-01/anat" in words_for(cli)
+
+
+def test_names_that_are_not_known_are_listed_and_surfaces_are_refused(cli):
+    words_for(cli, "--space fsaverage5", fails="surfaces or CIFTI")
+    os.rename(name := COREG.format(**STEMS), name.replace("from-boldref", "from-run"))
+    words_for(cli, fails="from-run_to-T1w")
+
+
+def test_a_raw_folder_needs_no_description_and_a_template_no_res(cli):
+    os.remove("raw/dataset_description.json")
+    os.rename("{raw}_bold.json".format(**STEMS), "raw/task-rest_bold.json")
+    for path in Path("templateflow").rglob("*_res-01_*"):
+        path.rename(str(path).replace("_res-01", ""))
+    words = words_for(cli, f"--space {TEMPLATE}")
+    assert "--slice-timing" in words and f"tpl-{TEMPLATE}_T1w.nii.gz" in words

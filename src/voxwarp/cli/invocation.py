@@ -32,7 +32,7 @@ class Invocation:
         hand_over: "HandOver | None" = None,
         apply_request: str = "",
     ) -> None:
-        """Start a run. A shim gives a `hand_over`, and a study the fields of an `apply_request`, as JSON."""
+        """Start a run. A shim gives a `hand_over`, and a study an `apply_request`, as in `ListedJob`."""
         self.before_commit, self.hand_over, self.apply_request = before_commit, hand_over, apply_request
         self.words: Sequence[str] = ()  # as typed, after "voxwarp"
         self.command = ""  # the same, for the outputs' history

@@ -38,13 +38,14 @@ def _run_study_job(invocation: Invocation) -> None:
     import json
 
     from voxwarp.cli.spelling import native_speller
-    from voxwarp.jobs.apply import JOB, ApplyRequest
+    from voxwarp.jobs.apply import ApplyRequest
+    from voxwarp.jobs.fmriprep.one_run import Beside, job_with
 
     printer = console.printer()
     printer.spell = lambda _name, _value: None  # the user typed none of apply's options
     printer.elsewhere = "voxwarp apply", native_speller(ApplyRequest)
-    fields = json.loads(invocation.apply_request)
-    invocation.run(JOB, invocation.request(ApplyRequest, **fields))
+    fields, beside = json.loads(invocation.apply_request)
+    invocation.run(job_with(Beside(*beside)), invocation.request(ApplyRequest, **fields))
 
 
 def _dispatch(arguments: list[str], invocation: Invocation) -> None:

@@ -15,7 +15,7 @@ from voxwarp.cluster.client import connect, lost_errors, rank_among_gpu_sharers
 from voxwarp.cluster.job import Order
 from voxwarp.cluster.joblist import ListedJob
 from voxwarp.cluster.processes import Launch, Outcome, gpus_for, release_gpus, run_order
-from voxwarp.cluster.record import Entry, Record, is_finished
+from voxwarp.cluster.record import Entry, Record, is_finished, job_key
 from voxwarp.errors import VoxwarpError
 from voxwarp.io.atomic.hidden import new_token
 from voxwarp.messages import warn
@@ -48,11 +48,11 @@ def _writable_record(path: Path) -> Iterator[Path]:
 
 
 def _latest_entries(path: Path) -> dict[tuple[str, ...], Entry]:
-    """Return the newest entry of each job in the record at `path`, by the job's arguments."""
+    """Return the newest entry of each job in the record at `path`, by its `job_key`."""
     if not path.exists():
         return {}
     with path.open("rb") as file:
-        return {entry["arguments"]: entry for entry in Record(file).entries()}
+        return {job_key(entry["arguments"]): entry for entry in Record(file).entries()}
 
 
 def _reason_not_to_start(job: ListedJob, latest: Entry | None) -> Ended | None:
@@ -160,7 +160,7 @@ def run_batch(
     latest = _latest_entries(record_path) if skip_finished else {}
     todo = []
     for job in jobs:
-        not_started = _reason_not_to_start(job, latest.get(job.arguments))
+        not_started = _reason_not_to_start(job, latest.get(job_key(job.arguments)))
         if not_started:
             yield not_started
         else:

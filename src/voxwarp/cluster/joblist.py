@@ -34,7 +34,7 @@ class ListedJob:
     line: int  # where it starts, counted from 1
     arguments: tuple[str, ...]  # the command line, after "voxwarp"
     problem: str = ""  # why it cannot run
-    # For a study's run, the fields of its request as JSON. `arguments` then only name the job.
+    # For a study's run, its request's fields and its `Beside`, as JSON. `arguments` then only name the job.
     apply_request: str = ""
 
 

@@ -35,6 +35,12 @@ class Launch:
     token: str  # names this run of the batch
 
     @property
+    def environment(self) -> dict[str, str]:
+        """The jobs' variables. Dask's nanny has glibc give freed memory back at once, which slows a job."""
+        inherited = {name: value for name, value in os.environ.items() if name != "MALLOC_TRIM_THRESHOLD_"}
+        return inherited | self.settings
+
+    @property
     def device(self) -> str:
         """The name of the device for jobs that do not choose their own, in lower case."""
         return (self.settings.get("VOXWARP_DEVICE") or "auto").strip().lower()
@@ -65,7 +71,7 @@ def run_alone(launch: Launch, order: Order, settings: dict[str, str]) -> Outcome
         with subprocess.Popen(
             [*launch.alone, order.as_text(), str(reply.fileno())],
             cwd=launch.folder,
-            env=os.environ | launch.settings | settings,
+            env=launch.environment | settings,
             stdin=subprocess.PIPE,  # the job stops if this closes
             stdout=printed,
             stderr=printed,
@@ -88,7 +94,7 @@ class _GpuProcess:
         self._process = subprocess.Popen(
             launch.shared,
             cwd=launch.folder,
-            env=os.environ | launch.settings | settings,
+            env=launch.environment | settings,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,

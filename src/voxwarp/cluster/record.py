@@ -44,6 +44,11 @@ _ADDING_LOCK = 1 << 40
 _FIRST_JOB_LOCK = _ADDING_LOCK + 1
 
 
+def job_key(arguments: Sequence[str]) -> tuple[str, ...]:
+    """Return the words by which a job is known. Leave to replace a file does not make it another job."""
+    return tuple(word for word in arguments if word != "--overwrite")
+
+
 def _identity(status: os.stat_result) -> str:
     """Return a file's inode and change time. Unlike the time of modification, no tool can set that back."""
     return f"{status.st_ino}:{status.st_ctime_ns}"
@@ -194,14 +199,14 @@ class Record:
 
         With `arguments`, return only that job's.
         """
-        wanted = json.dumps(list(arguments)).encode() if arguments else b""
+        wanted = json.dumps(key[-1]).encode() if (key := job_key(arguments or ())) else b""
         found = []
         self._file.seek(0)
         for line in self._file:
             if wanted not in line:  # this is quicker than parsing it
                 continue
             entry = _parse_entry(line)
-            if entry and entry["folder"] == os.getcwd():
+            if entry and entry["folder"] == os.getcwd() and key in ((), job_key(entry["arguments"])):
                 found.append(entry)
         return found
 
@@ -230,7 +235,7 @@ class Record:
 
         That waits for any other copy of the job, such as one that outlived its batch.
         """
-        job_number = zlib.crc32(json.dumps(list(arguments)).encode())
+        job_number = zlib.crc32(json.dumps(job_key(arguments)).encode())
         return self._holding(_FIRST_JOB_LOCK + job_number)
 
     def add(self, entry: Entry, durable: bool = False) -> None:

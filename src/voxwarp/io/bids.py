@@ -3,6 +3,8 @@
 import json
 import os
 import re
+from collections.abc import Iterator
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -41,17 +43,29 @@ def entities_of(path: Path) -> dict[str, str]:
     return entities
 
 
+def is_label(text: str, key: str, value: str) -> bool:
+    """Return whether a user's text, such as 01 or run-1, names the value that `entities_of` gives."""
+    label = text.removeprefix(f"{key}-")
+    return value == (str(int(label)) if key in INDICES and label.isdecimal() else label)
+
+
 def suffix_of(path: Path) -> str:
     """Return the BIDS suffix of a file's name, such as "bold" for sub-01_task-rest_bold.nii.gz."""
     return path.name.partition(".")[0].rpartition("_")[2]
 
 
 def _dataset_folders(image: Path) -> list[Path]:
-    """Return the folders from the top of an image's dataset down to its own. Outside one there are none."""
+    """Return the folders from the top of an image's dataset down to its own. Outside one there are none.
+
+    A partial copy may lack its description. Its top is then the folder that holds the subject's.
+    """
     upwards = list(Path(os.path.abspath(image)).parents)[:DEEPEST]
     for depth, folder in enumerate(upwards):
         if os.path.lexists(folder / DESCRIPTION):
             return upwards[: depth + 1][::-1]
+    for depth, folder in enumerate(upwards[1:-1], 1):
+        if folder.name == f"sub-{entities_of(image).get('sub')}":
+            return upwards[: depth + 2][::-1]
     return []
 
 
@@ -79,6 +93,18 @@ def inherited_files(image: Path, ending: str) -> list[Path]:
 
 def inherited_sidecars(image: Path) -> list[Path]:
     return inherited_files(image, ".json")
+
+
+def possible_sidecars(image: Path) -> Iterator[Path]:
+    """Yield the names under which a sidecar of an image could be added later, in its dataset's folders."""
+    *parts, suffix = image.name.partition(".")[0].split("_")
+    for folder in _dataset_folders(image) if "sub" in entities_of(image) else ():
+        # A file in a subject's or a session's folder names that, and one above it does not.
+        fixed = [part for part in parts if part.startswith(("sub-", "ses-")) and part in folder.parts]
+        free = [part for part in parts if not part.startswith(("sub-", "ses-"))]
+        for count in range(len(free) + 1):
+            for chosen in combinations(free, count):
+                yield folder / f"{'_'.join([*fixed, *chosen, suffix])}.json"
 
 
 def require_fetched(path: Path) -> None:

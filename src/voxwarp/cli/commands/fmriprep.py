@@ -27,6 +27,8 @@ def fmriprep(request: StudyRequest, invocation: Invocation) -> None:
     study = plan(request)
     if request.dry_run:
         console.show("".join(f"voxwarp {shlex.join(one.words)}\n" for one in study.runs if not one.problem))
+        for name, chosen in {one.name: one.chosen for one in study.runs if not one.problem}.items():
+            log.info(f"{name}: {chosen}")
         problems = [one.problem for one in study.runs if one.problem]
         for problem in problems:
             log.warning(f"cannot be done: {problem}")

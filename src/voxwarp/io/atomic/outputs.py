@@ -65,6 +65,7 @@ class Outputs:
         self.committed = False
         self._must_be_new: set[Path] = set()  # targets that the job has no leave to overwrite
         self._swept_folders: set[Path] = set()  # those already cleared of killed runs' staged files
+        self._wanted_folders: set[Path] = set()  # those given to `make_folder`, as real paths
         self._made_folders: list[Path] = []  # each comes before its parent
 
     @property
@@ -76,8 +77,14 @@ class Outputs:
         """Make a folder and its parents, if need be. Any that is still empty at the end is removed again."""
         missing = [level for level in (folder, *folder.parents) if not os.path.exists(level)]
         self._made_folders = missing + self._made_folders
+        self._wanted_folders.add(Path(os.path.realpath(folder)))
         with _writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
+
+    def _restore_folder(self, target: Path) -> None:
+        """Make a wanted folder again. Another job that made it first, and then failed, has removed it."""
+        if target.parent in self._wanted_folders and not os.path.exists(target.parent):
+            self.make_folder(target.parent)
 
     def claim(self, path: Path, replace: bool = False, remove: bool = False) -> None:
         """Reserve a name for an output, or refuse one that could not be written.
@@ -90,6 +97,7 @@ class Outputs:
         target = Path(os.path.realpath(path))
         if target in self.staged:
             raise VoxwarpError(f"{path}: would be written twice")
+        self._restore_folder(target)
         existing = hidden.status_of(target)
         if existing and not stat.S_ISREG(existing.st_mode):
             raise VoxwarpError(f"{path}: exists, and is not an ordinary file")
@@ -137,6 +145,7 @@ class Outputs:
         """
         target = Path(os.path.realpath(path))
         staged = hidden.staged_of(target, self.token)
+        self._restore_folder(target)
         with _writing(path):
             staged.unlink(missing_ok=True)  # a worker that was lost may have left one
             original = hidden.status_of(target)

@@ -45,7 +45,7 @@ def _pixdim(grid: Grid) -> NDArray[np.float64]:
     return grid.spacing if grid.others.pixdim is None else grid.others.pixdim
 
 
-def _voxel_to_fsl(grid: Grid) -> Matrix:
+def voxel_to_fsl(grid: Grid) -> Matrix:
     """Return the matrix from an image's voxel indices to its FSL coordinates."""
     matrix = np.diag([*_pixdim(grid), 1])
     is_neurological = np.linalg.det(grid.affine) > 0 and not grid.others.formless
@@ -57,7 +57,7 @@ def _voxel_to_fsl(grid: Grid) -> Matrix:
 
 def _dicom_to_fsl(grid: Grid) -> Matrix:
     """Return the matrix from DICOM mm to an image's FSL coordinates."""
-    return _voxel_to_fsl(grid) @ grid.to_voxel
+    return voxel_to_fsl(grid) @ grid.to_voxel
 
 
 def _images(file: TransformFile) -> list[Grid]:
@@ -82,7 +82,7 @@ def _holds_positions(name: str, field: NDArray[np.float32], grid: Grid) -> bool:
     Both kinds carry the same mark, so this takes the reading that makes the more plausible registration. It
     warns if the two are close.
     """
-    slopes = overall_slopes(field, _voxel_to_fsl(grid))
+    slopes = overall_slopes(field, voxel_to_fsl(grid))
     advantage = distortion_of(slopes + np.eye(3)) - distortion_of(slopes)  # of positions over displacements
     kind = "positions (an absolute warp)" if advantage > 0 else "displacements (a relative warp)"
     if abs(advantage) < CLEAR_DIFFERENCE:
@@ -103,7 +103,7 @@ def read_field(file: TransformFile, positions: bool | None) -> list[Step]:
     to_dicom = inverse(_dicom_to_fsl(source))
     if positions is None:
         positions = _holds_positions(file.name, values, grid)
-    origin = NO_ORIGIN if positions else _voxel_to_fsl(grid)
+    origin = NO_ORIGIN if positions else voxel_to_fsl(grid)
     voxel_to_dicom = file.convention(CONVENTION).view(grid).affine
     displacements = recast(values, to_dicom, to_dicom @ origin - voxel_to_dicom)
     return file.warp_step(grid, displacements, CONVENTION)
@@ -182,5 +182,5 @@ def as_fnirt(warp: WarpField, source: Grid) -> Stack:
             f"{warp.name}: FSL's field cannot be written for a reference with no sform or qform"
         )
     to_fsl = _dicom_to_fsl(source)
-    values = recast(warp.field, to_fsl, to_fsl @ warp.grid.affine - _voxel_to_fsl(warp.grid))
+    values = recast(warp.field, to_fsl, to_fsl @ warp.grid.affine - voxel_to_fsl(warp.grid))
     return Stack(Header(warp.name, warp.grid, 3, intent=FNIRT_INTENT), values)

@@ -3,14 +3,18 @@
 import os
 import re
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen_kw_only
 from voxwarp.io import bids
-from voxwarp.io.fmriprep import RunFiles, Space, fmriprep_version, runs_of, templateflow_file
+from voxwarp.io.fmriprep.files import RunFiles, echoes_of, runs_of
+from voxwarp.io.fmriprep.logs import described_version
+from voxwarp.io.fmriprep.spaces import ANATOMY, NATIVE, Space, templateflow_file
 from voxwarp.jobs.apply.request import ApplyRequest
+from voxwarp.jobs.fmriprep.one_run import Beside, Companion
 from voxwarp.jobs.fmriprep.request import BARE, StudyRequest
 from voxwarp.jobs.options import as_list, options_of
 from voxwarp.jobs.usage import Usage
@@ -42,6 +46,8 @@ class PlannedRun(NamedTuple):
     name: str
     fields: Fields
     problem: str = ""  # why there are no fields
+    beside: Beside | None = None
+    chosen: str = ""  # in words: the log, the version and the anatomy that were used
 
     @property
     def words(self) -> tuple[str, ...]:
@@ -87,23 +93,45 @@ def _plan_runs(request: StudyRequest) -> StudyPlan:
     for folder in (raw, derivatives):
         if not any(path.is_dir() for path in folder.glob("sub-*")):
             raise VoxwarpError(f"{folder}: is not a BIDS folder, since it has no sub-* folders")
-    version, planned = fmriprep_version(derivatives), []
+    described_version(derivatives)
+    precomputed = [Path(os.path.abspath(one)) for one in request.precomputed]
+    for folder in precomputed:
+        if not folder.is_dir():
+            raise VoxwarpError(f"{folder}: is not a folder")
+    planned: list[PlannedRun] = []
+    spaces = list(dict.fromkeys(map(Space.of, request.space)))
     for name, raw_files in _chosen_runs(request, raw, derivatives):
-        for space in dict.fromkeys(map(Space.of, request.space)):
-            try:
-                fields = _RunPlanner(request, RunFiles(raw, derivatives, raw_files), version).fields(
-                    space, out
-                )
-                ApplyRequest(**fields)  # so that a dry run finds what would be refused
-                planned.append(PlannedRun(name, fields))
-            except VoxwarpError as error:
-                planned.append(PlannedRun(name, {}, f"{name}, in {space.name}: {error}"))
+        try:
+            echoes = [RunFiles(raw, derivatives, bold, precomputed) for bold in echoes_of(raw, raw_files)]
+        except VoxwarpError as error:
+            planned += [PlannedRun(name, {}, f"{name}, in {space.name}: {error}") for space in spaces]
+            continue
+        planned += _plan_run(request, echoes, spaces, out)
     if not planned:
         raise VoxwarpError(f"{raw}: has no such runs")
     uncorrected = [run.name for run in planned if run.fields and "slice_timing" not in run.fields]
     if 0 < len(uncorrected) < sum(bool(run.fields) for run in planned) and request.slice_timing:
         note(f"`slice_timing` leaves out the runs with no slice times, such as {uncorrected[0]}")
     return StudyPlan(runs=planned, out=out)
+
+
+def _plan_run(
+    request: StudyRequest, echoes: list[RunFiles], spaces: list[Space], out: Path
+) -> list[PlannedRun]:
+    """Plan each echo of a run in each space. Only the first job that could write a shared file does so."""
+    planned: list[PlannedRun] = []
+    shared: set[str] = set()
+    for space, files in product(spaces, echoes):
+        name, planner = files.bold.name, _RunPlanner(request, files, space, out, len(echoes) > 1)
+        try:
+            fields, beside = planner.fields(), planner.beside(shared)
+            ApplyRequest(**fields)  # so that a dry run finds what would be refused
+        except VoxwarpError as error:
+            planned.append(PlannedRun(name, {}, f"{name}, in {space.name}: {error}"))
+            continue
+        shared |= {beside.confounds, *(one.output for one in beside.companions)}
+        planned.append(PlannedRun(name, fields, beside=beside, chosen=planner.chosen))
+    return planned
 
 
 def _chosen_runs(request: StudyRequest, raw: Path, derivatives: Path) -> Iterator[tuple[str, list[Path]]]:
@@ -114,65 +142,138 @@ def _chosen_runs(request: StudyRequest, raw: Path, derivatives: Path) -> Iterato
         for folder in raw.glob("sub-*"):
             if folder.is_dir() and folder.name not in done:
                 note(f"{folder.name} has no derivatives, and is left out")
-    tasks_found = set()
+    filters = {"task": request.task, "ses": request.session_label, "run": request.run}
+    unmatched = {(key, label) for key, labels in filters.items() for label in labels}
+    has_any = False
     for subject in dict.fromkeys(named or done):
-        runs = runs_of(raw, derivatives, subject)
-        if request.task:
-            runs = [
-                (path, files) for path, files in runs if bids.entities_of(path).get("task") in request.task
-            ]
-        tasks_found |= {bids.entities_of(path).get("task") for path, _ in runs}
+        runs = []
+        for path, files in runs_of(raw, derivatives, subject):
+            entities = bids.entities_of(path)
+            matched = {
+                (key, label)
+                for key, labels in filters.items()
+                for label in labels
+                if bids.is_label(label, key, entities.get(key, ""))
+            }
+            if all(key in dict(matched) for key, labels in filters.items() if labels):
+                runs.append((path, files))
+                unmatched, has_any = unmatched - matched, True
         if named and not runs:
             runs = [(raw / subject, [])]  # it then fails under its own name
         yield from ((path.name, files) for path, files in runs)
-    for task in request.task:
-        if tasks_found and task not in tasks_found:
-            note(f"`task` {task} matches no run", doubtful=True)
+    for key, label in sorted(unmatched) if has_any else ():
+        note(f"`{'session_label' if key == 'ses' else key}` {label} matches no run", doubtful=True)
 
 
 class _RunPlanner:
     """Settles one run's request, as that version of fMRIPrep would have resampled it."""
 
-    def __init__(self, request: StudyRequest, files: RunFiles, version: tuple[int, int]) -> None:
-        self._request, self._files, self._version = request, files, version
+    def __init__(
+        self, request: StudyRequest, files: RunFiles, space: Space, out: Path, is_echo: bool
+    ) -> None:
+        self._request, self._files, self._space, self._out = request, files, space, out
+        self._version = files.version
+        self._run = re.sub(r"_echo-[^_]*|_bold\.nii.*", "", files.bold.name)
+        self._series = files.bold.name.partition("_bold.nii")[0] if is_echo else self._run
+        self._is_echo = is_echo
 
-    def fields(self, space: Space, out: Path) -> Fields:
-        request, files = self._request, self._files
+    def _output(self, stem: str, ending: str) -> str:
+        return str(self._out / self._files.within / f"{stem}{self._space.entities}_{ending}")
+
+    def fields(self) -> Fields:
+        request, files, space = self._request, self._files, self._space
         motion, to_run = files.motion(), files.chain_from(space)
         fields: Fields = {"image": str(files.bold), "chain": [*map(str, to_run), str(motion)]}
-        if space.name != "T1w":
+        if space.is_template:
             fields["interp"] = "bspline3"
         fields |= {"ainterp": "bspline3", "edge": self._edge()}
-        fields |= self._grid(space) | self._fieldmap(to_run) | self._timing() | {"bids": True}
-        run = re.sub(r"_echo-[^_]*|_bold\.nii.*", "", files.bold.name)
+        fields |= self._grid() | self._fieldmap(to_run) | self._timing() | {"bids": True}
         if request.plot:
             ending = "desc-edges_bold.png" if request.plot == BARE else Path(request.plot).name
-            fields["plot"] = str(out / files.within.parts[0] / "figures" / f"{run}_{space.entities}_{ending}")
+            folder = self._out / files.within.parts[0] / "figures"
+            fields["plot"] = str(folder / f"{self._series}{space.entities}_{ending}")
         if request.overwrite:
             fields["overwrite"] = True
-        fields["output"] = str(out / files.within / f"{run}_{space.entities}_desc-preproc_bold.nii.gz")
+        fields["output"] = self._output(self._series, "desc-preproc_bold.nii.gz")
         return fields
+
+    @property
+    def chosen(self) -> str:
+        files = self._files
+        source = files.log.path or "its defaults, since no log covers the run"
+        return f"as fMRIPrep {'.'.join(map(str, self._version))}, by {source}"
+
+    def beside(self, written: set[str]) -> Beside:
+        """Return what the run gets besides its series, but for the files `written` by another job."""
+        files, space = self._files, self._space
+        used = [files.bold, *files.chain_from(space), files.motion()]
+        if fieldmap := files.fieldmap():
+            used += [*fieldmap.levels, fieldmap.reference, fieldmap.matrix]
+        entries: dict[str, Any] = {
+            "fMRIPrep": {
+                "Version": ".".join(map(str, self._version)),
+                "Log": files.log.path and str(files.log.path),
+                "Files": list(map(str, used)),
+            }
+        }
+        if space.name != NATIVE:
+            entries["SpatialReference"] = self._master().as_uri()
+        if self._is_echo and "EchoTime" in files.metadata:
+            entries["EchoTime"] = files.metadata["EchoTime"]
+        companions, confounds, motion_reference = [], "", ""
+        try:
+            companions.append(
+                Companion(str(files.reference()), self._output(self._run, "boldref.nii.gz"), False)
+            )
+            motion_reference = str(files.motion_reference())
+            confounds = str(self._out / files.within / f"{self._run}_desc-confounds_timeseries.tsv")
+            companions.append(self._mask())
+        except VoxwarpError as error:
+            note(f"{self._run}: not all the files that go beside it are written, since {error}")
+        return Beside(
+            entries,
+            [one for one in companions if one.output not in written],
+            "" if confounds in written else confounds,
+            motion_reference,
+            may_replace=not files.lies_among(self._out),
+        )
+
+    def _mask(self) -> Companion:
+        files, output = self._files, self._output(self._run, "desc-brain_mask.nii.gz")
+        if own := files.own_mask():
+            return Companion(str(own), output, True)
+        return Companion(str(files.anatomy("mask", "brain")), output, True, str(files.coregistration()))
 
     def _edge(self) -> str:
         if self._version < (25, 1):
             return "constant"
         return "nearest" if self._version == (25, 1) else "zero"
 
-    def _grid(self, space: Space) -> Fields:
-        request, files, is_anatomy = self._request, self._files, space.name == "T1w"
+    def _master(self) -> Path:
+        files, space = self._files, self._space
+        if self._request.template:
+            return Path(self._request.template).absolute()
+        if space.is_template:
+            return templateflow_file(space, "T1w")
+        return files.anatomy("T1w", "preproc") if space.name == ANATOMY else files.reference()
 
-        def brain() -> str:
-            return str(files.anatomy("mask", "brain") if is_anatomy else templateflow_file(space, "mask"))
+    def _brain(self) -> str:
+        files, space = self._files, self._space
+        if space.is_template:
+            return str(templateflow_file(space, "mask"))
+        if space.name == ANATOMY:
+            return str(files.anatomy("mask", "brain"))
+        if own := files.own_mask():
+            return str(own)
+        raise VoxwarpError("it has no desc-brain_mask of its own; give a file as `mask`")
 
-        if request.template:
-            master = Path(request.template).absolute()
-        else:
-            master = files.anatomy("T1w", "preproc") if is_anatomy else templateflow_file(space, "T1w")
-        fields: Fields = {"like": str(master)}
-        if not (request.template or space.res):
-            fields |= {"voxel_size_of": str(files.reference()), "crop_to": brain()}
+    def _grid(self) -> Fields:
+        request, space = self._request, self._space
+        fields: Fields = {"like": str(self._master())}
+        if not (request.template or space.res or space.name == NATIVE):
+            fields |= {"voxel_size_of": str(self._files.reference()), "crop_to": self._brain()}
         if request.mask:
-            fields["mask"] = brain() if request.mask == BARE else str(Path(request.mask).absolute())
+            fields["mask"] = self._brain() if request.mask == BARE else str(Path(request.mask).absolute())
         return fields
 
     def _fieldmap(self, to_run: list[Path]) -> Fields:
@@ -180,9 +281,9 @@ class _RunPlanner:
         if not (fieldmap := self._files.fieldmap()):
             return {}
         uses_jacobian = self._request.jacobian
-        if uses_jacobian is None and self._files.is_listed("fmap-jacobian", "force"):
+        if uses_jacobian is None and self._files.log.is_listed("fmap-jacobian", "force"):
             uses_jacobian = True
-        elif uses_jacobian is None and not self._files.is_listed("fmap-jacobian", "ignore"):
+        elif uses_jacobian is None and not self._files.log.is_listed("fmap-jacobian", "ignore"):
             uses_jacobian = self._version < (25, 0) or self._files.is_pepolar(fieldmap)
         return {
             "fieldmap": list(map(str, fieldmap.levels)),
@@ -196,7 +297,7 @@ class _RunPlanner:
         metadata, lines = self._files.metadata, self._files.phase_encoding_lines()
         if bids.readout_time(metadata, lines) is not None:
             return {}
-        seconds = self._request.fallback_total_readout_time or self._files.logged.get(
+        seconds = self._request.fallback_total_readout_time or self._files.log.workflow.get(
             "fallback_total_readout_time"
         )
         if seconds == "estimated":
@@ -211,12 +312,12 @@ class _RunPlanner:
             return {}
         wanted = request.slice_timing
         if wanted is None:
-            wanted = not files.is_listed("slicetiming", "ignore")
+            wanted = not files.log.is_listed("slicetiming", "ignore")
         if not wanted:
             return {}
         share, dummy_scans = request.slice_time_ref, request.dummy_scans
         if share is None:
-            share = _number(files.logged.get("slice_time_ref", 0.5), "logged slice_time_ref")
+            share = _number(files.log.workflow.get("slice_time_ref", 0.5), "logged slice_time_ref")
         if dummy_scans is None:
             dummy_scans = files.dummy_scans()
         return {"slice_timing": True, "slice_time_ref": share, "dummy_scans": dummy_scans}

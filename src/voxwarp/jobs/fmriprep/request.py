@@ -6,7 +6,7 @@ from typing import Annotated
 
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen
-from voxwarp.io.fmriprep import Space
+from voxwarp.io.fmriprep.spaces import Space
 from voxwarp.jobs.batch import ManyJobsRequest
 from voxwarp.jobs.options import FLAG, PATH, TEXT, Option
 from voxwarp.jobs.request import DUMMY_SCANS, OVERWRITE, SLICE_TIME_REF
@@ -27,7 +27,12 @@ class StudyRequest(ManyJobsRequest):
     _: KW_ONLY
     space: Annotated[
         Sequence[str],
-        Option(TEXT, "T1w, or a template such as MNI152NLin2009cAsym:res-2.", "NAME", several=True),
+        Option(
+            TEXT,
+            "T1w, func for the run's own, or a template such as MNI152NLin2009cAsym:res-2.",
+            "NAME",
+            several=True,
+        ),
     ]
     template: Annotated[
         str | None, Option(PATH, "The output's grid. Default: from the local TemplateFlow folder.", "FILE")
@@ -36,6 +41,18 @@ class StudyRequest(ManyJobsRequest):
         Sequence[str], Option(TEXT, "Only these subjects.", "LABEL", several=True)
     ] = ()
     task: Annotated[Sequence[str], Option(TEXT, "Only these tasks.", "NAME", several=True)] = ()
+    session_label: Annotated[Sequence[str], Option(TEXT, "Only these sessions.", "LABEL", several=True)] = ()
+    run: Annotated[Sequence[str], Option(TEXT, "Only the runs with these numbers.", "N", several=True)] = ()
+    precomputed: Annotated[
+        Sequence[str],
+        Option(
+            PATH,
+            "A folder that fMRIPrep was given with this option. Default: those that its log and links name.",
+            "DIR",
+            flags=("--derivatives",),
+            several=True,
+        ),
+    ] = ()
     jacobian: Annotated[
         bool | None,
         Option(

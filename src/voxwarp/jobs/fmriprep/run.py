@@ -9,11 +9,13 @@ from pathlib import Path
 from voxwarp import __version__
 from voxwarp.cluster.batch import Ended
 from voxwarp.cluster.joblist import ListedJob
-from voxwarp.io.atomic.outputs import Outputs
+from voxwarp.errors import VoxwarpError
+from voxwarp.io.atomic.hidden import new_token
 from voxwarp.jobs.batch import ManyJobsRequest, run_listed
 from voxwarp.jobs.fmriprep.plan import StudyPlan
 
 JOBS = Path("logs/voxwarp")  # its record is kept as logs/voxwarp.done
+_IGNORED = "logs\nfigures\n*_boldref.*\n*_timeseries.tsv"  # BIDS has no place for these
 
 
 def _describe(out: Path) -> None:
@@ -24,14 +26,17 @@ def _describe(out: Path) -> None:
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": "voxwarp", "Version": __version__}],
     }
-    texts = {"dataset_description.json": json.dumps(description, indent=2), ".bidsignore": "logs/\nfigures/"}
-    with Outputs() as outputs:
-        outputs.make_folder(out)
+    texts = {"dataset_description.json": json.dumps(description, indent=2), ".bidsignore": _IGNORED}
+    try:
+        (out / JOBS).parent.mkdir(parents=True, exist_ok=True)
         for name, text in texts.items():
             if not os.path.lexists(out / name):
-                outputs.claim(out / name)
-                outputs.write_text(out / name, f"{text}\n")
-    (out / JOBS).parent.mkdir(exist_ok=True)
+                # The tasks of a job array all come here at once. They write the same, so any may be last.
+                staged = out / f".{name}.{new_token()}"
+                staged.write_text(f"{text}\n")
+                staged.replace(out / name)
+    except OSError as error:
+        raise VoxwarpError(f"{out}: cannot be written ({error.strerror})") from None
 
 
 def run(plan: StudyPlan, request: ManyJobsRequest) -> Iterator[Ended]:
@@ -41,7 +46,7 @@ def run(plan: StudyPlan, request: ManyJobsRequest) -> Iterator[Ended]:
         if one.problem:
             jobs.append(ListedJob(line, (one.name,), one.problem))
         else:
-            jobs.append(ListedJob(line, one.words, apply_request=json.dumps(one.fields)))
+            jobs.append(ListedJob(line, one.words, apply_request=json.dumps([one.fields, one.beside])))
     _describe(plan.out)
     with contextlib.chdir(plan.out):  # a batch resumes only in the same folder
         yield from run_listed(jobs, JOBS, request, skip_finished=True)

@@ -1,0 +1,1 @@
+"""All that voxwarp knows of fMRIPrep's derivatives, from 23.2 on."""

@@ -1,0 +1,142 @@
+"""The job for one run of a study in one space: its `apply`, and the files that go beside it."""
+
+import json
+import os
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from voxwarp.device_arrays import to_host
+from voxwarp.frozen import frozen_kw_only
+from voxwarp.io import bids
+from voxwarp.io.fmriprep.confounds import TITLES, confounds_table, motion_parameters
+from voxwarp.jobs import apply
+from voxwarp.jobs.apply.plan import ApplyPlan, HandedOver, Target
+from voxwarp.jobs.running import Job, Plan
+from voxwarp.jobs.session import Session
+from voxwarp.messages import hushed, note
+from voxwarp.volume import read_all
+from voxwarp.warps.chain import StepChain
+from voxwarp.warps.interpolation import Interpolation
+from voxwarp.warps.resample import Storage
+from voxwarp.warps.steps import MatrixStep
+
+
+class Companion(NamedTuple):
+    """An image that goes onto the run's new grid."""
+
+    source: str
+    output: str
+    is_mask: bool
+    coregistration: str = ""  # if it lies on the anatomy, and not on the run's reference
+
+
+class Beside(NamedTuple):
+    """What a run gets besides its `apply`, as plain data."""
+
+    entries: dict[str, Any]  # for each of its sidecars
+    companions: list[Companion]
+    confounds: str = ""  # the table's name, unless another job of this run writes that
+    motion_reference: str = ""
+    may_replace: bool = True  # not so among fMRIPrep's own files
+
+
+@frozen_kw_only
+class RunPlan(Plan):
+    series: ApplyPlan
+    companions: list[ApplyPlan]
+    confounds: tuple[Path, str] | None  # its name and text
+
+
+def _sidecar_text(entries: dict[str, Any]) -> str:
+    return json.dumps(entries, indent=2, sort_keys=True) + "\n"
+
+
+def _plan_companion(
+    companion: Companion, beside: Beside, session: Session, series: ApplyPlan, chain: StepChain
+) -> ApplyPlan | None:
+    """Plan an image's way through the run's chain, in which something else takes the place of the motion."""
+    main, sidecar = series.targets[0], bids.sidecar_of(Path(companion.output))
+    may_replace = beside.may_replace and session.outputs.overwrite
+    if not may_replace and (os.path.lexists(companion.output) or os.path.lexists(sidecar)):
+        note(f"{companion.output}: exists, and is left as it is")
+        return None
+    *to_reference, motion = chain.steps
+    assert isinstance(motion, MatrixStep) and main.sidecar
+    onward = StepChain((replace(motion, matrices=np.eye(4)[None]),), chain.backend)
+    if companion.coregistration:
+        onward = session.reader().chain(companion.coregistration).inverse()
+    shared = ("Resolution", "SpatialReference", "TaskName")
+    entries = {key: value for key, value in json.loads(main.sidecar[1]).items() if key in shared}
+    entries |= {"Type": "Brain"} if companion.is_mask else {"SkullStripped": False}
+    session.outputs.claim(sidecar)
+    target = Target(
+        source=session.inputs.first_volume(companion.source),
+        grid=main.grid,
+        files=session.writer.claim(companion.output, main.grid),
+        timing=None,
+        oversampling=(1, 1, 1),
+        mask=None,
+        correction=None,  # the reference is corrected already
+        sidecar=(sidecar, _sidecar_text(entries)),
+    )
+    return replace(
+        series,
+        chain=HandedOver(replace(chain, steps=(*to_reference, *onward.steps))),
+        targets=[target],
+        interp=None,
+        interpolation=Interpolation("label" if companion.is_mask else "lanczos"),
+        storage=Storage("uint8" if companion.is_mask else None),
+        picture=None,
+    )
+
+
+def _plan_confounds(beside: Beside, session: Session, chain: StepChain) -> tuple[Path, str] | None:
+    """Return the table of motion. One with other columns, such as fMRIPrep's own, is never replaced."""
+    path, motion = Path(beside.confounds), chain.steps[-1]
+    assert isinstance(motion, MatrixStep)
+    if os.path.lexists(path) and not (
+        path.is_file() and path.read_bytes().startswith(f"{TITLES}\n".encode())
+    ):
+        note(f"{path}: exists with other columns, and is left as it is")
+        return None
+    reference = session.inputs.first_volume(beside.motion_reference)
+    grid, values = motion.convention.view(reference.header.grid), to_host(read_all(reference))[0]
+    session.outputs.claim(path, replace=True)
+    return path, confounds_table(motion_parameters(motion.matrices, grid, values))
+
+
+def _plan(beside: Beside, request: apply.ApplyRequest, session: Session) -> RunPlan:
+    series = apply.JOB.plan(request, session)
+    for path in bids.possible_sidecars(Path(str(request.image))):
+        session.inputs.files.add(path)  # so that the run is not finished once such a file appears
+    [main], chain = series.targets, series.chain.take()
+    assert main.sidecar
+    path, text = main.sidecar
+    main = replace(main, sidecar=(path, _sidecar_text(json.loads(text) | beside.entries)))
+    series = replace(series, targets=[main], chain=HandedOver(chain))
+    companions = [
+        _plan_companion(Companion(*one), beside, session, series, chain) for one in beside.companions
+    ]
+    return RunPlan(
+        cost=series.cost,
+        series=series,
+        companions=list(filter(None, companions)),
+        confounds=_plan_confounds(beside, session, chain) if beside.confounds else None,
+    )
+
+
+def _run(plan: RunPlan, session: Session) -> None:
+    with hushed():  # what there is to say of the chain and the grid is said of the series
+        for companion in plan.companions:
+            apply.JOB.run(companion, session)
+    apply.JOB.run(plan.series, session)
+    if plan.confounds:
+        session.outputs.write_text(*plan.confounds)
+
+
+def job_with(beside: Beside) -> Job[apply.ApplyRequest, None]:
+    return Job(partial(_plan, beside), _run)
