@@ -32,7 +32,7 @@ def isolated(tmp_path, tmp_path_factory, monkeypatch):
     monkeypatch.chdir(tmp_path)
     before = dict(os.environ)
     for name in before:
-        if name.startswith(("AFNI_", "VOXWARP_", "OMP_", "XDG_")):
+        if name.startswith(("AFNI_", "VOXWARP_", "OMP_", "SLURM_", "XDG_")):
             del os.environ[name]
     home = tmp_path_factory.getbasetemp() / "home"
     home.mkdir(exist_ok=True)

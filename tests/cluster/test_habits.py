@@ -14,6 +14,7 @@ import pytest
 from fields import read, write_group, write_pattern, write_warp
 
 from voxwarp.cli.main import run
+from voxwarp.cluster.processes import Launch
 from voxwarp.io.atomic import hidden, journal, recovery
 from voxwarp.limits import cpu_quota
 from voxwarp.threads import thread_count
@@ -106,3 +107,15 @@ def test_with_no_home_a_picture_is_drawn_without_complaint_or_litter(tmp_path_fa
     said = subprocess.run(words, env=settings, capture_output=True, text=True, check=True).stderr
     assert all(line.startswith("voxwarp:") for line in said.splitlines())
     assert sorted(os.listdir()) == ["warp.nii", "warp.png"]
+
+
+def test_threads_follow_slurm_unless_openmp_says_otherwise():
+    assert thread_count(environment={"SLURM_CPUS_PER_TASK": "1"}) == 1
+    both = {"SLURM_CPUS_PER_TASK": "1", "OMP_NUM_THREADS": "1000"}
+    assert thread_count(environment=both) == thread_count(environment={"HOME": ""})
+
+
+def test_a_job_does_not_inherit_the_nannys_trimming():
+    os.environ["MALLOC_TRIM_THRESHOLD_"] = "65536"
+    environment = Launch((), (), ".", {"VOXWARP_DEVICE": "cpu"}, "token").environment
+    assert "MALLOC_TRIM_THRESHOLD_" not in environment and environment["PATH"] == os.environ["PATH"]

@@ -5,6 +5,8 @@ import os
 import shlex
 import shutil
 import subprocess
+import sys
+import warnings
 from pathlib import Path
 
 import nibabel
@@ -17,6 +19,7 @@ import voxwarp
 from bench import study
 from voxwarp.cli.main import run
 from voxwarp.io import bids
+from voxwarp.io.atomic.outputs import Outputs
 
 COMMAND = "fmriprep raw derivatives out"
 TOPUP = "sub-01/ses-a/func/sub-01_ses-a_task-topup_run-01"
@@ -239,6 +242,21 @@ def test_a_run_is_finished_until_what_went_into_it_changes(cli, here):
     assert "1 ok, 1 skipped" in cli(f"{line} --overwrite").out and "2 skipped" in cli(line).out
 
 
+def test_the_files_beside_a_run_are_kept_up_to_date(cli, here):
+    line, mask = (
+        f"{COMMAND} --space T1w --task topup --mask",
+        Path(f"out/{TOPUP}_space-T1w_desc-brain_mask.nii.gz"),
+    )
+    cli(line)
+    reference = nibabel.load(f"derivatives/{TOPUP}_desc-coreg_boldref.nii.gz")
+    write(f"derivatives/{TOPUP}_desc-brain_mask.nii.gz", np.ones(reference.shape), reference.affine)
+    assert run(line.split()) == 1 and "1 ok" in cli(f"{line} --overwrite").out
+    series = read(f"out/{TOPUP}_space-T1w_desc-preproc_bold.nii.gz")
+    assert read(mask).any() and series[read(mask) > 0].any(-1).all()
+    mask.unlink()
+    assert "1 ok" in cli(f"{line} --overwrite").out and mask.exists()
+
+
 def test_fmripreps_own_files_are_never_replaced(cli, here):
     names = [
         f"derivatives/{TOPUP}_{end}" for end in ("desc-confounds_timeseries.tsv", "space-T1w_boldref.nii.gz")
@@ -247,6 +265,50 @@ def test_fmripreps_own_files_are_never_replaced(cli, here):
         Path(name).write_text("csf\n1\n")
     cli("fmriprep raw derivatives derivatives --space T1w --task topup --overwrite")
     assert [Path(name).read_text() for name in names] == ["csf\n1\n"] * 2
+
+
+def test_calls_that_start_together_share_a_new_folder(here):
+    line = [sys.executable, "-m", "voxwarp", *COMMAND.split(), "--space", "T1w", "--task"]
+    calls = [
+        subprocess.Popen([*line, task], stdout=subprocess.DEVNULL) for task in ("plain", "topup", "timed")
+    ]
+    assert [call.wait() for call in calls] == [0, 0, 0]
+    assert sorted(os.listdir("out")) == [".bidsignore", "dataset_description.json", "logs", "sub-01"]
+
+
+def test_a_folder_that_a_failed_neighbour_removes_is_made_again():
+    failing, sound, path = Outputs(), Outputs(), Path("out/func/a.txt")
+    failing.make_folder(path.parent)
+    with sound:
+        sound.make_folder(path.parent), sound.claim(path)
+        failing.remove_staged()
+        assert not os.path.exists("out")
+        sound.write_text(path, "sound")
+    assert path.read_text() == "sound"
+
+
+@pytest.mark.skipif(not shutil.which("bids-validator-deno"), reason="the BIDS validator is not installed")
+def test_the_bids_validator_finds_no_error(cli, here):
+    cli(f"{COMMAND} --space T1w --space func --space {study.TEMPLATE}:res-2 --task topup --plot")
+    subprocess.run(["bids-validator-deno", "out"], check=True)
+
+
+def test_nilearn_fits_a_model_from_the_folder(cli, here):
+    first_level = pytest.importorskip("nilearn.glm.first_level")
+    cli("fmriprep raw derivatives raw/derivatives/out --space T1w --task topup")
+    Path(f"raw/{TOPUP}_events.tsv").write_text("onset\tduration\ttrial_type\n2\t4\ttap\n")
+    with warnings.catch_warnings(action="ignore"):
+        [model], [images], [events], [confounds] = first_level.first_level_from_bids(
+            "raw",
+            "topup",
+            "T1w",
+            derivatives_folder="derivatives/out",
+            mask_img="derivatives",
+            slice_time_ref=None,
+        )
+        table = confounds[0] if isinstance(confounds, list) else confounds
+        scores = model.fit(images, events, [table[["trans_x"]]]).compute_contrast("tap").get_fdata()
+    assert np.array_equal(scores != 0, read(next(Path("raw").rglob("*mask.nii.gz"))) > 0)
 
 
 def test_a_template_is_given_or_found_and_never_downloaded(cli, here):

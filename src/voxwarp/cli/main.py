@@ -42,7 +42,8 @@ def _run_study_job(invocation: Invocation) -> None:
     from voxwarp.jobs.fmriprep.one_run import Beside, job_with
 
     printer = console.printer()
-    printer.spell = lambda _name, _value: None  # the user typed none of apply's options
+    # The user typed none of apply's other options.
+    printer.spell = lambda name, _value: "--overwrite" if name == "overwrite" else None
     printer.elsewhere = "voxwarp apply", native_speller(ApplyRequest)
     fields, beside = json.loads(invocation.apply_request)
     invocation.run(job_with(Beside(*beside)), invocation.request(ApplyRequest, **fields))

@@ -160,7 +160,7 @@ def run_batch(
     latest = _latest_entries(record_path) if skip_finished else {}
     todo = []
     for job in jobs:
-        not_started = _reason_not_to_start(job, latest.get(job_key(job.arguments)))
+        not_started = _reason_not_to_start(job, None if job.must_run else latest.get(job_key(job.arguments)))
         if not_started:
             yield not_started
         else:
@@ -183,7 +183,8 @@ def run_batch(
         orders = {}
         for job in todo:
             attempt = f"{launch.token}:{job.line}"
-            orders[job] = Order(job.arguments, str(record), attempt, skip_finished, job.apply_request)
+            may_skip = skip_finished and not job.must_run
+            orders[job] = Order(job.arguments, str(record), attempt, may_skip, job.apply_request)
         for job, (status, report, entry) in run_orders(launch, orders):
             state = "failed" if status else "ok"
             yield job, state, report

@@ -36,6 +36,7 @@ class ListedJob:
     problem: str = ""  # why it cannot run
     # For a study's run, its request's fields and its `Beside`, as JSON. `arguments` then only name the job.
     apply_request: str = ""
+    must_run: bool = False  # even if it is finished
 
 
 def _is_continued(text: str) -> bool:

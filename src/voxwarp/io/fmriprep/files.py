@@ -16,6 +16,7 @@ from voxwarp.io.inputs import Inputs
 from voxwarp.messages import note
 
 ANATOMIES = ("T1w", "anat", "T2w")  # what a coregistration may lead to
+COMPANION_MARK = {"Description": "Resampled by voxwarp, to go with its series"}  # in a sidecar
 PEPOLAR_SOURCES = {"epi", "bold", "sbref"}
 
 
@@ -26,6 +27,11 @@ class Fieldmap(NamedTuple):
     levels: list[Path]  # of spline coefficients
     reference: Path
     matrix: Path  # from the fieldmap's points to those of the run's reference
+
+
+def is_companion(path: Path) -> bool:
+    """Return whether a mask or a reference is one that voxwarp wrote, perhaps among fMRIPrep's own files."""
+    return COMPANION_MARK.items() <= bids.read_sidecar(bids.sidecar_of(path)).items()
 
 
 def _identity(path: Path) -> dict[str, str]:
@@ -84,7 +90,7 @@ class RunFiles:
 
     def __init__(self, raw: Path, derivatives: Path, bold: Path, precomputed: Sequence[Path] = ()) -> None:
         """`precomputed` are the folders that fMRIPrep had as --derivatives, if the user names them."""
-        self._raw, self._derivatives, self.bold = raw, derivatives, bold
+        self._raw, self.derivatives, self.bold = raw, derivatives, bold
         self.within = bold.parent.relative_to(raw)  # sub-X/func, or sub-X/ses-Y/func
         self.metadata = bids.metadata_of(bold)
         self.log = log_of(bold, derivatives / self.within.parts[0])
@@ -94,10 +100,6 @@ class RunFiles:
         linked = [derivatives / name for name in _linked_folders(derivatives)]
         self._roots = list(dict.fromkeys(map(Path, map(os.path.abspath, [*given, derivatives, *linked]))))
         self._moved = [root for root in given if not root.is_dir()]
-
-    def lies_among(self, folder: Path) -> bool:
-        """Return whether a folder is one of those that hold fMRIPrep's own files."""
-        return os.path.realpath(folder) in map(os.path.realpath, self._roots)
 
     def _own(self, pattern: str) -> list[Path]:
         """Return the run's own derivatives that match a pattern, from the first folder that has any."""
@@ -126,6 +128,8 @@ class RunFiles:
         if session is not None and logged in holding:
             return [logged]
         if own in holding and folders[0] not in holding:
+            if len(holding) > 1 and self.log.workflow.get("subject_anatomical_reference"):
+                note(f"{own} is used, though {self.log.path} has one anatomy for all sessions", doubtful=True)
             return [own]
         # Those of other sessions count only if neither the subject nor the run's session has one.
         return [folder for folder in holding if folder in (own, folders[0])] or holding
@@ -136,9 +140,11 @@ class RunFiles:
             found = files_in(folders, pattern, **wanted)
             if found and len(folders) > 1:
                 names = " or ".join(map(str, folders))
-                raise VoxwarpError(f"its anatomy could be that in {names}, and no log says which")
+                raise VoxwarpError(
+                    f"its anatomy could be that in {names}, and no log says which; move the old one away"
+                )
             if found:
-                if self._moved and root == self._derivatives:
+                if self._moved and root == self.derivatives:
                     note(
                         f"fMRIPrep was given {self._moved[0]}, which is gone; see `precomputed`",
                         doubtful=True,
@@ -161,7 +167,7 @@ class RunFiles:
 
     def own_mask(self) -> Path | None:
         """Return the brain mask on the run's reference, which not every version writes."""
-        found = self._own("*_desc-brain_mask.nii*")
+        found = [path for path in self._own("*_desc-brain_mask.nii*") if not is_companion(path)]
         return only(found, "its desc-brain_mask") if found else None
 
     def motion(self) -> Path:

@@ -129,5 +129,5 @@ def log_of(bold: Path, subject: Path) -> Log:
     if paths:
         note(f"no log in {subject} covers {bold.name}, so fMRIPrep's defaults are assumed", doubtful=True)
     else:
-        note("where there is no log/*/fmriprep.toml, fMRIPrep is taken to have run with its defaults")
+        note(f"{subject.name} has no fmriprep.toml, so fMRIPrep is taken to have run with its defaults")
     return Log(None)

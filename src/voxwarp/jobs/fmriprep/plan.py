@@ -235,8 +235,15 @@ class _RunPlanner:
             [one for one in companions if one.output not in written],
             "" if confounds in written else confounds,
             motion_reference,
-            may_replace=not files.lies_among(self._out),
+            looked_for=self._own_mask_name(),
         )
+
+    def _own_mask_name(self) -> str:
+        """Return where fMRIPrep would put the run's mask, or "" if voxwarp's own may come to lie there."""
+        files = self._files
+        if os.path.realpath(self._out) == os.path.realpath(files.derivatives):
+            return ""
+        return str(files.derivatives / files.within / f"{self._run}_desc-brain_mask.nii.gz")
 
     def _mask(self) -> Companion:
         files, output = self._files, self._output(self._run, "desc-brain_mask.nii.gz")
