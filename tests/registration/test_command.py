@@ -163,12 +163,12 @@ def test_a_gpu_agrees_and_reads_back_at_most_one_small_array_for_each_step(gpu):
     source = t1(bent(places((20, 23, 19), affine))), affine
     found = voxwarp.register(source, like=master, initial=np.eye(4))
     assert found.backend.name == "cuda:0" and max(gpu.downloads) < 1000
+    with_warp = len(gpu.downloads)
     on_cpu = voxwarp.register(source, like=master, initial=np.eye(4), device="cpu")
     assert rms(voxwarp.xyz(found, BRAIN_POINTS) - voxwarp.xyz(on_cpu, BRAIN_POINTS)) < 0.1
-    with_warp = len(gpu.downloads)
     gpu.downloads.clear()
     voxwarp.register(source, like=master, initial=np.eye(4), model="affine")
-    assert with_warp - 2 <= len(gpu.downloads)  # the warp's steps read nothing back
+    assert with_warp - 1 <= len(gpu.downloads)  # the warp's steps read nothing back
 
 
 def test_each_compiled_device_finds_the_pose_and_writes_the_files(compiled, cli):
