@@ -47,7 +47,7 @@ DISTORTION = "--fieldmap hz.nii --pe-dir j --readout-time 0.05"
 # These do not bear on the result, or are in every command line here.
 PLUMBING = {"--output", "--warp", "--device", "--threads", "--overwrite", "--verbose", "--quiet", "--plot"}
 # These need a series or a study, and tests/jobs/test_fmriprep.py holds them to fMRIPrep.
-FOR_STUDIES = {"--slice-timing", "--slice-time-ref", "--dummy-scans", "--bids"}
+FOR_STUDIES = {"--slice-timing", "--slice-interp", "--slice-time-ref", "--dummy-scans", "--bids"}
 FOR_STUDIES |= {"--voxel-size-of", "--crop-to", "--fieldmap-reference"}
 # This names a group's outputs, and tests/jobs/test_groups.py holds them to those of single runs.
 FOR_GROUPS = {"--each"}

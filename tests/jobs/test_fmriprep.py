@@ -381,16 +381,18 @@ def test_slice_timing_brings_a_wave_to_one_time(direction):
 @pytest.mark.parametrize(
     ("volumes", "dummies", "dtype"), [(76, 0, "f4"), (41, 3, "f4"), (11, 0, "f4"), (20, 1, "i2")]
 )
-def test_slice_timing_gives_3dtshifts_numbers(volumes, dummies, dtype):
+@pytest.mark.parametrize("method", ["Fourier", "quintic"])
+def test_slice_timing_gives_3dtshifts_numbers(volumes, dummies, dtype, method):
     times = (np.random.default_rng(1).permutation(SHAPE[2]) * 0.1).round(3)
     (
         timed_series((900 + 50 * noise(0, SHAPE, volumes) + np.arange(volumes)).astype(dtype), times),
         np.savetxt("times.1D", times),
     )
     line = f"3dTshift -TR 2s -tzero {times.max() / 2:.3f} -ignore {dummies} -tpattern @times.1D"
-    line += " -prefix afni.nii bold.nii"
+    line += f" -{method} -prefix afni.nii bold.nii"
     subprocess.run(line.split(), check=True, capture_output=True)
-    out = voxwarp.apply(np.eye(4), "bold.nii", ainterp="NN", slice_timing=True, dummy_scans=dummies).numpy()
+    options = {"slice_timing": True, "slice_interp": method.lower(), "dummy_scans": dummies}
+    out = voxwarp.apply(np.eye(4), "bold.nii", ainterp="NN", **options).numpy()
     gaps = np.abs(out - read("afni.nii"))
     assert gaps.max() <= 1 and (gaps > 0.01).mean() <= 1e-3 * (dtype == "i2")
 
@@ -409,3 +411,12 @@ def test_slice_timing_that_cannot_be_done_is_refused(cli, times, options, said):
     cli(
         f"apply {timed_series(noise(0, SHAPE, 8), times)} -w IDENT(bold.nii) {options} -o out.nii", fails=said
     )
+
+
+def test_quintic_slice_timing_is_exact_for_a_polynomial():
+    """The series has no linear trend, which would be put back unshifted."""
+    times, steps = np.arange(SHAPE[2]) * 0.1, np.arange(21) - 10
+    timed_series(np.broadcast_to(steps**4.0, (*SHAPE, 21)), times)
+    options = {"slice_timing": True, "slice_interp": "quintic", "slice_time_ref": 0}
+    out = voxwarp.apply(np.eye(4), "bold.nii", ainterp="NN", **options).numpy()
+    close(out[0, 0, :, 3:-3], (steps[3:-3] - times[:, None] / 2) ** 4, 0.01)

@@ -1,4 +1,4 @@
-"""Moving every slice of a series to one time, with the numbers of 3dTshift's Fourier method."""
+"""Moving every slice of a series to one time, with the numbers of 3dTshift."""
 
 import math
 from dataclasses import replace
@@ -15,6 +15,7 @@ from voxwarp.messages import progress
 from voxwarp.threads import map_in_parallel
 from voxwarp.volume import Series, Stack, in_float32, numbered
 
+METHODS = ("fourier", "quintic")
 FEWEST_VOLUMES = 5
 LEAST_SHIFT = 0.001  # of the TR; a slice that would move less is left as it is
 LEAST_PADDING = 4  # zeros after each time series
@@ -30,6 +31,7 @@ class SliceTiming:
     tr: float  # seconds
     reference: float  # the time that they are all moved to, in seconds after a volume's start
     dummy_scans: int = 0  # the first volumes, which are copied and take no part
+    method: str = METHODS[0]
 
 
 def _fourier_length(count: int) -> int:
@@ -50,7 +52,23 @@ def _clipped_like(values: NDArray[Any], original: NDArray[np.float32]) -> NDArra
     return values.clip(original.min(axis=1, keepdims=True), original.max(axis=1, keepdims=True))
 
 
-def _shifted(series: NDArray[np.float32], shift: float, length: int) -> NDArray[np.float32]:
+def _by_fourier(series: NDArray[np.float32], shift: float, length: int) -> NDArray[Any]:
+    phase_ramp = np.exp(2j * np.pi * shift * np.fft.rfftfreq(length)).astype(np.complex64)
+    return np.fft.irfft(np.fft.rfft(series, length) * phase_ramp, length)[:, : series.shape[1]]
+
+
+def _by_quintic(series: NDArray[np.float32], shift: float) -> NDArray[Any]:
+    """Interpolate by the polynomial through six time points, with zeros beyond both ends."""
+    count, moved = series.shape[1], np.zeros_like(series)
+    taps = range(math.floor(shift) - 2, math.floor(shift) + 4)
+    for tap in taps:
+        weight = math.prod((shift - other) / (tap - other) for other in taps if other != tap)
+        first, end = max(0, -tap), min(count, count - tap)
+        moved[:, first:end] += np.float32(weight) * series[:, first + tap : end + tap]
+    return moved
+
+
+def _shifted(series: NDArray[np.float32], shift: float, method: str, length: int) -> NDArray[np.float32]:
     """Return time series (voxel, time) whose value at j is that of `series` at j + shift.
 
     Each one's linear trend is taken out first, and put back unshifted. `length` is that of the FFT.
@@ -60,8 +78,7 @@ def _shifted(series: NDArray[np.float32], shift: float, length: int) -> NDArray[
     detrended = series - series.mean(axis=1, keepdims=True)
     slopes = np.einsum("vt,t->v", detrended, time / (time**2).sum())
     detrended -= slopes[:, None] * time
-    phase_ramp = np.exp(2j * np.pi * shift * np.fft.rfftfreq(length)).astype(np.complex64)
-    moved = np.fft.irfft(np.fft.rfft(detrended, length) * phase_ramp, length)[:, :count]
+    moved = _by_quintic(detrended, shift) if method == "quintic" else _by_fourier(detrended, shift, length)
     moved = _clipped_like(moved, detrended) + (series - detrended)
     return _clipped_like(moved, series)
 
@@ -101,7 +118,7 @@ def corrected(series: Series, timing: SliceTiming, threads: int) -> Stack:
             for first in range(0, rows, rows_at_once):
                 part = slices[number, :, first : first + rows_at_once]  # (time, row, column)
                 time_series = np.ascontiguousarray(part.reshape(len(part), -1).T, np.float32)
-                moved = _shifted(time_series, shift, length)
+                moved = _shifted(time_series, shift, timing.method, length)
                 if dtype != "float32":
                     moved = np.rint(moved)
                 part[...] = moved.T.reshape(part.shape)

@@ -12,7 +12,7 @@ from voxwarp.errors import VoxwarpError, missing_extra
 from voxwarp.frozen import frozen
 from voxwarp.grid import Matrix
 from voxwarp.io import foreign
-from voxwarp.io.text import parse_rows
+from voxwarp.io.text import parse_row
 from voxwarp.io.transforms.interface import TransformFile
 from voxwarp.limits import require_memory
 from voxwarp.threads import read_ahead
@@ -47,9 +47,7 @@ def _text_records(lines: list[str], name: str) -> list[Record]:
         if key == "Transform":
             entries.append({"Transform": value, "Parameters": [], "FixedParameters": []})
         elif key in ("Parameters", "FixedParameters") and entries and value:
-            blank_lines = [""] * number  # so that a refusal gives the line's true number
-            _, numbers = parse_rows([*blank_lines, value], name)[0]
-            entries[-1][key] = numbers
+            entries[-1][key] = parse_row(value, f"{name}, line {number + 1}")
     return [
         Record(entry["Transform"], np.array(entry["Parameters"]), np.array(entry["FixedParameters"]))
         for entry in entries

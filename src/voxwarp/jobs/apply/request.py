@@ -32,6 +32,7 @@ from voxwarp.warps.chain import StepChain
 from voxwarp.warps.distortion import JACOBIANS
 from voxwarp.warps.interpolation import EDGES, IMAGE_KERNELS, VOTES, Interpolation
 from voxwarp.warps.resample import DTYPES
+from voxwarp.warps.slice_timing import METHODS as SLICE_METHODS
 
 _NAMES = Kind(
     "a path, or a list of paths",
@@ -224,6 +225,12 @@ class ApplyRequest(TransformRequest):
             "This holds the source in memory.",
         ),
     ] = False
+    slice_interp: Annotated[
+        str | None,
+        Option(
+            TEXT, "How: fourier (the default), or quintic as in afni_proc.py.", "METHOD", needs="slice_timing"
+        ),
+    ] = None
     slice_time_ref: Annotated[float | None, SLICE_TIME_REF._replace(needs="slice_timing")] = None
     dummy_scans: Annotated[int | None, DUMMY_SCANS._replace(needs="slice_timing")] = None
     bids: Annotated[
@@ -252,6 +259,7 @@ class ApplyRequest(TransformRequest):
         super().__post_init__()
         self._choose("interp", IMAGE_KERNELS, "interpolation")
         self._choose("ainterp", IMAGE_KERNELS, "interpolation")
+        self._choose("slice_interp", SLICE_METHODS, "interpolation in time")
         self._choose("edge", EDGES, "edge")
         self._choose("jacobian", JACOBIANS, "Jacobian")
         self._choose("layout", (*LAYOUTS, LPS) if self.ants_directions else LAYOUTS, "layout")

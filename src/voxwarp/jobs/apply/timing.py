@@ -12,7 +12,7 @@ from voxwarp.io.inputs import Inputs
 from voxwarp.jobs.apply.request import ApplyRequest
 from voxwarp.messages import note, warn
 from voxwarp.volume import Series
-from voxwarp.warps.slice_timing import SliceTiming
+from voxwarp.warps.slice_timing import METHODS, SliceTiming
 
 DIRECTIONS = ("i", "j", "k", "i-", "j-", "k-")
 LONGEST_TR = 100  # seconds
@@ -71,7 +71,12 @@ def plan_slice_timing(request: ApplyRequest, inputs: Inputs, source: Series) -> 
     if direction.endswith("-"):
         times = times[::-1]
     return SliceTiming(
-        times=tuple(times), axis=axis, tr=tr, reference=reference, dummy_scans=request.dummy_scans or 0
+        times=tuple(times),
+        axis=axis,
+        tr=tr,
+        reference=reference,
+        dummy_scans=request.dummy_scans or 0,
+        method=request.slice_interp or METHODS[0],
     )
 
 
