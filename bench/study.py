@@ -273,7 +273,9 @@ def report_space(space: str, root: Path, study: tuple, with_peer: bool, options:
         ours = cost_of(voxwarp_command(options.backend.name, options.threads, words), 1)
     if with_peer:
         results = zip(runs, pickle.loads(Path("results.pickle").read_bytes()), strict=True)
-        errors = [error_of(next(Path("out").rglob(f"*task-{name}_*.nii.gz")), file) for name, file in results]
+        errors = [
+            error_of(next(Path("out").rglob(f"*task-{name}_*_bold.nii.gz")), file) for name, file in results
+        ]
         difference = f"{np.max(errors):.0e}"
     row(space, time_text(ours.seconds), *beside(theirs, ours), difference)
 
