@@ -101,11 +101,14 @@ class RunFiles:
         self._roots = list(dict.fromkeys(map(Path, map(os.path.abspath, [*given, derivatives, *linked]))))
         self._moved = [root for root in given if not root.is_dir()]
 
+    def _own_in(self, root: Path, pattern: str, **wanted: str | None) -> list[Path]:
+        found = files_in([root / self.within], pattern, **wanted)
+        return [path for path in found if _identity(path) == _identity(self.bold)]
+
     def _own(self, pattern: str) -> list[Path]:
         """Return the run's own derivatives that match a pattern, from the first folder that has any."""
         for root in self._roots:
-            found = files_in([root / self.within], pattern, space=None)
-            if own := [path for path in found if _identity(path) == _identity(self.bold)]:
+            if own := self._own_in(root, pattern, space=None):
                 return own
         return []
 
@@ -176,10 +179,10 @@ class RunFiles:
     @cached_property
     def _from_reference(self) -> list[Path]:
         """The run's matrices to its anatomy and to its fieldmap."""
-        by_root = [files_in([root / self.within], "*_from-boldref_*xfm.txt") for root in self._roots]
         found: dict[str, Path] = {}
-        for path in (path for paths in by_root for path in paths if _identity(path) == _identity(self.bold)):
-            found.setdefault(path.name, path)
+        for root in self._roots:
+            for path in self._own_in(root, "*_from-boldref_*xfm.txt"):
+                found.setdefault(path.name, path)
         return list(found.values())
 
     def coregistration(self) -> Path:

@@ -13,7 +13,7 @@ from voxwarp.io import bids
 from voxwarp.messages import note
 
 OLDEST = (23, 2)
-# The names that a filter file gives to entities, where those differ from the ones in a file's name.
+# The names that a filter file gives to entities, with those that they have in a file's name.
 _FILTER_NAMES = {
     "subject": "sub",
     "session": "ses",

@@ -19,7 +19,7 @@ class Rewriting(NamedTuple):
 
     move: Move  # any thread may call it
     output: str | None  # the new file's name, or None for standard output
-    grid: Grid | None = None  # where the points land, for a file that `has_grid`
+    grid: Grid | None = None  # where the points land, for a file that holds a grid
     threads: int = 1
 
 

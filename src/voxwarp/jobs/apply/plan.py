@@ -1,11 +1,10 @@
 """From a request and its sources' headers to each output's grid and files."""
 
-import json
 import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,7 +56,7 @@ class Target:
     oversampling: Shape  # samples along each axis of an output voxel
     mask: NDArray[np.bool_] | None  # (z, y, x) on the output
     correction: "Correction | None"
-    sidecar: tuple[Path, str] | None  # its name and text
+    sidecar: tuple[Path, dict[str, Any]] | None  # its name and entries
     reorientation: Reorientation | None = None
     gradients: Gradients | None = None
     tr: float | None = None  # that the sidecar states, and so the header must
@@ -324,7 +323,7 @@ def _with_sidecar(session: Session, target: Target) -> Target:
     session.outputs.claim(path)
     return replace(
         target,
-        sidecar=(path, json.dumps(entries, indent=2, sort_keys=True) + "\n"),
+        sidecar=(path, entries),
         tr=tr if is_series and is_number(tr) else None,
     )
 

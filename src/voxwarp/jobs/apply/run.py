@@ -1,5 +1,6 @@
 """Following a planned chain, and streaming each source through it."""
 
+import json
 from dataclasses import replace
 
 from voxwarp.backends.protocol import Turning
@@ -109,7 +110,8 @@ def _resample(plan: ApplyPlan, session: Session, target: Target, resampler: Work
         return gather(resampler, session.backend)
     session.write(target.files, resampler)
     if target.sidecar:
-        session.outputs.write_text(*target.sidecar)
+        path, entries = target.sidecar
+        session.outputs.write_text(path, json.dumps(entries, indent=2, sort_keys=True) + "\n")
     log.info(f"{target.files.header}: {target.grid}, in {target.grid.space} space")
     return None
 

@@ -1,6 +1,5 @@
 """The job for one run of a study in one space: its `apply`, and the files that go beside it."""
 
-import json
 import os
 from dataclasses import replace
 from functools import partial
@@ -39,7 +38,7 @@ class Companion(NamedTuple):
 class Beside(NamedTuple):
     """What a run gets besides its `apply`, as plain data."""
 
-    entries: dict[str, Any]  # for each of its sidecars
+    entries: dict[str, Any]  # added to the series' sidecar
     companions: list[Companion]
     confounds: str = ""  # the table's name, unless another job of this run writes that
     motion_reference: str = ""
@@ -51,10 +50,6 @@ class RunPlan(Plan):
     series: ApplyPlan
     companions: list[ApplyPlan]
     confounds: tuple[Path, str] | None  # its name and text
-
-
-def _sidecar_text(entries: dict[str, Any]) -> str:
-    return json.dumps(entries, indent=2, sort_keys=True) + "\n"
 
 
 def _plan_companion(
@@ -76,7 +71,7 @@ def _plan_companion(
     if companion.coregistration:
         onward = session.reader().chain(companion.coregistration).inverse()
     shared = ("Resolution", "SpatialReference", "TaskName")
-    entries = {key: value for key, value in json.loads(main.sidecar[1]).items() if key in shared}
+    entries = {key: value for key, value in main.sidecar[1].items() if key in shared}
     entries |= {"Type": "Brain"} if companion.is_mask else {"SkullStripped": False}
     entries |= COMPANION_MARK
     session.outputs.claim(sidecar, replace=is_companion(sidecar))
@@ -88,7 +83,7 @@ def _plan_companion(
         oversampling=(1, 1, 1),
         mask=main.mask if companion.is_mask else None,  # nothing is computed outside that
         correction=None,  # the reference is corrected already
-        sidecar=(sidecar, _sidecar_text(entries)),
+        sidecar=(sidecar, entries),
     )
     return replace(
         series,
@@ -127,15 +122,18 @@ def _plan(beside: Beside, request: apply.ApplyRequest, session: Session) -> RunP
             "changed since; use `overwrite=True` to redo the runs that are out of date"
         )
     series = apply.JOB.plan(request, session)
-    for path in (*bids.possible_sidecars(Path(str(request.image))), Path(beside.looked_for)):
-        session.inputs.files.add(path)  # so that the run is not finished once such a file appears
+    # So that the run is not finished once one of these files appears.
+    for path in bids.possible_sidecars(Path(str(request.image))):
+        session.inputs.files.add(path)
+    if beside.looked_for:
+        session.inputs.files.add(beside.looked_for)
     [main], chain = series.targets, series.chain.take()
     count = main.source.header.count
     if count > 1 and not chain.varying:
         warn(f"{chain.steps[-1].name}: holds one matrix for {count} volumes, so no motion is corrected")
     assert main.sidecar
-    path, text = main.sidecar
-    main = replace(main, sidecar=(path, _sidecar_text(json.loads(text) | beside.entries)))
+    path, entries = main.sidecar
+    main = replace(main, sidecar=(path, entries | beside.entries))
     series = replace(series, targets=[main], chain=HandedOver(chain))
     companions = [_plan_companion(Companion(*one), session, series, chain) for one in beside.companions]
     return RunPlan(

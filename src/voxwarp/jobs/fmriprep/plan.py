@@ -47,7 +47,7 @@ class PlannedRun(NamedTuple):
     fields: Fields
     problem: str = ""  # why there are no fields
     beside: Beside | None = None
-    chosen: str = ""  # in words: the log, the version and the anatomy that were used
+    chosen: str = ""  # in words: the log and the version that were used
 
     @property
     def words(self) -> tuple[str, ...]:
