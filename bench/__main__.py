@@ -11,8 +11,9 @@ import traceback
 from collections.abc import Sequence
 from pathlib import Path
 
-# Each is a module with a function `report`. The first ten give the tables of docs/performance.md, in order.
+# Each is a module with a function `report`.
 SECTIONS = (
+    "pipelines",
     *("registration", "template", "clustsim", "runs", "study", "blur", "jobs", "labels", "peers"),
     *("directions", "limits", "arrays", "kernels", "scaling", "gpu", "instructions"),
     *("landing", "landing_scans"),

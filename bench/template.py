@@ -17,7 +17,7 @@ PEER_MM = 2  # ANTs' script needs days for finer voxels
 GROUP_SIZES = (10, 100)  # for the memory
 
 
-def _phantom_group(options: argparse.Namespace) -> list[str]:
+def phantom_group(options: argparse.Namespace) -> list[str]:
     """Write bent phantoms as labelled brains, and return their prefixes."""
     shape, spacing = options.size.grid((171, 203, 171), 1)
     prefixes = [f"member{seed}" for seed in range(2 if options.tiny else 10)]
@@ -52,7 +52,7 @@ def agreement(prefixes: list[str], chains: list[list[str]], template: str) -> fl
     return float(np.mean(scores))
 
 
-def _write_scans(prefixes: list[str], count: int, size: float | None) -> list[str]:
+def write_scans(prefixes: list[str], count: int, size: float | None) -> list[str]:
     """Write so many scans, averaged to voxels of about `size` mm. Repeats of a brain lie elsewhere."""
     names = []
     for number, prefix in zip(range(count), itertools.cycle(prefixes)):
@@ -72,10 +72,29 @@ def _ours(options: argparse.Namespace, scans: list[str], threads: int) -> list[s
     return voxwarp_command(options.device, threads, ["template", *scans, "-o", "out"])
 
 
-def _our_agreement(prefixes: list[str], scans: list[str]) -> float:
-    stems = [f"out/{scan.removesuffix('.nii.gz')}_" for scan in scans]
+def our_agreement(prefixes: list[str], scans: list[str], folder: str = "out") -> float:
+    stems = [f"{folder}/{scan.removesuffix('.nii.gz')}_" for scan in scans]
     chains = [[f"{stem}1Warp.nii.gz", f"{stem}0GenericAffine.mat"] for stem in stems]
-    return agreement(prefixes, chains, "out/template.nii.gz")
+    return agreement(prefixes, chains, f"{folder}/template.nii.gz")
+
+
+def ants_line(script: str, scans: list[str], jobs: int) -> str:
+    """The line for the shell that builds ANTs' template, in a folder beside the scans."""
+    return (
+        "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS=1 ANTS_RANDOM_SEED=1 "
+        f"{script} -d 3 -r 1 -c 2 -j {jobs} -o ants_ {' '.join(f'../{scan}' for scan in scans)}"
+    )
+
+
+def ants_agreement(prefixes: list[str], scans: list[str], folder: str = "out") -> float:
+    chains = [
+        [
+            str(next(Path(folder).glob(f"ants_*{scan.split('.')[0]}*{ending}")))
+            for ending in ("1Warp.nii.gz", "Affine.mat")
+        ]
+        for scan in scans
+    ]
+    return agreement(prefixes, chains, f"{folder}/ants_template0.nii.gz")
 
 
 def _beside_register(options: argparse.Namespace, prefixes: list[str]) -> None:
@@ -84,7 +103,7 @@ def _beside_register(options: argparse.Namespace, prefixes: list[str]) -> None:
         for master, source in zip(prefixes[::2], prefixes[1::2], strict=False)
     ]
     one = statistics.mean(figures.seconds for figures in direct)
-    scans = _write_scans(prefixes, len(prefixes), None)
+    scans = write_scans(prefixes, len(prefixes), None)
     heading("Job", "Dice", "Time", "Registrations for each subject", "Peak")
     peak = max(figures.megabytes for figures in direct)
     row(
@@ -96,46 +115,35 @@ def _beside_register(options: argparse.Namespace, prefixes: list[str]) -> None:
     )
     for cores in dict.fromkeys((1, options.threads)):
         cost = cost_of(_ours(options, scans, cores), 1, cores)
-        dice, each = _our_agreement(prefixes, scans), cost.seconds / len(scans) / one
+        dice, each = our_agreement(prefixes, scans), cost.seconds / len(scans) / one
         job = f"template of {len(scans)}, {'one core' if cores == 1 else f'{cores} cores'}"
         row(job, f"{dice:.3f}", time_text(cost.seconds), f"{each:.1f}", f"{cost.megabytes:.0f} MB")
 
 
 def _beside_ants(options: argparse.Namespace, prefixes: list[str], script: str) -> None:
-    scans = _write_scans(prefixes, len(prefixes), PEER_MM)
+    scans = write_scans(prefixes, len(prefixes), PEER_MM)
     heading("Program", "Dice", "Time", "Ratio", "Peak")
     own = cost_of(_ours(options, scans, options.threads), options.repeats)
     row(
         "voxwarp",
-        f"{_our_agreement(prefixes, scans):.3f}",
+        f"{our_agreement(prefixes, scans):.3f}",
         time_text(own.seconds),
         "-",
         f"{own.megabytes:.0f} MB",
     )
-    line = (
-        f"export ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS=1 ANTS_RANDOM_SEED=1; mkdir out; cd out; "
-        f"{script} -d 3 -r 1 -c 2 -j {options.threads} -o ants_ {' '.join(f'../{scan}' for scan in scans)}"
-    )
-    theirs = cost_of(["/bin/sh", "-ec", line], 1)
-    chains = [
-        [
-            str(next(Path("out").glob(f"ants_*{scan.split('.')[0]}*{ending}")))
-            for ending in ("1Warp.nii.gz", "Affine.mat")
-        ]
-        for scan in scans
-    ]
-    dice = agreement(prefixes, chains, "out/ants_template0.nii.gz")
+    theirs = cost_of(["/bin/sh", "-ec", f"mkdir out; cd out; {ants_line(script, scans, options.threads)}"], 1)
+    dice = ants_agreement(prefixes, scans)
     ratio = f"{theirs.seconds / own.seconds:.0f}x"
     row(Path(script).name, f"{dice:.3f}", time_text(theirs.seconds), ratio, f"{theirs.megabytes:.0f} MB")
 
 
 def report(options: argparse.Namespace) -> None:
-    prefixes = options.group or _phantom_group(options)
+    prefixes = options.group or phantom_group(options)
     _beside_register(options, prefixes)
     if not options.tiny:
         heading("Subjects", "Time", "Peak")
         for count in GROUP_SIZES:
-            cost = cost_of(_ours(options, _write_scans(prefixes, count, PEER_MM), options.threads), 1)
+            cost = cost_of(_ours(options, write_scans(prefixes, count, PEER_MM), options.threads), 1)
             row(count, time_text(cost.seconds), f"{cost.megabytes:.0f} MB")
     if options.slow_peers and (script := real_program("antsMultivariateTemplateConstruction2.sh")):
         _beside_ants(options, prefixes[: options.peer_group], script)
