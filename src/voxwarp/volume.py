@@ -49,6 +49,7 @@ class Header:
     extensions: tuple[tuple[int, bytes], ...] = ()  # the code and first bytes of those that are not decoded
     is_bare_field: bool = False  # a warp given as an array, which holds DICOM displacements by definition
     storage_step: float = 0.0  # between the values that a file of scaled integers can hold; else 0
+    states_scale: bool = False  # its NIfTI file has a scale factor, if only one of 1
 
     def selected(self, indices: Sequence[int]) -> "Header":
         """Return the header of those volumes alone."""

@@ -21,6 +21,7 @@ REAL = shutil.which("3dNwarpApply")
 pytestmark = pytest.mark.skipif(not REAL or is_shim(Path(REAL)), reason="AFNI is not on PATH")
 
 APPLY_EPI = "3dNwarpApply -master base+tlrc -dxyz 3 -source epi+orig"
+ALLINEATE_EPI = "3dAllineate -base base+tlrc -input epi+orig -1Dmatrix_apply motion.aff12.1D"
 TO_SUBJECT = "3dNwarpApply -overwrite -nwarp w_WARP.nii -master anat.nii"
 CALLS = [
     # afni_proc.py
@@ -34,6 +35,10 @@ CALLS = [
     "3dNwarpApply -source seg.nii -master base+tlrc -ainterp NN -nwarp w_WARP.nii m.aff12.1D -prefix follow",
     "3dNwarpApply -source anat.nii -master base+tlrc -ainterp wsinc5 -nwarp w_WARP.nii m.aff12.1D "
     "-prefix anat_w_skull",
+    f"{ALLINEATE_EPI} -mast_dxyz 3 -prefix rm.epi.nomask.r01",
+    f"{ALLINEATE_EPI} -mast_dxyz 2.5 -final NN -quiet -prefix rm.epi.1.r01",
+    f"{ALLINEATE_EPI} -master anat.nii -final wsinc5 -prefix follow",
+    "3dAllineate -source seg.nii -master base+tlrc -final NN -1Dmatrix_apply m.aff12.1D -prefix follow",
     "3dBlurToFWHM -FWHM 9 -mask mask+orig -input errts+orig -prefix pb03.r01.blur",
     "3dBlurToFWHM -FWHM 8 -automask -input epi+orig -prefix pb03.r01.blur",
     "3dBlurToFWHM -FWHM 13 -ACF -rate 2 -mask mask+orig -input errts+orig -prefix pb03.r01.blur",
@@ -62,6 +67,11 @@ CALLS = [
     "3dFWHMx -input errts+orig -acf resid.ACF.out -mask mask+orig | tail -1",
     "3dFWHMx -input errts+orig -acf resid.ACF.out | tail -1",
     # Variations
+    "3dAllineate -1Dmatrix_apply IDENTITY -master epi+orig -final NN -prefix out.nii seg.nii",
+    "3dcalc -a seg.nii -expr '30*a' -prefix s; 3dAllineate -1Dmatrix_apply m.aff12.1D -prefix out s+orig",
+    "3dAllineate -1Dmatrix_apply 'motion.aff12.1D{2}' -base epi+orig -master SOURCE -float -NN "
+    "-prefix out.nii seg.nii",
+    "3dAllineate -1Dmatrix_apply '1D: 1 0 0 3 0 1 0 -2 0 0 1 1' -newgrid 1.5 -prefix out anat.nii",
     "3dNwarpApply -nwarp 'w_WARP.nii m.aff12.1D' -source anat.nii -prefix new/out -wprefix whole",
     "3dNwarpApply -nwarp w_WARP.nii -source 'seg.nii<1..2>' 'an*.nii' -ainterp NN",
     "3dNwarpCat -space MNI -prefix back 'INV(blip+orig)'",

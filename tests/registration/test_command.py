@@ -96,7 +96,9 @@ def test_afni_gives_our_image_from_our_files(cli):
     cli(f"{REGISTER} --to afni")
     words = "-source source.nii -master master.nii -nwarp 'r_WARP.nii.gz r.aff12.1D' -prefix there.nii"
     subprocess.run(["3dNwarpApply", *shlex.split(words)], check=True)
-    close(read("rWarped.nii.gz"), read("there.nii"), 0.05, np.s_[3:-3, 3:-3, 3:-3])
+    ours, theirs = (read(name)[3:-3, 3:-3, 3:-3] for name in ("rWarped.nii.gz", "there.nii"))
+    least = read("source.nii").min()  # the manual lists that AFNI puts this outside the source, and not 0
+    close(np.where(ours == 0, least, ours), theirs, 0.05)
 
 
 @pytest.mark.parametrize("prefix", ["r", "my folder/sub (1)_", "my folder/"])

@@ -30,7 +30,8 @@ def voxwarp(
     """Fast nonlinear warps and smoothness for brain imaging.
 
     AFNI's spellings work too: 3dNwarpCalc, 3dNwarpFuncs, 3dNwarpApply, 3dNwarpCat, 3dNwarpXYZ,
-    3dNwarpAdjust, 3dBlurToFWHM, 3dBlurInMask and 3dFWHMx. So does ANTs' antsApplyTransforms.
+    3dNwarpAdjust, 3dBlurToFWHM, 3dBlurInMask, 3dFWHMx, 3dClustSim and 3dAllineate -1Dmatrix_apply.
+    So does ANTs' antsApplyTransforms.
 
     \b
     Example:

@@ -47,5 +47,6 @@ AFNI_PROGRAMS = {
     "3dBlurInMask": "blur",
     "3dFWHMx": "fwhm",
     "3dClustSim": "clustsim",
+    "3dAllineate": "apply",
 }
 ANTS_PROGRAM = "antsApplyTransforms"

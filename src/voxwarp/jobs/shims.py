@@ -13,9 +13,10 @@ from voxwarp.frozen import frozen
 from voxwarp.io.atomic.outputs import Outputs
 from voxwarp.jobs.options import FLAG, PATH, Option
 from voxwarp.jobs.request import Request
-from voxwarp.messages import log
+from voxwarp.messages import log, warn
 
 SHIM_START = "#!/bin/sh\n# Written by voxwarp shims.\n"
+NEEDS_REAL_PROGRAM = "3dAllineate"  # for most of its uses, so the real one may well be in the folder
 
 
 @frozen
@@ -37,12 +38,14 @@ def is_shim(path: Path) -> bool:
 def write_shims(folder: Path, names: Sequence[str], outputs: Outputs) -> None:
     """Stage a shim for each program. Only an older shim is ever replaced."""
     outputs.make_folder(folder)
+    taken = [name for name in names if os.path.exists(folder / name) and not is_shim(folder / name)]
+    for name in taken:
+        problem = f"{folder / name}: exists and is not a shim, so it may be the real program"
+        if name != NEEDS_REAL_PROGRAM:
+            raise VoxwarpError(f"{problem}; use another folder")
+        warn(f"{problem}; it is left as it is")
+    names = [name for name in names if name not in taken]
     for name in names:
-        if os.path.exists(folder / name) and not is_shim(folder / name):
-            raise VoxwarpError(
-                f"{folder / name}: exists and is not a shim, so it may be the real program; "
-                "use another folder"
-            )
         outputs.claim(folder / name, replace=True)
         # -P keeps the working folder off Python's path, and tells voxwarp that a shim is calling.
         script = f'{SHIM_START}exec {shlex.quote(sys.executable)} -P -m voxwarp {name} "$@"\n'

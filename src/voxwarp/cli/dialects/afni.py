@@ -17,7 +17,7 @@ import numpy as np
 from voxwarp.cli import console
 from voxwarp.cli.dialects import afni_parser
 from voxwarp.cli.dialects.afni_3dcalc import with_calculated_datasets
-from voxwarp.cli.dialects.afni_options import PROGRAMS
+from voxwarp.cli.dialects.afni_options import PROGRAMS, mode_named
 from voxwarp.cli.dialects.afni_parser import POSITIONAL, Given
 from voxwarp.cli.invocation import Invocation
 from voxwarp.cli.names import AFNI_PROGRAMS
@@ -142,6 +142,34 @@ def nwarp_apply(call: Call) -> None:
     call.invocation.run(JOB, request)
     if call.get("expad") and not (request.save_warp or request.lies_on_warp):
         note("-expad has no effect, since points are followed beyond a warp's grid without it")
+
+
+def _final_kernel(call: Call) -> str:
+    """Return 3dAllineate's kernel for the output. -interp is for its search, but stands in for -final."""
+    final = call.get("final") or mode_named(call.environment.get("AFNI_3dAllineate_final", ""))
+    if final and call.get("search_interp", final) != final:
+        note(f"-interp has no effect, since the result is made with {final}")
+    return str(final or call.get("search_interp", "cubic"))
+
+
+def allineate(call: Call) -> None:
+    from voxwarp.jobs.apply import JOB, ApplyRequest
+    from voxwarp.warps.grammar import Link
+
+    source, base, matrices = call.only_word, call.get("base"), call.get("matrices")
+    master = call.get("master", "BASE")
+    if base and master not in ("BASE", base):
+        note("-base has no effect, since -master gives the grid")
+    request = call.request(
+        ApplyRequest,
+        chain=np.eye(4) if matrices.upper() == "IDENTITY" else Link(matrices, format="afni"),
+        image=source,
+        like={"BASE": base, "SOURCE": None}.get(master, master),
+        ainterp=_final_kernel(call),
+        spare_matrices="lenient",
+        keeps_short_integers=not call.get("floats"),
+    )
+    call.invocation.run(JOB, request)
 
 
 def _show_any_text(result: object) -> None:
@@ -325,12 +353,16 @@ _BEHAVIOURS: dict[str, Callable[[Call], None]] = {
     "3dBlurInMask": blur_in_mask,
     "3dFWHMx": fwhmx,
     "3dClustSim": clust_sim,
+    "3dAllineate": allineate,
 }
 
 
 def run(name: str, words: Sequence[str], invocation: Invocation) -> None:
     """Run one of AFNI's command lines. `words` follow the program's name."""
-    if afni_parser.asks_for_help(words):
+    asks_for_help = afni_parser.asks_for_help(words)
+    if invocation.hand_over or not asks_for_help:  # through a shim, the real program's help covers more
+        afni_parser.refuse_other_uses(name, PROGRAMS[name], words)
+    if asks_for_help:
         print(afni_parser.help_text(name, PROGRAMS[name]))
         return
     printer = console.printer()

@@ -46,7 +46,7 @@ _MEGA: Given = {
 }
 
 
-def _mode(text: str) -> str:
+def mode_named(text: str) -> str:
     """Return voxwarp's name for one of AFNI's interpolations, which may be abbreviated or have a dash."""
     for start, mode in _MODES.items():
         if text.lower().removeprefix("-").startswith(start):
@@ -56,7 +56,7 @@ def _mode(text: str) -> str:
 
 def _warp_mode(text: str) -> str:
     """Return the interpolation that AFNI would compose warps with, and warn if `text` asks for another."""
-    mode = _mode(text)
+    mode = mode_named(text)
     used = _WARP_SUBSTITUTES.get(mode, mode)
     if used != mode:
         warn(f"as in AFNI, warps are composed with {used} interpolation in place of {mode}")
@@ -196,7 +196,7 @@ _AINTERP = Option(
     "ainterp",
     "For images: NN, linear, cubic, quintic, wsinc5, or label. Default: as -interp.",
     "mode",
-    _mode,
+    mode_named,
 )
 _INPUT = Option("-input -dset", POSITIONAL, "The input; it may also come last.", "file")
 _MASK = Option("-mask", "mask", "Work only where this is not zero.", "file", only_once=True)
@@ -236,10 +236,17 @@ PROGRAMS = {
                 "-dxyz -newgrid -mast_dxyz -dxyz_mast", "dxyz", "Cubic voxels of this size.", "mm", _number
             ),
             Option(
-                "-inte|rp", "interp", "NN, linear, cubic, quintic or wsinc5 (the default).", "mode", _mode
+                "-inte|rp",
+                "interp",
+                "NN, linear, cubic, quintic or wsinc5 (the default).",
+                "mode",
+                mode_named,
             ),
             Option(
-                _MODE_FLAGS, "interp", "Short for -interp.", custom=lambda word, _: {"interp": _mode(word)}
+                _MODE_FLAGS,
+                "interp",
+                "Short for -interp.",
+                custom=lambda word, _: {"interp": mode_named(word)},
             ),
             _AINTERP,
             _IWARP,
@@ -451,5 +458,39 @@ PROGRAMS = {
             Option("-prefix", "prefix", "Starts the files' names. Default: print the tables.", "name"),
             Option("-cmd", "refit_command", "Gets the 3drefit command. Default: 3dClustSim.cmd.", "file"),
         ),
+    ),
+    "3dAllineate": Program(
+        "Pull an image through matrices that are already known. To estimate them, see voxwarp register.",
+        "-1Dmatrix_apply anat.aff12.1D -input anat.nii -master template.nii -final wsinc5 -prefix moved.nii",
+        (
+            Option(
+                "-1Dmatrix_app|ly",
+                "matrices",
+                "One matrix, one for each volume, or IDENTITY.",
+                "file",
+                only_once=True,
+            ),
+            Option("-input -source -target -src", POSITIONAL, "The image; it may also come last.", "file"),
+            Option("-pref|ix -output", "output", "The output's name.", "name"),
+            Option("-master", "master", "The output grid, or SOURCE or BASE.", "file", only_once=True),
+            Option("-base", "base", "The grid if there is no -master.", "file", only_once=True),
+            Option("-mast_dxyz -dxyz_mast -newgrid", "dxyz", "Cubic voxels of this size.", "mm", _number),
+            Option(
+                "-fina|l", "final", "NN, linear, cubic (the default), quintic or wsinc5.", "mode", mode_named
+            ),
+            Option(
+                "-inte|rp", "search_interp", "Stands for -final if that is not given.", "mode", mode_named
+            ),
+            Option(
+                _MODE_FLAGS,
+                "search_interp",
+                "Short for -interp.",
+                custom=lambda word, _: {"search_interp": mode_named(word)},
+            ),
+            Option("-floatize -float", "floats", "Write float32 even if the input is int16 or uint8."),
+        ),
+        required=("-prefix",),
+        needs="-input file",
+        only_with="-1Dmatrix_apply",
     ),
 }

@@ -72,6 +72,7 @@ class Program:
     options: tuple[Option, ...]  # besides COMMON
     required: tuple[str, ...] = ()  # options that must be given; "-a or -b" is satisfied by either
     needs: str = ""  # what to ask for when no positional word is given; "" if it takes none
+    only_with: str = ""  # the option that marks voxwarp's one use of a program that has others
 
 
 # The options that every program takes.
@@ -96,6 +97,13 @@ COMMON = (
 def asks_for_help(words: Sequence[str]) -> bool:
     """Return whether a command line is empty, or has an option for help anywhere in it."""
     return not words or bool({"-help", "-h", "-HELP", "--help"} & set(words))
+
+
+def refuse_other_uses(name: str, program: Program, words: Sequence[str]) -> None:
+    """Refuse, in a way that a shim hands on, a call that lacks the program's `only_with`."""
+    for option in program.options:
+        if option.names[0] == program.only_with and not any(map(option.matches, words)):
+            raise Unsupported(f"voxwarp does the work of {name} only with {program.only_with}")
 
 
 def help_text(name: str, program: Program) -> str:

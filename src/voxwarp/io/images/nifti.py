@@ -254,6 +254,7 @@ def decode(file: IO[bytes], name: str, single: bool, qform_first: bool) -> tuple
         count,
         "complex64" if dtype.kind == "c" else "float32",
         stored_dtype=dtype.name if (slope, intercept) == (1, 0) else None,
+        states_scale=bool(np.nan_to_num(fields["scaling"][0])),
         storage_step=abs(slope) if dtype.kind in "iu" and (slope % 1 or intercept % 1) else 0.0,
         slice_times=_slice_times(acquisition, dims[2], seconds_per_unit) if has_time_axis else (),
         acquisition=acquisition | {"slice_duration": acquisition["slice_duration"] * seconds_per_unit},

@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from voxwarp.jobs.overlay import Overlay
 
 LITTLE_SAMPLED = 0.5  # of the source's voxels
+KEPT_BY_AFNI = {"uint8": "uint8", "int8": "int16", "int16": "int16"}  # it reads other types as float32
 
 
 @frozen_kw_only
@@ -107,7 +108,7 @@ def plan(request: ApplyRequest, session: Session) -> ApplyPlan:
             session.outputs.make_folder(Path(name).parent)
     picture = _picture(request, session)
     turns = [plan_reorientation(request, session, source) if request.reorient else None for source in sources]
-    interp, storage = _warp_kernel(request), _storage(request)
+    interp, storage = _warp_kernel(request), _storage(request, sources[0])
     interpolation = _interpolation(request, any(turns))
 
     master = (
@@ -187,7 +188,13 @@ def _interpolation(request: ApplyRequest, holds_directions: bool) -> Interpolati
     return Interpolation(kernel, request.fill, edge)
 
 
-def _storage(request: ApplyRequest) -> Storage:
+def _storage(request: ApplyRequest, source: Series) -> Storage:
+    if request.keeps_short_integers:
+        # AFNI keeps the fractions if the source has any scale factor, by giving its result one too.
+        is_whole = request.ainterp == "NN" or not source.header.states_scale
+        return Storage(
+            KEPT_BY_AFNI.get(source.header.stored_dtype or "") if is_whole else None, symmetric=True
+        )
     if request.short:
         return Storage("int16", symmetric=True)
     return Storage(None if request.dtype is None else str(request.dtype), truncate=request.dialect == "ants")

@@ -222,7 +222,7 @@ class ApplyRequest(TransformRequest):
         Option(
             FLAG,
             "First correct slice timing as 3dTshift does, by the times in the sidecar or the header. "
-            "This holds the source in memory.",
+            "This holds the source in memory, or a long one in a temporary file.",
         ),
     ] = False
     slice_interp: Annotated[
@@ -249,6 +249,7 @@ class ApplyRequest(TransformRequest):
     after_flags: Mapping[str, str] = field(default_factory=dict)
     # A count of matrices that is not the volumes': "refuse" it, be "lenient" as AFNI is, or use the "first".
     spare_matrices: str = "refuse"
+    keeps_short_integers: bool = False  # unscaled int16 and uint8 keep their type, as in 3dAllineate
     interpolation: Interpolation | None = None  # in place of `ainterp`, `fill` and `edge`
     ants_directions: str = ""  # ANTs' "vector" or "tensor", whose numbers `reorient` is then to give
     series_refusal: str = ""  # ends the refusal of a source with several volumes, if only one is expected
