@@ -12,7 +12,9 @@ from bench.inputs import restore_subjects
 
 # A child's peak memory starts from its parent's, so a small process launches it.
 LAUNCHER = """
-import os, sys, time
+import os, resource, sys, time
+if cap := int(sys.argv.pop(1)):
+    resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
 if cores := int(sys.argv.pop(1)):
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
 start = time.perf_counter()
@@ -54,10 +56,11 @@ def _summed_up(runs: list[Cost]) -> Cost:
     return Cost(statistics.median(run.seconds for run in runs), max(run.megabytes for run in runs))
 
 
-def cost_of(command: Sequence[str], repeats: int, cores: int = 0) -> Cost:
+def cost_of(command: Sequence[str], repeats: int, cores: int = 0, cap: int = 0) -> Cost:
     """The median time and the greatest memory. Outputs are named out*, and the last run's are left.
 
-    `cores` confines the command to that many, with the threads that read and write for it.
+    `cores` confines the command to that many, with the threads that read and write for it. `cap` limits
+    its address space, in bytes.
     """
     runs = []
     for _ in range(repeats):
@@ -65,7 +68,9 @@ def cost_of(command: Sequence[str], repeats: int, cores: int = 0) -> Cost:
             shutil.rmtree(old) if old.is_dir() else old.unlink()
         restore_subjects(command)
         done = subprocess.run(
-            [sys.executable, "-S", "-c", LAUNCHER, str(cores), *command], capture_output=True, text=True
+            [sys.executable, "-S", "-c", LAUNCHER, str(cap), str(cores), *command],
+            capture_output=True,
+            text=True,
         )
         status, seconds, peak = map(float, done.stdout.split() or (1, 0, 0))
         if status:

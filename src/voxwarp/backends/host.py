@@ -7,14 +7,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.backends.params import SERIES_GROUP
-from voxwarp.backends.protocol import Rounding, T
+from voxwarp.backends.protocol import Backend, Rounding, T
 from voxwarp.device_arrays import Array, to_host
+from voxwarp.grid import Grid
 from voxwarp.volume import BATCH_BYTES, Header
-from voxwarp.work import Cut, Pieces, Slab, Work, cached_depth, slabs_of_depth
+from voxwarp.work import SLAB_PLANES, Cut, Pieces, Slab, Work, cached_depth, slabs_of_depth
 
 PIECE_BYTES = 12 << 20  # the most that one piece's result should take
 HELD_BYTES = 48 << 20  # the most that all the pieces in hand should take together
 PIECES_PER_THREAD = 8  # at least, so that none waits long for the last
+
+
+def voxels_in_hand(backend: Backend, grid: Grid) -> int:
+    """Return the least of one volume's voxels that are held while it is made in slabs. A GPU makes all."""
+    nx, ny, nz = grid.shape
+    return nx * ny * min(nz, 2 * SLAB_PLANES * backend.threads) if backend.on_host else grid.voxels
 
 
 class HostMemory:

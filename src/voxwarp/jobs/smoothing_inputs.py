@@ -126,7 +126,7 @@ class MaskedSeries:
         """Read the series, and take out its noise to be measured."""
         region = self.region(backend)
         series = watched(self.series, "labels", "a mask", harm="and not noise to measure")
-        return Noise(region.read(series), series.header, self.runs, region, settings)
+        return Noise(region.read(series), series.header, self.runs, region, settings, owns_table=True)
 
 
 def open_subjects(

@@ -77,9 +77,8 @@ def noise_of(
         )
     elif order:
         trend = Trend(table, None, threads, filled, runs)
-        return MasterNoise(
-            trend.standardised(table, chosen), to_host(trend.deviation > 0), was_detrended=True
-        )
+        noise = trend.standardised(some_volumes(table, chosen), chosen)
+        return MasterNoise(noise, to_host(trend.deviation > 0), was_detrended=True)
     if runs:
         table = Trend(table, 0, threads, filled, runs).add(table.copy(), -1)
     counted = table if count == len(table) else some_volumes(table, np.flatnonzero(filled))

@@ -13,6 +13,7 @@ from voxwarp.smoothing.table import (
     filled_voxels,
     some_volumes,
     some_voxels,
+    varying_voxels,
 )
 from voxwarp.volume import Header
 
@@ -115,13 +116,12 @@ def foreground(table: Table, region: Region) -> NDArray[np.bool_]:
     return filled | ~is_background[patches]
 
 
-def _head_among_air(table: Table, among: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _head_among_air(table: Table, volumes: list[int], among: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Return which of the voxels `among` those of a table are the bright head, in a series from the scanner.
 
-    For any other series, such as residuals, all of them are returned.
+    For any other series, such as residuals, all of them are returned. `volumes` were not censored.
     """
-    volume_step = max(1, len(table) // 8)
-    sample = some_voxels(table[::volume_step], among)
+    sample = some_voxels(some_volumes(table, volumes[:: max(1, len(volumes) // 8)]), among)
     sample = some_volumes(sample, np.flatnonzero(filled_volumes(sample))).astype(float)
     if len(sample) < 2:
         return among
@@ -165,12 +165,9 @@ def voxels_with_noise(table: Table, region: Region, name: str, fate: str) -> NDA
         if volumes:
             _warn_if_thresholded(few, name)
     else:
-        varies = table[volumes[1]] != table[volumes[0]]
-        for number in volumes[2:]:
-            varies |= table[number] != table[volumes[0]]
-        keep, kind = to_host(varies), "constant in time"
+        keep, kind = varying_voxels(table, volumes), "constant in time"
     if not region.is_masked and keep.any():
-        head = _head_among_air(table, keep)
+        head = _head_among_air(table, volumes, keep)
         if head.sum() < keep.sum():
             keep, kind = head, f"air or {kind}"
     if not keep.all():

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from voxwarp.device_arrays import namespace_of
 from voxwarp.messages import note, progress
 from voxwarp.smoothing.runs import spans
-from voxwarp.smoothing.table import Table, chunks_of, median, product, some_volumes, sums_of_squares
+from voxwarp.smoothing.table import Table, chunks_of, median, product, sums_of_squares
 from voxwarp.threads import map_in_parallel, run_in_pieces
 
 VOLUMES_PER_ORDER = 30  # by default, the order of a trend grows by one for this many volumes
@@ -105,9 +105,9 @@ class Trend:
         run_in_pieces(add_to, len(self._chunks), self._threads, longest=8)
         return table
 
-    def standardised(self, table: Table, volumes: Sequence[int]) -> Table:
-        """Return a copy of some volumes of the whole `table`, without the trend and with unit variance."""
-        residuals = self.add(some_volumes(table, volumes), -1, volumes)
+    def standardised(self, rows: Table, volumes: Sequence[int]) -> Table:
+        """Take the trend out of the `rows` of those volumes, and give them unit variance, in place."""
+        residuals = self.add(rows, -1, volumes)
         residuals *= reciprocal(self.deviation.astype(np.float32))
         return residuals
 

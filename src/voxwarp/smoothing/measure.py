@@ -29,9 +29,10 @@ from voxwarp.smoothing.runs import spans, warn_of_jump
 from voxwarp.smoothing.table import (
     Table,
     filled_volumes,
-    filled_voxels,
+    shrunk,
     some_volumes,
     some_voxels,
+    varying_voxels,
 )
 from voxwarp.volume import Header, Stack, Stream
 
@@ -99,12 +100,23 @@ class Noise:
     """
 
     def __init__(
-        self, table: Table, header: Header, runs: Sequence[int], region: Region, settings: MeasureSettings
+        self,
+        table: Table,
+        header: Header,
+        runs: Sequence[int],
+        region: Region,
+        settings: MeasureSettings,
+        *,
+        owns_table: bool = False,
     ) -> None:
-        """Take the noise from a series' table, which is left as it is. `runs` are the runs' lengths."""
+        """Take the noise from a series' table. `runs` are the runs' lengths.
+
+        If it `owns_table`, it works there. Otherwise the table is left as it is.
+        """
         self.settings = settings
         self.region = region
         self._runs = runs
+        self._owns_table = owns_table
         name = header.name
 
         # `table` keeps the censored volumes, which are all zero, and `self.table` does not.
@@ -113,13 +125,13 @@ class Noise:
             raise VoxwarpError(f"{name}: is all zero inside the mask")
         if not filled.all():
             note(f"{name}: {(~filled).sum()} volumes are all zero, and are left out")
-        self.header = replace(header.selected(np.flatnonzero(filled).tolist()), dtype="float32")
-        self.table = table if filled.all() else some_volumes(table, np.flatnonzero(filled))
-        keep = self._voxels_with_noise()
+        volumes = np.flatnonzero(filled)
+        self.header = replace(header.selected(volumes.tolist()), dtype="float32")
+        keep = self._voxels_with_noise(table, volumes)
         if not keep.all():
             self.region = region.narrowed(keep, name)
-            self.table = some_voxels(self.table, keep)
-            table = self.table if filled.all() else some_voxels(table, keep)
+            table = shrunk(table, range(len(table)), keep) if owns_table else some_voxels(table, keep)
+            self._owns_table = True
 
         wants_centring = settings.demed or settings.unif or settings.detrend is not False
         self.order = self._trend_order(wants_centring, filled)
@@ -128,25 +140,33 @@ class Noise:
         self._freedom = 0  # of each voxel's standard deviation, if it was divided by that
         if settings.remarks:
             warn_of_jump(table, runs, name, settings.as_afni)
-        if len(self.table) < settings.fewest_to_centre or not wants_centring:
+        if len(volumes) < settings.fewest_to_centre or not wants_centring:
+            self.table = self._own_rows(table, volumes)
             self._scale = trends.unit_scale(self.table)
             self._warn_of_large_means()
         elif settings.as_afni:
+            self.table = self._own_rows(table, volumes)
             self._centre_by_medians()
         else:
             self._centre_by_means(table, filled)
 
-    def _voxels_with_noise(self) -> NDArray[np.bool_]:
-        """Return which voxels are measured. AFNI takes the air too, and with few volumes the background."""
+    def _own_rows(self, table: Table, volumes: NDArray[np.intp]) -> Table:
+        """Return those volumes in a table that may be written to."""
+        return shrunk(table, volumes, None) if self._owns_table else some_volumes(table, volumes)
+
+    def _voxels_with_noise(self, table: Table, volumes: NDArray[np.intp]) -> NDArray[np.bool_]:
+        """Return which voxels are measured. AFNI takes the air too, and with few volumes the background.
+
+        `volumes` are those that were not censored.
+        """
         name = self.header.name
-        table = self.table
         if not self.settings.as_afni:
             return voxels_with_noise(table, self.region, name, "are left out")
-        if len(table) <= FEW_VOLUMES:
+        if len(volumes) <= FEW_VOLUMES:
             if self.settings.remarks:
-                warn_of_background(name, foreground(table, self.region), "fwhm")
+                warn_of_background(name, foreground(some_volumes(table, volumes), self.region), "fwhm")
             return np.ones(self.region.count, bool)
-        keep = filled_voxels(table != table[0])
+        keep = varying_voxels(table, volumes.tolist())
         if not keep.all():
             note(f"{name}: {(~keep).sum()} voxels are constant in time, and are left out")
         return keep
@@ -178,11 +198,12 @@ class Noise:
         trend = trends.Trend(table, order, self.region.backend.threads, filled, self._runs)
         volumes = np.flatnonzero(filled)
         volumes = volumes[chosen_volumes(filled[volumes], self.settings.most_volumes or len(volumes))]
+        rows = self._own_rows(table, volumes)
         if self._equalises:
-            self.table = trend.standardised(table, volumes.tolist())
+            self.table = trend.standardised(rows, volumes.tolist())
             self._freedom = trend.freedom
         else:
-            self.table = trend.add(some_volumes(table, volumes), -1, volumes.tolist())
+            self.table = trend.add(rows, -1, volumes.tolist())
             self._scale = trends.unit_scale(self.table)
 
     def _centre_by_medians(self) -> None:
@@ -226,7 +247,7 @@ class Noise:
     def _trend_order(self, wants_centring: bool, filled: NDArray[np.bool_]) -> int:
         """Return the highest order to detrend to, or 0 for none. Refuse one that a run is too short for."""
         name = self.header.name
-        count = len(self.table)
+        count = self.header.count
         detrend = self.settings.detrend
         if count < self.settings.fewest_to_centre:
             if wants_centring:

@@ -30,6 +30,14 @@ def filled_voxels(table: Table) -> NDArray[np.bool_]:
     return to_host(table.any(axis=0))
 
 
+def varying_voxels(table: Table, volumes: Sequence[int]) -> NDArray[np.bool_]:
+    """Return which voxels are not the same in all of those volumes, of which there are two or more."""
+    varies = table[volumes[1]] != table[volumes[0]]
+    for number in volumes[2:]:
+        varies |= table[number] != table[volumes[0]]
+    return to_host(varies)
+
+
 def indices_for(table: Table, indices: NDArray[np.intp]) -> Array:
     """Return indices in the form that a table's `take` is quickest with."""
     if gpu_of(table) is None:
@@ -47,6 +55,23 @@ def some_voxels(table: Table, keep: NDArray[np.bool_]) -> Table:
     if keep.all():
         return table.copy()
     return table.take(indices_for(table, np.flatnonzero(keep)), axis=1)
+
+
+def shrunk(table: Table, volumes: Sequence[int] | NDArray[np.intp], keep: NDArray[np.bool_] | None) -> Table:
+    """Return some volumes, in rising order, at the voxels to `keep` or at all. The table itself is used up.
+
+    On the host the result lies in the table's own memory, so that a long series is never held twice.
+    """
+    if gpu_of(table) is not None:
+        table = table if len(volumes) == len(table) else some_volumes(table, volumes)
+        return table if keep is None else some_voxels(table, keep)
+    voxels = slice(None) if keep is None else np.flatnonzero(keep)
+    width = table.shape[1] if keep is None else int(keep.sum())
+    smaller = table.reshape(-1)[: len(volumes) * width].reshape(len(volumes), width)
+    if smaller.shape != table.shape:
+        for row, number in zip(smaller, volumes, strict=True):
+            row[:] = table[number, voxels]
+    return smaller
 
 
 def chunks_of(table: Table) -> list[slice]:

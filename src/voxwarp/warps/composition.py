@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from voxwarp.backends.host import voxels_in_hand
 from voxwarp.backends.protocol import Points
 from voxwarp.grid import Grid
 from voxwarp.limits import require_memory
@@ -20,7 +21,7 @@ class Composition(Work):
         chain.require_fixed()
         convention = chain.joined_convention
         self._grid, self._interp = convention.view(grid), interp
-        require_memory(3 * grid.voxels, f"a warp of {self._grid}")
+        require_memory(3 * voxels_in_hand(chain.backend, grid), f"a warp of {self._grid}")
         self.header = warp_header(chain.name, self._grid, convention, chain.history)
         self._chain = chain.gathering_residuals()
 

@@ -34,6 +34,25 @@ class Surround(NamedTuple):
     def is_larger(self) -> bool:
         return self.outer.shape != self.inner.shape
 
+    def layers(self, most_voxels: int) -> list[tuple[range, "Surround"]]:
+        """Cut the inner grid along z into parts of about so many voxels. Return each with its planes."""
+        nx, ny, nz = self.inner.shape
+        if self.inner.voxels <= most_voxels:
+            return [(range(nz), self)]
+
+        def cut(grid: Grid, first: int, end: int) -> Grid:
+            return grid.padded(np.array([0, 0, -first]), np.array([0, 0, end - grid.shape[2]]), "a layer")
+
+        depth, (x, y, z), parts = max(1, most_voxels // (nx * ny)), self.start, []
+        for first in range(0, nz, depth):
+            end = min(first + depth, nz)
+            below, above = max(z + first - 1, 0), min(z + end + 1, self.outer.shape[2])
+            part = Surround(
+                cut(self.inner, first, end), cut(self.outer, below, above), (x, y, z + first - below)
+            )
+            parts.append((range(first, end), part))
+        return parts
+
     def cropped(self, values: NDArray[Any]) -> NDArray[Any]:
         """Return the inner part of an array (..., z, y, x) on the outer grid."""
         x, y, z = (

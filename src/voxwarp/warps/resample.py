@@ -183,5 +183,6 @@ class Resampler(Work):
         return Slab(slab.first_volume // self._parts, slab.first_plane, values.astype(dtype, copy=False))
 
     def conclude(self) -> None:
+        self._map.conclude()
         label_of = self._codes.decoded if self._codes else np.asarray
         self._sanity.conclude(label_of)

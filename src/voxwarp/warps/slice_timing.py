@@ -1,5 +1,6 @@
 """Moving every slice of a series to one time, with the numbers of 3dTshift."""
 
+import itertools
 import math
 from dataclasses import replace
 from typing import Any
@@ -7,13 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.device_arrays import to_host
 from voxwarp.errors import VoxwarpError
 from voxwarp.frozen import frozen_kw_only
-from voxwarp.limits import require_memory
+from voxwarp.held import HeldSeries
 from voxwarp.messages import progress
 from voxwarp.threads import map_in_parallel
-from voxwarp.volume import Series, Stack, in_float32, numbered
+from voxwarp.volume import Series, in_float32
 
 METHODS = ("fourier", "quintic")
 FEWEST_VOLUMES = 5
@@ -83,20 +83,32 @@ def _shifted(series: NDArray[np.float32], shift: float, method: str, length: int
     return _clipped_like(moved, series)
 
 
-def _read_as(series: Series, dtype: str) -> NDArray[Any]:
-    """Read a whole series into a new array (volume, z, y, x) of that type, on the host."""
-    header = series.header
-    require_memory(header.count * header.grid.voxels * np.dtype(dtype).itemsize / 4, header.name)
-    volumes: NDArray[Any] = np.empty((header.count, *header.grid.shape[::-1]), dtype)
-    if header.dtype != dtype:
-        series = in_float32(series)
-    for first, batch in numbered(series.batches(header.batch_size)):
-        volumes[first : first + len(batch)] = to_host(batch)
-    return volumes
+def _correct(block: NDArray[Any], first_plane: int, timing: SliceTiming, threads: int) -> None:
+    """Correct some z planes of every volume, (volume, z, y, x), in place."""
+    slices = np.moveaxis(block[timing.dummy_scans :], 3 - timing.axis, 0)  # a view
+    slice_count, _, rows, columns = slices.shape
+    times = timing.times[first_plane:] if timing.axis == 2 else timing.times
+    length = _fourier_length(len(block))
+    rows_at_once = max(1, CACHED_VALUES // (length * columns))
+
+    def correct_rows(place: tuple[int, int]) -> None:
+        number, first = place
+        shift = (timing.reference - times[number]) / timing.tr
+        if abs(shift) >= LEAST_SHIFT:
+            part = slices[number, :, first : first + rows_at_once]  # (time, row, column)
+            time_series = np.ascontiguousarray(part.reshape(len(part), -1).T, np.float32)
+            moved = _shifted(time_series, shift, timing.method, length)
+            if block.dtype != np.float32:
+                moved = np.rint(moved)
+            part[...] = moved.T.reshape(part.shape)
+
+    places = itertools.product(range(slice_count), range(0, rows, rows_at_once))
+    for _ in map_in_parallel(correct_rows, places, threads):
+        pass  # the work is done as the results are asked for
 
 
-def corrected(series: Series, timing: SliceTiming, threads: int) -> Stack:
-    """Return the whole series on the host, with every slice moved to the reference time.
+def corrected(series: Series, timing: SliceTiming, threads: int) -> Series:
+    """Return the series on the host, with every slice moved to the reference time.
 
     As in AFNI, a series that was stored as int16 or uint8 keeps that type. Any other becomes float32.
     """
@@ -106,26 +118,9 @@ def corrected(series: Series, timing: SliceTiming, threads: int) -> Stack:
             f"{header.name}: slice timing needs {FEWEST_VOLUMES} real volumes after the dummy scans"
         )
     dtype = header.stored_dtype if header.stored_dtype in ("int16", "uint8") else "float32"
-    volumes = _read_as(series, dtype)
-    slices = np.moveaxis(volumes[timing.dummy_scans :], 3 - timing.axis, 0)  # a view, corrected in place
-    slice_count, _, rows, columns = slices.shape
-    length = _fourier_length(header.count)
-    rows_at_once = max(1, CACHED_VALUES // (length * columns))
-
-    def correct_slice(number: int) -> None:
-        shift = (timing.reference - timing.times[number]) / timing.tr
-        if abs(shift) >= LEAST_SHIFT:
-            for first in range(0, rows, rows_at_once):
-                part = slices[number, :, first : first + rows_at_once]  # (time, row, column)
-                time_series = np.ascontiguousarray(part.reshape(len(part), -1).T, np.float32)
-                moved = _shifted(time_series, shift, timing.method, length)
-                if dtype != "float32":
-                    moved = np.rint(moved)
-                part[...] = moved.T.reshape(part.shape)
-        progress(f"slice timing of {header.name}", (number + 1) / slice_count)
-
-    for _ in map_in_parallel(correct_slice, range(slice_count), threads):
-        pass  # the work is done as the results are asked for
-    return Stack(
-        replace(header, dtype=dtype, tr=timing.tr, start_time=timing.reference, slice_times=()), volumes
-    )
+    result = replace(header, dtype=dtype, tr=timing.tr, start_time=timing.reference, slice_times=())
+    held = HeldSeries(result, series if header.dtype == dtype else in_float32(series))
+    for planes, block in held.editable_blocks():
+        _correct(block, planes.start, timing, threads)
+        progress(f"slice timing of {header.name}", planes.stop / header.grid.shape[2])
+    return held

@@ -1,12 +1,12 @@
 """Where each voxel of an output grid lands in the source, for each volume of a series."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from voxwarp.backends.host import voxels_in_hand
 from voxwarp.backends.protocol import FAR_AWAY, FieldOutput, ImageOptions, Points
 from voxwarp.device_arrays import Array, to_host
 from voxwarp.errors import VoxwarpError
@@ -17,12 +17,13 @@ from voxwarp.messages import hushed, note, warn
 from voxwarp.volume import Header, Stack
 from voxwarp.warps.chain import StepChain
 from voxwarp.warps.coverage import cells_shown, surround_for, trace
-from voxwarp.warps.derivatives import functionals
+from voxwarp.warps.derivatives import Surround, functionals
 from voxwarp.warps.footprint import means_of_known, oversampled
 from voxwarp.warps.steps import Step, WarpStep
 from voxwarp.warps.warp import WarpField
 
 PROBES = 16  # along each axis of the output
+DERIVED_VOXELS = 1 << 24  # the most whose Jacobians are found at once
 
 
 @frozen
@@ -68,7 +69,7 @@ class SourceMap:
 
     The chain is cut into three parts, any of which may be empty:
 
-    - The fixed part ends before the first step that changes with time, and is followed once.
+    - The fixed part ends before the first step that changes with time, and is followed once for each point.
     - The part from there to the last warp is followed again for each volume.
     - The matrices after that are handed to the sampling kernel, and cost nothing.
 
@@ -103,7 +104,6 @@ class SourceMap:
         For one volume, the fixed part is usually followed a slab at a time, as it is sampled. For more it is
         followed here, and its warps are not kept.
         """
-        require_memory(4 * grid.voxels * math.prod(oversampling), f"an output of {grid}")
         self.backend = chain.backend
         self.interp = interp
         self.modulate = modulate
@@ -115,6 +115,19 @@ class SourceMap:
         self.averages = max(oversampling) > 1
         self.is_still = not chain.varying
         self.is_masked = mask is not None
+
+        first_varying = chain.steps.index(chain.varying[0]) if chain.varying else len(chain.steps)
+        fixed, varying = chain.split(first_varying)
+        self._per_volume, self._trailing = varying.split_trailing_matrices()
+        scale_varies = modulate and bool(self._per_volume.steps)
+        self.works_in_slabs = not (varying.has_gaps or varying.inverts or scale_varies)
+        follows_once = (
+            sum(source.count for source in sources) > 1
+            or fixed.has_gaps
+            or (modulate and self.fine_grid.voxels <= DERIVED_VOXELS)  # its derivatives share the points
+        )
+        self._require_memory(holds_points=follows_once and bool(fixed.warps))
+
         self.probes = trace(chain, self.grid.thinned(PROBES).centres()) if chain.warps else None
         self.shown = {
             source.grid: cells_shown(chain, self.grid, self.source_convention.view(source.grid))
@@ -125,20 +138,25 @@ class SourceMap:
         if self._lacks_scales:
             note(f"{chain.name} has no Jacobian beside its unmapped voxels, so those too get the fill")
 
-        first_varying = chain.steps.index(chain.varying[0]) if chain.varying else len(chain.steps)
-        fixed, varying = chain.split(first_varying)
-        self._per_volume, self._trailing = varying.split_trailing_matrices()
-        scale_varies = modulate and bool(self._per_volume.steps)
-        self.works_in_slabs = not (varying.has_gaps or varying.inverts or scale_varies)
-
         self._points = Points.of(self.fine_grid)
-        self._unfollowed = fixed  # the fixed steps that `_points` have yet to go through
-        if sum(source.count for source in sources) > 1 or modulate or fixed.inverts or fixed.has_gaps:
+        # The fixed steps that `_points` have yet to go through.
+        self._unfollowed = StepChain((), self.backend) if follows_once else fixed.gathering_residuals()
+        if follows_once:
             self._points = landing_points(fixed, self._points, interp)
-            self._unfollowed = StepChain((), self.backend)
         self._shifts = self._shifts_within(mask)
         self._fixed = fixed if scale_varies else None
-        self._scale = None if scale_varies else self._scale_for(fixed, self._points)
+        self._scale = None if scale_varies else self._scale_for(fixed, self._points if follows_once else None)
+
+    def _require_memory(self, holds_points: bool) -> None:
+        """Refuse an output whose samples in hand, with what is kept for every sample, would not fit."""
+        fine = self.fine_grid
+        in_hand = voxels_in_hand(self.backend, fine) if self.works_in_slabs else fine.voxels
+        kept = (3 * holds_points + self.scales + (self.is_masked or bool(self.distortion))) * fine.voxels
+        require_memory(max(4 * in_hand, in_hand + kept), f"an output of {self.grid}")
+
+    def conclude(self) -> None:
+        """Warn of any inverse that was solved a slab at a time, and not found."""
+        self._unfollowed.warn_of_inverses(self.interp)
 
     def _shifts_within(self, mask: NDArray[np.bool_] | None) -> Array | None:
         """Return the shift of each sample in the source's voxels, (1, z, y, x) on the device, or None.
@@ -163,23 +181,32 @@ class SourceMap:
         """Whether a result can differ from the value that was sampled."""
         return self.averages or self.scales
 
-    def _scale_for(self, chain: StepChain, landed: Points) -> Array | None:
+    def _scale_for(self, chain: StepChain, landed: Points | None) -> Array | None:
         """Return the factor for each sample, (1, z, y, x) on the device, or None if there is none.
 
-        It is the distortion's factor and, with `modulate`, the volume ratio of `chain`, which sends the
-        samples to `landed`.
+        It is the distortion's factor and, with `modulate`, the volume ratio of `chain`. `landed` is where
+        that sends the samples, if they have been followed.
         """
-        backend, around = self.backend, self._around
         scale = self.distortion.scale if self.distortion else None
-        if around:
-            if around.is_larger:
-                with hushed():  # what there is to say was said of `landed`
-                    landed = landing_points(chain, Points.of(around.outer), self.interp)
-            field = StepChain((), backend).displacement(landed, around.outer.affine, None)
-            warp = WarpField(around.outer, field, backend, chain.name, has_gaps=chain.has_gaps)
-            ratio, _ = functionals(warp, ("volume_ratio",), "central", around)
+        if self._around:
+            parts = self._around.layers(DERIVED_VOXELS)
+            if len(parts) == 1:
+                ratio = self._volume_ratio(chain, self._around, landed)
+            else:
+                ratio = np.empty((1, *self.fine_grid.shape[::-1]), np.float32)
+                for planes, part in parts:
+                    ratio[:, planes.start : planes.stop] = to_host(self._volume_ratio(chain, part, None))
             scale = ratio if scale is None else scale * to_host(ratio)
-        return None if scale is None else backend.to_device(scale)
+        return None if scale is None else self.backend.to_device(scale)
+
+    def _volume_ratio(self, chain: StepChain, around: Surround, landed: Points | None) -> Array:
+        """Return a chain's Jacobian determinant (1, z, y, x) on the inner grid of `around`."""
+        if landed is None or around.is_larger:
+            with hushed():  # what there is to say is said of the samples' own points
+                landed = landing_points(chain, Points.of(around.outer), self.interp)
+        field = StepChain((), self.backend).displacement(landed, around.outer.affine, None)
+        warp = WarpField(around.outer, field, self.backend, chain.name, has_gaps=chain.has_gaps)
+        return functionals(warp, ("volume_ratio",), "central", around)[0]
 
     def sample(
         self,

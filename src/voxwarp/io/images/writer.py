@@ -23,6 +23,7 @@ from voxwarp.io.compression import PIECE_BYTES, Packed, PackedFile
 from voxwarp.io.foreign import has_foreign_ending
 from voxwarp.io.images.attributes import one_line
 from voxwarp.io.images.names import DatasetFiles, is_compressed_name, names_dataset, output_files, with_suffix
+from voxwarp.limits import memory_limit, require_memory
 from voxwarp.messages import note, warn
 from voxwarp.threads import map_ahead
 from voxwarp.volume import OTHER_STATISTIC_INTENTS, SPM_STATISTIC, Header
@@ -130,6 +131,24 @@ def _dropped(files: DatasetFiles, header: Header) -> list[str]:
     return dropped
 
 
+def _require_room(path: Path, header: Header) -> None:
+    """Refuse an image of which one volume would fit neither in memory nor on the disk.
+
+    It could be streamed, but its grid is then a mistake that would fill the disk. A smaller one is tried,
+    since a file system may compress, or misstate its room.
+    """
+    if header.is_warp and is_compressed_name(path):  # two components wait while the first is written
+        require_memory(2 * header.grid.voxels, f"{path}, to be compressed,")
+    size = header.grid.voxels * np.dtype(header.dtype).itemsize
+    if size > memory_limit():
+        disk = os.statvfs(path.parent)
+        if size > (free := disk.f_bavail * disk.f_frsize):
+            raise VoxwarpError(
+                f"{path}: a volume of {header.grid} takes {size / 1e9:.3g} GB, "
+                f"and its disk has {free / 1e9:.3g} GB free"
+            )
+
+
 def _entropy(file: IO[bytes]) -> float:
     """Return the entropy of a file's 16-bit words, in bits."""
     counts = np.zeros(1 << 16)
@@ -210,6 +229,7 @@ class Writer:
         header, format = self._as_stored(files, header), files.format
         before, after = format.frame(header, self.style.four_d) if format.frame else (b"", b"")
         with self._packed(files.data, holds_floats=header.dtype == "float32") as file:
+            _require_room(files.data, header)
             file.write(file.pack(0, before))
             sink = FileSink(file, files, header, len(before))
             yield sink
