@@ -2,9 +2,8 @@
 // mask is a scalar, and no lane is spent outside it.
 //
 // A neighbourhood is a set of columns along z. The column of height h at a voxel reaches h planes above and
-// below it, and the columns at one offset along y make a sheet. A row's columns are found once, and merged
-// into sheets while they are in the cache. Each sheet is then added to the two neighbourhoods that have it:
-// those so many rows before and after.
+// below it. The moments of every height of column are found once for each voxel, and each neighbourhood
+// merges those that it needs.
 #include <algorithm>
 
 #include "../common/smoothness.h"
@@ -41,30 +40,16 @@ VW_INLINE void copy(const Column& from, Column& to) {
     }
 }
 
-// Adds a part whose level is its mean, with its counts, to sums that are about `origin`.
-VW_INLINE void merge(const Column& part, Vec origin, Column& sum) {
-    sum.merge_about(origin, part);
-    sum.count += part.count;
-    VW_UNROLL
-    for (int axis = 0; axis < 3; ++axis) sum.pairs[axis] += part.pairs[axis];
-}
-
 // The scratch memory and the steps that find local widths, a plane at a time, in up to LANES volumes.
 class Neighbourhoods {
   public:
-    // `columns` must be symmetric along y.
     Neighbourhoods(const BoxParams& p, const float* mask, const Offset* columns)
         : box_(p.box),
           reach_{p.reach[0], p.reach[1], p.reach[2]},
           mask_(mask),
-          sheets_(reach_.y + 1),
+          shape_(columns, columns + p.entries),
           planes_((2 * reach_.z + 2) * box_.plane()),
-          columns_(Index(reach_.z + 1) * (box_.n[0] + 2 * reach_.x)),
-          sums_(Index(2 * reach_.y + 1) * box_.n[0]) {
-        for (const Offset* one = columns; one < columns + p.entries; ++one) {
-            if (one->y >= 0) sheets_[one->y].push_back(column(one->x, one->z));
-        }
-    }
+          columns_(Index(2 * reach_.y + 1) * (reach_.z + 1) * (box_.n[0] + 2 * reach_.x)) {}
 
     // Stores plane z of `count` volumes in the ring, as one vector for each voxel. Voxels outside the mask
     // are 0.
@@ -81,20 +66,30 @@ class Neighbourhoods {
     // Adds the widths at the wanted voxels of plane z, and their counts, to `totals`. The ring must hold the
     // planes from z - reach.z to z + reach.z + 1.
     void add_widths(const float* wanted, int z, float* totals) {
-        const float* const wanted_in_plane = wanted + box_.at(0, 0, z);
         const Buffer<Range> needed = needed_by(wanted, z);
-        for (int y = -reach_.y; y < box_.n[1] + reach_.y; ++y) {
-            for_each_wanted(wanted_in_plane, y + reach_.y, [&](int x) { copy({}, sum(x, y + reach_.y)); });
-            if (is_interior(box_, y, 1)) add_row(wanted_in_plane, y, z, needed[y + reach_.y]);
-            for_each_wanted(wanted_in_plane, y - reach_.y, [&](int x) {
-                const Index voxel = box_.at(x, y - reach_.y, z);
+        Buffer<const Column*> parts(shape_.size());
+        for (int y = -2 * reach_.y; y < box_.n[1]; ++y) {
+            fill_row(y + reach_.y, z, needed[y + 2 * reach_.y]);
+            if (y < 0) continue;
+            for (size_t n = 0; n < parts.size(); ++n)
+                parts[n] = row(y + shape_[n].y, shape_[n].z) + shape_[n].x;
+            for (int x = 0; x < box_.n[0]; ++x) {
+                const Index voxel = box_.at(x, y, z);
+                if (wanted[voxel] == 0.0f) continue;
+                const Vec origin = plane(z)[box_.at(x, y, 0)];
+                Column sum = {};
+                Counts counts = {};
+                for (const Column* part : parts)
+                    sum.merge_about(origin, part[x]), counts += counts_of(part[x]);
+                sum.count = counts[0], sum.pairs[0] = counts[1], sum.pairs[1] = counts[2],
+                sum.pairs[2] = counts[3];
                 VW_UNROLL
                 for (int axis = 0; axis < 3; ++axis) {
-                    const Vec width = sum(x, y - reach_.y).width(axis);
+                    const Vec width = sum.width(axis);
                     totals[axis * box_.voxels() + voxel] += total(width);
                     totals[(3 + axis) * box_.voxels() + voxel] += total(width > 0.0f ? 1.0f : Vec{});
                 }
-            });
+            }
         }
     }
 
@@ -102,24 +97,11 @@ class Neighbourhoods {
     // Returns plane z's place in the ring of planes.
     Vec* plane(int z) const { return planes_.data() + z % (2 * reach_.z + 2) * box_.plane(); }
 
-    // Returns the column of one height at x, in the present row. They extend reach.x beyond each end.
-    Column* column(int x, int height) const {
-        return columns_.data() + Index(height) * (box_.n[0] + 2 * reach_.x) + reach_.x + x;
-    }
-
-    // Returns the sums so far for a voxel's neighbourhood, in the ring of rows. They are about its own value.
-    Column& sum(int x, int y) const { return sums_[Index(y % (2 * reach_.y + 1)) * box_.n[0] + x]; }
-
-    VW_INLINE bool is_wanted(const float* wanted, int x, int y) const {
-        return y >= 0 && y < box_.n[1] && wanted[box_.at(x, y, 0)] != 0.0f;
-    }
-
-    // Calls body(x) for each voxel of row y that a plane of flags wants.
-    template <class Body>
-    VW_INLINE void for_each_wanted(const float* wanted, int y, Body body) const {
-        for (int x = 0; x < box_.n[0]; ++x) {
-            if (is_wanted(wanted, x, y)) body(x);
-        }
+    // Returns the columns of one height along row y, in the ring of rows. They extend reach.x beyond each
+    // end.
+    Column* row(int y, int height) const {
+        const Index slot = (y + reach_.y) % (2 * reach_.y + 1) * (reach_.z + 1) + height;
+        return columns_.data() + slot * (box_.n[0] + 2 * reach_.x) + reach_.x;
     }
 
     // Returns, for each row, the range of columns that the wanted voxels of plane z can reach. The list
@@ -138,65 +120,35 @@ class Neighbourhoods {
         return needed;
     }
 
-    // Adds all that lies in row y to the wanted neighbourhoods of plane z. `range` has the columns they need.
-    void add_row(const float* wanted, int y, int z, Range range) {
+    // Finds the columns of every height for a range of row y in plane z. Each height adds two voxels to the
+    // one before, so nothing is ever subtracted.
+    void fill_row(int y, int z, Range range) {
         const Vec* rows[2 * LONGEST_REACH + 2];
-        for (int n = 0; n < 2 * reach_.z + 2; ++n)
+        for (int n = 0; n < 2 * reach_.z + 2 && is_interior(box_, y, 1); ++n)
             rows[n] = plane(std::max(z - reach_.z + n, 0)) + box_.at(0, y, 0);
-        const Vec* const origins = plane(z);
-        for (int ahead = range.first; ahead < range.end; ++ahead) {
-            find_columns(rows, ahead, y, z);
-            const int x = ahead - reach_.x;
-            for (int dy = 0; dy <= reach_.y && x >= range.first + reach_.x; ++dy) {
-                const bool before = is_wanted(wanted, x, y - dy), after = dy && is_wanted(wanted, x, y + dy);
-                if (!before && !after) continue;
-                const Column part = sheet(x, dy);
-                if (before) merge(part, origins[box_.at(x, y - dy, 0)], sum(x, y - dy));
-                if (after) merge(part, origins[box_.at(x, y + dy, 0)], sum(x, y + dy));
+        Column* const lowest = row(y, 0);
+        for (int x = range.first; x < range.end; ++x) {
+            Column column = {};
+            const auto add = [&](int dz) VW_LAMBDA {
+                if (x < 0 || x >= box_.n[0] || !is_interior(box_, y, z + dz)) return;
+                const auto mask = Corner<float>::at(box_, mask_ + box_.at(x, y, z + dz));
+                const Vec *u = rows[reach_.z + dz] + x, *above = rows[reach_.z + dz + 1] + x;
+                if (mask.here != 0.0f) column.add_centred({*u, {u[1], u[box_.n[0]], *above}}, mask);
+            };
+            for (int height = 0; height <= reach_.z; ++height) {
+                add(height);
+                if (height) add(-height);
+                copy(column, lowest[Index(height) * (box_.n[0] + 2 * reach_.x) + x]);
             }
         }
-    }
-
-    // Finds the columns of every height at one voxel. `rows` are its row in each plane of the ring. Each
-    // height adds two voxels to the one before, so nothing is ever subtracted.
-    VW_INLINE void find_columns(const Vec* const* rows, int x, int y, int z) {
-        Column grown = {};
-        const auto add = [&](int dz) VW_LAMBDA {
-            if (x < 0 || x >= box_.n[0] || !is_interior(box_, y, z + dz)) return;
-            const auto mask = Corner<float>::at(box_, mask_ + box_.at(x, y, z + dz));
-            const Vec *u = rows[reach_.z + dz] + x, *above = rows[reach_.z + dz + 1] + x;
-            if (mask.here != 0.0f) grown.add_centred({*u, {u[1], u[box_.n[0]], *above}}, mask);
-        };
-        for (int height = 0; height <= reach_.z; ++height) {
-            add(height);
-            if (height) add(-height);
-            copy(grown, *column(x, height));
-        }
-    }
-
-    // Returns the sheet at x for the neighbourhoods that are dy rows away. Its level is its mean.
-    VW_INLINE Column sheet(int x, int dy) const {
-        const Buffer<const Column*>& parts = sheets_[dy];
-        auto part = std::find_if(parts.begin(), parts.end(), [&](auto one) { return one[x].count != 0.0f; });
-        Column all = {};
-        if (part == parts.end()) return all;
-        const Vec origin = (*part)[x].level;
-        Counts counts = {};
-        for (; part < parts.end(); ++part)
-            all.merge_about(origin, (*part)[x]), counts += counts_of((*part)[x]);
-        all.count = counts[0], all.pairs[0] = counts[1], all.pairs[1] = counts[2], all.pairs[2] = counts[3];
-        const Vec mean = all.level * (1.0f / all.count);
-        all.spread -= all.level * mean, all.level = origin + mean;
-        return all;
     }
 
     const Shape box_;
     const Offset reach_;
     const float* const mask_;
-    Buffer<Buffer<const Column*>> sheets_;  // for each offset along y from 0, its columns for x = 0
-    mutable UnsetBuffer<Vec> planes_;       // a ring of the planes within reach, and one more
-    mutable UnsetBuffer<Column> columns_;   // the present row's, at each height
-    mutable UnsetBuffer<Column> sums_;      // a ring of the rows within reach
+    const Buffer<Offset> shape_;           // the neighbourhood's columns
+    mutable UnsetBuffer<Vec> planes_;      // a ring of the planes within reach, and one more
+    mutable UnsetBuffer<Column> columns_;  // a ring of rows, at each height
 };
 
 }  // namespace

@@ -19,7 +19,7 @@ struct TilePoints {
 template <int TAPS, int TILES = 1>
 class Window {
   public:
-    // Finds the window and its weights. Some lane must be wanted. An axis along which every point lies on a
+    // Finds the window. Some lane must be wanted. An axis along which every point lies on a
     // voxel needs only one tap, unless `slopes` says that derivatives will be read.
     VW_INLINE Window(const Shape& shape, const Weights& table, const TilePoints (&tiles)[TILES], Edge edge,
                      bool slopes)
@@ -51,7 +51,6 @@ class Window {
             axes_[axis].length = int(high - low) + taps_[axis];
         }
         tiled_ = is_compact() && find_rows();
-        for (int axis = 0; tiled_ && axis < 3; ++axis) set_weights<false>(axis);
     }
 
     // Sets sums[tile][channel] to the values at the points, or to their slopes along axis `slope`. Lanes that
@@ -59,6 +58,7 @@ class Window {
     template <int CHANNELS>
     VW_INLINE void read(const float* data, int slope, Vec (*sums)[CHANNELS]) {
         unrolled<TILES, CHANNELS>([&](int tile, int c) VW_LAMBDA { sums[tile][c] = Vec{}; });
+        if (tiled_ && holds_only_zeros<CHANNELS>(data)) return;
         tiled_ ? all_at_once(data, slope, sums) : one_by_one(data, slope, sums);
         unrolled<TILES, CHANNELS>([&](int tile, int c) VW_LAMBDA { sums[tile][c] = ordered(sums[tile][c]); });
     }
@@ -70,12 +70,35 @@ class Window {
     // opposite ways. Calling it again restores the output's order.
     VW_INLINE Vec ordered(Vec v) const { return backwards_ ? swapped<TILE_WIDTH - 1>(v) : v; }
 
+    // Returns whether every voxel of the window is zero, as most are around a brain that has no skull.
+    // Elsewhere the first load shows that they are not.
+    template <int CHANNELS>
+    VW_INLINE bool holds_only_zeros(const float* data) const {
+        if (data[corner_] != 0.0f) return false;
+        const Axis &y = axes_[1], &z = axes_[2];
+        const int width = axes_[0].length - 1 + TILE_WIDTH;
+        for (int c = 0; c < CHANNELS; ++c) {
+            for (int k = 0; k < z.end - z.begin; ++k) {
+                const float* const plane = data + c * shape_.voxels() + corner_ + k * z.stride;
+                Flags bits = {};
+                for (int x = 0; x < width; x += LANES) {
+                    for (int j = 0; j < y.end - y.begin; ++j)
+                        bits |= Flags(load_first(plane + j * y.stride + x, std::min(LANES, width - x)));
+                }
+                if (any(bits != 0)) return false;
+            }
+        }
+        return true;
+    }
+
     // Sums the window for all lanes together, in passes of as many columns as fit in the registers.
     template <int CHANNELS>
     VW_INLINE void all_at_once(const float* data, int slope, Vec (*sums)[CHANNELS]) {
         constexpr int WIDEST = WIDEST_PASS<TILES>;
         static constexpr auto PASSES =
             passes_by_width<CHANNELS, TILES>(std::make_integer_sequence<int, WIDEST>());
+        for (int axis = 0; !has_weights_ && axis < 3; ++axis) set_weights<false>(axis);
+        has_weights_ = true;
         if (slope != VALUES) set_weights<true>(slope);
         const Axis& x = axes_[0];
         for (int done = 0, width; done < x.length; done += width) {
@@ -219,4 +242,5 @@ class Window {
     Index corner_;  // the first voxel that is loaded
     int taps_[3];   // TAPS, or 1 where every point lies on a voxel
     bool tiled_;    // the window can be read all at once
+    bool has_weights_ = false;
 };

@@ -1,5 +1,6 @@
 """Large jobs take other paths, to hold less. With the limits made tiny, those must give the same values."""
 
+import gc
 import json
 import resource
 import subprocess
@@ -9,11 +10,12 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import pytest
-from fields import centred, close, noise, read, waves, write, write_pattern, write_warp
+from fields import centred, close, noise, read, waves, write, write_group, write_pattern, write_warp
 
 from voxwarp import held
 from voxwarp.smoothing.table import shrunk
 from voxwarp.warps import source_map
+from voxwarp.warps.warp import WarpField
 
 
 @pytest.mark.parametrize("inverse", ["", "--inverse"])
@@ -68,3 +70,24 @@ def test_a_streamed_output_needs_no_memory_for_all_its_voxels():
         check=True,
     )
     assert nibabel.load("out.nii.gz").shape == (436,) * 3 and read("out.nii.gz").all()
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "adjust s0.nii s1.nii s2.nii --out-dir out",
+        "funcs s0.nii s1.nii --each -o out",
+        "apply anat.nii -w 'INV(s0.nii)' --modulate -o out.nii",
+    ],
+)
+def test_no_warp_waits_for_the_garbage_collector(cli, line):
+    def count():
+        return sum(type(one) is WarpField for one in gc.get_objects())
+
+    write_group(), write_pattern(), gc.collect(), gc.disable()
+    try:
+        before = count()
+        cli(line)
+        assert count() == before
+    finally:
+        gc.enable()

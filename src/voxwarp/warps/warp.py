@@ -169,11 +169,14 @@ class WarpField:
         field = self.backend.to_device(gaps.marked(to_host(self.field), unmapped))
         return replace(self, field=field, has_gaps=bool(unmapped.any()))
 
-    @cached_property
+    @property
     def bridged(self) -> "WarpField":
         """The warp with its gaps filled in. Whatever is computed from those voxels must be unmapped again."""
-        if not self.has_gaps:
-            return self
+        # A warp that cached itself would stay in memory until the garbage is next collected.
+        return self._bridged if self.has_gaps else self
+
+    @cached_property
+    def _bridged(self) -> "WarpField":
         field = gaps.bridged(to_host(self.field), self.unmapped)
         return replace(self, field=self.backend.to_device(field), has_gaps=False)
 
