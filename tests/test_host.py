@@ -1,5 +1,6 @@
 """The library leaves the program that imports it alone."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -25,7 +26,7 @@ from fields import (
 
 import voxwarp
 from voxwarp import threads
-from voxwarp.frozen import cached_property
+from voxwarp.frozen import cached_property, frozen_value
 
 START = """
 import faulthandler, os, signal, threading
@@ -188,3 +189,21 @@ def test_no_thread_of_a_stream_is_left_when_a_call_returns():
         before = set(threading.enumerate())
         voxwarp.apply(MATRIX, series, output="out.nii.gz", overwrite=True, threads=1)
         assert set(threading.enumerate()) <= before
+
+
+def test_frozen_classes_are_made_and_compared_as_dataclasses_are():
+    @frozen_value
+    class Pair:
+        first: int
+        rest: tuple = dataclasses.field(default_factory=tuple)
+        _: dataclasses.KW_ONLY
+        word: str = dataclasses.field(default="", compare=False)
+
+    assert vars(Pair(1)) == {"first": 1, "rest": (), "word": ""}
+    assert {Pair(1, (2,), word="a"), Pair(rest=(2,), first=1)} == {Pair(1, (2,))} != {Pair(1)}
+    assert dataclasses.replace(Pair(1), first=2) == Pair(2) != (2, ())
+    for values, named in (((), {}), ((1, (), "a"), {}), ((1,), {"first": 1}), ((1,), {"other": 1})):
+        with pytest.raises(TypeError):
+            Pair(*values, **named)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        Pair(1).first = 2

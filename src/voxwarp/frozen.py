@@ -1,12 +1,13 @@
 """Frozen dataclasses that are quick to declare, and their cached properties.
 
 `dataclass(frozen=True)` compiles six methods for each class, which would be a tenth of a command's start-up.
-These compile only `__init__`, so they compare by identity. A class that compares by value uses `dataclass`.
+These compile none. They compare by identity, except for those declared with `frozen_value`.
 """
 
+import operator
 import reprlib
 from collections.abc import Callable
-from dataclasses import FrozenInstanceError, dataclass, field, fields
+from dataclasses import MISSING, FrozenInstanceError, dataclass, field, fields
 from typing import Any, Generic, TypeVar, dataclass_transform
 
 T = TypeVar("T")
@@ -26,12 +27,39 @@ def _show_fields(self: Any) -> str:
     return f"{type(self).__name__}({', '.join(shown)})"
 
 
+def _initialiser(cls: Any) -> Callable[..., None]:
+    """Return an `__init__` that sets a dataclass's fields, as the one that `dataclass` compiles would."""
+    declared = fields(cls)
+    names = {one.name for one in declared}
+    positional = [one.name for one in declared if not one.kw_only]
+    defaults = {one.name: one.default for one in declared if one.default is not MISSING}
+    factories = [(one.name, one.default_factory) for one in declared if one.default_factory is not MISSING]
+    has_more_to_do = hasattr(cls, "__post_init__")
+
+    def __init__(self: Any, *values: object, **named: object) -> None:
+        given = dict(zip(positional, values, strict=False), **named)
+        own = vars(self)
+        own.update(defaults)
+        own.update((name, make()) for name, make in factories if name not in given)
+        own.update(given)
+        if len(given) < len(values) + len(named):
+            raise TypeError(f"{cls.__name__}() got too many values, or two for one field")
+        if own.keys() != names:
+            raise TypeError(f"{cls.__name__}() needs, or has no field for: {sorted(own.keys() ^ names)}")
+        if has_more_to_do:
+            self.__post_init__()
+
+    return __init__
+
+
 def _declared(cls: Any, kw_only: bool) -> Any:
     cls.__setattr__ = _set_once
     if cls.__repr__ is object.__repr__:
         cls.__repr__ = _show_fields
     cls.__doc__ = cls.__doc__ or cls.__name__  # or `dataclass` would spend as long again on writing one
-    return dataclass(cls, eq=False, repr=False, kw_only=kw_only)
+    dataclass(cls, init=False, eq=False, repr=False, kw_only=kw_only)
+    cls.__init__ = _initialiser(cls)
+    return cls
 
 
 @dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(field,))
@@ -44,6 +72,18 @@ def frozen(cls: type[T]) -> type[T]:
 def frozen_kw_only(cls: type[T]) -> type[T]:
     """Declare a frozen dataclass whose fields must be given by name."""
     return _declared(cls, kw_only=True)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(field,))
+def frozen_value(cls: type[T]) -> type[T]:
+    """Declare a frozen dataclass that is compared and hashed by its fields."""
+    declared: Any = _declared(cls, kw_only=False)
+    key = operator.attrgetter(*(one.name for one in fields(declared) if one.compare))
+    declared.__eq__ = lambda self, other: (
+        key(self) == key(other) if type(other) is type(self) else NotImplemented
+    )
+    declared.__hash__ = lambda self: hash(key(self))
+    return cls
 
 
 class cached_property(Generic[T]):

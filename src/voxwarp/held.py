@@ -1,7 +1,6 @@
 """Holding a whole series for work along time: in memory, or a long one in a temporary file."""
 
 import contextlib
-import shutil
 import weakref
 from collections.abc import Iterator
 from typing import IO, Any
@@ -26,6 +25,7 @@ def _file_for(size: int, name: str) -> IO[bytes] | None:
     """
     if size <= min(MOST_IN_MEMORY, memory_limit() // 4):
         return None
+    import shutil
     import tempfile
 
     with contextlib.suppress(OSError):

@@ -4,14 +4,14 @@ Arrays are float32, C-contiguous and shaped (channel, z, y, x). Displacements ar
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from voxwarp.device_arrays import Array
-from voxwarp.frozen import frozen
+from voxwarp.frozen import frozen, frozen_value
 from voxwarp.grid import Grid, Matrix, Shape
 from voxwarp.work import Pieces, Slab, Work
 
@@ -254,7 +254,7 @@ class Grading(NamedTuple):
     rescales: bool  # whether each field is first scaled to an rms of 1 over that grid
 
 
-@dataclass(frozen=True)
+@frozen_value
 class Residual:
     """How far an iteration ended from its goal, in mm, and at how many voxels it missed."""
 

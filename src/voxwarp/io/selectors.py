@@ -1,7 +1,6 @@
 """AFNI's selectors: [...] picks volumes or columns, and <...> keeps only some values."""
 
 import functools
-import html
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,6 +15,15 @@ from voxwarp.limits import MAX_VOLUMES
 
 # FIRST..LAST or FIRST-LAST, and then perhaps (STEP), whose sign is ignored.
 _RANGE = r"(?P<first>[^(]{1,99}?)(?:\.\.|-)(?P<last>[^(]{1,99})(?:\(-?(?P<step>[0-9]{1,9})\))?"
+
+
+def unescaped(text: str) -> str:
+    """Return XML text with its entities replaced. Their table is slow to import, and seldom needed."""
+    if "&" not in text:
+        return text
+    import html
+
+    return html.unescape(text)
 
 
 def parse_selector(selector: str, count: int, labels: Sequence[str], name: str) -> list[int]:
@@ -90,7 +98,7 @@ def _named_values(tables: Mapping[str, str]) -> dict[str, float]:
         if name and value:
             named[name[1]] = value[1]
     # The digits are cut short, since int() refuses a very long string.
-    return {html.unescape(name): int(value[:30]) for name, value in named.items()}
+    return {unescaped(name): int(value[:30]) for name, value in named.items()}
 
 
 def parse_value_selector(selector: str, tables: Mapping[str, str], name: str) -> ValueSelector:

@@ -1,7 +1,7 @@
 """Susceptibility distortion: from a fieldmap in Hz to a shift along the source's phase-encoding axis."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from voxwarp.backends.protocol import ImageOptions, Points
 from voxwarp.device_arrays import to_host
 from voxwarp.errors import VoxwarpError
-from voxwarp.frozen import frozen
+from voxwarp.frozen import frozen, frozen_value
 from voxwarp.grid import RAS_TO_DICOM, Grid, translation
 from voxwarp.volume import Header, Series, Stack, in_float32, read_all
 from voxwarp.warps.chain import StepChain
@@ -26,7 +26,7 @@ LONGEST_READOUT = 10  # seconds
 COLLAPSED = 1e-6  # a Jacobian determinant this small is not divided by
 
 
-@dataclass(frozen=True)
+@frozen_value
 class PhaseEncoding:
     """The direction and duration of an EPI's phase encoding, which turn a field in Hz into a shift."""
 

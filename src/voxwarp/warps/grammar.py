@@ -8,9 +8,10 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 from voxwarp.errors import VoxwarpError
+from voxwarp.frozen import frozen_value
 from voxwarp.limits import MAX_STEPS
 
 MAX_NESTING = 16
@@ -83,7 +84,7 @@ def _numbers(text: str, count: int, word: str) -> tuple[float, ...]:
     return values
 
 
-@dataclass(frozen=True)
+@frozen_value
 class Link:
     """One step of a chain, before any file is read."""
 
@@ -195,7 +196,7 @@ def parse_chain(text: str, exists: Callable[[str], bool]) -> list[Link]:
     return [_link(word, exists) for word in _words(text, "; ")]
 
 
-@dataclass(frozen=True)
+@frozen_value
 class Operation:
     """One operator of the calculator, with its arguments."""
 

@@ -1,7 +1,7 @@
 """A warp, and the algebra of warps on one grid."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,7 @@ from voxwarp.backends.protocol import (
 from voxwarp.backends.weights import SPLINE_ORDERS, TAPS
 from voxwarp.device_arrays import Array, to_host
 from voxwarp.errors import VoxwarpError, one_of
-from voxwarp.frozen import cached_property, frozen
+from voxwarp.frozen import cached_property, frozen, frozen_value
 from voxwarp.grid import Grid, Matrix, inverse, is_invertible
 from voxwarp.limits import MAX_MILLIMETRES
 from voxwarp.messages import detail, is_shown, log, warn
@@ -41,7 +41,7 @@ def composing_kernel(interp: str) -> str:
     return {"NN": "linear", "wsinc5": "wsinc5-warp"}.get(interp, interp)
 
 
-@dataclass(frozen=True)
+@frozen_value
 class Convention:
     """How the tool that made a transform places images, and reads its warps."""
 

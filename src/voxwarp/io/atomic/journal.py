@@ -13,10 +13,10 @@ import os
 import re
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
+from voxwarp.frozen import frozen_value
 from voxwarp.io.atomic.hidden import MARKER_ENDING
 from voxwarp.messages import log
 
@@ -29,7 +29,7 @@ _POLL_SECONDS = 0.1
 File = TypeVar("File", bound=IO[Any])
 
 
-@dataclass(frozen=True)
+@frozen_value
 class Marker:
     """What a marker says. Only the journal has the fields from `targets` on."""
 

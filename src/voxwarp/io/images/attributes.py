@@ -4,12 +4,12 @@ The notes are what a dataset says beyond its grid and type: labels, statistics, 
 """
 
 import codecs
-import html
 import re
 from dataclasses import replace
 from typing import TypeAlias
 
 from voxwarp.errors import VoxwarpError
+from voxwarp.io.selectors import unescaped
 from voxwarp.messages import warn
 from voxwarp.volume import Header, Statistic
 
@@ -135,7 +135,7 @@ def parse_xml(raw: bytes, name: str) -> Attributes:
         key = named[1]
         if re.search(r"""ni_type=["']String""", tag):
             pieces = re.findall(r'"([^"]*)"', body)
-            attributes[key] = html.unescape("".join(pieces))
+            attributes[key] = unescaped("".join(pieces))
         else:
             attributes[key] = _floats(body.split(), key, name)
     return attributes

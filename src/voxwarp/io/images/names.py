@@ -3,11 +3,11 @@
 import os
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from voxwarp.errors import VoxwarpError
+from voxwarp.frozen import frozen_value
 from voxwarp.grid import Grid
 from voxwarp.io.images.brik import view_of
 from voxwarp.io.images.formats import FORMATS, ImageFormat, format_of
@@ -19,7 +19,7 @@ _PAIR = re.compile(r"\.(hdr|img)(\.gz)?$", re.I)
 _BRIK = re.compile(r"(\+(?:orig|acpc|tlrc))?(\.HEAD|\.BRIK(?:\.gz|\.bz2)?|(?<=orig|acpc|tlrc)\.)?$", re.I)
 
 
-@dataclass(frozen=True)
+@frozen_value
 class DatasetFiles:
     """The files of a dataset. They are one for NIfTI or MGH, and two for .hdr/.img or HEAD/BRIK."""
 
