@@ -16,12 +16,13 @@ from voxwarp.work import ArraySink, Sink, Slab, Work
 
 ENCODED_VOXELS = 1 << 19  # about so many are converted and compressed in one go
 MOST_ENCODERS = 16  # threads; each holds a few slabs
+THREADS_PER_WRITER = 4  # writing is up to a fifth of a job's work
 
 
 def stream(work: Work, sink: Sink, backend: Backend) -> None:
     """Compute a result and hand it to `sink`, holding only a few volumes however long the series is.
 
-    The steps overlap. One thread reads, a few prepare, most sample and convert, and one writes.
+    The steps overlap. One thread reads, a few prepare, most sample and convert, and a few write.
     """
     pieces = backend.pieces(work)
 
@@ -57,7 +58,7 @@ def stream(work: Work, sink: Sink, backend: Backend) -> None:
         else:
             converted = map_in_parallel(convert, _small_slabs(sampled), min(backend.threads, MOST_ENCODERS))
     written = 0
-    for planes in map_ahead(write, converted, spare=2):
+    for planes in map_ahead(write, converted, -(-backend.threads // THREADS_PER_WRITER), spare=2):
         written += planes
         if work.shows_progress:
             progress(work.header.name, written / (work.header.count * work.header.grid.shape[2]))

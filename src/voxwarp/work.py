@@ -93,7 +93,7 @@ class Sink(Protocol):
         """Return a slab ready to be written. Any thread calls this, while the slab is in its cache."""
 
     def write(self, encoded: Any) -> None:
-        """Write what `encode` returned. One thread calls this, in the order that the slabs were started."""
+        """Write what `encode` returned. A few threads call this, in about the slabs' order."""
 
 
 class ArraySink:

@@ -3,7 +3,9 @@
 import contextlib
 import functools
 import importlib
+import os
 import struct
+import threading
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -112,19 +114,30 @@ class Packed(NamedTuple):
 class PackedFile:
     """A file that is compressed as its name asks.
 
-    Stretches of its contents are packed on any thread, then written by one, both in any order.
+    Stretches of its contents are packed and then written, both on any thread and in any order.
     """
 
     def __init__(self, file: IO[bytes], name: Path, holds_floats: bool = False) -> None:
-        self._file = file
+        self._descriptor = file.fileno()
+        self._lock = threading.Lock()  # held while a stretch is given its place, but not while it is written
         self._holds_floats = holds_floats
         self._compression = _COMPRESSION_BY_SUFFIX.get(name.suffix.lower(), "")
         self._waiting: dict[int, Packed] = {}  # the stretches that came before their turn, by place
         # These two describe the contents that have been compressed and written so far.
         self._size = 0
         self._checksum = 0
+        self._end = 0  # of the compressed bytes that have a place in the file
         if self._compression == "gzip":
-            file.write(GZIP_HEADER)
+            self._end = self._put(0, [GZIP_HEADER])
+
+    def _put(self, place: int, parts: Sequence[bytes | memoryview]) -> int:
+        """Write bytes at a place in the file, and return where they end."""
+        for part in parts:
+            rest = memoryview(part)
+            while rest:
+                count = os.pwrite(self._descriptor, rest, place)
+                place, rest = place + count, rest[count:]
+        return place
 
     def _deflated(self, data: bytes | memoryview) -> Sequence[bytes | memoryview]:
         """Return `data` as deflate blocks that end on a whole byte, and do not end the stream."""
@@ -153,23 +166,27 @@ class PackedFile:
         if not stretch.size:
             return
         if not self._compression:
-            self._file.seek(stretch.place)
-            self._file.writelines(stretch.parts)
+            self._put(stretch.place, stretch.parts)
             return
-        self._waiting[stretch.place] = stretch
-        while self._size in self._waiting:
-            following = self._waiting.pop(self._size)
-            self._file.writelines(following.parts)
-            self._size += following.size
-            if self._compression == "gzip":
-                self._checksum = _joined_checksum(self._checksum, following)
+        parts: list[bytes | memoryview] = []
+        with self._lock:
+            self._waiting[stretch.place] = stretch
+            while self._size in self._waiting:
+                following = self._waiting.pop(self._size)
+                parts += following.parts
+                self._size += following.size
+                if self._compression == "gzip":
+                    self._checksum = _joined_checksum(self._checksum, following)
+            place = self._end
+            self._end += sum(map(len, parts))
+        self._put(place, parts)
 
     def finish(self) -> None:
         """End the compressed stream, once every stretch is written."""
         assert not self._waiting
         if self._compression == "gzip":
             trailer = struct.pack("<II", self._checksum, self._size % 2**32)
-            self._file.write(EMPTY_LAST_BLOCK + trailer)
+            self._put(self._end, [EMPTY_LAST_BLOCK + trailer])
 
 
 def _joined_checksum(before: int, after: Packed) -> int:

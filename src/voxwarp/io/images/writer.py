@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import os
 import string
+import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -62,6 +63,7 @@ class FileSink:
         self._file, self._header, self._offset = file, header, offset
         self._dtype = np.dtype(header.dtype).newbyteorder(files.format.byte_order)
         self._needs_ranges = files.format.needs_ranges
+        self._lock = threading.Lock()
         self.ranges = np.full((header.count, 2), np.nan)
         self.end = offset + header.count * header.grid.voxels * self._dtype.itemsize
 
@@ -84,8 +86,9 @@ class FileSink:
             self._file.write(stretch)
         if encoded.ranges is not None:
             known = self.ranges[encoded.first_volume : encoded.first_volume + len(encoded.ranges)]
-            known[:, 0] = np.fmin(known[:, 0], encoded.ranges[:, 0])
-            known[:, 1] = np.fmax(known[:, 1], encoded.ranges[:, 1])
+            with self._lock:
+                known[:, 0] = np.fmin(known[:, 0], encoded.ranges[:, 0])
+                known[:, 1] = np.fmax(known[:, 1], encoded.ranges[:, 1])
 
 
 def _ranges(values: NDArray[Any]) -> NDArray[np.float64]:
