@@ -45,7 +45,7 @@ def square_root(warp: WarpField, interp: str | None = None) -> WarpField:
         detail(f"    {residual.misses} voxels are over {MISS * scale:.2g} mm off, by {kernel} interpolation")
         return better, residual
 
-    best, spare, before = _first_guess(warp, "linear"), None, np.inf
+    best, spare, before = _first_guess(warp, rough), None, np.inf
     if rough != kernel:
         for _ in range(ROUGH_STEPS):
             spare, residual = refine(best, rough, spare)
