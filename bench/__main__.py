@@ -15,7 +15,7 @@ from pathlib import Path
 SECTIONS = (
     "pipelines",
     *("registration", "template", "clustsim", "runs", "study", "blur", "jobs", "labels", "peers"),
-    *("directions", "limits", "arrays", "kernels", "scaling", "gpu", "instructions"),
+    *("shim", "directions", "limits", "arrays", "kernels", "scaling", "gpu", "instructions"),
     *("landing", "landing_scans"),
 )
 
@@ -64,7 +64,11 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         help="labelled brains to build a template of, named as for --pairs. Default: phantoms",
     )
     parser.add_argument(
-        "--peer-group", type=positive, default=4, metavar="N", help="how many of them ANTs gets (default: 4)"
+        "--peer-group",
+        type=positive,
+        default=4,
+        metavar="N",
+        help="how many of them a pipeline has (default: 4)",
     )
     parser.add_argument(
         "--scans",

@@ -1,15 +1,18 @@
 """How each command's time and memory grow with ten times the work, under a cap on memory."""
 
 import argparse
+import itertools
 import json
 import os
 import shlex
+import shutil
 from pathlib import Path
 
 import nibabel
 import numpy as np
 
 import voxwarp
+from bench import phantom
 from bench.inputs import SUBJECTS
 from bench.timing import cost_of, heading, row, voxwarp_command
 
@@ -49,7 +52,10 @@ COMMANDS = {
     },
     "points": {"xyz": "xyz points{n}.1D -w WARP.nii -o out.1D"},
     "fields": {"clustsim": "clustsim --mask mask_3mm.nii --acf 0.6 3.5 9 --iterations {fields}"},
-    "jobs": {"batch": "batch jobs{n}.txt"},
+    "jobs": {
+        "batch": "batch jobs{n}.txt",
+        "fmriprep": "fmriprep study{n}/raw study{n}/derivatives out --space T1w",
+    },
 }
 
 
@@ -59,6 +65,18 @@ def _write_repeated(given: str, name: str, times: int) -> None:
     values = np.asarray(image.dataobj)
     parts = [values] * times
     nibabel.Nifti1Image(np.concatenate(parts, axis=3), image.affine, image.header).to_filename(name)
+
+
+def _write_study(folder: Path, subjects: int) -> None:
+    """Write the demo's study, with its one subject repeated."""
+    if not Path("demo").exists():
+        phantom.write_demo(Path("demo"))
+    for part in ("raw", "derivatives"):
+        shutil.copytree(f"demo/{part}", folder / part, ignore=shutil.ignore_patterns("sub-*"))
+        for file, number in itertools.product(Path("demo", part).glob("sub-01/*/*"), range(subjects)):
+            copy = folder / str(file.relative_to("demo")).replace("sub-01", f"sub-{number:02d}")
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(file, copy)
 
 
 def write_inputs(n: int, options: argparse.Namespace) -> None:
@@ -72,7 +90,7 @@ def write_inputs(n: int, options: argparse.Namespace) -> None:
     head, warp, side = f"head{n}.nii", f"warp{n}.nii", options.size.coarseness / np.cbrt(n)
     voxwarp.apply("identity", "anat.nii", like="mni_1mm.nii", dxyz=side, ainterp="linear", output=head)
     cost_of(voxwarp_command("cpu", options.threads, ["cat", "WARP.nii", "--master", head, "-o", warp]), 1)
-    voxwarp.apply(warp, head, ainterp="linear", output=f"moved{n}.nii")
+    voxwarp.apply(warp, head, ainterp="linear", format="afni", output=f"moved{n}.nii")
 
     Path(f"warps{n}").mkdir(), Path(f"scans{n}").mkdir()
     for number in range(n * len(SUBJECTS)):
@@ -80,11 +98,19 @@ def write_inputs(n: int, options: argparse.Namespace) -> None:
     for number in range(n * SCANS):
         own = f"group/{SUBJECTS[number % len(SUBJECTS)]}"
         shift = np.eye(4) + number / 10 * np.eye(4, k=3)
-        voxwarp.apply([own, shift], "mni_2mm.nii", ainterp="linear", output=f"scans{n}/scan{number:02d}.nii")
+        voxwarp.apply(
+            [own, shift],
+            "mni_2mm.nii",
+            ainterp="linear",
+            format="afni",
+            output=f"scans{n}/scan{number:02d}.nii",
+        )
     count = n * POINTS // options.size.coarseness**3
     np.savetxt(f"points{n}.1D", np.random.default_rng(0).uniform(-60, 60, (count, 3)), "%.4f")
     lines = (f"funcs group/{SUBJECTS[0]} -o out{number}.nii\n" for number in range(n * JOBS))
     Path(f"jobs{n}.txt").write_text("".join(lines))
+    if not options.tiny:
+        _write_study(Path(f"study{n}"), n * JOBS)
 
 
 def report(options: argparse.Namespace) -> None:

@@ -1,4 +1,4 @@
-"""A group's template: how well its subjects' labels agree, and its time and memory beside ANTs' script."""
+"""A group's template: how well its subjects' labels agree, and its time and memory. `pipelines` has ANTs'."""
 
 import argparse
 import itertools
@@ -11,10 +11,9 @@ from scipy import ndimage
 
 import voxwarp
 from bench import phantom, registration
-from bench.timing import cost_of, heading, real_program, row, time_text, voxwarp_command
+from bench.timing import cost_of, heading, row, time_text, voxwarp_command
 
-PEER_MM = 2  # ANTs' script needs days for finer voxels
-GROUP_SIZES = (10, 100)  # for the memory
+GROUP_SIZES, GROUP_MM = (10, 100), 2  # subjects and their voxels, for the memory
 
 
 def phantom_group(options: argparse.Namespace) -> list[str]:
@@ -120,30 +119,11 @@ def _beside_register(options: argparse.Namespace, prefixes: list[str]) -> None:
         row(job, f"{dice:.3f}", time_text(cost.seconds), f"{each:.1f}", f"{cost.megabytes:.0f} MB")
 
 
-def _beside_ants(options: argparse.Namespace, prefixes: list[str], script: str) -> None:
-    scans = write_scans(prefixes, len(prefixes), PEER_MM)
-    heading("Program", "Dice", "Time", "Ratio", "Peak")
-    own = cost_of(_ours(options, scans, options.threads), options.repeats)
-    row(
-        "voxwarp",
-        f"{our_agreement(prefixes, scans):.3f}",
-        time_text(own.seconds),
-        "-",
-        f"{own.megabytes:.0f} MB",
-    )
-    theirs = cost_of(["/bin/sh", "-ec", f"mkdir out; cd out; {ants_line(script, scans, options.threads)}"], 1)
-    dice = ants_agreement(prefixes, scans)
-    ratio = f"{theirs.seconds / own.seconds:.0f}x"
-    row(Path(script).name, f"{dice:.3f}", time_text(theirs.seconds), ratio, f"{theirs.megabytes:.0f} MB")
-
-
 def report(options: argparse.Namespace) -> None:
     prefixes = options.group or phantom_group(options)
     _beside_register(options, prefixes)
     if not options.tiny:
         heading("Subjects", "Time", "Peak")
         for count in GROUP_SIZES:
-            cost = cost_of(_ours(options, write_scans(prefixes, count, PEER_MM), options.threads), 1)
+            cost = cost_of(_ours(options, write_scans(prefixes, count, GROUP_MM), options.threads), 1)
             row(count, time_text(cost.seconds), f"{cost.megabytes:.0f} MB")
-    if options.slow_peers and (script := real_program("antsMultivariateTemplateConstruction2.sh")):
-        _beside_ants(options, prefixes[: options.peer_group], script)
