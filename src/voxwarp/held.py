@@ -1,6 +1,6 @@
 """Holding a whole series for work along time: in memory, or a long one in a temporary file."""
 
-import contextlib
+import os
 import weakref
 from collections.abc import Iterator
 from typing import IO, Any
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from voxwarp.device_arrays import to_host
 from voxwarp.errors import VoxwarpError
 from voxwarp.limits import memory_limit, require_memory
-from voxwarp.messages import log
+from voxwarp.messages import log, note
 from voxwarp.volume import Header, Series, numbered
 
 MOST_IN_MEMORY = 512 << 20  # bytes, or a quarter of the memory that is allowed if that is less
@@ -28,10 +28,15 @@ def _file_for(size: int, name: str) -> IO[bytes] | None:
     import shutil
     import tempfile
 
-    with contextlib.suppress(OSError):
-        if shutil.disk_usage(tempfile.gettempdir()).free > 2 * size:
-            log.debug(f"{name}: is held in a temporary file of {size / 1e9:.3g} GB")
-            return tempfile.TemporaryFile()
+    try:
+        folder = os.environ.get("TMPDIR") or tempfile.gettempdir()
+        if shutil.disk_usage(folder).free > 2 * size:
+            log.debug(f"{name}: is held in a temporary file of {size / 1e9:.3g} GB, in {folder}")
+            return tempfile.TemporaryFile(dir=folder)
+        obstacle = f"{folder} has too little room"
+    except OSError as error:
+        obstacle = f"no temporary file can be made ({error})"
+    note(f"{name}: its {size / 1e9:.3g} GB are held in memory, since {obstacle}; TMPDIR chooses the folder")
     return None
 
 
@@ -69,7 +74,8 @@ class HeldSeries:
                 file.flush()
         except OSError as error:
             raise VoxwarpError(
-                f"{self.header.name}: its temporary copy cannot be written: {error.strerror}; set TMPDIR"
+                f"{self.header.name}: its temporary copy cannot be written: {error.strerror}; "
+                "TMPDIR chooses the folder"
             ) from None
 
     def _read(self, volumes: range, planes: range) -> NDArray[Any]:

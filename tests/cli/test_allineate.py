@@ -98,6 +98,8 @@ def test_scaled_integers_are_not_rounded(cli):
 def test_other_uses_are_refused_by_name(cli):
     cli("3dAllineate -base small.nii -source anat.nii -prefix out.nii", fails="only with -1Dmatrix_apply")
     cli(f"{CALL} anat.nii", fails="needs -prefix")
+    cli(f"{CALL} -prefix NULL anat.nii", fails="writes nothing")
+    cli(f"{CALL} -source_automask -prefix out.nii anat.nii", fails="does not take -source_automask")
     assert "-1Dmatrix_apply" in cli("3dAllineate -help").out
 
 

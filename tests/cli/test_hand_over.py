@@ -45,12 +45,14 @@ def call(cli):
         "3dAllineate -1Dparam_apply p.1D -source anat.nii -prefix out.nii",
         "3dAllineate -1Dmatrix_apply m.1D -realaxes -source anat.nii -prefix out.nii",
         "3dAllineate -help",
+        "3dAllineate -1Dmatrix_apply repeats.1D -source anat.nii -prefix out.nii",
         "3dClustSim -prefix out -insdat mask.nii residuals.sdat",
         "3dClustSim -DAFNI_CLUSTSIM_MEGA=YES -acf 0.6 3 9",
     ],
 )
 def test_what_is_not_supported_is_handed_on_unchanged(call, line):
     Path("a.mha").write_text("ObjectType = Image\nNDims = 3\n")
+    Path("repeats.1D").write_text("1 2@0 1.5 0 1 0 2 2@0 1 0\n")
     done = call(line)
     assert (done.returncode, done.stdout) == (7, "|".join(line.replace("'", "").split()[1:]) + "||")
     assert "handing this call to" in done.stderr

@@ -91,3 +91,11 @@ def test_no_warp_waits_for_the_garbage_collector(cli, line):
         assert count() == before
     finally:
         gc.enable()
+
+
+def test_a_useless_temporary_folder_is_named(cli, monkeypatch):
+    write("run.nii", noise(0.5, (7, 6, 2), 12))
+    Path("run.json").write_text(json.dumps({"RepetitionTime": 2.5, "SliceTiming": [0, 1]}))
+    monkeypatch.setattr(held, "MOST_IN_MEMORY", 0), monkeypatch.setenv("TMPDIR", "absent")
+    said = cli("apply run.nii --slice-timing -o out.nii").err
+    assert "held in memory" in said and "absent" in said

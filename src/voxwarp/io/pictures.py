@@ -232,7 +232,8 @@ def _label_slice(axes: Any, grid: Grid, plane: _Plane, index: int) -> None:
     centre = (np.array(grid.shape) - 1) / 2
     centre[plane.normal] = index
     millimetres = transformed(RAS_TO_DICOM @ grid.affine, centre)[plane.normal] + 0  # never -0.0
-    style = {"transform": axes.transAxes, "color": "white", "fontsize": 8}
+    backing = {"facecolor": "black", "edgecolor": "none", "pad": 1}
+    style = {"transform": axes.transAxes, "color": "white", "fontsize": 8, "bbox": backing}
     axes.text(0, 0.93, plane.letters[0], ha="left", **style)
     axes.text(1, 0.93, plane.letters[1], ha="right", **style)
     axes.text(0, 0, f"{'xyz'[plane.normal]} = {millimetres:.3g}", ha="left", **style)

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from voxwarp.errors import VoxwarpError
+from voxwarp.errors import Unsupported, VoxwarpError
 from voxwarp.io.compression import reading
 from voxwarp.io.selectors import parse_selector
 from voxwarp.limits import MAX_TEXT_BYTES, MAX_VOLUMES
@@ -173,6 +173,8 @@ def parse_number(field: str, place: str) -> float:
             value = float.fromhex(field)
     if abs(value) <= _LARGEST_NUMBER:
         return value
+    if re.match(r"\d+[@*][-+.\d]", field):
+        raise Unsupported(f"{place}: voxwarp does not read AFNI's repeat count {field[:40]!r} in a file")
     raise VoxwarpError(f"{place}: {field[:40]!r} is not a finite number")
 
 

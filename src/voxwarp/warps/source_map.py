@@ -23,7 +23,7 @@ from voxwarp.warps.steps import Step, WarpStep
 from voxwarp.warps.warp import WarpField
 
 PROBES = 16  # along each axis of the output
-DERIVED_VOXELS = 1 << 24  # the most whose Jacobians are found at once
+DERIVED_VOXELS = 1 << 21  # about so many have their Jacobians found at once
 
 
 @frozen
@@ -151,6 +151,10 @@ class SourceMap:
         """Refuse an output whose samples in hand, with what is kept for every sample, would not fit."""
         fine = self.fine_grid
         in_hand = voxels_in_hand(self.backend, fine) if self.works_in_slabs else fine.voxels
+        if self.modulate:  # a layer has a plane more on each side, and several fields
+            in_hand = max(
+                in_hand, 3 * min(fine.voxels, max(DERIVED_VOXELS, 3 * fine.voxels // fine.shape[2]))
+            )
         kept = (3 * holds_points + self.scales + (self.is_masked or bool(self.distortion))) * fine.voxels
         require_memory(max(4 * in_hand, in_hand + kept), f"an output of {self.grid}")
 
@@ -277,7 +281,7 @@ def check_matrix_counts(chain: StepChain, header: Header, lenient: bool) -> None
         count = len(step.matrices)
         if count == header.count:
             continue
-        problem = f"{step.name} holds {count} matrices, but {header.name} has {header.count} volumes"
+        problem = f"{step.name} holds {count} matrices, but {header.name} has {header.count} volume{'s' * (header.count > 1)}"
         if not lenient:
             raise VoxwarpError(problem)
         outcome = "the spare matrices are ignored" if count > header.count else "the last matrix is repeated"

@@ -157,6 +157,8 @@ def allineate(call: Call) -> None:
     from voxwarp.warps.grammar import Link
 
     source, base, matrices = call.only_word, call.get("base"), call.get("matrices")
+    if call.get("output") == "NULL":
+        raise VoxwarpError("-prefix NULL writes nothing, so -1Dmatrix_apply would have no result")
     master = call.get("master", "BASE")
     if base and master not in ("BASE", base):
         note("-base has no effect, since -master gives the grid")

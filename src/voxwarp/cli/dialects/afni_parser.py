@@ -175,7 +175,7 @@ def _unknown_option(name: str, word: str, options: Sequence[Option]) -> VoxwarpE
     spellings = [spelling for option in options for spelling in option.names]
     nearest = difflib.get_close_matches(word, spellings, n=1)
     advice = f"did you mean {nearest[0]}?" if nearest else "see -help"
-    return Unsupported(f"{name} has no option {word}; {advice}")
+    return Unsupported(f"voxwarp's {name} has no option {word}; {advice}")
 
 
 def _option_for(name: str, word: str, options: Sequence[Option]) -> Option:
@@ -264,6 +264,8 @@ def parse(name: str, program: Program, words: Sequence[str]) -> tuple[Given, dic
                 word, equals, value = word[1:].partition("=")
                 if equals:
                     rest.appendleft(value)
+            if program.only_with and not any(option.matches(word) for option in options):
+                raise Unsupported(f"voxwarp does not take {word} with {name} {program.only_with}")
             option = _option_for(name, word, options)
             _take_option(option, word, rest, given, is_repeat=option.names[0] in seen)
             seen.add(option.names[0])
