@@ -281,7 +281,8 @@ def check_matrix_counts(chain: StepChain, header: Header, lenient: bool) -> None
         count = len(step.matrices)
         if count == header.count:
             continue
-        problem = f"{step.name} holds {count} matrices, but {header.name} has {header.count} volume{'s' * (header.count > 1)}"
+        volumes = f"{header.count} volumes" if header.count > 1 else "one volume"
+        problem = f"{step.name} holds {count} matrices, but {header.name} has {volumes}"
         if not lenient:
             raise VoxwarpError(problem)
         outcome = "the spare matrices are ignored" if count > header.count else "the last matrix is repeated"
