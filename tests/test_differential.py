@@ -100,7 +100,7 @@ def hold_to_the_laws(command, seed):
             agree(joined, result, sure, "cat and then apply equals apply")
 
 
-@pytest.mark.parametrize("seed", range(QUICK_SEEDS))
+@pytest.mark.parametrize("seed", [*range(QUICK_SEEDS), 1263])  # in that one, motion takes a face off a warp
 def test_a_drawn_job_keeps_the_laws(command, seed):
     hold_to_the_laws(command, seed)
 

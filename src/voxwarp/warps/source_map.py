@@ -133,7 +133,6 @@ class SourceMap:
             source.grid: cells_shown(chain, self.grid, self.source_convention.view(source.grid))
             for source in sources
         }
-        self._around = surround_for(chain, self.fine_grid) if modulate else None
         self._lacks_scales = chain.has_gaps and self.scales
         if self._lacks_scales:
             note(f"{chain.name} has no Jacobian beside its unmapped voxels, so those too get the fill")
@@ -192,10 +191,11 @@ class SourceMap:
         that sends the samples, if they have been followed.
         """
         scale = self.distortion.scale if self.distortion else None
-        if self._around:
-            parts = self._around.layers(DERIVED_VOXELS)
+        if self.modulate:
+            around = surround_for(chain, self.fine_grid)
+            parts = around.layers(DERIVED_VOXELS)
             if len(parts) == 1:
-                ratio = self._volume_ratio(chain, self._around, landed)
+                ratio = self._volume_ratio(chain, around, landed)
             else:
                 ratio = np.empty((1, *self.fine_grid.shape[::-1]), np.float32)
                 for planes, part in parts:
