@@ -114,7 +114,7 @@ def _write_anatomy(root: Path, spacing: float) -> dict[str, Path]:
     matrix = sitk.AffineTransform(phantom.ALIGNMENT[:, :3].ravel().tolist(), phantom.ALIGNMENT[:, 3].tolist())
     made["xfm"] = anat / f"sub-01_ses-a_from-T1w_to-{TEMPLATE}_mode-image_xfm.h5"
     sitk.WriteTransform(
-        sitk.CompositeTransform([matrix, sitk.DisplacementFieldTransform(field)]), made["xfm"]
+        sitk.CompositeTransform([matrix, sitk.DisplacementFieldTransform(field)]), str(made["xfm"])
     )
     return made
 
