@@ -13,6 +13,7 @@ import pytest
 from fields import centred, close, noise, read, waves, write, write_group, write_pattern, write_warp
 
 from voxwarp import held
+from voxwarp.io.compression import PackedFile
 from voxwarp.smoothing.table import shrunk
 from voxwarp.warps import source_map
 from voxwarp.warps.warp import WarpField
@@ -99,3 +100,12 @@ def test_a_useless_temporary_folder_is_named(cli, monkeypatch):
     monkeypatch.setattr(held, "MOST_IN_MEMORY", 0), monkeypatch.setenv("TMPDIR", "absent")
     said = cli("apply run.nii --slice-timing -o out.nii").err
     assert "held in memory" in said and "absent" in said
+
+
+def test_a_late_writer_cannot_reach_another_file():
+    with open("failed.nii", "wb") as file:
+        packed, number = PackedFile(file, Path("failed.nii")), file.fileno()
+    with open("other.nii", "wb") as other:
+        assert other.fileno() == number
+        packed.write(packed.pack(0, b"late"))
+    assert Path("other.nii").read_bytes() == b""

@@ -6,6 +6,7 @@ import importlib
 import os
 import struct
 import threading
+import weakref
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -118,7 +119,9 @@ class PackedFile:
     """
 
     def __init__(self, file: IO[bytes], name: Path, holds_floats: bool = False) -> None:
-        self._descriptor = file.fileno()
+        # After a failure a thread may still write, when `file` is closed and its number is another file's.
+        self._descriptor = os.dup(file.fileno())
+        self._close = weakref.finalize(self, os.close, self._descriptor)
         self._lock = threading.Lock()  # held while a stretch is given its place, but not while it is written
         self._holds_floats = holds_floats
         self._compression = _COMPRESSION_BY_SUFFIX.get(name.suffix.lower(), "")
@@ -182,11 +185,12 @@ class PackedFile:
         self._put(place, parts)
 
     def finish(self) -> None:
-        """End the compressed stream, once every stretch is written."""
+        """End the file, once every stretch is written."""
         assert not self._waiting
         if self._compression == "gzip":
             trailer = struct.pack("<II", self._checksum, self._size % 2**32)
             self._put(self._end, [EMPTY_LAST_BLOCK + trailer])
+        self._close()
 
 
 def _joined_checksum(before: int, after: Packed) -> int:
